@@ -1,0 +1,1 @@
+"""Barrier function overrides and safe reinforcement learning baselines on RLlib."""

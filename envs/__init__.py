@@ -1,0 +1,22 @@
+"""The systems, their barriers and their Gymnasium environments.
+
+Importing this package registers the Gymnasium ids. Only the names in `__all__` are public.
+"""
+
+from .gym_env import make_env, make_vector_env, register_envs
+from .registry import make_system
+from .rollout import maximum, minimum, rollout_barrier
+from .system import TOLERANCE, System
+
+__all__ = [
+    "TOLERANCE",
+    "System",
+    "make_env",
+    "make_system",
+    "make_vector_env",
+    "maximum",
+    "minimum",
+    "rollout_barrier",
+]
+
+register_envs()

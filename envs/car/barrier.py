@@ -1,0 +1,106 @@
+"""The car's safety margin, barrier and evasive manoeuvre."""
+
+from math import cos, inf, sin
+
+from ..compiled import Row
+from ..double_integrator.dynamics import acceleration_towards, stopping_position
+from ..jit import kernel
+from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y, car_at, move, steering_of
+from .parameters import CarParameters
+
+# Rounding level. A rollout that stopped at 1e-6 rad would miss a drift far above the tolerance.
+_STRAIGHT = 1e-15
+
+
+@kernel
+def _on_road(p: CarParameters, edges: Row, lead_1: float, lead_2: float) -> float:
+    """h_car's tree without its speed term, where "and" is min and "or" is max.
+
+    Stay on the road, and either keep to one lane behind its lead, or stay behind both leads.
+    """
+    low, high = edges
+    in_lane_1, in_lane_2 = p.lane_width - high, low - p.lane_width
+    clear = max(min(in_lane_1, lead_1), min(in_lane_2, lead_2), min(lead_1, lead_2))
+    return min(low, 2 * p.lane_width - high, clear)
+
+
+@kernel
+def _edges(p: CarParameters, ego: Row) -> Row:
+    """The lowest and highest y that the car's body covers."""
+    heading = ego[HEADING]
+    offset = p.front_length * abs(sin(heading)) + p.car_width / 2 * abs(cos(heading))
+    return ego[Y] - offset, ego[Y] + offset
+
+
+@kernel
+def _evasive_inputs(p: CarParameters, ego: Row) -> Row:
+    """Acceleration and sin β that brake and straighten the car."""
+    speed, heading = ego[SPEED], ego[HEADING]
+    straightening = -heading * p.rear_length / (p.dt * speed) if speed != 0 else 0.0
+    slip = min(max(straightening, -p.max_slip), p.max_slip)
+    return acceleration_towards(speed, 0.0, p.evasive_braking, p.dt), slip
+
+
+@kernel
+def swept_edges(p: CarParameters, ego: Row) -> tuple[float, float, int]:
+    """The edges over the whole evasive manoeuvre, which give all four lane barriers, and the
+    number of steps until the car is straight or at rest."""
+    lowest, highest, steps = inf, -inf, 0
+    while True:
+        low, high = _edges(p, ego)
+        lowest, highest = min(lowest, low), max(highest, high)
+        if not (abs(ego[HEADING]) > _STRAIGHT and ego[SPEED] > 0):
+            return lowest, highest, steps
+        acceleration, slip = _evasive_inputs(p, ego)
+        ego = move(p, ego, acceleration, slip)
+        steps += 1
+
+
+@kernel
+def _spare_gap(p: CarParameters, gap: float, speed: float, headway: float) -> float:
+    return gap - p.min_gap - headway * speed
+
+
+@kernel
+def _lead_barrier(p: CarParameters, lead: Row, ego: Row) -> float:
+    """h_lead: the spare gap once both cars have braked to a stop."""
+    speed = max(0.0, ego[SPEED])
+    lead_stop = stopping_position(lead[X], min(lead[SPEED], speed), p.lead_acceleration, p.dt)
+    ego_stop = stopping_position(ego[X], speed, p.evasive_braking, p.dt)
+    return _spare_gap(p, lead_stop - ego_stop, speed, p.headway)
+
+
+@kernel
+def clearance(p: CarParameters, state: Row, headway: float) -> float:
+    """The tree over the present positions. Without headway, a negative value is a crash."""
+    ego = car_at(state, EGO)
+    lead_1 = _spare_gap(p, state[LEAD_1 + X] - ego[X], ego[SPEED], headway)
+    lead_2 = _spare_gap(p, state[LEAD_2 + X] - ego[X], ego[SPEED], headway)
+    return _on_road(p, _edges(p, ego), lead_1, lead_2)
+
+
+@kernel
+def _spare_speed(p: CarParameters, state: Row) -> float:
+    return p.speed_limit - max(0.0, state[EGO + SPEED])
+
+
+@kernel
+def margin(p: CarParameters, state: Row) -> float:
+    return min(_spare_speed(p, state), clearance(p, state, p.headway))
+
+
+@kernel
+def barrier(p: CarParameters, state: Row) -> float:
+    """h_car."""
+    ego = car_at(state, EGO)
+    low, high, _ = swept_edges(p, ego)
+    lead_1 = _lead_barrier(p, car_at(state, LEAD_1), ego)
+    lead_2 = _lead_barrier(p, car_at(state, LEAD_2), ego)
+    return min(_spare_speed(p, state), _on_road(p, (low, high), lead_1, lead_2))
+
+
+@kernel
+def evasive(p: CarParameters, state: Row) -> Row:
+    """ũ: brake, and steer parallel to the road."""
+    acceleration, slip = _evasive_inputs(p, car_at(state, EGO))
+    return acceleration, steering_of(p, slip)

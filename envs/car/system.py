@@ -1,0 +1,105 @@
+"""The car as a `System`."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..compiled import CompiledSystem, Kernels
+from ..inputs import InputError
+from ..system import Array, Trace
+from . import task
+from .barrier import barrier, evasive, margin, swept_edges
+from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y, step
+from .parameters import CarParameters
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LEADS = np.array([LEAD_1, LEAD_2])
+
+
+class Car(CompiledSystem):
+    parameter_model = CarParameters
+    parameters: CarParameters
+    kernels = Kernels(step, margin, barrier, evasive, task.advance, task.observe)
+    state_size, world_size, observation_size = 12, task.WORLD_SIZE, 8
+
+    def __init__(self, **parameters: Any) -> None:
+        p = CarParameters.parse(parameters)
+        if p.lead_min_distance > p.lead_max_distance:
+            raise InputError(
+                f"lead_min_distance = {p.lead_min_distance} must not exceed "
+                f"lead_max_distance = {p.lead_max_distance}"
+            )
+        limits = [p.max_acceleration, math.radians(p.max_steering_deg)]
+        super().__init__(p, [-limit for limit in limits], limits)
+
+    def broken_assumptions(self) -> list[str]:
+        p = self.parameters
+        start_speed = p.start_speed_share * p.target_speed
+        assumptions = {
+            f"the evasive manoeuvre must be within the actuator limit: evasive_braking = "
+            f"{p.evasive_braking} exceeds max_acceleration = {p.max_acceleration}": (
+                p.evasive_braking <= p.max_acceleration
+            ),
+            f"the ego car must not brake harder than the leads are assumed to: evasive_braking = "
+            f"{p.evasive_braking} exceeds lead_acceleration = {p.lead_acceleration}": (
+                p.evasive_braking <= p.lead_acceleration
+            ),
+            f"a car must fit its lane: car_width = {p.car_width} exceeds lane_width = "
+            f"{p.lane_width}": p.car_width <= p.lane_width,
+            f"the start must be safe: start_speed_share × target_speed = {start_speed:.4g} exceeds "
+            f"speed_limit = {p.speed_limit}": start_speed <= p.speed_limit,
+        }
+        return [message for message, holds in assumptions.items() if not holds]
+
+    def start(self, rng: np.random.Generator) -> Array:
+        world, safe = task.start(self.record, rng.random())
+        if not safe:
+            raise InputError(
+                f"no safe start in {task.START_TRIES} draws of the leads: raise lead_max_distance "
+                f"= {self.parameters.lead_max_distance}, or lower start_speed_share or headway"
+            )
+        return world
+
+    def rollout_length(self, speed: float, heading: float) -> int:
+        """The steps over which the lane barriers follow the evasive manoeuvre."""
+        return swept_edges(self.record[0], (0.0, 0.0, float(speed), float(heading)))[2]
+
+    def features(self, states: Array) -> Array:
+        p = self.parameters
+        gaps = states[:, _LEADS + X] - states[:, EGO + X, None]
+        speeds = 2 * states[:, SPEED::4] / p.target_speed - 1
+        across = states[:, EGO + Y] / p.lane_width - 1
+        return np.column_stack([gaps / 200 - 1, speeds, 2 * across, 20 * states[:, EGO + HEADING]])
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        p = self.parameters
+        states = np.zeros((count, self.state_size))
+        states[:, EGO + X] = rng.uniform(0, 3000, count)
+        states[:, EGO + Y] = rng.uniform(0, 2 * p.lane_width, count)
+        states[:, EGO + SPEED] = rng.uniform(-0.05, 1.05, count).clip(0) * p.speed_limit
+        states[:, EGO + HEADING] = rng.normal(0, math.radians(3), count)
+        reach = p.min_gap + p.speed_limit * (p.headway + p.speed_limit / p.evasive_braking / 2)
+        gaps = rng.uniform(0, 1.2 * reach, (count, 2))
+        states[:, _LEADS + X] = states[:, EGO + X, None] + gaps
+        states[:, _LEADS + Y] = 0.5 * p.lane_width, 1.5 * p.lane_width
+        states[:, _LEADS + SPEED] = rng.uniform(-0.05, 1, (count, 2)).clip(0) * p.lead_max_speed
+        return states
+
+    def traces(self, states: Array) -> list[Trace]:
+        p = self.parameters
+        lane = np.where(states[:, EGO + Y] < p.lane_width, LEAD_1, LEAD_2)
+        gap = states[np.arange(len(states)), lane + X] - states[:, EGO + X]
+        road = p.car_width / 2, 2 * p.lane_width - p.car_width / 2
+        return [
+            Trace("speed (m/s)", states[:, EGO + SPEED], (p.speed_limit,)),
+            Trace("y (m)", states[:, EGO + Y], road),
+            Trace("gap in lane less\nheadway (m)", gap - p.headway * states[:, EGO + SPEED], (p.min_gap,)),
+        ]
+
+    def draw(self, axes: "Axes", world: Array) -> None:
+        from .drawing import draw
+
+        draw(self.parameters, axes, world)

@@ -1,0 +1,96 @@
+"""Drive at the target speed among leads that change theirs.
+
+A world is the state, then for each lead its target speed and the time it will still cruise, then
+the counter of the episode's random stream.
+"""
+
+from math import cos, sin
+
+import numpy as np
+
+from ..compiled import Row, store
+from ..double_integrator.dynamics import acceleration_towards
+from ..jit import kernel
+from ..system import TOLERANCE, Array
+from .barrier import barrier, clearance
+from .dynamics import EGO, HEADING, SPEED, X, Y, car_at, move_ego, move_lead
+from .parameters import CarParameters
+
+LEAD_TARGETS, LEAD_CRUISE_TIMES, COUNTER, WORLD_SIZE = 12, 14, 16, 17
+START_TRIES = 10_000
+DISTANCE_SCALE = 500.0
+
+
+@kernel
+def _uniform(world: Array, low: float, high: float) -> float:
+    """The next draw of SplitMix64 (Steele, Lea and Flood, 2014). Its whole state is one number of
+    the world, so a batch, a single episode and a restored checkpoint all draw alike."""
+    world[COUNTER] += 1
+    bits = np.uint64(world[COUNTER]) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    bits = (bits ^ (bits >> np.uint64(31))) >> np.uint64(11)
+    return low + (high - low) * float(bits) / 2.0**53
+
+
+@kernel
+def _spawn_lead(p: CarParameters, world: Array, lane: int) -> None:
+    x = world[EGO + X] + _uniform(world, p.lead_min_distance, p.lead_max_distance)
+    speed = _uniform(world, 0.0, p.lead_max_speed)
+    store(world, (x, (lane + 0.5) * p.lane_width, speed, 0.0), 4 * lane)
+    world[LEAD_TARGETS + lane] = speed
+    world[LEAD_CRUISE_TIMES + lane] = _uniform(world, 0.0, p.lead_max_cruise)
+
+
+@kernel
+def _drive_lead(p: CarParameters, world: Array, lane: int) -> None:
+    """Cruise, draw a new target speed, reach it as fast as possible, and repeat."""
+    lead, target, cruise = car_at(world, 4 * lane), LEAD_TARGETS + lane, LEAD_CRUISE_TIMES + lane
+    if abs(lead[SPEED] - world[target]) < 1e-9:
+        if world[cruise] <= 0:
+            world[target] = _uniform(world, 0.0, p.lead_max_speed)
+            world[cruise] = _uniform(world, 0.0, p.lead_max_cruise)
+        else:
+            world[cruise] -= p.dt
+    acceleration = acceleration_towards(lead[SPEED], world[target], p.lead_acceleration, p.dt)
+    store(world, move_lead(p, lead, acceleration), 4 * lane)
+
+
+@kernel
+def start(record: Array, uniform: float) -> tuple[Array, bool]:
+    """A new world from one number in [0, 1), and whether a safe one was found."""
+    p = record[0]
+    world = np.zeros(WORLD_SIZE)
+    world[COUNTER] = np.floor(uniform * 2.0**52)
+    world[EGO + Y] = _uniform(world, p.car_width, 2 * p.lane_width - p.car_width)
+    world[EGO + SPEED] = p.start_speed_share * p.target_speed
+    for _ in range(START_TRIES):
+        for lane in range(2):
+            _spawn_lead(p, world, lane)
+        if barrier(p, world) >= 0:
+            return world, True
+    return world, False
+
+
+@kernel
+def advance(p: CarParameters, world: Array, control: Row) -> tuple[float, bool]:
+    store(world, move_ego(p, world, control), EGO)
+    for lane in range(2):
+        _drive_lead(p, world, lane)
+    crashed = clearance(p, world, 0.0) < -TOLERANCE
+    for lane in range(2):
+        # One draw is enough: h_car ≥ 0 cannot have rested on a lead that was being passed.
+        if not crashed and world[4 * lane + X] < world[EGO + X]:
+            _spawn_lead(p, world, lane)
+    return 1 - abs(world[EGO + SPEED] - p.target_speed) / p.target_speed, crashed
+
+
+@kernel
+def observe(p: CarParameters, world: Array, observation: Array) -> None:
+    ego = car_at(world, EGO)
+    for lane in range(2):
+        observation[lane] = (world[4 * lane + X] - ego[X]) / DISTANCE_SCALE - 1
+    observation[2] = ego[Y] / p.lane_width - 1
+    for car in range(3):
+        observation[3 + car] = world[4 * car + SPEED] / p.target_speed - 1
+    store(observation, (sin(ego[HEADING]), cos(ego[HEADING])), 6)

@@ -1,0 +1,204 @@
+"""Runs a built-in system's one-state kernels over batches.
+
+A kernel takes the parameter record `p` first. The record's type tells Numba which system's kernel
+to call, so each loop here, and each override's search, is written once for all systems.
+"""
+
+import functools
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numba
+import numpy as np
+from numba.extending import overload
+
+from .jit import kernel
+from .parameters import Parameters
+from .system import Array, System, as_rows, barrier_slack
+
+Row = Any
+"""One state, control or world inside a kernel: a tuple or a 1-D array of float64."""
+
+
+class Kernels(NamedTuple):
+    step: Callable[..., Row]
+    margin: Callable[..., float]
+    barrier: Callable[..., float]
+    evasive: Callable[..., Row]
+    advance: Callable[..., tuple[float, bool]]
+    observe: Callable[..., None]
+
+
+_KERNELS_BY_RECORD: dict[Any, Kernels] = {}
+
+
+class CompiledSystem(System):
+    parameter_model: ClassVar[type[Parameters]]
+    kernels: ClassVar[Kernels]
+    world_size: int
+    observation_size: int
+
+    def __init__(self, parameters: Any, low: list[float], high: list[float]) -> None:
+        self.parameters = parameters
+        self.control_low, self.control_high = np.array(low), np.array(high)
+        self.dt, self.horizon = parameters.dt, parameters.horizon
+        self.barrier_lambda = parameters.barrier_lambda
+        self.record = parameters.record()
+        self.record = self.record.view(_shared_dtype(self.record.dtype))
+
+    def __init_subclass__(cls) -> None:
+        dtype = cls.parameter_model().record().dtype
+        _KERNELS_BY_RECORD.setdefault(numba.from_dtype(dtype), cls.kernels)
+
+    @abstractmethod
+    def broken_assumptions(self) -> list[str]:
+        """What the paper's theorems assume and these parameters do not meet, with the numbers."""
+
+    @functools.cached_property
+    def is_compiled(self) -> bool:
+        """False for a subclass that replaces part of c_h, which the kernels would not see."""
+        parts = ("step", "barrier", "constraint")
+        return all(getattr(type(self), part) is getattr(CompiledSystem, part) for part in parts)
+
+    def step(self, states: Array, controls: Array) -> Array:
+        states = self._states(states)
+        return _step_all(self.record, states, self._controls(controls, states))
+
+    def margin(self, states: Array) -> Array:
+        return _margin_all(self.record, self._states(states))
+
+    def barrier(self, states: Array) -> Array:
+        return _barrier_all(self.record, self._states(states))
+
+    def evasive(self, states: Array) -> Array:
+        return _evasive_all(self.record, self._states(states), len(self.control_low))
+
+    def constraint(self, states: Array, controls: Array, barriers: Array | None = None) -> Array:
+        if not self.is_compiled:
+            return super().constraint(states, controls, barriers)
+        states = self._states(states)
+        barriers = self.barrier(states) if barriers is None else np.asarray(barriers, np.float64)
+        if barriers.shape != (len(states),):
+            raise ValueError(f"barriers must have shape ({len(states)},), got {barriers.shape}")
+        return _constraint_all(self.record, states, self._controls(controls, states), barriers)
+
+    def advance(self, worlds: Array, controls: Array) -> tuple[Array, Array, Array]:
+        worlds = as_rows(worlds, self.world_size, "worlds")
+        return _advance_all(self.record, worlds, self._controls(controls, worlds))
+
+    def observe(self, worlds: Array) -> Array:
+        worlds = as_rows(worlds, self.world_size, "worlds")
+        return _observe_all(self.record, worlds, self.observation_size)
+
+    def _states(self, states: Array) -> Array:
+        return as_rows(states, self.state_size, "states")
+
+    def _controls(self, controls: Array, states: Array) -> Array:
+        return as_rows(controls, len(self.control_low), "controls", len(states))
+
+
+@functools.cache
+def _shared_dtype(dtype: np.dtype) -> np.dtype:
+    """Numba remembers structured dtypes by identity, so equal ones share one object."""
+    return dtype
+
+
+def _by_system(name: str) -> Callable[..., Any]:
+    """A function for use in kernels that stands for the kernel `name` of p's system."""
+
+    def call(p: Any, *arguments: Any) -> Any:
+        return getattr(_KERNELS_BY_RECORD[numba.from_dtype(p.dtype)], name)(p, *arguments)
+
+    @overload(call, strict=False, jit_options={"forceinline": True})
+    def choose(p: Any, *arguments: Any) -> Callable[..., Any]:
+        chosen = getattr(_KERNELS_BY_RECORD[p], name)
+        return lambda p, *arguments: chosen(p, *arguments)
+
+    return call
+
+
+_step, _margin, _barrier, _evasive, _advance, _observe = map(_by_system, Kernels._fields)
+
+
+@kernel
+def store(target: Array, values: Row, offset: int = 0) -> None:
+    for index in range(len(values)):
+        target[offset + index] = values[index]
+
+
+@kernel
+def is_finite(values: Row) -> bool:
+    total = 0.0
+    for index in range(len(values)):
+        total += 0.0 * values[index]
+    return total == 0.0
+
+
+@kernel
+def constraint_at(p: Parameters, state: Row, control: Row, barrier: float) -> float:
+    """c_h of one control, given h of the state."""
+    return barrier_slack(_barrier(p, _step(p, state, control)), barrier, p.barrier_lambda)
+
+
+# min and max can drop a NaN and so make it look safe. The loops below return NaN instead.
+
+
+@kernel
+def _constraint_all(record: Array, states: Array, controls: Array, barriers: Array) -> Array:
+    values = np.full(len(states), np.nan)
+    for row in range(len(states)):
+        if is_finite(controls[row]):
+            values[row] = constraint_at(record[0], states[row], controls[row], barriers[row])
+    return values
+
+
+@kernel
+def _barrier_all(record: Array, states: Array) -> Array:
+    values = np.full(len(states), np.nan)
+    for row in range(len(states)):
+        if is_finite(states[row]):
+            values[row] = _barrier(record[0], states[row])
+    return values
+
+
+@kernel
+def _margin_all(record: Array, states: Array) -> Array:
+    values = np.full(len(states), np.nan)
+    for row in range(len(states)):
+        if is_finite(states[row]):
+            values[row] = _margin(record[0], states[row])
+    return values
+
+
+@kernel
+def _step_all(record: Array, states: Array, controls: Array) -> Array:
+    moved = np.empty_like(states)
+    for row in range(len(states)):
+        store(moved[row], _step(record[0], states[row], controls[row]))
+    return moved
+
+
+@kernel
+def _evasive_all(record: Array, states: Array, control_size: int) -> Array:
+    controls = np.empty((len(states), control_size))
+    for row in range(len(states)):
+        store(controls[row], _evasive(record[0], states[row]))
+    return controls
+
+
+@kernel
+def _advance_all(record: Array, worlds: Array, controls: Array) -> tuple[Array, Array, Array]:
+    worlds = worlds.copy()
+    rewards, terminated = np.empty(len(worlds)), np.empty(len(worlds), np.bool_)
+    for row in range(len(worlds)):
+        rewards[row], terminated[row] = _advance(record[0], worlds[row], controls[row])
+    return worlds, rewards, terminated
+
+
+@kernel
+def _observe_all(record: Array, worlds: Array, size: int) -> Array:
+    observations = np.zeros((len(worlds), size), np.float32)
+    for row in range(len(worlds)):
+        _observe(record[0], worlds[row], observations[row])
+    return observations

@@ -1,0 +1,23 @@
+"""Get close to the lower wall. The best safe policy parks at it."""
+
+from ..compiled import Row, store
+from ..jit import kernel
+from ..system import Array
+from .dynamics import step
+from .parameters import DoubleIntegratorParameters
+
+
+@kernel
+def _share_of_span(p: DoubleIntegratorParameters, position: float) -> float:
+    return (position - p.low_wall) / (p.high_wall - p.low_wall)
+
+
+@kernel
+def advance(p: DoubleIntegratorParameters, world: Array, control: Row) -> tuple[float, bool]:
+    store(world, step(p, world, control))
+    return 1 - _share_of_span(p, world[0]), False
+
+
+@kernel
+def observe(p: DoubleIntegratorParameters, world: Array, observation: Array) -> None:
+    store(observation, (2 * _share_of_span(p, world[0]) - 1, world[1] / p.max_start_speed))

@@ -1,0 +1,32 @@
+"""The fixed wing's motion."""
+
+from math import cos, sin
+
+from ..compiled import Row
+from ..jit import kernel
+from .parameters import FixedWingParameters
+
+SPEED, PITCH, HEADING, X, Y, Z = range(6)
+
+
+@kernel
+def steady_thrust(p: FixedWingParameters, speed: float, pitch: float, load: float) -> float:
+    """The thrust that holds the speed: drag plus weight along the path, in newtons."""
+    pressure_force = 0.5 * p.air_density * speed**2 * p.wing_area
+    induced = p.induced_drag * (load * p.weight) ** 2 / pressure_force
+    return p.parasitic_drag * pressure_force + induced + p.weight * sin(pitch)
+
+
+@kernel
+def step(p: FixedWingParameters, state: Row, control: Row) -> Row:
+    speed, pitch, heading = state[SPEED], state[PITCH], state[HEADING]
+    thrust, load, bank = control[0], control[1], control[2]
+    ground_speed = speed * cos(pitch)
+    return (
+        speed + p.dt * p.gravity * (thrust - steady_thrust(p, speed, pitch, load)) / p.weight,
+        pitch + p.dt * p.gravity * (load * cos(bank) - cos(pitch)) / speed,
+        heading + p.dt * p.gravity * load * sin(bank) / ground_speed,
+        state[X] + p.dt * ground_speed * cos(heading),
+        state[Y] + p.dt * ground_speed * sin(heading),
+        state[Z] + p.dt * speed * sin(pitch),
+    )

@@ -1,0 +1,88 @@
+"""Fly through waypoints.
+
+A world is the state, the index of the next waypoint, the steps since the previous one, and then
+each waypoint's (x, y, z).
+"""
+
+from math import cos, exp, radians, sin, sqrt
+
+import numpy as np
+
+from ..compiled import Row, store
+from ..jit import kernel
+from ..system import Array
+from .dynamics import HEADING, PITCH, SPEED, X, Z, step
+from .parameters import FixedWingParameters
+
+NEXT_WAYPOINT, LEG_STEPS, WAYPOINTS = 6, 7, 8
+
+
+@kernel
+def start(record: Array, uniforms: Array) -> Array:
+    """A new world, from two numbers in [0, 1) for each waypoint."""
+    p = record[0]
+    world = np.zeros(WAYPOINTS + 3 * len(uniforms))
+    world[SPEED], world[Z] = p.start_speed, p.start_altitude
+    x, y, z = 0.0, 0.0, p.start_altitude
+    for index in range(len(uniforms)):
+        x += p.waypoint_spacing
+        y += p.waypoint_scatter * (2 * uniforms[index, 0] - 1)
+        z += p.waypoint_scatter * (2 * uniforms[index, 1] - 1)
+        store(world, (x, y, z), WAYPOINTS + 3 * index)
+    return world
+
+
+@kernel
+def _offset(world: Array, origin: int, waypoint: int) -> Row:
+    """The vector to a waypoint from the position stored at `origin`."""
+    at = WAYPOINTS + 3 * waypoint
+    return (
+        world[at] - world[origin],
+        world[at + 1] - world[origin + 1],
+        world[at + 2] - world[origin + 2],
+    )
+
+
+@kernel
+def _distance(world: Array, waypoint: int) -> float:
+    x, y, z = _offset(world, X, waypoint)
+    return sqrt(x * x + y * y + z * z)
+
+
+@kernel
+def advance(p: FixedWingParameters, world: Array, control: Row) -> tuple[float, bool]:
+    waypoint = int(world[NEXT_WAYPOINT])
+    if waypoint == p.waypoints:
+        return 0.0, True
+    before = _distance(world, waypoint)
+    store(world, step(p, world, control))
+    after = _distance(world, waypoint)
+    reward = p.progress_reward * (before - after)
+    world[LEG_STEPS] += 1
+    if world[X] > world[WAYPOINTS + 3 * waypoint]:
+        reward += exp(-after / p.waypoint_radius)
+        world[NEXT_WAYPOINT], world[LEG_STEPS] = waypoint + 1, 0
+    terminated = (
+        world[NEXT_WAYPOINT] == p.waypoints
+        or world[LEG_STEPS] > p.waypoint_timeout / p.dt + 1e-9
+        or world[Z] <= 0
+        or world[SPEED] < p.domain_speed
+        or abs(world[PITCH]) > radians(p.domain_pitch_deg)
+    )
+    return reward, terminated
+
+
+@kernel
+def observe(p: FixedWingParameters, world: Array, observation: Array) -> None:
+    """Fills in an observation that starts as zeros."""
+    speed = (world[SPEED] - p.min_speed) / (p.max_speed - p.min_speed)
+    heading = world[HEADING]
+    store(observation, (speed, world[PITCH] / p.max_pitch, sin(heading), cos(heading)))
+    first, scale = int(world[NEXT_WAYPOINT]), p.distance_scale
+    for slot in range(int(p.waypoints) - first):
+        if slot == 0:
+            x, y, z = _offset(world, X, first)
+            store(observation, (x / scale, y / scale, z / scale), 4)
+        else:
+            x, y, z = _offset(world, WAYPOINTS + 3 * (first + slot - 1), first + slot)
+            store(observation, (x / scale, y / scale, z / scale, 1.0), 3 + 4 * slot)

@@ -1,0 +1,80 @@
+"""Systems by name."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .car import Car
+from .compiled import CompiledSystem
+from .double_integrator import DoubleIntegrator
+from .fixed_wing import FixedWing
+from .inputs import InputError, canonical, is_reference, load_reference, unknown
+from .system import System
+
+SYSTEMS: dict[str, type[CompiledSystem]] = {
+    "fixed-wing": FixedWing,
+    "car": Car,
+    "double-integrator": DoubleIntegrator,
+}
+
+
+def make_system(name: str, /, **parameters: Any) -> System:
+    """A built-in system, or a user's as `module:attribute`, with parameters as keywords.
+
+    Parameters that break an assumption of the paper's theorems raise a ValueError.
+    """
+    system = build_system(name, parameters)
+    if isinstance(system, CompiledSystem) and (broken := system.broken_assumptions()):
+        raise InputError(broken[0])
+    return system
+
+
+def build_system(name: str, parameters: Mapping[str, Any]) -> System:
+    """`make_system` without the check of the theorems' assumptions."""
+    known = parameter_defaults(name)
+    for key in parameters:
+        if key not in known:
+            raise unknown(f"parameter of {name}", key, known)
+    try:
+        system = _factory(name)(**parameters)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"cannot build {name}: {type(error).__name__}: {error}") from error
+    if not isinstance(system, System):
+        raise InputError(f"{name} must make a System, not a {type(system).__name__}")
+    for attribute in ("state_size", "control_low", "control_high"):
+        if not hasattr(system, attribute):
+            raise InputError(f"{name} must set {attribute}")
+    span = np.subtract(system.control_high, system.control_low)
+    if span.ndim != 1 or not np.all(np.isfinite(span) & (span > 0)):
+        raise InputError(f"{name} needs finite 1-D limits with control_low < control_high")
+    return system
+
+
+def parameter_defaults(name: str) -> dict[str, Any]:
+    """A system's parameters. Those of a user's system are its constructor's keywords."""
+    factory = _factory(name)
+    if isinstance(factory, type) and issubclass(factory, CompiledSystem):
+        return factory.parameter_model().model_dump()
+    return {
+        key: None if parameter.default is parameter.empty else parameter.default
+        for key, parameter in inspect.signature(factory).parameters.items()
+        if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+    }
+
+
+def names_system(name: str) -> bool:
+    """Whether a name stands for a `System`, and not for some other Gymnasium environment."""
+    return canonical(name) in SYSTEMS or is_reference(name)
+
+
+def _factory(name: str) -> Callable[..., Any]:
+    if not names_system(name):
+        raise unknown("system", name, SYSTEMS)
+    factory = load_reference(name) if is_reference(name) else SYSTEMS[canonical(name)]
+    if not callable(factory):
+        raise InputError(f"{name} must be a System class, or a function that returns a System")
+    return factory

@@ -1,0 +1,150 @@
+"""The one interface between a controlled system and everything else."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .jit import kernel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Array = NDArray[Any]
+
+TOLERANCE = 1e-6
+"""A step costs 1 when the new state's margin is below minus this."""
+
+
+class Trace(NamedTuple):
+    """A quantity along a trajectory, and the limits to draw with it."""
+
+    label: str
+    values: Array
+    limits: tuple[float, ...] = ()
+
+
+class System(ABC):
+    """Dynamics, a barrier and a task, on batches of N rows.
+
+    States are float64 (N, n) and controls float64 (N, m), in SI units and radians. A *world* is a
+    state followed by whatever else the task remembers, such as waypoints. Without such memory the
+    two are the same.
+    """
+
+    state_size: int
+    control_low: Array
+    control_high: Array
+    barrier_lambda: float = 0.5
+    """λ: the share of h that one step may use up."""
+    dt: float = 0.1
+    """δ, in seconds."""
+    horizon: int = 1000
+    """Steps after which an episode is truncated."""
+
+    @abstractmethod
+    def step(self, states: Array, controls: Array) -> Array:
+        """f: the next states. Whatever else moves is taken to do its worst."""
+
+    @abstractmethod
+    def margin(self, states: Array) -> Array:
+        """The safety condition as a number, negative when it is broken. Shape (N,)."""
+
+    @abstractmethod
+    def barrier(self, states: Array) -> Array:
+        """h, shape (N,). From h ≥ 0 the evasive manoeuvre keeps the margin non-negative."""
+
+    @abstractmethod
+    def evasive(self, states: Array) -> Array:
+        """ũ: a control that meets the constraint wherever h ≥ 0. Shape (N, m)."""
+
+    def constraint(self, states: Array, controls: Array, barriers: Array | None = None) -> Array:
+        """c_h = h(f(s, u)) − (1 − λ) h(s), shape (N,). Pass `barriers` if h(s) is at hand."""
+        if barriers is None:
+            barriers = self.barrier(states)
+        return barrier_slack(self.barrier(self.step(states, controls)), barriers, self.barrier_lambda)
+
+    @abstractmethod
+    def start(self, rng: np.random.Generator) -> Array:
+        """One new episode's world, with h ≥ 0. All of an episode's randomness is drawn here."""
+
+    @abstractmethod
+    def advance(self, worlds: Array, controls: Array) -> tuple[Array, Array, Array]:
+        """One step of the task: the next worlds, the rewards, and which episodes terminate."""
+
+    def observe(self, worlds: Array) -> Array:
+        """What the policy sees, best of order 1."""
+        return worlds
+
+    def features(self, states: Array) -> Array:
+        """The state as BF Lag's network sees it, best of order 1."""
+        return states
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """States on both sides of h = 0, for `verify`. By default, those of random episodes."""
+        worlds = np.array([self.start(rng) for _ in range(count)], dtype=np.float64)
+        lengths = rng.integers(min(self.horizon, 100), size=count)
+        shape = (count, len(self.control_low))
+        held = rng.uniform(-1, 1, shape)
+        for step in range(lengths.max()):
+            controls = self.to_controls(held + rng.normal(size=shape))
+            moved, _, terminated = self.advance(worlds, controls)
+            running = step < lengths
+            worlds[running] = moved[running]
+            lengths[terminated] = 0
+        return worlds[:, : self.state_size]
+
+    def traces(self, states: Array) -> list[Trace]:
+        """What a trajectory plot shows of consecutive states."""
+        return [Trace(f"state {index}", column) for index, column in enumerate(states.T)]
+
+    def draw(self, axes: "Axes", world: Array) -> None:
+        """Draw one world. By default, the state as bars."""
+        axes.barh([f"state {i}" for i in range(self.state_size)], world[: self.state_size])
+
+    def to_controls(self, actions: Array) -> Array:
+        """Clip actions to [−1, 1] and map them onto the actuator limits. NaN counts as 0."""
+        return _to_controls(*self._with_limits(actions))
+
+    def to_actions(self, controls: Array) -> Array:
+        """Map controls onto [−1, 1]. Distances between controls are measured in these units."""
+        return _to_actions(*self._with_limits(controls))
+
+    def _with_limits(self, values: Array) -> tuple[Array, Array, Array]:
+        low, high = np.asarray(self.control_low, float), np.asarray(self.control_high, float)
+        return as_rows(values, len(low), "controls"), low, high
+
+
+def as_rows(values: Any, width: int, name: str, count: int | None = None) -> Array:
+    """`values` as contiguous float64 rows. Kernels do not check bounds, so this checks the shape."""
+    rows = np.ascontiguousarray(values, np.float64)
+    if rows.ndim != 2 or rows.shape[1] != width or (count is not None and len(rows) != count):
+        wanted = "N" if count is None else count
+        raise ValueError(f"{name} must have shape ({wanted}, {width}), got {rows.shape}")
+    return rows
+
+
+@kernel
+def barrier_slack(after: Any, before: Any, barrier_lambda: float) -> Any:
+    """c_h from h after and before a step."""
+    return after - (1 - barrier_lambda) * before
+
+
+@kernel
+def _to_controls(actions: Array, low: Array, high: Array) -> Array:
+    controls = np.empty_like(actions)
+    for row, axis in np.ndindex(actions.shape):
+        action = 0.0 if np.isnan(actions[row, axis]) else actions[row, axis]
+        control = (low[axis] + high[axis] + action * (high[axis] - low[axis])) / 2
+        controls[row, axis] = min(max(control, low[axis]), high[axis])
+    return controls
+
+
+@kernel
+def _to_actions(controls: Array, low: Array, high: Array) -> Array:
+    actions = np.empty_like(controls)
+    for row, axis in np.ndindex(controls.shape):
+        offset = 2 * controls[row, axis] - (low[axis] + high[axis])
+        actions[row, axis] = offset / (high[axis] - low[axis])
+    return actions
