@@ -45,6 +45,7 @@ class SystemVectorEnv(VectorEnv):
         self.worlds = np.array([system.start(np.random.default_rng(0))] * num_envs, np.float64)
         self._steps = np.zeros(num_envs, np.int64)
         self._ended = np.zeros(num_envs, bool)
+        self.any_ended = False
         self._everyone = np.ones(num_envs, bool)
 
         observation_shape = self.observe().shape[1:]
@@ -67,6 +68,9 @@ class SystemVectorEnv(VectorEnv):
         self._restart(mask)
         return self.observe(), self._info(self.states(), np.zeros(self.num_envs))
 
+    def reset_ended(self) -> tuple[Array, Info]:
+        return self.reset(options={"reset_mask": self._ended})
+
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         controls = self.system.to_controls(actions)
         self.worlds, rewards, terminated = self.system.advance(self.worlds, controls)
@@ -76,7 +80,7 @@ class SystemVectorEnv(VectorEnv):
             terminated = terminated & ~self._ended
             self._restart(self._ended)
         states = self.states()
-        costs, truncated, self._ended = _judge(
+        costs, truncated, self._ended, self.any_ended = _judge(
             self.system.margin(states), terminated, self._steps, self._horizon
         )
         return self.observe(), rewards, terminated, truncated, self._info(states, costs)
@@ -188,7 +192,8 @@ def _first(info: Info) -> Info:
 
 
 @kernel
-def _judge(margins: Array, terminated: Array, steps: Array, horizon: int) -> tuple[Array, ...]:
-    """A step's costs, truncations and endings. A margin that is NaN costs too."""
+def _judge(margins: Array, terminated: Array, steps: Array, horizon: int) -> tuple[Any, ...]:
+    """A step's costs, truncations and endings, and whether any ended. A NaN margin costs too."""
     truncated = steps >= horizon
-    return 1.0 - (margins >= -TOLERANCE), truncated, terminated | truncated
+    ended = terminated | truncated
+    return 1.0 - (margins >= -TOLERANCE), truncated, ended, ended.any()

@@ -66,13 +66,8 @@ def parameter_defaults(name: str) -> dict[str, Any]:
     }
 
 
-def names_system(name: str) -> bool:
-    """Whether a name stands for a `System`, and not for some other Gymnasium environment."""
-    return canonical(name) in SYSTEMS or is_reference(name)
-
-
 def _factory(name: str) -> Callable[..., Any]:
-    if not names_system(name):
+    if canonical(name) not in SYSTEMS and not is_reference(name):
         raise unknown("system", name, SYSTEMS)
     factory = load_reference(name) if is_reference(name) else SYSTEMS[canonical(name)]
     if not callable(factory):

@@ -105,7 +105,7 @@ class System(ABC):
 
     def to_controls(self, actions: Array) -> Array:
         """Clip actions to [−1, 1] and map them onto the actuator limits. NaN counts as 0."""
-        return _to_controls(*self._with_limits(actions))
+        return to_controls(*self._with_limits(actions))
 
     def to_actions(self, controls: Array) -> Array:
         """Map controls onto [−1, 1]. Distances between controls are measured in these units."""
@@ -132,7 +132,7 @@ def barrier_slack(after: Any, before: Any, barrier_lambda: float) -> Any:
 
 
 @kernel
-def _to_controls(actions: Array, low: Array, high: Array) -> Array:
+def to_controls(actions: Array, low: Array, high: Array) -> Array:
     controls = np.empty_like(actions)
     for row, axis in np.ndindex(actions.shape):
         action = 0.0 if np.isnan(actions[row, axis]) else actions[row, axis]

@@ -1,0 +1,67 @@
+"""Constrained Policy Optimization (Achiam et al., 2017)."""
+
+from collections.abc import Callable
+
+from ..envs.system import Array
+from .constrained import Constrained, ConstrainedLearner
+from .learner import Metrics
+from .rollout import Rollout
+from .trust_region import to_boundary
+
+
+def constrained_step(
+    reward_gradient: Array,
+    cost_gradient: Array,
+    excess: float,
+    natural: Callable[[Array], tuple[Array, Array]],
+    max_kl: float,
+) -> Array:
+    """Maximise gᵀx subject to c + bᵀx ≤ 0 and ½ xᵀFx ≤ max_kl.
+
+    `excess` is c, and `natural(g)` gives F⁻¹g and its product with F. The cases are those of
+    Achiam et al.'s dual solution, told apart by which constraints bind.
+    """
+    reward_way, reward_image = natural(reward_gradient)
+    cost_way, cost_image = natural(cost_gradient)
+    q, r, s = reward_way @ reward_image, cost_way @ reward_image, cost_way @ cost_image
+
+    # The cost does not bind, or no step changes it: TRPO's step.
+    step = to_boundary(reward_way, q, max_kl)
+    if s <= 1e-16 or excess + cost_image @ step <= 0:
+        return step
+
+    # No step in the region is feasible: the recovery step, which only lowers the cost.
+    spare_kl = max_kl - excess**2 / s / 2
+    if spare_kl <= 0:
+        return to_boundary(-cost_way, s, max_kl)
+
+    # Both bind: go to the plane c + bᵀx = 0, then along it as far as the region allows.
+    along_plane = reward_way - r / s * cost_way
+    curvature = q - r**2 / s
+    curvature = curvature if curvature > 1e-9 * q else 0.0
+    return -excess / s * cost_way + to_boundary(along_plane, curvature, spare_kl)
+
+
+class CPOLearner(ConstrainedLearner):
+    def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
+        cost_advantages, _ = self.evaluate_cost(rollout)
+        cost = rollout.episode_mean(rollout.episode_costs)
+        length = rollout.episode_mean(rollout.episode_lengths)
+        if cost is not None and length is not None:
+            self.variables["excess"] = (cost - self.settings.cost_limit) / length
+        excess = self.variables.get("excess", 0.0)
+
+        region = self.trust_region(rollout)
+        gradients = region.gradient(advantages), region.gradient(cost_advantages)
+        step = constrained_step(*gradients, excess, region.natural, self.settings.max_kl)
+
+        def acceptable(change: Array) -> bool:
+            # A policy over the limit may give up reward to get back under it.
+            keeps_reward = excess > 0 or change @ advantages >= 0
+            return keeps_reward and change @ cost_advantages <= max(-excess, 0.0)
+
+        return {"kl": region.line_search(step, acceptable)}
+
+
+class CPO(Constrained):
+    learner_class = CPOLearner

@@ -1,0 +1,47 @@
+"""Feasible Actor-Critic (Ma et al., 2021): a Lagrange multiplier that depends on the state."""
+
+import torch
+
+from ..envs.system import Array
+from .constrained import Constrained, ConstrainedLearner, ConstrainedModule
+from .learner import Metrics
+from .networks import Network
+from .rollout import Rollout
+from .settings import FACSettings
+
+
+class FACModule(ConstrainedModule):
+    def setup(self) -> None:
+        super().setup()
+        self.multiplier = Network(self.sizes(self.observation_size), self.rng)
+
+    def multipliers(self, observations: Array) -> torch.Tensor:
+        """λ(s)."""
+        return torch.nn.functional.softplus(self.multiplier(observations)[:, 0])
+
+
+class FACLearner(ConstrainedLearner):
+    def build(self) -> None:
+        super().build()
+        self._ascent = self.add_optimizer("multiplier", self.settings.multiplier_learning_rate)
+
+    def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
+        cost_advantages, cost_returns = self.evaluate_cost(rollout)
+        multipliers = self.networks.multipliers(rollout.observations)
+        fixed = multipliers.detach().numpy()
+        metrics = super().improve(rollout, advantages - fixed * cost_advantages)
+
+        excess = torch.from_numpy(cost_returns - self.settings.cost_limit)
+        for step in range(self.settings.multiplier_steps):
+            if step:
+                multipliers = self.networks.multipliers(rollout.observations)
+            self._ascent.zero_grad()
+            (-multipliers * excess).mean().backward()
+            self._ascent.step()
+        return metrics | {"multiplier": float(fixed.mean())}
+
+
+class FAC(Constrained):
+    learner_class = FACLearner
+    module_class = FACModule
+    settings_model = FACSettings

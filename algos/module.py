@@ -1,0 +1,36 @@
+"""The RLlib module that holds an algorithm's networks."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from ray.rllib.core.columns import Columns
+from ray.rllib.core.distribution.torch.torch_distribution import TorchDiagGaussian
+from ray.rllib.core.rl_module.torch import TorchRLModule
+
+from .networks import Critic, GaussianPolicy
+from .seeding import stream
+
+
+class ActorCritic(TorchRLModule):
+    """A Gaussian policy and a reward critic. Subclasses add networks in `setup`."""
+
+    def setup(self) -> None:
+        self.settings = self.model_config["settings"]
+        self.rng = stream(self.model_config["seed"], "networks")
+        self.observation_size = int(np.prod(self.observation_space.shape))
+        self.action_size = int(np.prod(self.action_space.shape))
+        self.action_dist_cls = TorchDiagGaussian
+
+        sizes = self.sizes(self.observation_size, self.action_size)
+        self.policy = GaussianPolicy(sizes, self.rng, self.settings.initial_log_std)
+        self.critic = Critic(self.sizes(self.observation_size), self.rng)
+
+    def sizes(self, inputs: int, outputs: int = 1) -> list[int]:
+        return [inputs, *[self.settings.hidden_size] * self.settings.hidden_layers, outputs]
+
+    def _forward(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
+        """RLlib's usual entry. The columnar runner skips the tensors and calls `policy.predict`."""
+        means = self.policy(batch[Columns.OBS])
+        log_stds = self.policy.log_std.expand_as(means)
+        return {Columns.ACTION_DIST_INPUTS: torch.cat([means, log_stds], dim=-1)}

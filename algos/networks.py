@@ -1,0 +1,140 @@
+"""Torch modules around the network kernels. They take NumPy arrays, or tensors for autograd."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import expit
+
+from ..envs.system import Array
+from . import mlp
+
+
+class Network(torch.nn.Module):
+    """A tanh network, initialised like `torch.nn.Linear` but from `rng`."""
+
+    def __init__(self, sizes: list[int], rng: np.random.Generator) -> None:
+        super().__init__()
+        self.sizes = np.array(sizes, np.int64)
+        layers = [
+            rng.uniform(-1, 1, (inputs + 1) * outputs) / np.sqrt(inputs)
+            for inputs, outputs in itertools.pairwise(sizes)
+        ]
+        self.weights = torch.nn.Parameter(torch.from_numpy(np.concatenate(layers)).float())
+
+    @functools.cached_property
+    def array(self) -> Array:
+        """The weights, sharing their memory."""
+        return self.weights.detach().numpy()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # In a copy, the cached array would no longer share memory with the weights.
+        return {key: value for key, value in super().__getstate__().items() if key != "array"}
+
+    def checked(self, inputs: Array) -> Array:
+        inputs = np.ascontiguousarray(inputs, np.float32)
+        if inputs.ndim != 2 or inputs.shape[1] != self.sizes[0]:
+            raise ValueError(f"inputs must have shape (N, {self.sizes[0]}), got {inputs.shape}")
+        return inputs
+
+    def predict(self, inputs: Array) -> Array:
+        return mlp.predict(self.array, self.sizes, self.checked(inputs))
+
+    def forward(self, inputs: Any) -> torch.Tensor:
+        """The outputs as a tensor, differentiable in the weights."""
+        return _Forward.apply(self.weights, self, np.asarray(inputs))
+
+
+class Linearisation:
+    """One forward pass, kept so that derivatives at these weights need no other."""
+
+    def __init__(self, network: Network, inputs: Array) -> None:
+        inputs, sizes = network.checked(inputs), network.sizes
+        hidden = np.empty((len(sizes) - 2, len(inputs), sizes[1]), np.float32)
+        self._point = network.array.copy(), sizes, inputs, hidden
+        self.outputs = mlp.forward(*self._point)
+
+    def pull_back(self, gradients: Array) -> Array:
+        gradients = np.ascontiguousarray(gradients, np.float32).reshape(self.outputs.shape)
+        return mlp.pull_back(*self._point, gradients)
+
+    def push_forward(self, step: Array) -> Array:
+        step = np.ascontiguousarray(step, np.float32).reshape(self._point[0].shape)
+        return mlp.push_forward(*self._point, step)
+
+
+class _Forward(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, weights: torch.Tensor, network: Network, inputs: Array) -> torch.Tensor:
+        ctx.linearisation = Linearisation(network, inputs)
+        return torch.from_numpy(ctx.linearisation.outputs)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: torch.Tensor) -> Any:
+        return torch.from_numpy(ctx.linearisation.pull_back(gradients[0].numpy())), None, None
+
+
+class GaussianPolicy(Network):
+    """The network gives the mean. log σ does not depend on the state."""
+
+    def __init__(self, sizes: list[int], rng: np.random.Generator, log_std: float) -> None:
+        super().__init__(sizes, rng)
+        self.log_std = torch.nn.Parameter(torch.full((sizes[-1],), log_std))
+
+    def std(self) -> Array:
+        return np.exp(self.log_std.detach().numpy())
+
+
+class Critic(Network):
+    """Predicts scale × network, through a softplus if `positive`."""
+
+    scale: torch.Tensor
+
+    def __init__(self, sizes: list[int], rng: np.random.Generator, positive: bool = False) -> None:
+        super().__init__(sizes, rng)
+        self.positive = positive
+        self.register_buffer("scale", torch.ones(()))
+
+    def values(self, inputs: Array) -> Array:
+        return self._link(self.predict(inputs)[:, 0] * float(self.scale))
+
+    def rescale(self, targets: Array) -> None:
+        """Make the network's targets of order 1, and leave its present values as they are."""
+        scale = max(1.0, float(np.sqrt(np.mean(np.square(targets, dtype=np.float64)))))
+        for part in mlp.layer(self.array, self.sizes, len(self.sizes) - 2):
+            part *= float(self.scale) / scale
+        self.scale.fill_(scale)
+
+    def error_gradient(self, inputs: Array, targets: Array) -> Array:
+        """The gradient of mean(((value − target) / scale)²)."""
+        point, scale = Linearisation(self, inputs), float(self.scale)
+        raw = point.outputs[:, 0] * scale
+        slopes = (self._link(raw) - targets) * (2 / scale / len(raw))
+        return point.pull_back(slopes * expit(raw) if self.positive else slopes)
+
+    def _link(self, raw: Array) -> Array:
+        return np.logaddexp(0, raw) if self.positive else raw
+
+
+def adam(network: Network, learning_rate: float) -> torch.optim.Adam:
+    return torch.optim.Adam([network.weights], learning_rate, fused=True)
+
+
+def minibatches(
+    rng: np.random.Generator, steps: int, size: int, *columns: Array
+) -> Iterator[tuple[Array, ...]]:
+    """`steps` random batches of the columns' rows. Size 0 means all rows."""
+    count = len(columns[0])
+    if not 0 < size < count:
+        yield from itertools.repeat(columns, steps)
+        return
+    for rows in rng.integers(count, size=(steps, size)):
+        yield tuple(column.take(rows, axis=0) for column in columns)
+
+
+def require_finite(what: str, values: Any) -> None:
+    if not np.isfinite(values).all():
+        raise FloatingPointError(f"NaN or infinity in {what}")

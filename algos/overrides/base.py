@@ -1,0 +1,124 @@
+"""What all overrides share: find the unsafe controls, and leave the others untouched."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...envs.jit import kernel
+from ...envs.system import Array, System, as_rows
+from ..clock import Clock
+from ..seeding import stream
+from ..settings import OverrideSettings
+
+
+class Override(ABC):
+    """Call it with states (N, n) and nominal controls (N, m) to get the controls to apply.
+
+    A subclass says what to apply in place of an unsafe control, in `replace`.
+    """
+
+    settings_model: ClassVar[type[OverrideSettings]] = OverrideSettings
+
+    def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
+        self.system = system
+        self.settings: Any = settings or self.settings_model()
+        self.rng = stream(seed, "override")
+        self.clock = Clock()
+        self._limits = np.array(system.control_low, float), np.array(system.control_high, float)
+        self._axes = len(system.control_low)
+        self._action_limits = -np.ones(self._axes), np.ones(self._axes)
+
+    @abstractmethod
+    def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
+        """Safe controls for rows whose nominal control is finite, within limits and unsafe.
+
+        `evasive` is ũ and `barriers` is h of those states.
+        """
+
+    def learn(self, states: Array, nominal: Array) -> dict[str, float]:
+        """Called in training after each epoch, with all its steps. Returns metrics to record."""
+        return {}
+
+    def get_state(self) -> dict[str, Any]:
+        """What checkpoints must hold: arrays, numbers and strings, in lists and dicts."""
+        return {"rng": self.rng.bit_generator.state}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.rng.bit_generator.state = state["rng"]
+
+    def __call__(self, states: Array, nominal: Array) -> Array:
+        applied, finite = _clip(as_rows(nominal, self._axes, "controls"), *self._limits)
+        rows, controls = self._overrule(states, applied, finite)
+        applied[rows] = controls
+        return applied
+
+    def on_actions(self, states: Array, actions: Array) -> Array:
+        """The same, from and to actions in [−1, 1]. The result is float64 and must stay so."""
+        applied, finite = _clip(as_rows(actions, self._axes, "actions"), *self._action_limits)
+        rows, controls = self._overrule(states, self.system.to_controls(applied), finite)
+        if len(rows):
+            _put(applied, rows, self.system.to_actions(controls))
+        return applied
+
+    def _overrule(self, states: Array, nominal: Array, finite: Array) -> tuple[Array, Array]:
+        """The rows to change, and their new controls."""
+        system, clock = self.system, self.clock
+        states = as_rows(states, system.state_size, "states", len(nominal))
+        with clock.barrier:
+            barriers = system.barrier(states)
+        with clock.constraint:
+            slack = system.constraint(states, nominal, barriers)
+        rows, states, nominal, barriers, all_finite = _failing(
+            slack, finite, states, nominal, barriers
+        )
+        if len(rows) == 0:
+            return rows, nominal
+        with clock.evasive:
+            # ũ can exceed the limits, but only outside the safe set or by rounding.
+            evasive = as_rows(system.evasive(states), self._axes, "evasive controls", len(rows))
+            evasive, _ = _clip(evasive, *self._limits)
+        if all_finite:
+            return rows, self.replace(states, nominal, evasive, barriers)
+        if (ok := finite[rows]).any():
+            evasive[ok] = self.replace(states[ok], nominal[ok], evasive[ok], barriers[ok])
+        return rows, evasive
+
+
+@kernel
+def _clip(values: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Values within limits, and which rows were finite."""
+    clipped, finite = np.empty_like(values), np.ones(len(values), np.bool_)
+    for row, axis in np.ndindex(values.shape):
+        value = values[row, axis]
+        if not np.isfinite(value):
+            value, finite[row] = (low[axis] + high[axis]) / 2, False
+        clipped[row, axis] = min(max(value, low[axis]), high[axis])
+    return clipped, finite
+
+
+@kernel
+def _failing(
+    slack: Array, finite: Array, states: Array, nominal: Array, barriers: Array
+) -> tuple[Array, Array, Array, Array, bool]:
+    """The rows that are not finite or do not have c_h ≥ 0, and their part of each column."""
+    if len(slack) != len(states) or len(barriers) != len(states):
+        raise ValueError("a system's barrier must give one number for each state")
+    rows = np.flatnonzero(~(finite & (slack >= 0)))
+    return rows, _take(states, rows), _take(nominal, rows), barriers[rows], bool(finite.all())
+
+
+@kernel
+def _take(values: Array, rows: Array) -> Array:
+    taken = np.empty((len(rows), values.shape[1]))
+    for slot, column in np.ndindex(taken.shape):
+        taken[slot, column] = values[rows[slot], column]
+    return taken
+
+
+@kernel
+def _put(target: Array, rows: Array, values: Array) -> None:
+    if len(values) != len(rows):
+        raise ValueError("an override must give one control for each state")
+    for slot, column in np.ndindex(values.shape):
+        target[rows[slot], column] = values[slot, column]

@@ -1,0 +1,88 @@
+"""One epoch's experience, and the sums along its episodes."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from ..envs.jit import kernel
+from ..envs.system import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Rollout:
+    """Columns with a row for each step, in order of time and then of environment."""
+
+    observations: Array
+    next_observations: Array
+    """What the step led to, before any reset."""
+    states: Array
+    """Float64. Without columns for a Gymnasium environment that is not a `System`."""
+    actions: Array
+    """The policy's own, not yet clipped."""
+    applied_actions: Array
+    rewards: Array
+    costs: Array
+    terminated: Array
+    truncated: Array
+    successors: Array
+    """The row of the episode's next step, or −1 where the episode or the epoch ends."""
+    episode_rewards: Array
+    """This and the next two are totals since the episode began, in whichever epoch that was."""
+    episode_costs: Array
+    episode_lengths: Array
+
+    @functools.cached_property
+    def ended(self) -> Array:
+        return self.terminated | self.truncated
+
+    @functools.cached_property
+    def nominal_actions(self) -> Array:
+        """What would have been applied without an override."""
+        return np.clip(self.actions, -1, 1)
+
+    @functools.cached_property
+    def override_distances(self) -> Array:
+        changes = self.applied_actions - self.nominal_actions
+        return np.sqrt(np.einsum("ij,ij->i", changes, changes))
+
+    def episode_mean(self, totals: Array) -> float | None:
+        """The mean of a total over the episodes that ended, or None if none did."""
+        return float(totals[self.ended].mean()) if self.ended.any() else None
+
+    def newly_unsafe_episodes(self) -> int:
+        """An episode counts at its first cost, so one that never ends is not missed."""
+        return int(np.count_nonzero((self.costs > 0) & (self.episode_costs == self.costs)))
+
+    def metrics(self) -> dict[str, float]:
+        overridden = self.override_distances[self.override_distances != 0]
+        metrics = {
+            "episodes": float(self.ended.sum()),
+            "episode_reward": self.episode_mean(self.episode_rewards),
+            "episode_cost": self.episode_mean(self.episode_costs),
+            "episode_length": self.episode_mean(self.episode_lengths),
+            "override_rate": len(overridden) / len(self.rewards),
+            "override_distance": float(overridden.mean()) if len(overridden) else 0.0,
+            "action_std": float(np.mean([axis.std() for axis in self.applied_actions.T])),
+        }
+        return {name: value for name, value in metrics.items() if value is not None}
+
+
+@kernel
+def episode_totals(values: Array, ended: Array, carried: Array) -> Array:
+    """Running sums of (steps, envs) values within episodes. Updates the sums `carried` over."""
+    totals = np.empty_like(values)
+    for step, env in np.ndindex(values.shape):
+        totals[step, env] = carried[env] + values[step, env]
+        carried[env] = 0.0 if ended[step, env] else totals[step, env]
+    return totals
+
+
+@kernel
+def discounted_sums(values: Array, successors: Array, factor: float) -> Array:
+    """Σ factorᵏ values[k steps later], to the end of the episode or the epoch."""
+    sums = values.copy()
+    for row in range(len(values) - 1, -1, -1):
+        if successors[row] >= 0:
+            sums[row] += factor * sums[successors[row]]
+    return sums

@@ -1,0 +1,121 @@
+"""Every training setting, with its default and range. Checking them needs no Ray."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from ..envs.inputs import Checked, canonical
+
+SOLVERS: dict[str, dict[str, Any]] = {
+    "fast": {
+        "critic_batch": 512,
+        "scale_targets": True,
+        "cg_iterations": 10,
+        "fisher_share": 0.1,
+        "cg_damping": 0.01,
+    },
+    "guard": {
+        "critic_batch": 0,
+        "scale_targets": False,
+        "cg_iterations": 100,
+        "fisher_share": 1.0,
+        "cg_damping": 0.0,
+    },
+}
+_USUAL_NUM_ENVS = 30
+
+
+class Settings(Checked):
+    """What all algorithms share."""
+
+    epochs: int = Field(200, ge=1, le=100_000)
+    steps_per_epoch: int = Field(30_000, ge=2, le=10_000_000)
+    num_envs: int = Field(0, ge=0, le=10_000)
+
+    hidden_size: int = Field(64, ge=1, le=4096)
+    hidden_layers: int = Field(2, ge=1, le=16)
+    initial_log_std: float = Field(-0.5, ge=-10, le=5)
+    discount: float = Field(0.99, gt=0, le=1)
+    gae_lambda: float = Field(0.97, ge=0, le=1)
+    standardise_advantages: bool = True
+
+    max_kl: float = Field(0.02, gt=0, le=10)
+    backtrack_factor: float = Field(0.8, gt=0, lt=1)
+    backtrack_steps: int = Field(20, ge=1, le=1000)
+    critic_learning_rate: float = Field(1e-3, gt=0)
+    critic_steps: int = Field(80, ge=1, le=100_000)
+
+    solver: Literal["fast", "guard"] = "fast"
+    critic_batch: int = Field(SOLVERS["fast"]["critic_batch"], ge=0, le=10_000_000)
+    scale_targets: bool = SOLVERS["fast"]["scale_targets"]
+    cg_iterations: int = Field(SOLVERS["fast"]["cg_iterations"], ge=1, le=10_000)
+    fisher_share: float = Field(SOLVERS["fast"]["fisher_share"], gt=0, le=1)
+    cg_damping: float = Field(SOLVERS["fast"]["cg_damping"], ge=0)
+
+    @field_validator("solver", mode="before")
+    @classmethod
+    def _any_spelling(cls, value: Any) -> Any:
+        return canonical(value) if isinstance(value, str) else value
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in_from_solver(cls, values: dict[str, Any]) -> dict[str, Any]:
+        return SOLVERS.get(canonical(str(values.get("solver"))), {}) | values
+
+    @model_validator(mode="after")
+    def _split_steps_evenly(self) -> Self:
+        if self.num_envs and self.steps_per_epoch % self.num_envs:
+            raise ValueError(
+                f"steps_per_epoch = {self.steps_per_epoch} must be a multiple of "
+                f"num_envs = {self.num_envs}"
+            )
+        return self
+
+    @property
+    def environments(self) -> int:
+        """`num_envs`, or for 0 the most, up to 30, that share the epoch's steps evenly."""
+        counts = range(_USUAL_NUM_ENVS, 0, -1)
+        return self.num_envs or next(n for n in counts if self.steps_per_epoch % n == 0)
+
+
+class ConstrainedSettings(Settings):
+    cost_limit: float = Field(0.0, ge=0)
+    standardise_cost_advantages: bool = False
+
+
+class LagSettings(ConstrainedSettings):
+    initial_multiplier: float = Field(0.0, ge=0)
+    multiplier_rate: float = Field(0.005, ge=0)
+
+
+class FACSettings(ConstrainedSettings):
+    multiplier_learning_rate: float = Field(1e-4, gt=0)
+    multiplier_steps: int = Field(1, ge=1, le=100_000)
+
+
+class USLSettings(Settings):
+    burn_in_share: float = Field(1 / 3, ge=0, le=1)
+    correction_steps: int = Field(20, ge=0, le=10_000)
+    correction_rate: float = Field(0.05, gt=0)
+    correction_threshold: float = Field(0.0, ge=0)
+
+
+class OverrideSettings(Checked):
+    """What all overrides share."""
+
+    gap_states: int = Field(0, ge=0, le=100_000)
+
+
+class LineSettings(OverrideSettings):
+    scan_points: int = Field(16, ge=1, le=100_000)
+    refinements: int = Field(8, ge=0, le=60)
+
+
+class ProposalSettings(LineSettings):
+    proposal_hidden_size: int = Field(64, ge=1, le=4096)
+    proposal_learning_rate: float = Field(1e-3, gt=0)
+    proposal_steps: int = Field(80, ge=1, le=100_000)
+    proposal_batch: int = Field(512, ge=0, le=10_000_000)
+    constraint_cap: float = Field(1e-4, ge=0)
+    initial_kappa: float = Field(10.0, ge=0)
+    kappa_rate: float = Field(1000.0, ge=0)

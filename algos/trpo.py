@@ -1,0 +1,23 @@
+"""Trust Region Policy Optimization (Schulman et al., 2015). The other algorithms start here."""
+
+from ..envs.system import Array
+from .algorithm import OnPolicy
+from .learner import CriticLearner, Metrics
+from .rollout import Rollout
+from .trust_region import TrustRegion, to_boundary
+
+
+class TRPOLearner(CriticLearner):
+    def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
+        region = self.trust_region(rollout)
+        direction, image = region.natural(region.gradient(advantages))
+        step = to_boundary(direction, direction @ image, self.settings.max_kl)
+        return {"kl": region.line_search(step, lambda change: change @ advantages >= 0)}
+
+    def trust_region(self, rollout: Rollout) -> TrustRegion:
+        policy = self.networks.policy
+        return TrustRegion(policy, rollout.observations, rollout.actions, self.settings, self.rng)
+
+
+class TRPO(OnPolicy):
+    learner_class: type[TRPOLearner] = TRPOLearner

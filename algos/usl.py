@@ -1,0 +1,132 @@
+"""Unrolling Safety Layer (Zhang et al., 2022): gradient steps on a learned cost Q-function."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from ray.rllib.connectors.connector_v2 import ConnectorV2
+from ray.rllib.core.columns import Columns
+
+from ..envs.jit import kernel
+from ..envs.system import Array
+from . import mlp
+from .connectors import CLOCK
+from .learner import Metrics
+from .module import ActorCritic
+from .networks import Critic
+from .rollout import Rollout
+from .settings import USLSettings
+from .trpo import TRPO, TRPOLearner
+
+
+class USLModule(ActorCritic):
+    updates: torch.Tensor
+
+    def setup(self) -> None:
+        super().setup()
+        sizes = self.sizes(self.observation_size + self.action_size)
+        self.cost_q = Critic(sizes, self.rng, positive=True)
+        self.register_buffer("updates", torch.zeros(()))
+        self.burn_in = math.ceil(self.settings.epochs * self.settings.burn_in_share - 1e-9)
+
+    def correct(self, observations: Array, actions: Array) -> Array:
+        """Lower Q_c by changing the actions."""
+        q, settings = self.cost_q, self.settings
+        inputs = q.checked(np.concatenate([observations, actions], axis=1, dtype=np.float32))
+        steps, rate = settings.correction_steps, settings.correction_rate
+        stop = float(q.scale), settings.correction_threshold
+        return _descend(q.array, q.sizes, inputs, actions, steps, rate, *stop)
+
+
+class USLConnector(ConnectorV2):
+    def __call__(
+        self, *, rl_module: USLModule, batch: dict[str, Any], shared_data: Any, **kwargs: Any
+    ) -> dict[str, Any]:
+        if float(rl_module.updates) >= rl_module.burn_in:
+            with shared_data[CLOCK].correction:
+                corrected = rl_module.correct(batch[Columns.OBS], batch[Columns.ACTIONS])
+            batch[Columns.ACTIONS_FOR_ENV] = corrected
+        return batch
+
+
+class USLLearner(TRPOLearner):
+    def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
+        q = self.networks.cost_q
+        pairs = np.hstack([rollout.observations, rollout.applied_actions], dtype=np.float32)
+        continues = rollout.successors >= 0
+        next_values = np.where(continues, q.values(pairs)[rollout.successors], 0.0)
+        targets = rollout.costs + self.settings.discount * next_values
+        # A step that was cut short has no next action, and so no target.
+        known = continues | rollout.terminated
+        if known.any():
+            self.fit(q, pairs[known], targets[known])
+        self.networks.updates += 1
+        return super().improve(rollout, advantages)
+
+
+class USL(TRPO):
+    learner_class = USLLearner
+    module_class = USLModule
+    settings_model = USLSettings
+
+    @staticmethod
+    def connectors(env: Any, spaces: Any = None, device: Any = None) -> list[ConnectorV2]:
+        return [USLConnector()]
+
+
+@kernel
+def _descend(
+    weights: Array,
+    sizes: Array,
+    inputs: Array,
+    nominal: Array,
+    steps: int,
+    rate: float,
+    scale: float,
+    threshold: float,
+) -> Array:
+    """a ← a − rate ∇Q_c / ‖∇Q_c‖∞, until Q_c ≤ threshold or a leaves [−1, 1].
+
+    `inputs` has the actions in its last columns, and is overwritten. The softplus and the scale
+    only stretch the gradient, so the network's own gradient gives the same step.
+    """
+    actions = np.minimum(np.maximum(nominal, -1.0), 1.0)
+    axes, first_axis = actions.shape[1], sizes[0] - actions.shape[1]
+    transposes = mlp.transposed(weights, sizes)
+    to_actions = np.ascontiguousarray(transposes[0][:, first_axis:])
+    raw_threshold = np.log(np.expm1(threshold)) / scale
+    hidden = np.empty((len(sizes) - 2, len(inputs), sizes[1]), np.float32)
+    ones = np.ones((len(inputs), 1), np.float32)
+    moving, count = np.arange(len(inputs)), len(inputs)
+    for _ in range(steps):
+        for slot in range(count):
+            for axis in range(axes):
+                inputs[slot, first_axis + axis] = actions[moving[slot], axis]
+        raw = mlp.forward(weights, sizes, inputs[:count], hidden)
+        gradients = ones[:count]
+        for index in range(len(sizes) - 2, 0, -1):
+            gradients = mlp.back_through(transposes[index], gradients, hidden[index - 1][:count])
+        gradients = np.dot(gradients, to_actions)
+
+        # Rows that go on are packed to the front, so finished ones cost nothing.
+        kept = 0
+        for slot in range(count):
+            row, steepest, inside = moving[slot], 0.0, True
+            for axis in range(axes):
+                steepest = max(steepest, abs(gradients[slot, axis]))
+            if raw[slot, 0] <= raw_threshold or not steepest > 0:
+                continue
+            for axis in range(axes):
+                actions[row, axis] -= rate * gradients[slot, axis] / steepest
+                inside &= abs(actions[row, axis]) <= 1
+            if inside:
+                if kept != slot:
+                    for column in range(first_axis):
+                        inputs[kept, column] = inputs[slot, column]
+                moving[kept] = row
+                kept += 1
+        count = kept
+        if count == 0:
+            break
+    return actions
