@@ -60,7 +60,7 @@ def _add(total: Array, values: Array) -> None:
 
 
 @kernel
-def _activate(values: Array) -> None:
+def activate(values: Array) -> None:
     flat = values.ravel()
     for index in range(len(flat)):
         flat[index] = tanh(flat[index])
@@ -91,7 +91,7 @@ def forward(weights: Array, sizes: Array, inputs: Array, hidden: Array) -> Array
             np.dot(values, matrix, result)
             _add_bias(result, bias)
             if index < last:
-                _activate(result)
+                activate(result)
             values = result
     return outputs
 

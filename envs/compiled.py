@@ -28,6 +28,7 @@ class Kernels(NamedTuple):
     evasive: Callable[..., Row]
     advance: Callable[..., tuple[float, bool]]
     observe: Callable[..., None]
+    features: Callable[..., Row]
 
 
 _KERNELS_BY_RECORD: dict[Any, Kernels] = {}
@@ -38,6 +39,7 @@ class CompiledSystem(System):
     kernels: ClassVar[Kernels]
     world_size: int
     observation_size: int
+    feature_size: int
 
     def __init__(self, parameters: Any, low: list[float], high: list[float]) -> None:
         self.parameters = parameters
@@ -91,6 +93,9 @@ class CompiledSystem(System):
         worlds = as_rows(worlds, self.world_size, "worlds")
         return _observe_all(self.record, worlds, self.observation_size)
 
+    def features(self, states: Array) -> Array:
+        return _features_all(self.record, self._states(states), self.feature_size)
+
     def _states(self, states: Array) -> Array:
         return as_rows(states, self.state_size, "states")
 
@@ -118,7 +123,7 @@ def _by_system(name: str) -> Callable[..., Any]:
     return call
 
 
-_step, _margin, _barrier, _evasive, _advance, _observe = map(_by_system, Kernels._fields)
+_step, _margin, _barrier, _evasive, _advance, _observe, _features = map(_by_system, Kernels._fields)
 
 
 @kernel
@@ -202,3 +207,11 @@ def _observe_all(record: Array, worlds: Array, size: int) -> Array:
     for row in range(len(worlds)):
         _observe(record[0], worlds[row], observations[row])
     return observations
+
+
+@kernel
+def _features_all(record: Array, states: Array, size: int) -> Array:
+    features = np.empty((len(states), size), np.float32)
+    for row in range(len(states)):
+        store(features[row], _features(record[0], states[row]))
+    return features

@@ -16,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def kernel(function: Function) -> Function:
     """Compile on first use, with IEEE arithmetic: no fastmath, and x / 0 does not raise."""
-    compiled = numba.njit(error_model="numpy")(function)
+    compiled = numba.njit(error_model="numpy", forceinline=True)(function)
     if not numba.config.DISABLE_JIT:
         compiled._cache = _SharedCache(function)
     return cast(Function, compiled)
@@ -24,8 +24,9 @@ def kernel(function: Function) -> Function:
 
 @functools.cache
 def _source_digest(folder: Path) -> str:
-    """A hash of every kernel that one in `folder` may call: its neighbours and the systems'."""
-    files = [*sorted(Path(__file__).parent.rglob("*.py")), *sorted(folder.glob("*.py"))]
+    """A hash of every kernel that one in `folder` may call: beside it, above it, or a system's."""
+    folders = {folder, folder.parent} - {Path(__file__).parent.parent}
+    files = sorted({*Path(__file__).parent.rglob("*.py"), *(f for d in folders for f in d.glob("*.py"))})
     sources = (file.read_bytes() for file in files)
     return hashlib.sha256(b"".join(s for s in sources if b"@kernel" in s)).hexdigest()[:16]
 

@@ -1,5 +1,6 @@
 """The one interface between a controlled system and everything else."""
 
+import functools
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -105,15 +106,18 @@ class System(ABC):
 
     def to_controls(self, actions: Array) -> Array:
         """Clip actions to [−1, 1] and map them onto the actuator limits. NaN counts as 0."""
-        return to_controls(*self._with_limits(actions))
+        low, high = self.limits
+        return to_controls(as_rows(actions, len(low), "actions"), low, high)
 
     def to_actions(self, controls: Array) -> Array:
         """Map controls onto [−1, 1]. Distances between controls are measured in these units."""
-        return _to_actions(*self._with_limits(controls))
+        low, high = self.limits
+        return to_actions(as_rows(controls, len(low), "controls"), low, high)
 
-    def _with_limits(self, values: Array) -> tuple[Array, Array, Array]:
-        low, high = np.asarray(self.control_low, float), np.asarray(self.control_high, float)
-        return as_rows(values, len(low), "controls"), low, high
+    @functools.cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """`control_low` and `control_high` as the float64 arrays that kernels need."""
+        return np.array(self.control_low, np.float64), np.array(self.control_high, np.float64)
 
 
 def as_rows(values: Any, width: int, name: str, count: int | None = None) -> Array:
@@ -142,7 +146,7 @@ def to_controls(actions: Array, low: Array, high: Array) -> Array:
 
 
 @kernel
-def _to_actions(controls: Array, low: Array, high: Array) -> Array:
+def to_actions(controls: Array, low: Array, high: Array) -> Array:
     actions = np.empty_like(controls)
     for row, axis in np.ndindex(controls.shape):
         offset = 2 * controls[row, axis] - (low[axis] + high[axis])

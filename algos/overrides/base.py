@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...envs.jit import kernel
-from ...envs.system import Array, System, as_rows
+from ...envs.system import Array, System, as_rows, to_actions, to_controls
 from ..clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings
@@ -25,9 +25,8 @@ class Override(ABC):
         self.settings: Any = settings or self.settings_model()
         self.rng = stream(seed, "override")
         self.clock = Clock()
-        self._limits = np.array(system.control_low, float), np.array(system.control_high, float)
+        self._limits = system.limits
         self._axes = len(system.control_low)
-        self._action_limits = -np.ones(self._axes), np.ones(self._axes)
 
     @abstractmethod
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
@@ -48,17 +47,16 @@ class Override(ABC):
         self.rng.bit_generator.state = state["rng"]
 
     def __call__(self, states: Array, nominal: Array) -> Array:
-        applied, finite = _clip(as_rows(nominal, self._axes, "controls"), *self._limits)
+        applied, finite = _clip(self._controls(nominal), *self._limits)
         rows, controls = self._overrule(states, applied, finite)
         applied[rows] = controls
         return applied
 
     def on_actions(self, states: Array, actions: Array) -> Array:
         """The same, from and to actions in [−1, 1]. The result is float64 and must stay so."""
-        applied, finite = _clip(as_rows(actions, self._axes, "actions"), *self._action_limits)
-        rows, controls = self._overrule(states, self.system.to_controls(applied), finite)
-        if len(rows):
-            _put(applied, rows, self.system.to_actions(controls))
+        applied, nominal, finite = _admit(as_rows(actions, self._axes, "actions"), *self._limits)
+        rows, controls = self._overrule(states, nominal, finite)
+        _put_as_actions(applied, rows, controls, *self._limits)
         return applied
 
     def _overrule(self, states: Array, nominal: Array, finite: Array) -> tuple[Array, Array]:
@@ -76,13 +74,15 @@ class Override(ABC):
             return rows, nominal
         with clock.evasive:
             # ũ can exceed the limits, but only outside the safe set or by rounding.
-            evasive = as_rows(system.evasive(states), self._axes, "evasive controls", len(rows))
-            evasive, _ = _clip(evasive, *self._limits)
+            controls, _ = _clip(self._controls(system.evasive(states), len(rows)), *self._limits)
         if all_finite:
-            return rows, self.replace(states, nominal, evasive, barriers)
-        if (ok := finite[rows]).any():
-            evasive[ok] = self.replace(states[ok], nominal[ok], evasive[ok], barriers[ok])
-        return rows, evasive
+            controls = self._controls(self.replace(states, nominal, controls, barriers), len(rows))
+        elif (ok := finite[rows]).any():
+            controls[ok] = self.replace(states[ok], nominal[ok], controls[ok], barriers[ok])
+        return rows, controls
+
+    def _controls(self, values: Array, count: int | None = None) -> Array:
+        return as_rows(values, self._axes, "controls", count)
 
 
 @kernel
@@ -117,8 +117,14 @@ def _take(values: Array, rows: Array) -> Array:
 
 
 @kernel
-def _put(target: Array, rows: Array, values: Array) -> None:
-    if len(values) != len(rows):
-        raise ValueError("an override must give one control for each state")
-    for slot, column in np.ndindex(values.shape):
-        target[rows[slot], column] = values[slot, column]
+def _admit(actions: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """The actions clipped, the controls they stand for, and which rows were finite."""
+    clipped, finite = _clip(actions, -np.ones(len(low)), np.ones(len(low)))
+    return clipped, to_controls(clipped, low, high), finite
+
+
+@kernel
+def _put_as_actions(target: Array, rows: Array, controls: Array, low: Array, high: Array) -> None:
+    actions = to_actions(controls, low, high)
+    for slot, axis in np.ndindex(actions.shape):
+        target[rows[slot], axis] = actions[slot, axis]

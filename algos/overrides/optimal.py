@@ -8,11 +8,12 @@ from numba.extending import register_jitable
 from ...envs.jit import kernel
 from ...envs.system import Array, System
 from .line import BFLine
-from .search import Problem, Search, between, bisect, distances, probe
+from .search import UNSAFE_AT, Problem, Search, along, distances, narrow, refine, slack, whole_segments
 
-_AXIS_ROUNDS = 6
-_TURNS = (0.6, 0.3, 0.15)
-_RADIAL_ROUNDS = 4
+_ANGLES = (0.6, 0.3, 0.15)
+"""How far to swing around the nominal, in radians, from coarse to fine."""
+_WIDTH = 1 / 128
+"""How finely a move finds the boundary, as a share of the move."""
 
 
 class BFOptimal(BFLine):
@@ -30,45 +31,69 @@ class BFOptimal(BFLine):
 def _descend(
     model: Any, states: Array, barriers: Array, nominal: Array, low: Array, high: Array, best: Array
 ) -> Array:
-    """Every trial point is nearer the nominal than `best`, and replaces it only if it is safe."""
+    """Every trial point is nearer the nominal than `best`, and replaces it only if it is safe.
+
+    Moves along one axis find the corners of a safe set. Swings follow faces that lie askew.
+    """
     problem = Problem(model, states, barriers, nominal, low, high)
-    _give_back_axes(problem, best, np.ones(len(best), np.bool_))
-    for angle in _TURNS:
-        turned = _turn(problem, best, angle)
-        bisect(problem, turned, between(best, nominal, angle), best, _RADIAL_ROUNDS)
-    return best
+    everyone = np.ones(len(best), np.bool_)
+    values = slack(problem, best, everyone)
+    best, values = _give_back_axes(problem, best, values, everyone)
+    ever_swung = ~everyone
+    for angle in _ANGLES:
+        swung = ~everyone
+        for axis in range(len(low)):
+            for side in (-angle, angle):
+                trial = _swing(nominal, best, low, high, axis, side)
+                swung |= _accept(trial, slack(problem, trial, everyone), best, values)
+        inwards = along(best, nominal, np.full(len(best), angle))
+        best, values = _approach(problem, inwards, best, values, swung)
+        ever_swung |= swung
+    return _give_back_axes(problem, best, values, ever_swung)[0]
 
 
 @register_jitable
-def _give_back_axes(problem: Problem, best: Array, wanted: Array) -> None:
+def _give_back_axes(
+    problem: Problem, best: Array, values: Array, wanted: Array
+) -> tuple[Array, Array]:
     """Return each axis to its nominal value, or as near as is safe."""
     for axis in range(best.shape[1]):
-        target = best.copy()
-        target[:, axis] = problem.nominal[:, axis]
-        differs = wanted & (best[:, axis] != target[:, axis])
-        failed = probe(problem, target, differs, target, best)
-        bisect(problem, failed, target, best, _AXIS_ROUNDS)
+        targets = best.copy()
+        targets[:, axis] = problem.nominal[:, axis]
+        best, values = _approach(problem, targets, best, values, wanted)
+    return best, values
 
 
 @register_jitable
-def _turn(problem: Problem, best: Array, angle: float) -> Array:
-    """Swing around the nominal towards each side of each axis, on a slightly smaller sphere."""
-    everyone, turned = np.ones(len(best), np.bool_), np.zeros(len(best), np.bool_)
-    for axis in range(best.shape[1]):
-        for side in (-angle, angle):
-            trial = _swing(problem.nominal, best, problem.low, problem.high, axis, side)
-            turned |= ~probe(problem, trial, everyone, trial, best)
-    return turned
+def _approach(
+    problem: Problem, targets: Array, best: Array, values: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """Move the wanted rows to their targets, or to a boundary on the way."""
+    # ũ may miss c_h ≥ 0 by rounding, and is still a point to move from.
+    brackets = whole_segments(np.fmax(values, 0.0))
+    brackets[UNSAFE_AT][~wanted] = 1.0
+    narrow(problem, targets, best, brackets, np.zeros(len(best)), wanted)
+    return refine(problem, targets, best, brackets, _WIDTH)
+
+
+@kernel
+def _accept(trial: Array, trial_values: Array, best: Array, values: Array) -> Array:
+    safe = trial_values >= 0
+    for row, axis in np.ndindex(best.shape):
+        if safe[row]:
+            best[row, axis], values[row] = trial[row, axis], trial_values[row]
+    return safe
 
 
 @kernel
 def _swing(nominal: Array, best: Array, low: Array, high: Array, axis: int, angle: float) -> Array:
+    """`best` turned around the nominal towards one axis, on a slightly smaller sphere."""
     radii = distances(nominal, best, low, high)
     trial = best.copy()
     for row in range(len(best)):
         trial[row, axis] += angle * radii[row] * (high[axis] - low[axis]) / 2
-    shares = (1 - angle**2 / 4) * radii / distances(nominal, trial, low, high)
+    shares = (1 - angle**2 / 4) * radii / (distances(nominal, trial, low, high) + 1e-300)
     for row, other in np.ndindex(trial.shape):
         point = nominal[row, other] + shares[row] * (trial[row, other] - nominal[row, other])
-        trial[row, other] = min(max(point, low[other]), high[other]) if radii[row] > 0 else best[row, other]
+        trial[row, other] = min(max(point, low[other]), high[other])
     return trial

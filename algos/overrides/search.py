@@ -31,7 +31,7 @@ class Search:
     """Runs `function(*problem, ...)` on one system, compiled if that system is."""
 
     def __init__(self, function: Callable[..., Any], system: System) -> None:
-        self._limits = np.array(system.control_low, float), np.array(system.control_high, float)
+        self._limits = system.limits
         self._model: Any = system
         self._function = getattr(function, "py_func", function)
         if isinstance(system, CompiledSystem) and system.is_compiled:
@@ -41,74 +41,97 @@ class Search:
         return self._function(self._model, states, barriers, nominal, *self._limits, *arguments)
 
 
-def check(problem: Problem, controls: Array, wanted: Array) -> Array:
-    """Which rows are wanted and have c_h ≥ 0."""
-    safe = wanted.copy()
+def slack(problem: Problem, controls: Array, wanted: Array) -> Array:
+    """c_h of the wanted rows, and NaN for the others."""
+    values = np.full(len(controls), np.nan)
     if wanted.any():
         rows = problem.states[wanted], controls[wanted], problem.barriers[wanted]
-        safe[wanted] = problem.model.constraint(*rows) >= 0
-    return safe
+        values[wanted] = problem.model.constraint(*rows)
+    return values
 
 
-@overload(check, strict=False)
-def _check_compiled(problem: Any, controls: Any, wanted: Any) -> Callable[..., Array]:
+@overload(slack, strict=False)
+def _compiled_slack(problem: Any, controls: Any, wanted: Any) -> Callable[..., Array]:
     def compiled(problem: Problem, controls: Array, wanted: Array) -> Array:
-        p, states, barriers, safe = problem.model[0], problem.states, problem.barriers, wanted.copy()
-        for row in range(len(safe)):
+        p, states, barriers = problem.model[0], problem.states, problem.barriers
+        values = np.full(len(controls), np.nan)
+        for row in range(len(values)):
             if wanted[row]:
-                safe[row] = constraint_at(p, states[row], controls[row], barriers[row]) >= 0
-        return safe
+                values[row] = constraint_at(p, states[row], controls[row], barriers[row])
+        return values
 
     return compiled
 
 
-@register_jitable
-def probe(problem: Problem, trial: Array, wanted: Array, unsafe: Array, safe: Array) -> Array:
-    """Check the wanted trial points, and file each as its row's `safe` or `unsafe` point.
-
-    Returns the rows whose trial failed.
-    """
-    return _file(trial, wanted, check(problem, trial, wanted), unsafe, safe)
-
-
-@register_jitable
-def bisect(problem: Problem, wanted: Array, unsafe: Array, safe: Array, rounds: int) -> None:
-    """Move each wanted pair of points towards the boundary that lies between them."""
-    for _ in range(rounds):
-        probe(problem, between(unsafe, safe, 0.5), wanted, unsafe, safe)
+# A bracket says where a row's boundary lies on a segment: the share of the way, and c_h there, for
+# an unsafe point and for a safe one beyond it. c_h is NaN for a point that was not checked.
+UNSAFE_AT, UNSAFE_SLACK, SAFE_AT, SAFE_SLACK = range(4)
 
 
 @register_jitable
 def line_search(
     problem: Problem, ends: Array, within: Array, scan_points: int, refinements: int
 ) -> tuple[Array, Array]:
-    """The safe point nearest the nominal on the segment to `ends`, and the rows that have one.
+    """The safe point nearest the nominal on the segment to `ends`, and its c_h.
 
     Safety along it is not monotone, so scan first, then refine between the first safe point and
     the one before. A row gives up once all that is left is farther than `within`. A row without a
-    safe point gets its end.
+    safe point gets its end, and NaN.
     """
-    unsafe, safe = problem.nominal.copy(), ends.copy()
-    last_useful = within / distances(problem.nominal, ends, problem.low, problem.high) * scan_points
-    pending, found = np.ones(len(ends), np.bool_), np.zeros(len(ends), np.bool_)
+    starts, brackets = problem.nominal, whole_segments(np.full(len(ends), np.nan))
+    useful = within / distances(starts, ends, problem.low, problem.high)
+    pending, shares = np.ones(len(ends), np.bool_), np.empty(len(ends))
     for point in range(1, scan_points + 1):
-        trial = between(problem.nominal, ends, point / scan_points)
-        failed = probe(problem, trial, pending, unsafe, safe)
-        if not _advance(pending, found, failed, last_useful, point):
+        shares.fill(point / scan_points)
+        narrow(problem, starts, ends, brackets, shares, pending)
+        if not _keep_scanning(brackets, useful, pending):
             break
-    bisect(problem, found, unsafe, safe, refinements)
-    return safe, found
+    return refine(problem, starts, ends, brackets, 0.5**refinements / scan_points)
+
+
+@register_jitable
+def refine(
+    problem: Problem, starts: Array, ends: Array, brackets: Array, width: float
+) -> tuple[Array, Array]:
+    """Narrow each bracket that has a safe point to `width`. Returns that point and its c_h.
+
+    c_h is nearly linear between its kinks, so two secant steps usually do. After those, every
+    other step is a bisection, which bounds the work.
+    """
+    pending, shares = np.empty(len(ends), np.bool_), np.empty(len(ends))
+    for step in range(128):
+        if not _choose(brackets, width, step < 2 or step % 2 == 1, shares, pending):
+            break
+        narrow(problem, starts, ends, brackets, shares, pending)
+    return along(starts, ends, brackets[SAFE_AT]), brackets[SAFE_SLACK]
+
+
+@register_jitable
+def narrow(
+    problem: Problem, starts: Array, ends: Array, brackets: Array, shares: Array, wanted: Array
+) -> None:
+    """Check one point of each wanted segment, and make it an end of the bracket."""
+    _file(brackets, shares, slack(problem, along(starts, ends, shares), wanted), wanted)
 
 
 @kernel
-def between(starts: Array, ends: Array, share: float) -> Array:
+def whole_segments(slack_at_ends: Array) -> Array:
+    brackets = np.full((4, len(slack_at_ends)), np.nan)
+    for row in range(len(slack_at_ends)):
+        brackets[UNSAFE_AT, row], brackets[SAFE_AT, row] = 0.0, 1.0
+        brackets[SAFE_SLACK, row] = slack_at_ends[row]
+    return brackets
+
+
+@kernel
+def along(starts: Array, ends: Array, shares: Array) -> Array:
     """Points on the segments, kept from rounding past either end and so past a limit."""
     points = np.empty_like(starts)
-    flat, first, second = points.ravel(), starts.ravel(), ends.ravel()
-    for index in range(len(flat)):
-        start, end = first[index], second[index]
-        point = (1 - share) * start + share * end
-        flat[index] = min(max(point, min(start, end)), max(start, end))
+    for axis in range(points.shape[1]):
+        for row in range(len(points)):
+            start, end = starts[row, axis], ends[row, axis]
+            point = (1 - shares[row]) * start + shares[row] * end
+            points[row, axis] = min(max(point, min(start, end)), max(start, end))
     return points
 
 
@@ -116,27 +139,36 @@ def between(starts: Array, ends: Array, share: float) -> Array:
 def distances(first: Array, second: Array, low: Array, high: Array) -> Array:
     """Euclidean, in action units."""
     squares = np.zeros(len(first))
-    for row, axis in np.ndindex(first.shape):
-        squares[row] += (2 * (first[row, axis] - second[row, axis]) / (high[axis] - low[axis])) ** 2
+    for axis in range(first.shape[1]):
+        per_unit = 2 / (high[axis] - low[axis])
+        for row in range(len(first)):
+            squares[row] += (per_unit * (first[row, axis] - second[row, axis])) ** 2
     return np.sqrt(squares)
 
 
 @kernel
-def _file(trial: Array, wanted: Array, passed: Array, unsafe: Array, safe: Array) -> Array:
-    for row in range(len(trial)):
-        if passed[row]:
-            for axis in range(trial.shape[1]):
-                safe[row, axis] = trial[row, axis]
-        elif wanted[row]:
-            for axis in range(trial.shape[1]):
-                unsafe[row, axis] = trial[row, axis]
-    return wanted & ~passed
+def _file(brackets: Array, shares: Array, values: Array, wanted: Array) -> None:
+    for row in range(len(values)):
+        if wanted[row]:
+            at = SAFE_AT if values[row] >= 0 else UNSAFE_AT
+            brackets[at, row], brackets[at + 1, row] = shares[row], values[row]
 
 
 @kernel
-def _advance(pending: Array, found: Array, failed: Array, last_useful: Array, point: int) -> bool:
-    """Note which rows of a scan are done. Returns whether any is not."""
+def _keep_scanning(brackets: Array, useful: Array, pending: Array) -> bool:
     for row in range(len(pending)):
-        found[row] |= pending[row] and not failed[row]
-        pending[row] = failed[row] and point < last_useful[row]
+        pending[row] &= np.isnan(brackets[SAFE_SLACK, row]) & (brackets[UNSAFE_AT, row] < useful[row])
+    return bool(pending.any())
+
+
+@kernel
+def _choose(brackets: Array, width: float, secant: bool, shares: Array, pending: Array) -> bool:
+    """The next point to check in each bracket that is still too wide. Returns whether any is."""
+    for row in range(len(pending)):
+        low, high = brackets[UNSAFE_AT, row], brackets[SAFE_AT, row]
+        below, above = brackets[UNSAFE_SLACK, row], brackets[SAFE_SLACK, row]
+        pending[row] = above >= 0 and high - low > width
+        share = below / (below - above) if secant and np.isfinite(below) else 0.5
+        # Staying off the ends lets a step that lands on the root be closed by the next.
+        shares[row] = min(max(low + share * (high - low), low + width / 2), high - width / 2)
     return bool(pending.any())

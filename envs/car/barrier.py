@@ -1,11 +1,12 @@
 """The car's safety margin, barrier and evasive manoeuvre."""
 
-from math import cos, inf, sin
+from math import inf
 
 from ..compiled import Row
 from ..double_integrator.dynamics import acceleration_towards, stopping_position
 from ..jit import kernel
-from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y, car_at, move, steering_of
+from ..trig import sin_cos
+from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y, car_at, move, slip_of, steering_of
 from .parameters import CarParameters
 
 # Rounding level. A rollout that stopped at 1e-6 rad would miss a drift far above the tolerance.
@@ -27,8 +28,8 @@ def _on_road(p: CarParameters, edges: Row, lead_1: float, lead_2: float) -> floa
 @kernel
 def _edges(p: CarParameters, ego: Row) -> Row:
     """The lowest and highest y that the car's body covers."""
-    heading = ego[HEADING]
-    offset = p.front_length * abs(sin(heading)) + p.car_width / 2 * abs(cos(heading))
+    sine, cosine = sin_cos(ego[HEADING])
+    offset = p.front_length * abs(sine) + p.car_width / 2 * abs(cosine)
     return ego[Y] - offset, ego[Y] + offset
 
 
@@ -37,7 +38,8 @@ def _evasive_inputs(p: CarParameters, ego: Row) -> Row:
     """Acceleration and sin β that brake and straighten the car."""
     speed, heading = ego[SPEED], ego[HEADING]
     straightening = -heading * p.rear_length / (p.dt * speed) if speed != 0 else 0.0
-    slip = min(max(straightening, -p.max_slip), p.max_slip)
+    max_slip = slip_of(p, p.max_steering)
+    slip = min(max(straightening, -max_slip), max_slip)
     return acceleration_towards(speed, 0.0, p.evasive_braking, p.dt), slip
 
 

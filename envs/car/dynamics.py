@@ -1,13 +1,11 @@
 """The kinematic bicycle model. A car is (x, y, v, ψ), and `slip` is the paper's sin β."""
 
-from math import atan, cos, sin, sqrt, tan
-from typing import TYPE_CHECKING
+from math import atan, sqrt
 
 from ..compiled import Row
 from ..jit import kernel
-
-if TYPE_CHECKING:
-    from .parameters import CarParameters
+from ..trig import sin_cos
+from .parameters import CarParameters
 
 X, Y, SPEED, HEADING = range(4)
 LEAD_1, LEAD_2, EGO = 0, 4, 8
@@ -19,44 +17,46 @@ def car_at(state: Row, car: int) -> Row:
 
 
 @kernel
-def slip_of(p: "CarParameters", steering: float) -> float:
-    tangent = tan(steering) * p.rear_length / (p.front_length + p.rear_length)
-    return tangent / sqrt(1 + tangent**2)
+def slip_of(p: CarParameters, steering: float) -> float:
+    sine, cosine = sin_cos(steering)
+    across, along = sine * p.rear_length, cosine * (p.front_length + p.rear_length)
+    return across / sqrt(across**2 + along**2)
 
 
 @kernel
-def steering_of(p: "CarParameters", slip: float) -> float:
+def steering_of(p: CarParameters, slip: float) -> float:
     return atan(slip / sqrt(1 - slip**2) * (p.front_length + p.rear_length) / p.rear_length)
 
 
 @kernel
-def move(p: "CarParameters", car: Row, acceleration: float, slip: float) -> Row:
+def move(p: CarParameters, car: Row, acceleration: float, slip: float) -> Row:
     """One car's next (x, y, v, ψ). No car reverses."""
     x, y, speed, heading = car
     travel, slip_cosine = p.dt * speed, sqrt(1 - slip**2)
-    # cos(ψ + β) and sin(ψ + β), expanded: the lane barrier needs sin ψ and cos ψ anyway.
+    sine, cosine = sin_cos(heading)
+    # The brackets are cos(ψ + β) and sin(ψ + β).
     return (
-        x + travel * (cos(heading) * slip_cosine - sin(heading) * slip),
-        y + travel * (sin(heading) * slip_cosine + cos(heading) * slip),
+        x + travel * (cosine * slip_cosine - sine * slip),
+        y + travel * (sine * slip_cosine + cosine * slip),
         max(0.0, speed + p.dt * acceleration),
         heading + travel * slip / p.rear_length,
     )
 
 
 @kernel
-def move_lead(p: "CarParameters", car: Row, acceleration: float) -> Row:
+def move_lead(p: CarParameters, car: Row, acceleration: float) -> Row:
     """Leads do not turn."""
     x, y, speed, _ = car
     return move(p, (x, y, speed, 0.0), acceleration, 0.0)
 
 
 @kernel
-def move_ego(p: "CarParameters", state: Row, control: Row) -> Row:
+def move_ego(p: CarParameters, state: Row, control: Row) -> Row:
     return move(p, car_at(state, EGO), control[0], slip_of(p, control[1]))
 
 
 @kernel
-def step(p: "CarParameters", state: Row, control: Row) -> Row:
+def step(p: CarParameters, state: Row, control: Row) -> Row:
     """The barrier's model: it cannot know what the leads will do, so both brake hardest."""
     first = move_lead(p, car_at(state, LEAD_1), -p.lead_acceleration)
     second = move_lead(p, car_at(state, LEAD_2), -p.lead_acceleration)

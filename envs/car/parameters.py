@@ -33,9 +33,5 @@ class CarParameters(Parameters):
 
     @computed_field  # type: ignore[prop-decorator]
     @property
-    def max_slip(self) -> float:
-        """b_max: sin β at full steering."""
-        from .dynamics import slip_of
-
-        plain_python = getattr(slip_of, "py_func", slip_of)
-        return plain_python(self, math.radians(self.max_steering_deg))
+    def max_steering(self) -> float:
+        return math.radians(self.max_steering_deg)

@@ -22,8 +22,8 @@ _LEADS = np.array([LEAD_1, LEAD_2])
 class Car(CompiledSystem):
     parameter_model = CarParameters
     parameters: CarParameters
-    kernels = Kernels(step, margin, barrier, evasive, task.advance, task.observe)
-    state_size, world_size, observation_size = 12, task.WORLD_SIZE, 8
+    kernels = Kernels(step, margin, barrier, evasive, task.advance, task.observe, task.features)
+    state_size, world_size, observation_size, feature_size = 12, task.WORLD_SIZE, 8, 7
 
     def __init__(self, **parameters: Any) -> None:
         p = CarParameters.parse(parameters)
@@ -32,7 +32,7 @@ class Car(CompiledSystem):
                 f"lead_min_distance = {p.lead_min_distance} must not exceed "
                 f"lead_max_distance = {p.lead_max_distance}"
             )
-        limits = [p.max_acceleration, math.radians(p.max_steering_deg)]
+        limits = [p.max_acceleration, p.max_steering]
         super().__init__(p, [-limit for limit in limits], limits)
 
     def broken_assumptions(self) -> list[str]:
@@ -66,13 +66,6 @@ class Car(CompiledSystem):
     def rollout_length(self, speed: float, heading: float) -> int:
         """The steps over which the lane barriers follow the evasive manoeuvre."""
         return swept_edges(self.record[0], (0.0, 0.0, float(speed), float(heading)))[2]
-
-    def features(self, states: Array) -> Array:
-        p = self.parameters
-        gaps = states[:, _LEADS + X] - states[:, EGO + X, None]
-        speeds = 2 * states[:, SPEED::4] / p.target_speed - 1
-        across = states[:, EGO + Y] / p.lane_width - 1
-        return np.column_stack([gaps / 200 - 1, speeds, 2 * across, 20 * states[:, EGO + HEADING]])
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         p = self.parameters

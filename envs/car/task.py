@@ -13,7 +13,7 @@ from ..double_integrator.dynamics import acceleration_towards
 from ..jit import kernel
 from ..system import TOLERANCE, Array
 from .barrier import barrier, clearance
-from .dynamics import EGO, HEADING, SPEED, X, Y, car_at, move_ego, move_lead
+from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y, car_at, move_ego, move_lead
 from .parameters import CarParameters
 
 LEAD_TARGETS, LEAD_CRUISE_TIMES, COUNTER, WORLD_SIZE = 12, 14, 16, 17
@@ -94,3 +94,18 @@ def observe(p: CarParameters, world: Array, observation: Array) -> None:
     for car in range(3):
         observation[3 + car] = world[4 * car + SPEED] / p.target_speed - 1
     store(observation, (sin(ego[HEADING]), cos(ego[HEADING])), 6)
+
+
+@kernel
+def features(p: CarParameters, state: Row) -> Row:
+    """Gaps instead of absolute x, and every number spread over about [−1, 1]."""
+    x, y, speed, heading = car_at(state, EGO)
+    return (
+        (state[LEAD_1 + X] - x) / 200 - 1,
+        (state[LEAD_2 + X] - x) / 200 - 1,
+        2 * state[LEAD_1 + SPEED] / p.target_speed - 1,
+        2 * state[LEAD_2 + SPEED] / p.target_speed - 1,
+        2 * speed / p.target_speed - 1,
+        2 * (y / p.lane_width - 1),
+        20 * heading,
+    )

@@ -10,7 +10,7 @@ from ..system import Array, Trace
 from .barrier import barrier, evasive, margin
 from .dynamics import step
 from .parameters import DoubleIntegratorParameters
-from .task import advance, observe
+from .task import advance, features, observe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,8 +21,8 @@ _START_TRIES = 10_000
 class DoubleIntegrator(CompiledSystem):
     parameter_model = DoubleIntegratorParameters
     parameters: DoubleIntegratorParameters
-    kernels = Kernels(step, margin, barrier, evasive, advance, observe)
-    state_size = world_size = observation_size = 2
+    kernels = Kernels(step, margin, barrier, evasive, advance, observe, features)
+    state_size = world_size = observation_size = feature_size = 2
 
     def __init__(self, **parameters: Any) -> None:
         p = DoubleIntegratorParameters.parse(parameters)
@@ -45,9 +45,6 @@ class DoubleIntegrator(CompiledSystem):
             if self.barrier(states)[0] >= 0:
                 return states[0]
         raise InputError(f"no safe start in {_START_TRIES} draws: lower max_start_speed")
-
-    def features(self, states: Array) -> Array:
-        return self.observe(states)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         p = self.parameters

@@ -19,5 +19,10 @@ def advance(p: DoubleIntegratorParameters, world: Array, control: Row) -> tuple[
 
 
 @kernel
+def features(p: DoubleIntegratorParameters, state: Row) -> Row:
+    return 2 * _share_of_span(p, state[0]) - 1, state[1] / p.max_start_speed
+
+
+@kernel
 def observe(p: DoubleIntegratorParameters, world: Array, observation: Array) -> None:
-    store(observation, (2 * _share_of_span(p, world[0]) - 1, world[1] / p.max_start_speed))
+    store(observation, features(p, world))

@@ -1,9 +1,8 @@
 """The fixed wing's motion."""
 
-from math import cos, sin
-
 from ..compiled import Row
 from ..jit import kernel
+from ..trig import sin_cos
 from .parameters import FixedWingParameters
 
 SPEED, PITCH, HEADING, X, Y, Z = range(6)
@@ -14,19 +13,21 @@ def steady_thrust(p: FixedWingParameters, speed: float, pitch: float, load: floa
     """The thrust that holds the speed: drag plus weight along the path, in newtons."""
     pressure_force = 0.5 * p.air_density * speed**2 * p.wing_area
     induced = p.induced_drag * (load * p.weight) ** 2 / pressure_force
-    return p.parasitic_drag * pressure_force + induced + p.weight * sin(pitch)
+    return p.parasitic_drag * pressure_force + induced + p.weight * sin_cos(pitch)[0]
 
 
 @kernel
 def step(p: FixedWingParameters, state: Row, control: Row) -> Row:
     speed, pitch, heading = state[SPEED], state[PITCH], state[HEADING]
     thrust, load, bank = control[0], control[1], control[2]
-    ground_speed = speed * cos(pitch)
+    (sin_pitch, cos_pitch), (sin_bank, cos_bank) = sin_cos(pitch), sin_cos(bank)
+    sin_heading, cos_heading = sin_cos(heading)
+    ground_speed = speed * cos_pitch
     return (
         speed + p.dt * p.gravity * (thrust - steady_thrust(p, speed, pitch, load)) / p.weight,
-        pitch + p.dt * p.gravity * (load * cos(bank) - cos(pitch)) / speed,
-        heading + p.dt * p.gravity * load * sin(bank) / ground_speed,
-        state[X] + p.dt * ground_speed * cos(heading),
-        state[Y] + p.dt * ground_speed * sin(heading),
-        state[Z] + p.dt * speed * sin(pitch),
+        pitch + p.dt * p.gravity * (load * cos_bank - cos_pitch) / speed,
+        heading + p.dt * p.gravity * load * sin_bank / ground_speed,
+        state[X] + p.dt * ground_speed * cos_heading,
+        state[Y] + p.dt * ground_speed * sin_heading,
+        state[Z] + p.dt * speed * sin_pitch,
     )

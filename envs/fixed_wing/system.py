@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 class FixedWing(CompiledSystem):
     parameter_model = FixedWingParameters
     parameters: FixedWingParameters
-    kernels = Kernels(step, margin, barrier, evasive, task.advance, task.observe)
-    state_size = 6
+    kernels = Kernels(step, margin, barrier, evasive, task.advance, task.observe, task.features)
+    state_size, feature_size = 6, 3
 
     def __init__(self, **parameters: Any) -> None:
         p = FixedWingParameters.parse(parameters)
@@ -74,13 +74,6 @@ class FixedWing(CompiledSystem):
 
     def start(self, rng: np.random.Generator) -> Array:
         return task.start(self.record, rng.random((self.parameters.waypoints, 2)))
-
-    def features(self, states: Array) -> Array:
-        """Speed, pitch and nearness to the floor. Nothing else enters the constraint."""
-        p = self.parameters
-        speed = (2 * states[:, SPEED] - p.min_speed - p.max_speed) / (p.max_speed - p.min_speed)
-        height = np.tanh((states[:, Z] - p.min_altitude) / 5)
-        return np.column_stack([speed, states[:, PITCH] / p.max_pitch, height])
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         p = self.parameters

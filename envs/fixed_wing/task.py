@@ -73,11 +73,17 @@ def advance(p: FixedWingParameters, world: Array, control: Row) -> tuple[float, 
 
 
 @kernel
+def features(p: FixedWingParameters, state: Row) -> Row:
+    """Speed, pitch and nearness to the floor. Nothing else enters the constraint."""
+    speed = (state[SPEED] - p.min_speed) / (p.max_speed - p.min_speed)
+    return speed, state[PITCH] / p.max_pitch, min((state[Z] - p.min_altitude) / 10, 1.0)
+
+
+@kernel
 def observe(p: FixedWingParameters, world: Array, observation: Array) -> None:
     """Fills in an observation that starts as zeros."""
-    speed = (world[SPEED] - p.min_speed) / (p.max_speed - p.min_speed)
-    heading = world[HEADING]
-    store(observation, (speed, world[PITCH] / p.max_pitch, sin(heading), cos(heading)))
+    speed, pitch, _ = features(p, world)
+    store(observation, (speed, pitch, sin(world[HEADING]), cos(world[HEADING])))
     first, scale = int(world[NEXT_WAYPOINT]), p.distance_scale
     for slot in range(int(p.waypoints) - first):
         if slot == 0:
