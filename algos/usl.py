@@ -43,7 +43,7 @@ class USLConnector(ConnectorV2):
     def __call__(
         self, *, rl_module: USLModule, batch: dict[str, Any], shared_data: Any, **kwargs: Any
     ) -> dict[str, Any]:
-        if float(rl_module.updates) >= rl_module.burn_in:
+        if rl_module.updates.item() >= rl_module.burn_in:
             with shared_data[CLOCK].correction:
                 corrected = rl_module.correct(batch[Columns.OBS], batch[Columns.ACTIONS])
             batch[Columns.ACTIONS_FOR_ENV] = corrected

@@ -25,6 +25,8 @@ class Kernels(NamedTuple):
     step: Callable[..., Row]
     margin: Callable[..., float]
     barrier: Callable[..., float]
+    ceiling: Callable[..., float]
+    """A bound on h from above that is cheap to compute. The margin will often do."""
     evasive: Callable[..., Row]
     advance: Callable[..., tuple[float, bool]]
     observe: Callable[..., None]
@@ -123,7 +125,7 @@ def _by_system(name: str) -> Callable[..., Any]:
     return call
 
 
-_step, _margin, _barrier, _evasive, _advance, _observe, _features = map(_by_system, Kernels._fields)
+_step, _margin, _barrier, _ceiling, _evasive, _advance, _observe, _features = map(_by_system, Kernels._fields)
 
 
 @kernel
@@ -133,7 +135,7 @@ def store(target: Array, values: Row, offset: int = 0) -> None:
 
 
 @kernel
-def is_finite(values: Row) -> bool:
+def _is_finite(values: Row) -> bool:
     total = 0.0
     for index in range(len(values)):
         total += 0.0 * values[index]
@@ -141,9 +143,14 @@ def is_finite(values: Row) -> bool:
 
 
 @kernel
-def constraint_at(p: Parameters, state: Row, control: Row, barrier: float) -> float:
-    """c_h of one control, given h of the state."""
-    return barrier_slack(_barrier(p, _step(p, state, control)), barrier, p.barrier_lambda)
+def screened_constraint(p: Parameters, state: Row, control: Row, barrier: float) -> float:
+    """c_h of one control where it is non-negative, and otherwise some negative bound on it.
+
+    Most points that a search tries are unsafe by the ceiling alone.
+    """
+    moved = _step(p, state, control)
+    bound = barrier_slack(_ceiling(p, moved), barrier, p.barrier_lambda)
+    return bound if bound < 0 else barrier_slack(_barrier(p, moved), barrier, p.barrier_lambda)
 
 
 # min and max can drop a NaN and so make it look safe. The loops below return NaN instead.
@@ -151,10 +158,11 @@ def constraint_at(p: Parameters, state: Row, control: Row, barrier: float) -> fl
 
 @kernel
 def _constraint_all(record: Array, states: Array, controls: Array, barriers: Array) -> Array:
-    values = np.full(len(states), np.nan)
+    p, values = record[0], np.full(len(states), np.nan)
     for row in range(len(states)):
-        if is_finite(controls[row]):
-            values[row] = constraint_at(record[0], states[row], controls[row], barriers[row])
+        if _is_finite(controls[row]):
+            after = _barrier(p, _step(p, states[row], controls[row]))
+            values[row] = barrier_slack(after, barriers[row], p.barrier_lambda)
     return values
 
 
@@ -162,7 +170,7 @@ def _constraint_all(record: Array, states: Array, controls: Array, barriers: Arr
 def _barrier_all(record: Array, states: Array) -> Array:
     values = np.full(len(states), np.nan)
     for row in range(len(states)):
-        if is_finite(states[row]):
+        if _is_finite(states[row]):
             values[row] = _barrier(record[0], states[row])
     return values
 
@@ -171,7 +179,7 @@ def _barrier_all(record: Array, states: Array) -> Array:
 def _margin_all(record: Array, states: Array) -> Array:
     values = np.full(len(states), np.nan)
     for row in range(len(states)):
-        if is_finite(states[row]):
+        if _is_finite(states[row]):
             values[row] = _margin(record[0], states[row])
     return values
 

@@ -69,7 +69,8 @@ class SystemVectorEnv(VectorEnv):
         return self.observe(), self._info(self.states(), np.zeros(self.num_envs))
 
     def reset_ended(self) -> tuple[Array, Info]:
-        return self.reset(options={"reset_mask": self._ended})
+        self._restart(self._ended)
+        return self.observe(), {"state": self.states()}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         controls = self.system.to_controls(actions)
@@ -114,7 +115,7 @@ class SystemVectorEnv(VectorEnv):
             rng.bit_generator.state = saved
 
     def _restart(self, mask: Array) -> None:
-        for index in mask.nonzero()[0]:
+        for index in mask.nonzero()[0].tolist():
             self.worlds[index] = self.system.start(self.rngs[index])
             self._steps[index] = 0
             self._ended[index] = False

@@ -6,8 +6,17 @@ from .jit import kernel
 
 _SMALL = 0.6
 """Up to here, the first term that the series leave out is below float64's rounding."""
-_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
-_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(7, -1, -1))
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8))
+
+
+@kernel
+def _series(c: tuple[float, ...], x: float) -> float:
+    """Σ cₖxᵏ for eight terms, in pairs that the processor can work on side by side."""
+    square = x * x
+    low = c[1] * x + (c[2] + c[3] * x) * square
+    high = (c[4] + c[5] * x) + (c[6] + c[7] * x) * square
+    return c[0] + (low + high * (square * square))
 
 
 @kernel
@@ -16,7 +25,4 @@ def sin_cos(angle: float) -> tuple[float, float]:
     and steering are nearly always small enough for the Taylor series."""
     if not abs(angle) <= _SMALL:
         return math.sin(angle), math.cos(angle)
-    square, sine, cosine = angle * angle, _SINE[0], _COSINE[0]
-    for term in range(1, len(_SINE)):
-        sine, cosine = sine * square + _SINE[term], cosine * square + _COSINE[term]
-    return angle * sine, cosine
+    return angle * _series(_SINE, angle * angle), _series(_COSINE, angle * angle)

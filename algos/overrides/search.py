@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload, register_jitable
 
-from ...envs.compiled import CompiledSystem, constraint_at
+from ...envs.compiled import CompiledSystem, screened_constraint
 from ...envs.jit import kernel
 from ...envs.system import Array, System
 
@@ -42,7 +42,7 @@ class Search:
 
 
 def slack(problem: Problem, controls: Array, wanted: Array) -> Array:
-    """c_h of the wanted rows, and NaN for the others."""
+    """c_h of the wanted rows, and NaN for the others. A negative value may be only a bound."""
     values = np.full(len(controls), np.nan)
     if wanted.any():
         rows = problem.states[wanted], controls[wanted], problem.barriers[wanted]
@@ -57,7 +57,7 @@ def _compiled_slack(problem: Any, controls: Any, wanted: Any) -> Callable[..., A
         values = np.full(len(controls), np.nan)
         for row in range(len(values)):
             if wanted[row]:
-                values[row] = constraint_at(p, states[row], controls[row], barriers[row])
+                values[row] = screened_constraint(p, states[row], controls[row], barriers[row])
         return values
 
     return compiled

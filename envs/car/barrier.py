@@ -92,13 +92,24 @@ def margin(p: CarParameters, state: Row) -> float:
 
 
 @kernel
-def barrier(p: CarParameters, state: Row) -> float:
-    """h_car."""
+def _barrier_given(p: CarParameters, state: Row, edges: Row) -> float:
     ego = car_at(state, EGO)
-    low, high, _ = swept_edges(p, ego)
     lead_1 = _lead_barrier(p, car_at(state, LEAD_1), ego)
     lead_2 = _lead_barrier(p, car_at(state, LEAD_2), ego)
-    return min(_spare_speed(p, state), _on_road(p, (low, high), lead_1, lead_2))
+    return min(_spare_speed(p, state), _on_road(p, edges, lead_1, lead_2))
+
+
+@kernel
+def barrier(p: CarParameters, state: Row) -> float:
+    """h_car."""
+    low, high, _ = swept_edges(p, car_at(state, EGO))
+    return _barrier_given(p, state, (low, high))
+
+
+@kernel
+def ceiling(p: CarParameters, state: Row) -> float:
+    """h_car without the rollout, which can only lower it."""
+    return _barrier_given(p, state, _edges(p, car_at(state, EGO)))
 
 
 @kernel

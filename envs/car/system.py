@@ -9,7 +9,7 @@ from ..compiled import CompiledSystem, Kernels
 from ..inputs import InputError
 from ..system import Array, Trace
 from . import task
-from .barrier import barrier, evasive, margin, swept_edges
+from .barrier import barrier, ceiling, evasive, margin, swept_edges
 from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y, step
 from .parameters import CarParameters
 
@@ -22,7 +22,7 @@ _LEADS = np.array([LEAD_1, LEAD_2])
 class Car(CompiledSystem):
     parameter_model = CarParameters
     parameters: CarParameters
-    kernels = Kernels(step, margin, barrier, evasive, task.advance, task.observe, task.features)
+    kernels = Kernels(step, margin, barrier, ceiling, evasive, task.advance, task.observe, task.features)
     state_size, world_size, observation_size, feature_size = 12, task.WORLD_SIZE, 8, 7
 
     def __init__(self, **parameters: Any) -> None:

@@ -21,7 +21,7 @@ _START_TRIES = 10_000
 class DoubleIntegrator(CompiledSystem):
     parameter_model = DoubleIntegratorParameters
     parameters: DoubleIntegratorParameters
-    kernels = Kernels(step, margin, barrier, evasive, advance, observe, features)
+    kernels = Kernels(step, margin, barrier, margin, evasive, advance, observe, features)
     state_size = world_size = observation_size = feature_size = 2
 
     def __init__(self, **parameters: Any) -> None:
