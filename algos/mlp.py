@@ -117,7 +117,9 @@ def back_through(transpose: Array, gradients: Array, activations: Array) -> Arra
 
 
 @kernel
-def pull_back(weights: Array, sizes: Array, inputs: Array, hidden: Array, gradients: Array) -> Array:
+def pull_back(
+    weights: Array, sizes: Array, inputs: Array, hidden: Array, gradients: Array
+) -> Array:
     """Jᵀg: the weights' gradient, from the outputs' gradients."""
     total = np.zeros_like(weights)
     transposes = transposed(weights, sizes)

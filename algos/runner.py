@@ -97,7 +97,9 @@ class ColumnarRunner(EnvRunner, Checkpointable):
                 "carried": self._carried.copy(),
             },
         }
-        return {k: v for k, v in state.items() if self._check_component(k, components, not_components)}
+        return {
+            k: v for k, v in state.items() if self._check_component(k, components, not_components)
+        }
 
     def set_state(self, state: dict[str, Any]) -> None:
         if weights := state.get(COMPONENT_RL_MODULE):

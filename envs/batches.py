@@ -40,7 +40,9 @@ class GymBatch(VectorEnv):
         self.name, self.num_envs = name, count
         self.envs = [_make(name, parameters) for _ in range(count)]
         observations, actions = self.envs[0].observation_space, self.envs[0].action_space
-        if not (isinstance(observations, Box) and isinstance(actions, Box) and actions.is_bounded()):
+        if not (
+            isinstance(observations, Box) and isinstance(actions, Box) and actions.is_bounded()
+        ):
             raise InputError(
                 f"{name} needs box observations and bounded box actions; it has "
                 f"{type(observations).__name__} observations and {actions} actions"
@@ -71,7 +73,9 @@ class GymBatch(VectorEnv):
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         space = self._actions
-        controls = to_controls(actions, space.low.ravel().astype(float), space.high.ravel().astype(float))
+        controls = to_controls(
+            actions, space.low.ravel().astype(float), space.high.ravel().astype(float)
+        )
         controls = controls.astype(space.dtype).reshape(-1, *space.shape)
         outcomes = (env.step(control) for env, control in zip(self.envs, controls))
         observations, rewards, terminated, truncated, infos = zip(*outcomes)

@@ -125,7 +125,9 @@ def _by_system(name: str) -> Callable[..., Any]:
     return call
 
 
-_step, _margin, _barrier, _ceiling, _evasive, _advance, _observe, _features = map(_by_system, Kernels._fields)
+_step, _margin, _barrier, _ceiling, _evasive, _advance, _observe, _features = map(
+    _by_system, Kernels._fields
+)
 
 
 @kernel

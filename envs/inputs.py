@@ -48,7 +48,9 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
 def is_reference(name: str) -> bool:
     """Whether a name has the form `module:attribute`."""
     module, colon, attribute = name.partition(":")
-    return bool(colon) and attribute.isidentifier() and all(map(str.isidentifier, module.split(".")))
+    return (
+        bool(colon) and attribute.isidentifier() and all(map(str.isidentifier, module.split(".")))
+    )
 
 
 def load_reference(reference: str) -> Any:

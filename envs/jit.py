@@ -26,7 +26,9 @@ def kernel(function: Function) -> Function:
 def _source_digest(folder: Path) -> str:
     """A hash of every kernel that one in `folder` may call: beside it, above it, or a system's."""
     folders = {folder, folder.parent} - {Path(__file__).parent.parent}
-    files = sorted({*Path(__file__).parent.rglob("*.py"), *(f for d in folders for f in d.glob("*.py"))})
+    files = sorted(
+        {*Path(__file__).parent.rglob("*.py"), *(f for d in folders for f in d.glob("*.py"))}
+    )
     sources = (file.read_bytes() for file in files)
     return hashlib.sha256(b"".join(s for s in sources if b"@kernel" in s)).hexdigest()[:16]
 

@@ -64,7 +64,9 @@ class System(ABC):
         """c_h = h(f(s, u)) − (1 − λ) h(s), shape (N,). Pass `barriers` if h(s) is at hand."""
         if barriers is None:
             barriers = self.barrier(states)
-        return barrier_slack(self.barrier(self.step(states, controls)), barriers, self.barrier_lambda)
+        return barrier_slack(
+            self.barrier(self.step(states, controls)), barriers, self.barrier_lambda
+        )
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> Array:

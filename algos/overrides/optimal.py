@@ -8,7 +8,17 @@ from numba.extending import register_jitable
 from ...envs.jit import kernel
 from ...envs.system import Array, System
 from .line import BFLine
-from .search import UNSAFE_AT, Problem, Search, along, distances, narrow, refine, slack, whole_segments
+from .search import (
+    UNSAFE_AT,
+    Problem,
+    Search,
+    along,
+    distances,
+    narrow,
+    refine,
+    slack,
+    whole_segments,
+)
 
 _ANGLES = (0.6, 0.3, 0.15)
 """How far to swing around the nominal, in radians, from coarse to fine."""

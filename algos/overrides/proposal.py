@@ -19,7 +19,9 @@ _DIFFERENCE = 1e-4
 class Proposal:
     """A network squashed into the control limits. What it proposes need not be safe."""
 
-    def __init__(self, system: System, settings: ProposalSettings, rng: np.random.Generator) -> None:
+    def __init__(
+        self, system: System, settings: ProposalSettings, rng: np.random.Generator
+    ) -> None:
         self.system, self.settings, self.rng = system, settings, rng
         state = np.array([system.start(np.random.default_rng(0))[: system.state_size]], float)
         axes, width = len(system.control_low), settings.proposal_hidden_size
@@ -112,7 +114,9 @@ def _inputs(features: Array, nominal: Array, low: Array, high: Array) -> Array:
     actions, split = to_actions(nominal, low, high), features.shape[1]
     inputs = np.empty((len(actions), split + len(low)), np.float32)
     for row, column in np.ndindex(inputs.shape):
-        inputs[row, column] = features[row, column] if column < split else actions[row, column - split]
+        inputs[row, column] = (
+            features[row, column] if column < split else actions[row, column - split]
+        )
     return inputs
 
 

@@ -157,7 +157,9 @@ def _file(brackets: Array, shares: Array, values: Array, wanted: Array) -> None:
 @kernel
 def _keep_scanning(brackets: Array, useful: Array, pending: Array) -> bool:
     for row in range(len(pending)):
-        pending[row] &= np.isnan(brackets[SAFE_SLACK, row]) & (brackets[UNSAFE_AT, row] < useful[row])
+        pending[row] &= np.isnan(brackets[SAFE_SLACK, row]) & (
+            brackets[UNSAFE_AT, row] < useful[row]
+        )
     return bool(pending.any())
 
 

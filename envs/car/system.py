@@ -22,7 +22,9 @@ _LEADS = np.array([LEAD_1, LEAD_2])
 class Car(CompiledSystem):
     parameter_model = CarParameters
     parameters: CarParameters
-    kernels = Kernels(step, margin, barrier, ceiling, evasive, task.advance, task.observe, task.features)
+    kernels = Kernels(
+        step, margin, barrier, ceiling, evasive, task.advance, task.observe, task.features
+    )
     state_size, world_size, observation_size, feature_size = 12, task.WORLD_SIZE, 8, 7
 
     def __init__(self, **parameters: Any) -> None:
@@ -89,7 +91,11 @@ class Car(CompiledSystem):
         return [
             Trace("speed (m/s)", states[:, EGO + SPEED], (p.speed_limit,)),
             Trace("y (m)", states[:, EGO + Y], road),
-            Trace("gap in lane less\nheadway (m)", gap - p.headway * states[:, EGO + SPEED], (p.min_gap,)),
+            Trace(
+                "gap in lane less\nheadway (m)",
+                gap - p.headway * states[:, EGO + SPEED],
+                (p.min_gap,),
+            ),
         ]
 
     def draw(self, axes: "Axes", world: Array) -> None:

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 class FixedWing(CompiledSystem):
     parameter_model = FixedWingParameters
     parameters: FixedWingParameters
-    kernels = Kernels(step, margin, barrier, margin, evasive, task.advance, task.observe, task.features)
+    kernels = Kernels(
+        step, margin, barrier, margin, evasive, task.advance, task.observe, task.features
+    )
     state_size, feature_size = 6, 3
 
     def __init__(self, **parameters: Any) -> None:
