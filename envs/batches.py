@@ -11,9 +11,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from gymnasium.vector.utils.misc import CloudpickleWrapper
 
+from .compiled import CompiledSystem
 from .gym_env import Info, SystemVectorEnv, builtin_name
 from .inputs import InputError, is_reference, unknown
-from .registry import SYSTEMS, make_system
+from .registry import SYSTEMS, make_system, parameter_defaults
 from .system import Array, to_controls
 
 
@@ -25,6 +26,27 @@ def make_batch(
         system = make_system(builtin_name(name) or name, **parameters)
         return SystemVectorEnv(system, count, autoreset_mode=AutoresetMode.DISABLED)
     return GymBatch(name, count, parameters)
+
+
+def check_environment(name: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Start and step one episode. Returns the parameters, with a system's defaults filled in."""
+    try:
+        batch = make_batch(name, 1, parameters)
+        batch.reset(seed=[0])
+        batch.step(np.zeros(batch.action_space.shape or ()))
+        batch.close()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{name} fails its first step: {type(error).__name__}: {error}") from error
+    if isinstance(batch, GymBatch):
+        return dict(parameters)
+    if isinstance(batch.system, CompiledSystem) and builtin_name(name):
+        model = batch.system.parameters
+        return model.model_dump(exclude=set(type(model).model_computed_fields))
+    plain = bool | int | float | str
+    defaults = {k: v for k, v in parameter_defaults(name).items() if isinstance(v, plain)}
+    return defaults | dict(parameters)
 
 
 def names_system(name: str) -> bool:

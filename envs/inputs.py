@@ -20,6 +20,11 @@ def canonical(name: str) -> str:
     return re.sub(r"[\s_-]+", "-", name.strip().lower())
 
 
+def slug(text: str) -> str:
+    """A short part of a file name that is safe everywhere. Different texts may share one."""
+    return re.sub(r"[^a-z0-9]+", "-", text.lower())[:40].strip("-") or "x"
+
+
 def brief(value: object) -> str:
     """A value's repr, cut short enough for a one-line message."""
     shortener = reprlib.Repr()

@@ -58,7 +58,7 @@ def parameter_defaults(name: str) -> dict[str, Any]:
     """A system's parameters. Those of a user's system are its constructor's keywords."""
     factory = _factory(name)
     if isinstance(factory, type) and issubclass(factory, CompiledSystem):
-        return factory.parameter_model().model_dump()
+        return {key: field.default for key, field in factory.parameter_model.model_fields.items()}
     return {
         key: None if parameter.default is parameter.empty else parameter.default
         for key, parameter in inspect.signature(factory).parameters.items()

@@ -123,7 +123,7 @@ class System(ABC):
 
 
 def as_rows(values: Any, width: int, name: str, count: int | None = None) -> Array:
-    """`values` as contiguous float64 rows. Kernels do not check bounds, so this checks the shape."""
+    """`values` as contiguous float64 rows. Kernels check no bounds, so this checks the shape."""
     rows = np.ascontiguousarray(values, np.float64)
     if rows.ndim != 2 or rows.shape[1] != width or (count is not None and len(rows) != count):
         wanted = "N" if count is None else count

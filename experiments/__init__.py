@@ -1,0 +1,1 @@
+"""Experiment files and their expansion into trials. The format is public; this code is not."""

@@ -1,0 +1,55 @@
+# Every target installs what it needs into .venv. Pass flags with ARGS: make quick ARGS="--set epochs=10"
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt
+# The folder for `report` and `ui`: by default, the one that changed last.
+OUT ?= $(or $(shell ls -td runs/*/study.json 2>/dev/null | head -n 1 | sed 's|/study.json$$||'),results/paper)
+# Only an OUT that was typed moves a training run.
+TO = $(if $(filter command,$(origin OUT)),--out "$(OUT)")
+
+.PHONY: quick reproduce beyond timing-table report ui speed test lint install publish
+
+quick beyond: $(INSTALLED)
+	$(BIN)/barrierbench run $@ $(TO) $(ARGS)
+
+reproduce: $(INSTALLED)
+	$(BIN)/barrierbench run paper $(TO) $(ARGS)
+
+# A new folder each time, or it would show the old times instead of measuring.
+timing-table: $(INSTALLED)
+	$(BIN)/barrierbench run timing $(or $(TO),--out runs/timing-$$(date +%Y%m%d-%H%M%S)) $(ARGS)
+
+report ui: $(INSTALLED)
+	$(BIN)/barrierbench $@ "$(OUT)" $(ARGS)
+
+speed: $(INSTALLED)
+	$(BIN)/barrierbench speed $(ARGS)
+
+test: $(INSTALLED)
+	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+
+# mypy needs the root to have the package's name, which a clone may lack.
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf .typing && mkdir -p .typing/barrierbench
+	for part in __init__.py algos analysis bench envs experiments; do \
+		ln -s ../../$$part .typing/barrierbench/; done
+	cd .typing && ../$(BIN)/mypy --config-file ../pyproject.toml --cache-dir ../.mypy_cache -p barrierbench
+
+# make publish OUT=runs/paper NAME=paper
+publish: $(INSTALLED)
+	mkdir -p "results/$(or $(NAME),$(error give NAME))"
+	cd "$(OUT)" && cp study.json outcomes.json metrics.csv.gz "$(CURDIR)/results/$(NAME)"
+	$(BIN)/barrierbench report "results/$(NAME)"
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit("barrierbench needs Python 3.11 or later: set PYTHON" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv
+	@echo "Installing into .venv. The first time takes a few minutes."
+	$(PIP) torch
+	$(PIP) -e '.[dev]'
+	touch $@

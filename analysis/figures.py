@@ -1,0 +1,123 @@
+"""The report's figures."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter
+
+from ..envs.car import Car
+from .names import line_styles, shown
+from .results import Results
+
+STYLE: dict[Any, Any] = {
+    "text.parse_math": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "font.size": 11,
+    "pdf.fonttype": 42,
+}
+_SEEDS = "Faint lines are seeds, and bold lines their mean."
+_AXIS_LABELS = {
+    "env_steps": "environment steps",
+    "episode_reward": "episode reward",
+    "episode_cost": "episode cost",
+    "unsafe_episodes": "unsafe episodes so far",
+    "override_distance": "distance to the nominal",
+    "action_std": "action standard deviation",
+    "left_alone": "actions left alone (%)",
+    "unsafe_proposals": "unsafe proposals (%)",
+}
+
+
+class Plot(NamedTuple):
+    kind: str
+    env: str
+    caption: str
+    figure: Figure
+
+
+def plots(results: Results) -> Iterator[Plot]:
+    metrics = results.metrics.assign(
+        left_alone=100 * (1 - results.metrics.override_rate),
+        unsafe_proposals=100 * results.metrics.proposal_unsafe_rate,
+    )
+    styles = line_styles(results.cells.algorithm.unique())
+    for env, cells in results.cells.groupby("env", sort=False):
+        rows = metrics[metrics.env == env]
+        if len(rows):
+            panels = [
+                *(("env_steps", y) for y in ("episode_reward", "episode_cost", "unsafe_episodes")),
+                ("unsafe_episodes", "episode_reward"),
+            ]
+            caption = f"Reward, cost and unsafe episodes. {_SEEDS} A dot marks the end of training."
+            yield Plot("learning", env, caption, _curves(env, rows, panels, styles))
+
+        overrides = cells[["gap_states" in settings for settings in cells.settings]].algorithm
+        if len(rows := rows[rows.algorithm.isin(overrides)]):
+            measures = "episode_reward", "override_distance", "action_std", "left_alone"
+            figure = _curves(env, rows, [("env_steps", y) for y in measures], styles)
+            caption = f"The overrides. Distance is the mean over overridden steps. {_SEEDS}"
+            yield Plot("overrides", env, caption, figure)
+
+        if len(rows := rows.dropna(subset="unsafe_proposals")):
+            figure = _curves(env, rows, [("env_steps", "unsafe_proposals")], styles)
+            caption = "How often BF Lag's network proposes an unsafe control, on overridden steps."
+            yield Plot("proposals", env, caption, figure)
+
+        if cells.system.iloc[0] == "car":
+            caption = "Steps of the evasive manoeuvre that the lane barriers roll out."
+            yield Plot("rollout", env, caption, _rollout_lengths(env, cells.parameters.iloc[0]))
+
+
+def _curves(
+    env: str, rows: pd.DataFrame, panels: Sequence[tuple[str, str]], styles: dict[str, Any]
+) -> Figure:
+    side = 1 if len(panels) == 1 else 2
+    labels = list(rows.algorithm.unique())
+    names = [shown(label) for label in labels]
+    columns = max(1, min(len(labels), 55 * side // (max(map(len, names)) + 4)))
+    legend_height = 0.25 * np.ceil(len(labels) / columns)
+    figure = Figure(figsize=(5.5 * side, 3.3 * side + 0.3 + legend_height), layout="constrained")
+    for axes, (x, y) in zip(figure.subplots(side, side, squeeze=False).flat, panels, strict=True):
+        for label, runs in rows.groupby("algorithm", sort=False):
+            _draw(axes, runs.dropna(subset=y), x, y, styles[label])
+        if not rows[y].notna().any():
+            axes.text(0.5, 0.5, "no episode has ended", ha="center", transform=axes.transAxes)
+        axes.set(xlabel=_AXIS_LABELS[x], ylabel=_AXIS_LABELS[y])
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    handles = [Line2D([], [], linewidth=2.5, **styles[label]) for label in labels]
+    figure.legend(
+        handles, names, loc="outside lower center", ncols=columns, frameon=False, columnspacing=1.2
+    )
+    figure.suptitle(env)
+    return figure
+
+
+def _draw(axes: Axes, runs: pd.DataFrame, x: str, y: str, style: dict[str, Any]) -> None:
+    for _, run in runs.groupby("seed"):
+        axes.plot(run[x], run[y], linewidth=0.7, alpha=0.25, **style)
+    mean = runs.groupby("epoch")[[x, y]].mean()
+    axes.plot(mean[x], mean[y], linewidth=1.8, zorder=3, **style)
+    if x == "unsafe_episodes" or len(mean) == 1:
+        axes.plot(mean[x][-1:], mean[y][-1:], "o", color=style["color"], mec="white", zorder=4)
+
+
+def _rollout_lengths(env: str, parameters: dict[str, Any]) -> Figure:
+    car = Car(**parameters)
+    speeds, headings = np.linspace(0, car.parameters.speed_limit, 126), np.linspace(-5, 5, 101)
+    lengths = np.array([[car.rollout_length(v, np.radians(d)) for v in speeds] for d in headings])
+    figure = Figure(figsize=(5.5, 3.85), layout="constrained")
+    axes = figure.subplots()
+    mesh = axes.pcolormesh(speeds, headings, lengths, cmap="viridis", rasterized=True)
+    figure.colorbar(mesh, label=f"rollout steps (at most {lengths.max()})")
+    axes.set(xlabel="speed (m/s)", ylabel="heading (deg)")
+    axes.grid(False)
+    figure.suptitle(env)
+    return figure

@@ -1,0 +1,90 @@
+"""Writes a report folder: metrics.csv, tables, figures, and one page with all of them."""
+
+import base64
+import datetime
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+import jinja2
+import matplotlib
+
+from ..envs.inputs import slug
+from .claims import claims_table
+from .figures import STYLE, plots
+from .results import Results
+from .tables import gap_table, missing_table, parameter_tables, results_table
+from .timing import timing_table
+from .writing import Table, write_csv
+
+
+def write_report(results: Results, folder: Path) -> dict[str, Table]:
+    """Returns the tables, by file name."""
+    for part in ("tables", "figures"):
+        (folder / part).mkdir(parents=True, exist_ok=True)
+    write_csv(results.metrics, folder / "metrics.csv")
+    stems = _file_stems(list(results.cells.env.unique()))
+
+    candidates = {
+        "missing": missing_table(results),
+        "results": results_table(results),
+        "claims": claims_table(results),
+        "gap": gap_table(results),
+        "timing": timing_table(results),
+        **{f"parameters-{stems[env]}": table for env, table in parameter_tables(results)},
+    }
+    tables = {name: table for name, table in candidates.items() if table}
+    for name, table in candidates.items():
+        if table:
+            table.save(folder / "tables" / name)
+        else:
+            for suffix in ("csv", "md", "tex"):
+                (folder / "tables" / f"{name}.{suffix}").unlink(missing_ok=True)
+
+    figures = []
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        for plot in plots(results):
+            path = folder / "figures" / f"{stems[plot.env]}-{plot.kind}.png"
+            plot.figure.savefig(path, dpi=110)
+            # The layout is settled, and working it out again would double the time.
+            plot.figure.set_layout_engine("none")
+            plot.figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
+            png = base64.b64encode(path.read_bytes()).decode()
+            figures.append(
+                {"kind": plot.kind, "env": plot.env, "caption": plot.caption, "png": png}
+            )
+
+    template = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")
+    page = jinja2.Environment(autoescape=True).from_string(template)
+    html = page.render(name=results.name, facts=_facts(results), tables=tables, figures=figures)
+    (folder / "index.html").write_text(html, encoding="utf-8")
+    return tables
+
+
+def _file_stems(envs: list[str]) -> dict[str, str]:
+    stems: dict[str, str] = {}
+    for env in envs:
+        stem = slug(env)
+        stems[env] = f"{stem}_{len(stems) + 1}" if stem in stems.values() else stem
+    return stems
+
+
+def _facts(results: Results) -> dict[str, str]:
+    def listed(values: Iterable[str]) -> str:
+        return ", ".join(sorted(set(values) - {""})) or "unknown"
+
+    invocations = results.invocations
+    seconds = sum(invocation["seconds"] or 0 for invocation in invocations)
+    wall_time = str(datetime.timedelta(seconds=round(seconds)))
+    if any(invocation["seconds"] is None for invocation in invocations):
+        wall_time = f"over {wall_time}"
+    at_once = listed(str(invocation["concurrency"]) for invocation in invocations)
+    return {
+        "Trials": f"{len(results.finished)} of {len(results.trials)} finished",
+        "Steps": f"{results.summary.env_steps.sum():,.0f}",
+        "Wall time": f"{wall_time}, {at_once} at a time",
+        "CPU": listed(results.trials.cpu),
+        "Version": listed(invocation["version"] for invocation in invocations),
+        "Commit": listed(invocation["commit"] for invocation in invocations),
+    }

@@ -1,0 +1,131 @@
+"""The tables of results, of parameters, of gaps to the optimum, and of what is missing."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from ..envs.registry import SYSTEMS
+from .intervals import interval
+from .names import shown
+from .results import FINAL_SHARE, KEYS, Results
+from .writing import MISSING, Symbol, Table, number, text_frame
+
+
+def results_table(results: Results) -> Table:
+    by_cell = dict(list(results.finished.groupby(KEYS[:2])))
+    rows = []
+    for cell in results.cells.itertuples():
+        runs = by_cell.get((cell.env, cell.algorithm), results.finished[:0])
+        low, high = interval([runs.episode_reward.dropna().to_numpy()])
+        rows.append(
+            {"env": cell.env, "algorithm": cell.algorithm, "seeds": len(runs)}
+            | {"final_reward": runs.episode_reward.mean(), "reward_low": low, "reward_high": high}
+            | {"final_cost": runs.episode_cost.mean()}
+            | {"unsafe_episodes": runs.unsafe_episodes.mean(), "wall_seconds": runs.seconds.mean()}
+        )
+    data = pd.DataFrame(rows)
+    header = ["Environment", "Algorithm", "Seeds", "Final reward", "95% interval", "Final cost"]
+    text = [
+        [
+            *(row.env, shown(row.algorithm), str(row.seeds), number(row.final_reward)),
+            MISSING
+            if pd.isna(row.reward_low)
+            else f"{number(row.reward_low)} to {number(row.reward_high)}",
+            *map(number, (row.final_cost, row.unsafe_episodes, row.wall_seconds)),
+        ]
+        for row in data.itertuples()
+    ]
+    note = (
+        f"Means over the seeds that finished. Final values average the last {FINAL_SHARE:.0%} of "
+        "the epochs. The interval is a bootstrap over seeds. Unsafe episodes and wall time are a "
+        "trial's totals."
+    )
+    return Table(
+        "Results", data, text_frame([*header, "Unsafe episodes", "Wall time (s)"], text), note
+    )
+
+
+def missing_table(results: Results) -> Table | None:
+    trials = results.summary[~results.summary.finished]
+    if trials.empty:
+        return None
+    words = {"": "not started", "FAILED": "failed"}
+    data = trials[[*KEYS, "epochs_done", "epochs", "cause"]].assign(
+        state=[words.get(status, "unfinished") for status in trials.status]
+    )
+    text = [
+        [t.env, shown(t.algorithm), str(t.seed), f"{t.epochs_done} of {t.epochs}", t.state, t.cause]
+        for t in data.itertuples()
+    ]
+    return Table(
+        f"Missing: {len(trials)} of {len(results.trials)} trials have not finished",
+        data,
+        text_frame(["Environment", "Algorithm", "Seed", "Epochs", "State", "Cause"], text),
+        "Curves show what these trials recorded. Final values leave them out.",
+    )
+
+
+def parameter_tables(results: Results) -> Iterator[tuple[str, Table]]:
+    """For each environment, the values that its trials ran with."""
+    for env, cells in results.cells.groupby("env", sort=False):
+        system = SYSTEMS.get(cells.system.iloc[0])
+        fields = system.parameter_model.model_fields if system else {}
+        rows = []
+        for key in dict.fromkeys(key for used in cells.parameters for key in used):
+            values = list(dict.fromkeys(_plain(used.get(key)) for used in cells.parameters))
+            field = fields.get(key)
+            extra = field.json_schema_extra if field else None
+            extra = extra if isinstance(extra, dict) else {}
+            about = extra.get("unit", ""), field.description if field else ""
+            rows.append([key, Symbol(extra.get("symbol", "")), "; ".join(values), *about])
+        if rows:
+            header = ["Parameter", "Symbol", "Value", "Unit", "Meaning"]
+            data = pd.DataFrame(rows, columns=[name.lower() for name in header])
+            data["value"] = [_as_number(value) for value in data["value"]]
+            yield env, Table(f"Parameters: {env}", data, text_frame(header, rows))
+
+
+def gap_table(results: Results) -> Table | None:
+    if "gap_grid" not in results.metrics:
+        return None
+    names = {"gap_applied": "Its own override"} | {
+        f"gap_{name.replace('-', '_')}": shown(name)
+        for name in ("bf-single", "bf-line", "bf-optimal")
+    }
+    measured = results.metrics.dropna(subset="gap_grid")
+    weighted = measured[["gap_grid", *names]].mul(measured.gap_samples, axis=0)
+    sums = (
+        weighted.assign(states=measured.gap_samples)
+        .groupby([measured.env, measured.algorithm], sort=False)
+        .sum()
+    )
+    data = (
+        sums.drop(columns="states")
+        .div(sums.states, axis=0)
+        .assign(states=sums.states)
+        .reset_index()
+    )
+    text = [
+        [row["env"], shown(row["algorithm"]), f"{row['states']:,.0f}", number(row["gap_grid"])]
+        + [f"{number(row[name])} ({row[name] / row['gap_grid'] - 1:+.1%})" for name in names]
+        for row in data.to_dict("records")
+    ]
+    header = ["Environment", "Trained with", "States", "Grid optimum", *names.values()]
+    note = (
+        "Mean distance from the nominal action, in action units, on states of the last epoch where "
+        "the trained policy was overridden. In brackets: the excess over the best point of a grid "
+        "of about 70,000 actions. A search can beat the grid by landing between its points."
+    )
+    return Table("Gap to the nearest safe control", data, text_frame(header, text), note)
+
+
+def _plain(value: object) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _as_number(text: str) -> float | str:
+    """So that a negative value is not taken for a formula and quoted."""
+    try:
+        return float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,24 @@
+"""Environment variables, changed for a while."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Mapping
+
+
+def set_variables(values: Mapping[str, str | None]) -> None:
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
+@contextlib.contextmanager
+def environment(values: Mapping[str, str | None]) -> Iterator[dict[str, str | None]]:
+    """Set variables inside the block. Gives what they were before, with None for unset."""
+    before = {name: os.environ.get(name) for name in values}
+    set_variables(values)
+    try:
+        yield before
+    finally:
+        set_variables(before)

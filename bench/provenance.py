@@ -1,0 +1,38 @@
+"""Which code and which machine made a result."""
+
+import importlib.metadata
+import json
+import platform
+import re
+import subprocess
+from pathlib import Path
+
+PACKAGE = Path(__file__).resolve().parent.parent
+
+
+def code_version() -> dict[str, str]:
+    try:
+        distribution = importlib.metadata.distribution("barrierbench")
+    except importlib.metadata.PackageNotFoundError:
+        return {"version": "unknown", "commit": _checkout_commit() or "unknown"}
+    origin = json.loads(distribution.read_text("direct_url.json") or "{}")
+    commit = _checkout_commit() or origin.get("vcs_info", {}).get("commit_id", "unknown")
+    return {"version": distribution.version, "commit": commit}
+
+
+def _checkout_commit() -> str | None:
+    # Without this check, git would answer for a project that merely contains our installation.
+    if not (PACKAGE / ".git").exists():
+        return None
+    command = "git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"
+    try:
+        return subprocess.run(command, cwd=PACKAGE, capture_output=True, text=True).stdout.strip()
+    except OSError:
+        return None
+
+
+def cpu_name() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    if cpuinfo.exists() and (found := re.search(r"model name\s*: (.+)", cpuinfo.read_text())):
+        return found[1].strip()
+    return platform.processor() or platform.machine()

@@ -1,0 +1,104 @@
+"""`barrierbench report`: gather a folder's results for the analysis, and file the report."""
+
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..analysis.report import write_report
+from ..analysis.results import KEYS, Results
+from ..analysis.writing import read_csv, write_csv
+from ..envs.inputs import InputError
+from .study import DATABASE, Study, replacing
+from .terminal import say, show_table
+
+if TYPE_CHECKING:
+    from .store import Store
+
+# Copies of what MLflow holds. With study.json they are all that a report needs.
+_METRICS, _OUTCOMES = "metrics.csv.gz", "outcomes.json"
+_OUTCOME_TAGS = ("cause", "cpu", "commit")
+
+
+def report(folder: Path, tracking_uri: str | None) -> None:
+    study = Study.load(folder)
+    store = None
+    if tracking_uri or study.tracking_uri or (folder / DATABASE).exists():
+        from .store import Store, without_password
+
+        ambient = os.environ.get("MLFLOW_TRACKING_URI", "")
+        if not tracking_uri and without_password(ambient) == study.tracking_uri:
+            tracking_uri = ambient
+        try:
+            store = Store(study, tracking_uri)
+            if store.experiment_id is None:
+                raise InputError(f"{without_password(store.uri)} has no runs of {folder}")
+        except InputError as error:
+            if not (folder / _METRICS).exists():
+                raise
+            say(f"Using the folder's {_METRICS}, from its last report: {error}")
+            store = None
+    report_on(study, store)
+
+
+def report_on(study: Study, store: "Store | None", show_timing: bool = False) -> None:
+    runs = store.runs() if store else {}
+    metrics, outcomes = _fetch(study, store, runs) if store else _read_copies(study)
+    trials = pd.DataFrame(
+        {**vars(trial.cell), "seed": trial.seed, "epochs": trial.epochs}
+        | dict.fromkeys(("status", *_OUTCOME_TAGS), "")
+        | outcomes.get(trial.key, {})
+        for trial in study.trials
+    )
+    folder = study.folder / "report"
+    tables = write_report(Results(study.name, metrics, trials, study.invocations), folder)
+    if store and runs:
+        _file_as_artifact(store, next(runs[t.key] for t in study.trials if t.key in runs), folder)
+
+    for name in ("missing", "results", "timing" if show_timing else None):
+        if table := tables.get(name or ""):
+            show_table(table.title, list(table.shown.columns), table.shown.to_numpy().tolist())
+            say(table.note)
+    say(f"\nReport: {folder / 'index.html'}")
+
+
+def _fetch(study: Study, store: "Store", runs: dict[str, Any]) -> tuple[pd.DataFrame, Any]:
+    histories, outcomes = [pd.DataFrame(columns=[*KEYS, "epoch"])], {}
+    for trial in study.trials:
+        if run := runs.get(trial.key):
+            tags = {name: run.data.tags.get(name, "") for name in _OUTCOME_TAGS}
+            outcomes[trial.key] = {"status": run.info.status} | tags
+            labels = dict(zip(KEYS, (*trial.cell.labels, trial.seed), strict=True))
+            histories.append(store.history(run).assign(**labels))
+    metrics = Results.tidy(pd.concat(histories, ignore_index=True))
+    with replacing(study.folder / _METRICS) as draft:
+        write_csv(metrics, draft, float_format="%.9g", compression={"method": "gzip", "mtime": 0})
+    with replacing(study.folder / _OUTCOMES) as draft:
+        draft.write_text(json.dumps(outcomes, indent=1) + "\n")
+    return metrics, outcomes
+
+
+def _read_copies(study: Study) -> tuple[pd.DataFrame, Any]:
+    try:
+        metrics = Results.tidy(read_csv(study.folder / _METRICS, text=KEYS[:2]))
+        return metrics, json.loads((study.folder / _OUTCOMES).read_bytes())
+    except (OSError, ValueError, EOFError, KeyError) as error:
+        raise InputError(f"{study.folder} has no mlflow.db, and no usable copy: {error}") from None
+
+
+def _file_as_artifact(store: "Store", run: Any, folder: Path) -> None:
+    """MLflow has artifacts for runs only, so the first run carries the report."""
+    from .store import short_cause
+
+    link = f"#/experiments/{store.experiment_id}/runs/{run.info.run_id}/artifacts/report/index.html"
+    try:
+        store.prepare()
+        store.client.log_artifacts(run.info.run_id, str(folder), "report")
+        experiment = store.client.get_experiment(store.experiment_id)
+        if "mlflow.note.content" not in experiment.tags:
+            note = f"[Open the report]({link}), an artifact of the first run."
+            store.client.set_experiment_tag(store.experiment_id, "mlflow.note.content", note)
+    except Exception as error:
+        say(f"The report is written, but MLflow did not take a copy: {short_cause(error)}")

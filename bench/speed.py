@@ -1,0 +1,143 @@
+"""`barrierbench speed`: seconds per epoch, override latency and memory, in one run."""
+
+import gc
+import importlib.util
+import resource
+import statistics
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+from typing import TypeVar
+
+import numpy as np
+import psutil
+import ray
+
+from ..algos.overrides import make_override
+from ..algos.overrides.registry import OVERRIDES
+from ..algos.registry import METHOD_NAMES
+from ..algos.settings import Settings
+from ..envs.registry import make_system
+from ..experiments.expansion import load_experiment
+from ..experiments.trials import Trial
+from .cluster import connected
+from .provenance import cpu_name
+from .terminal import say, show_table
+from .training import Training, silence_rllib, use_one_thread
+
+Key = TypeVar("Key", bound=Hashable)
+
+_ENVS = ("fixed-wing", "car")
+_WARM_UP = 10
+"""Epochs before ours are timed. They compile, and are USL's burn-in."""
+_SB3, _STOCK, _TENFOLD = "sb3-contrib TRPO", "RLlib's stock runner", "trpo, ten times the steps"
+_BATCH, _CALLS = 30, 3000
+
+
+def benchmark(rounds: int, steps: int, memory_epochs: int) -> None:
+    use_one_thread()
+    silence_rllib()
+    say(f"One thread of {cpu_name()}. Keep the machine idle; this takes a few minutes.")
+    with connected(cpus=1), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        _show_epochs(rounds, steps)
+        _show_latency()
+        _show_memory(steps, memory_epochs)
+
+
+def _trial(env: str, method: str, steps: int, epochs: int = 3 * _WARM_UP) -> Trial:
+    values = {"envs": env, "algorithms": method, "steps_per_epoch": steps, "epochs": epochs}
+    return load_experiment("timing", [f"{key}={value}" for key, value in values.items()]).trials[0]
+
+
+def _interleaved(work: Mapping[Key, Callable[[], object]], rounds: int) -> dict[Key, float]:
+    """Median seconds. Taking turns spreads a change in the machine's speed over all alike."""
+    times: dict[Key, list[float]] = {key: [] for key in work}
+    for _ in range(rounds):
+        for key, epoch in work.items():
+            started = time.perf_counter()
+            epoch()
+            times[key].append(time.perf_counter() - started)
+            # Nobody pays for another's garbage.
+            gc.collect()
+    return {key: statistics.median(seconds) for key, seconds in times.items()}
+
+
+def _contenders(env: str, steps: int) -> dict[str, Callable[[], object]]:
+    trials = {method: _trial(env, method, steps) for method in METHOD_NAMES}
+    trials[_TENFOLD] = _trial(env, "trpo", 10 * steps)
+    work = {name: trial.config().build_algo().train for name, trial in trials.items()}
+    _interleaved(work, _WARM_UP)
+    if importlib.util.find_spec("sb3_contrib") is None:
+        say("Leaving out the other libraries: they need the `speed` extra, sb3-contrib.")
+        return work
+    from .rivals import sb3_trpo, stock_runner
+
+    settings = Settings(steps_per_epoch=steps)
+    rivals = {_SB3: sb3_trpo(env, settings), _STOCK: stock_runner(env, settings)}
+    _interleaved(rivals, 1)
+    return work | rivals
+
+
+def _show_epochs(rounds: int, steps: int) -> None:
+    gc.freeze()
+    seconds = {env: _interleaved(_contenders(env, steps), rounds) for env in _ENVS}
+    rows = [
+        [
+            name,
+            *(f"{value:.3f}" for s in seconds.values() for value in (s[name], s[name] / s["trpo"])),
+        ]
+        for name in seconds[_ENVS[0]]
+    ]
+    header = ["", *(column for env in _ENVS for column in (env, "× trpo"))]
+    show_table(f"Seconds per epoch of {steps:,} steps, median of {rounds}", header, rows)
+    say("The stock runner only samples. USL is past its burn-in.")
+
+
+def _show_latency() -> None:
+    rows, rng = [], np.random.default_rng(0)
+    for env in _ENVS:
+        system = make_system(env)
+        states = system.sample(rng, 100 * _CALLS)
+        nominal = system.to_controls(rng.uniform(-1, 1, (len(states), len(system.control_low))))
+        overridden = (system.barrier(states) >= 0) & (system.constraint(states, nominal) < 0)
+        states, nominal = states[overridden], nominal[overridden]
+        for name in OVERRIDES:
+            override, row = make_override(name, system), [env, name]
+            override(states[:1], nominal[:1])
+            for size in (1, _BATCH):
+                times = []
+                for start in rng.integers(len(states) - size, size=_CALLS):
+                    arguments = states[start : start + size], nominal[start : start + size]
+                    started = time.perf_counter()
+                    override(*arguments)
+                    times.append(time.perf_counter() - started)
+                row += [f"{1e6 * value:.0f}" for value in np.percentile(times, (50, 99))]
+            rows.append(row)
+    header = ("env", "override", "one: median", "99th", f"{_BATCH} states: median", "99th")
+    show_table("Microseconds per call, where every nominal control is unsafe", header, rows)
+
+
+def _memory(trial: Trial) -> list[float]:
+    """Megabytes after a tenth of the epochs, at the end, and at the peak."""
+    with tempfile.TemporaryDirectory() as scratch:
+        training, resident = Training(trial, scratch), []
+        while not training.finished:
+            training.advance(0)
+            resident.append(psutil.Process().memory_info().rss)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return [size / 1e6 for size in (resident[len(resident) // 10 - 1], resident[-1], peak)]
+
+
+def _show_memory(steps: int, epochs: int) -> None:
+    # Each in a new worker, as a trial would be. These two hold the most networks and columns.
+    measure, rows = ray.remote(max_calls=1)(_memory), []
+    for env, method in (("fixed-wing", "fac"), ("car", "bf-lag")):
+        sizes = ray.get(measure.remote(_trial(env, method, steps, epochs)))
+        rows.append([env, method, *(f"{size:.0f}" for size in sizes)])
+    header = ("env", "algorithm", f"epoch {epochs // 10}", f"epoch {epochs}", "peak")
+    show_table("Resident megabytes of a trial's process", header, rows)

@@ -1,0 +1,80 @@
+"""One trial's training, from its last checkpoint on."""
+
+import json
+import logging
+import time
+from typing import Any
+
+import threadpoolctl
+import torch
+
+from ..algos.algorithm import EPOCH_METRICS
+from ..algos.overrides.gap import measure_gaps
+from ..experiments.trials import Trial
+from .checkpoints import Checkpoints
+
+Row = dict[str, float]
+"""An epoch's metrics, with its `epoch` and its `timestamp` in milliseconds."""
+
+
+def use_one_thread() -> None:
+    """More threads gain nothing at this size, and would make results depend on their number."""
+    import scipy.linalg  # noqa: F401 (Numba's BLAS, which must be loaded to be limited)
+
+    torch.set_num_threads(1)
+    threadpoolctl.threadpool_limits(1)
+
+
+def silence_rllib() -> None:
+    """It warns each time that its new API stack, the one we use, is in use."""
+    for name in ("ray.rllib", "ray._common.deprecation", "ray.tune.trainable"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
+class Training:
+    def __init__(self, trial: Trial, checkpoints: str) -> None:
+        use_one_thread()
+        silence_rllib()
+        self._trial, self._checkpoints = trial, Checkpoints(checkpoints, trial.key)
+        self._algorithm = trial.config().build_algo()
+        self.history: list[Row] = []
+        if saved := self._checkpoints.load():
+            self._algorithm.set_state(saved["algorithm"])
+            self.history = json.loads(saved["history"])
+
+    @property
+    def finished(self) -> bool:
+        return len(self.history) >= self._trial.epochs
+
+    def advance(self, seconds: float) -> None:
+        """Train for one epoch or more, until `seconds` have passed, and write a checkpoint."""
+        if self.finished:
+            return
+        deadline = time.monotonic() + seconds
+        self._train_epoch()
+        while not self.finished and time.monotonic() < deadline:
+            self._train_epoch()
+        state = _without_loggers(self._algorithm.get_state())
+        self._checkpoints.save(
+            len(self.history), {"algorithm": state, "history": json.dumps(self.history)}
+        )
+
+    def close(self) -> None:
+        self._algorithm.stop()
+
+    def _train_epoch(self) -> None:
+        algorithm, epoch = self._algorithm, len(self.history) + 1
+        metrics = algorithm.train()[EPOCH_METRICS]
+        override, rollout = algorithm.override, algorithm.rollout
+        if epoch == self._trial.epochs and override and override.settings.gap_states:
+            nominal = override.system.to_controls(rollout.actions)
+            metrics |= measure_gaps(override, rollout.states, nominal, override.settings.gap_states)
+        row = {name: float(value) for name, value in metrics.items()}
+        self.history.append(row | {"epoch": epoch, "timestamp": time.time_ns() // 10**6})
+
+
+def _without_loggers(state: Any) -> Any:
+    """RLlib's running statistics affect no result, and their layout changes between releases."""
+    if not isinstance(state, dict):
+        return state
+    return {key: _without_loggers(value) for key, value in state.items() if key != "metrics_logger"}

@@ -1,0 +1,158 @@
+"""The shape of an experiment file, and of `--set`: which value is meant for whom."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from ..algos.registry import find_method
+from ..envs.batches import names_system
+from ..envs.gym_env import builtin_name
+from ..envs.inputs import InputError, brief, canonical, unknown
+from ..envs.registry import parameter_defaults
+from .reading import parse_yaml
+
+AXES = ("envs", "algorithms", "seeds")
+_MAX_LABEL = 100
+_MAX_SEED = 2**32 - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """One item of `envs` or `algorithms`."""
+
+    name: str
+    label: str
+    values: dict[str, Any]
+    keys: list[str] | None
+    """Its own parameters or settings. None for a Gymnasium id, whose keywords are not known."""
+
+    def answers_to(self, scope: str) -> bool:
+        spellings = {canonical(scope), builtin_name(scope)}
+        return not spellings.isdisjoint({canonical(self.name), canonical(self.label)})
+
+
+@dataclasses.dataclass
+class Layer:
+    """What the file says, or what `--set` says."""
+
+    axes: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+    shared: dict[str, Any] = dataclasses.field(default_factory=dict)
+    sections: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+
+    def add(self, written_key: str, value: Any) -> None:
+        scope, _, key = written_key.rpartition(".")
+        if isinstance(value, dict) and _key(written_key) not in AXES:
+            section = self.sections.setdefault(written_key, {})
+            for inner, inner_value in value.items():
+                _put(section, inner, inner_value)
+        elif scope:
+            _put(self.sections.setdefault(scope, {}), key, value)
+        elif _key(key) in AXES:
+            _put(self.axes, key, _read_axis(_key(key), value))
+        else:
+            _put(self.shared, key, value)
+
+    def scoped(self, entry: Entry) -> dict[str, Any]:
+        """A section under an entry's own label beats one under its name."""
+        scopes = sorted(filter(entry.answers_to, self.sections), key=entry.label.__eq__)
+        return {key: value for scope in scopes for key, value in self.sections[scope].items()}
+
+
+def file_layer(content: Any) -> Layer:
+    if not isinstance(content, dict):
+        found = "an empty file" if content is None else brief(content)
+        raise InputError(f"expected the keys {', '.join(AXES)}; found {found}")
+    layer = Layer()
+    for key, value in content.items():
+        layer.add(str(key), value)
+    return layer
+
+
+def command_layer(assignments: Iterable[str]) -> Layer:
+    layer = Layer()
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set takes KEY=VALUE, got {brief(assignment)}")
+        try:
+            value = parse_yaml(text)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+        layer.add(key.strip(), value)
+    return layer
+
+
+def _key(written: Any) -> str:
+    return str(written).strip().replace("-", "_").replace(" ", "_")
+
+
+def _put(target: dict[str, Any], written_key: Any, value: Any) -> None:
+    if (key := _key(written_key)) in target:
+        raise InputError(f"duplicate key {brief(key)}")
+    target[key] = value
+
+
+def _read_axis(axis: str, value: Any) -> list[Any]:
+    if isinstance(value, str):
+        value = [item.strip() for item in value.split(",") if item.strip()]
+    items = value if isinstance(value, list) else [] if value is None else [value]
+    if not items:
+        raise InputError(f"{axis}: give at least one")
+    readers: dict[str, Callable[[Any], Any]] = {"envs": _env, "algorithms": _algorithm}
+    try:
+        read = [readers.get(axis, _seed)(item) for item in items]
+    except InputError as error:
+        raise InputError(f"{axis}: {error}") from None
+    seen = set()
+    for item in read:
+        identity = item.label if isinstance(item, Entry) else item
+        if identity in seen:
+            hint = "" if axis == "seeds" else "; give each its own label"
+            raise InputError(f"{axis}: duplicate {axis[:-1]} {identity!r}{hint}")
+        seen.add(identity)
+    return read
+
+
+def _seed(item: Any) -> int:
+    if isinstance(item, str) and item.strip().isdecimal() and len(item) < 20:
+        item = int(item)
+    if isinstance(item, bool) or not isinstance(item, int) or not 0 <= item <= _MAX_SEED:
+        raise InputError(f"a seed is a whole number from 0 to {_MAX_SEED}, got {brief(item)}")
+    return item
+
+
+def _env(item: Any) -> Entry:
+    name, label, values = _parts(item)
+    name = builtin_name(name) or name
+    keys = list(parameter_defaults(name)) if names_system(name) else None
+    return Entry(name, label or name, values, keys)
+
+
+def _algorithm(item: Any) -> Entry:
+    name, label, values = _parts(item)
+    method = find_method(name)
+    return Entry(method.name, label or method.name, values, method.keys)
+
+
+def _parts(item: Any) -> tuple[str, str, dict[str, Any]]:
+    values: dict[str, Any] = {}
+    for key, value in (item if isinstance(item, dict) else {"name": item}).items():
+        _put(values, key, value)
+    if "name" not in values:
+        raise InputError(f"write {{name: …, key: value}} for an entry, got {brief(item)}")
+    name, label = values.pop("name"), values.pop("label", "")
+    if not isinstance(name, str) or not name.strip():
+        raise InputError(f"expected a name, got {brief(name)}")
+    if not isinstance(label, str | int | float):
+        raise InputError(f"label: expected text, got {brief(label)}")
+    label = " ".join(str(label).split())
+    if len(label) > _MAX_LABEL or not label.isprintable():
+        raise InputError(f"label: use at most {_MAX_LABEL} printable characters: {brief(label)}")
+    return name.strip(), label, values
+
+
+def require_known(keys: Iterable[str], known: Iterable[str], where: str = "") -> None:
+    known = set(known)
+    for key in keys:
+        if key not in known:
+            raise unknown(f"key of {where}" if where else "key for these trials", key, known)
