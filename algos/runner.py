@@ -11,6 +11,7 @@ from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
 
 from ..envs.batches import make_batch
+from ..envs.system import Array
 from .clock import Clock
 from .connectors import CLOCK, STATES
 from .rollout import Rollout, episode_totals
@@ -33,10 +34,10 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         self.env.reset(seed=seeds.tolist())
         self._carried = np.zeros((3, count))
 
-    def sample(self, *, steps: int | None = None, explore: bool = True, **kwargs: Any) -> Rollout:
-        """Step every environment `steps` times: by default, one epoch's worth in all."""
+    def sample(self, **kwargs: Any) -> Rollout:
+        """One epoch's steps, shared evenly among the environments."""
         env, policy, clock = self.env, self.module.policy, self.clock
-        shape = steps or self.config.settings.steps_per_epoch // env.num_envs, env.num_envs
+        shape = self.config.settings.steps_per_epoch // env.num_envs, env.num_envs
         observed, states_now = env.observe(), env.states()
         observations, next_observations = np.empty((2, *shape, observed.shape[1]), np.float32)
         states = np.empty((*shape, states_now.shape[1]))
@@ -44,18 +45,13 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         rewards, costs = np.empty((2, *shape))
         terminated, truncated = np.empty((2, *shape), bool)
         with clock.policy:
-            actions = self._noise.standard_normal(applied.shape) * (policy.std() * explore)
-        shared = {CLOCK: clock}
+            actions = self._noise.standard_normal(applied.shape) * policy.std()
 
         for step, action in enumerate(actions):
             observations[step], states[step] = observed, states_now
             with clock.policy:
                 action += policy.predict(observed)
-            batch = {Columns.OBS: observed, STATES: states_now, Columns.ACTIONS: action}
-            batch = self.module_to_env(
-                rl_module=self.module, batch=batch, episodes=(), explore=explore, shared_data=shared
-            )
-            applied[step] = action = batch.get(Columns.ACTIONS_FOR_ENV, action)
+            applied[step] = action = self.applied(observed, states_now, action)
             with clock.env_step:
                 observed, rewards[step], terminated[step], truncated[step], info = env.step(action)
                 next_observations[step], costs[step] = observed, info["cost"]
@@ -75,6 +71,14 @@ class ColumnarRunner(EnvRunner, Checkpointable):
             *(rewards, costs, terminated, truncated, successors, *totals),
         )
         return Rollout(*(column.reshape(ended.size, *column.shape[2:]) for column in columns))
+
+    def applied(self, observations: Array, states: Array | None, actions: Array) -> Array:
+        """The policy's actions after the connectors."""
+        batch = {Columns.OBS: observations, STATES: states, Columns.ACTIONS: actions}
+        batch = self.module_to_env(
+            rl_module=self.module, batch=batch, episodes=(), shared_data={CLOCK: self.clock}
+        )
+        return batch.get(Columns.ACTIONS_FOR_ENV, actions)
 
     def get_spaces(self) -> dict[str, Any]:
         env: VectorEnv = self.env

@@ -63,7 +63,7 @@ def stock_runner(env: str, settings: Settings) -> Callable[[], object]:
     """One epoch's sampling, and no learning, by RLlib's own env runner."""
     config = PPOConfig().environment(GYM_IDS[env])
     config.env_runners(
-        num_envs_per_env_runner=settings.environments, gym_env_vectorize_mode="VECTOR_ENTRY_POINT"
+        num_envs_per_env_runner=settings.environments, gym_env_vectorize_mode="vector_entry_point"
     )
     config.rl_module(
         model_config={"fcnet_hiddens": [settings.hidden_size] * settings.hidden_layers}

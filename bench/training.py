@@ -27,7 +27,7 @@ def use_one_thread() -> None:
 
 def silence_rllib() -> None:
     """It warns each time that its new API stack, the one we use, is in use."""
-    for name in ("ray.rllib", "ray._common.deprecation", "ray.tune.trainable"):
+    for name in ("ray.rllib.algorithms", "ray._common.deprecation", "ray.tune.trainable"):
         logging.getLogger(name).setLevel(logging.ERROR)
 
 

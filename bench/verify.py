@@ -1,0 +1,74 @@
+"""`barrierbench verify`: look for a counterexample, and say what was found."""
+
+import shlex
+
+import numpy as np
+
+from ..envs.compiled import CompiledSystem
+from ..envs.gym_env import builtin_name
+from ..envs.inputs import InputError, brief
+from ..envs.registry import build_system
+from ..envs.system import System
+from ..experiments.expansion import find_modules_in
+from ..experiments.schema import command_layer
+from .falsify import STAYS_SAFE, Evidence, falsify
+from .terminal import say, show_table
+
+
+def verify(
+    name: str, assignments: list[str], states: int, episodes: int, seed: int, state: str | None
+) -> bool:
+    """Returns whether the barrier survived."""
+    find_modules_in()
+    layer = command_layer(assignments)
+    system = build_system(builtin_name(name) or name, layer.shared | layer.sections | layer.axes)
+    # `run` refuses such parameters. Here the point is to see what they break.
+    assumptions = system.broken_assumptions() if isinstance(system, CompiledSystem) else []
+    for assumption in assumptions:
+        say(f"Broken assumption: {assumption}.")
+
+    if state is None:
+        evidence = falsify(system, states, episodes, seed)
+        say(
+            f"Tried {evidence.states:,} states with h ≥ 0, {evidence.near_boundary:,} of them with "
+            f"h < 0.001, and {evidence.episode_steps:,} steps of adversarial episodes."
+        )
+    else:
+        evidence = _replay(system, state)
+    rows = (
+        (promise, f"{value:.3g}", "BROKEN" if promise in evidence.broken else "held")
+        for promise, (value, _) in evidence.worst.items()
+    )
+    show_table(name, ("Check", "Worst value", "Result"), rows)
+
+    command = [
+        "barrierbench",
+        "verify",
+        name,
+        *(word for a in assignments for word in ("--set", a)),
+    ]
+    for promise in evidence.broken:
+        found = ",".join(map(repr, evidence.worst[promise][1].tolist()))
+        again = [f"--states={states}", f"--episodes={episodes}", f"--seed={seed}"]
+        say(f"Counterexample to “{promise}”, at the state {found}. Replay it with")
+        say(f"  {shlex.join(command + (again if promise == STAYS_SAFE else [f'--state={found}']))}")
+    if evidence.broken:
+        return False
+    if assumptions:
+        raise InputError(f"no counterexample was found, but {assumptions[0]}")
+    say("No counterexample found. This is evidence, not proof.")
+    return True
+
+
+def _replay(system: System, text: str) -> Evidence:
+    try:
+        states = np.array([[float(part) for part in text.split(",")]]).reshape(1, system.state_size)
+    except ValueError:
+        wanted = f"{system.state_size} numbers with commas between them"
+        raise InputError(f"--state takes {wanted}, got {brief(text)}") from None
+    barrier, evidence = system.barrier(states)[0], Evidence(states=1)
+    if not barrier >= 0:
+        raise InputError(f"h = {barrier:.6g} at this state, and a barrier promises nothing below 0")
+    say(f"h = {barrier:.6g}, ũ = {system.evasive(states)[0].tolist()}")
+    evidence.examine(system, states)
+    return evidence
