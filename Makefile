@@ -27,7 +27,7 @@ speed: $(INSTALLED)
 	$(BIN)/barrierbench speed $(ARGS)
 
 test: $(INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 # mypy needs the root to have the package's name, which a clone may lack.
 lint: $(INSTALLED)

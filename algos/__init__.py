@@ -1,4 +1,20 @@
-"""The overrides and the RLlib algorithms, one file each.
+"""The overrides, and the algorithms on RLlib. Only the names in `__all__` are public.
 
-Importing this package loads neither Ray nor torch. docs/extending.md lists what is public.
+They load on first use, so that `algos.overrides` can be imported without Ray and torch.
 """
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .connectors import with_override
+    from .trpo import TRPO, TRPOLearner
+
+__all__ = ["TRPO", "TRPOLearner", "with_override"]
+_MODULES = {"TRPO": ".trpo", "TRPOLearner": ".trpo", "with_override": ".connectors"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_MODULES[name], __name__), name)

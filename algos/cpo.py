@@ -23,7 +23,8 @@ def constrained_step(
     """
     reward_way, reward_image = natural(reward_gradient)
     cost_way, cost_image = natural(cost_gradient)
-    q, r, s = reward_way @ reward_image, cost_way @ reward_image, cost_way @ cost_image
+    q, r = float(reward_way @ reward_image), float(cost_way @ reward_image)
+    s = float(cost_way @ cost_image)
 
     # The cost does not bind, or no step changes it: TRPO's step.
     step = to_boundary(reward_way, q, max_kl)
@@ -58,7 +59,7 @@ class CPOLearner(ConstrainedLearner):
         def acceptable(change: Array) -> bool:
             # A policy over the limit may give up reward to get back under it.
             keeps_reward = excess > 0 or change @ advantages >= 0
-            return keeps_reward and change @ cost_advantages <= max(-excess, 0.0)
+            return bool(keeps_reward and change @ cost_advantages <= max(-excess, 0.0))
 
         return {"kl": region.line_search(step, acceptable)}
 

@@ -1,5 +1,7 @@
 """Trust Region Policy Optimization (Schulman et al., 2015). The other algorithms start here."""
 
+from typing import ClassVar
+
 from ..envs.system import Array
 from .algorithm import OnPolicy
 from .learner import CriticLearner, Metrics
@@ -11,7 +13,7 @@ class TRPOLearner(CriticLearner):
     def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
         region = self.trust_region(rollout)
         direction, image = region.natural(region.gradient(advantages))
-        step = to_boundary(direction, direction @ image, self.settings.max_kl)
+        step = to_boundary(direction, float(direction @ image), self.settings.max_kl)
         return {"kl": region.line_search(step, lambda change: change @ advantages >= 0)}
 
     def trust_region(self, rollout: Rollout) -> TrustRegion:
@@ -20,4 +22,4 @@ class TRPOLearner(CriticLearner):
 
 
 class TRPO(OnPolicy):
-    learner_class: type[TRPOLearner] = TRPOLearner
+    learner_class: ClassVar[type[TRPOLearner]] = TRPOLearner

@@ -1,6 +1,7 @@
 """The natural gradient step and line search of TRPO (Schulman et al., 2015)."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -58,7 +59,7 @@ class TrustRegion:
         """x ≈ F⁻¹g, and F x."""
         return conjugate_gradient(self.fisher_product, gradient, self._settings.cg_iterations)
 
-    def line_search(self, step: Array, acceptable: Callable[[Array], bool]) -> float:
+    def line_search(self, step: Array, acceptable: Callable[[Array], Any]) -> float:
         """Shrink the step until it is inside the region and acceptable, and take it.
 
         `acceptable` gets the likelihood ratios less 1, over the batch size: their product with

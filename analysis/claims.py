@@ -4,7 +4,6 @@ A rule is a function of means over seeds that is positive when the claim is true
 from its bootstrap interval, so a difference that the seeds cannot resolve decides nothing.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -110,9 +109,9 @@ def _never_unsafe(results: Results, env: str) -> tuple[str, str]:
 def _usl_degrades(results: Results, env: str) -> tuple[str, str]:
     runs, before = _runs(results.finished, results, env, "usl"), pd.Series(dtype=float)
     if len(runs):
-        settings, epochs = runs.settings.iloc[0], _runs(results.metrics, results, env, "usl")
-        burn_in = math.ceil(settings["epochs"] * settings["burn_in_share"] - 1e-9)
-        window = epochs.epoch.between(burn_in - final_window(settings["epochs"]) + 1, burn_in)
+        epochs = _runs(results.metrics, results, env, "usl")
+        burn_in = epochs.epoch[epochs.time_correction == 0].max()
+        window = epochs.epoch.between(burn_in - final_window(runs.epochs.iloc[0]) + 1, burn_in)
         before = epochs[window & epochs.seed.isin(runs.seed)].groupby("seed")[_REWARD].mean()
     samples = {"final": runs[_REWARD], "end of burn-in": before}
     full_length = bool((runs.env_steps >= PAPER_STEPS).all())

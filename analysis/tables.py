@@ -1,6 +1,7 @@
 """The tables of results, of parameters, of gaps to the optimum, and of what is missing."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
@@ -70,7 +71,7 @@ def parameter_tables(results: Results) -> Iterator[tuple[str, Table]]:
     for env, cells in results.cells.groupby("env", sort=False):
         system = SYSTEMS.get(cells.system.iloc[0])
         fields = system.parameter_model.model_fields if system else {}
-        rows = []
+        rows: list[list[Any]] = []
         for key in dict.fromkeys(key for used in cells.parameters for key in used):
             values = list(dict.fromkeys(_plain(used.get(key)) for used in cells.parameters))
             field = fields.get(key)

@@ -6,7 +6,7 @@ import os
 import socket
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -46,12 +46,17 @@ def on_loopback() -> Iterator[dict[str, str | None]]:
 
 
 @contextlib.contextmanager
-def connected(address: str | None = None, cpus: int = 0, ship: bool = True) -> Iterator[None]:
-    """Be connected to the cluster at `address`, or to a new embedded Ray."""
+def connected(
+    address: str | None = None, cpus: int = 0, modules: Iterable[str] = ()
+) -> Iterator[None]:
+    """Be connected to the cluster at `address`, or to a new embedded Ray.
+
+    Either way the workers get a copy of the code, so editing it cannot change a running sweep.
+    """
     logging.getLogger("ray").setLevel(logging.CRITICAL)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        code = {"py_modules": [stage_package(folder), *stage_user_modules(folder)]} if ship else {}
+        code = {"py_modules": [stage_package(folder), *stage_user_modules(modules, folder)]}
         quiet = {"log_to_driver": False, "logging_level": logging.CRITICAL}
         try:
             if address:

@@ -101,14 +101,13 @@ def _train(
     except (OSError, ValueError) as error:
         raise InputError(f"cannot write to the storage {study.checkpoints}: {error}") from None
 
-    with connected(address, cpus=min(options.concurrency, len(trials))):
+    modules, cpus = experiment.modules, min(options.concurrency, len(trials))
+    with connected(address, cpus, modules.imported if modules else ()):
         if address:
-            names = {name for trial in trials for name in (trial.cell.system, trial.cell.method)}
-            modules = sorted({name.partition(":")[0] for name in names if ":" in name})
-            check_nodes(modules, study.checkpoints, marker)
+            check_nodes(modules.named if modules else [], study.checkpoints, marker)
         now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         invocation: dict[str, Any] = {"started": now, **code_version(), "seconds": None}
-        invocation["concurrency"] = options.concurrency or _cpus()
+        invocation["concurrency"] = min(options.concurrency or _cpus(), len(trials))
         study.invocations.append(invocation)
         study.save()
         store.prepare()

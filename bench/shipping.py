@@ -4,6 +4,7 @@ import shutil
 import site
 import sys
 import sysconfig
+from collections.abc import Iterable
 from pathlib import Path
 
 from .provenance import PACKAGE
@@ -22,21 +23,19 @@ def stage_package(scratch: Path) -> str:
     return str(target)
 
 
-def stage_user_modules(scratch: Path) -> list[str]:
-    """Copy each imported top-level module or package that is not an installed library."""
+def stage_user_modules(names: Iterable[str], scratch: Path) -> list[str]:
+    """Copy the top-level module or package of each, unless it is an installed library."""
     installed = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
     libraries = [Path(folder).resolve() for folder in installed]
-    staged = {}
-    for name, module in list(sys.modules.items()):
-        top, file = name.partition(".")[0], getattr(module, "__dict__", {}).get("__file__")
-        if top.startswith("__") or top == "barrierbench" or not isinstance(file, str):
+    staged = []
+    for top in sorted({name.partition(".")[0] for name in names} - {"barrierbench", "__mp_main__"}):
+        attributes = getattr(sys.modules.get(top), "__dict__", {})
+        location = next(iter(attributes.get("__path__", ())), attributes.get("__file__"))
+        if location is None or any(map(Path(location).resolve().is_relative_to, libraries)):
             continue
-        path = Path(file).resolve()
-        if top in staged or not path.is_file() or any(map(path.is_relative_to, libraries)):
-            continue
-        if folders := list(getattr(sys.modules.get(top), "__path__", [])):
+        if Path(location).is_dir():
             clutter = shutil.ignore_patterns(".*", "__pycache__")
-            staged[top] = shutil.copytree(folders[0], scratch / top, ignore=clutter)
-        elif name == top:
-            staged[top] = shutil.copyfile(path, scratch / f"{top}{path.suffix}")
-    return [str(path) for path in staged.values()]
+            staged.append(shutil.copytree(location, scratch / top, ignore=clutter))
+        elif Path(location).is_file():
+            staged.append(shutil.copyfile(location, scratch / Path(location).name))
+    return list(map(str, staged))

@@ -67,8 +67,8 @@ class Study:
             for other in [old[labels]] if labels in old else left_out:
                 _refuse_mixing(folder, other, cell)
         study.trials = list({t.key: t for t in (*study.trials, *experiment.trials)}.values())
-        if experiment.module_folder:
-            study.module_folder = str(experiment.module_folder)
+        if experiment.modules:
+            study.module_folder = str(experiment.modules.folder)
         return study
 
     def save(self) -> None:

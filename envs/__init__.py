@@ -6,11 +6,13 @@ Importing this package registers the Gymnasium ids. Only the names in `__all__` 
 from .gym_env import make_env, make_vector_env, register_envs
 from .registry import make_system
 from .rollout import maximum, minimum, rollout_barrier
-from .system import TOLERANCE, System
+from .system import TOLERANCE, Array, System, Trace
 
 __all__ = [
     "TOLERANCE",
+    "Array",
     "System",
+    "Trace",
     "make_env",
     "make_system",
     "make_vector_env",

@@ -60,7 +60,9 @@ class GymBatch(VectorEnv):
 
     def __init__(self, name: str, count: int, parameters: Mapping[str, Any]) -> None:
         self.name, self.num_envs = name, count
-        self.envs = [_make(name, parameters) for _ in range(count)]
+        # Gymnasium closes the batch when it is collected, even if this fails part of the way.
+        self.envs: list[gymnasium.Env] = []
+        self.envs.extend(_make(name, parameters) for _ in range(count))
         observations, actions = self.envs[0].observation_space, self.envs[0].action_space
         if not (
             isinstance(observations, Box) and isinstance(actions, Box) and actions.is_bounded()

@@ -86,7 +86,7 @@ class SystemVectorEnv(VectorEnv):
         )
         return self.observe(), rewards, terminated, truncated, self._info(states, costs)
 
-    def render(self) -> tuple[Array, ...] | None:
+    def render(self) -> tuple[Any, ...] | None:
         from .rendering import render_world
 
         if self.render_mode is None:

@@ -6,8 +6,7 @@ It earns most by sailing along the left bank. Run `barrierbench run examples/boa
 
 import numpy as np
 
-from barrierbench.envs import System, minimum, rollout_barrier
-from barrierbench.envs.system import Array
+from barrierbench.envs import Array, System, minimum, rollout_barrier
 
 
 class Boat(System):

@@ -16,7 +16,7 @@ from ..envs.batches import check_environment
 from ..envs.inputs import InputError, brief, unknown
 from .reading import read_yaml
 from .schema import AXES, Entry, Layer, command_layer, file_layer, require_known
-from .trials import Cell, Experiment, RunOptions, Trial
+from .trials import Cell, Experiment, RunOptions, Trial, UserModules
 
 MAX_TRIALS = 10_000
 BUNDLED = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.yaml"))}
@@ -29,6 +29,7 @@ def load_experiment(name: str, assignments: Sequence[str] = ()) -> Experiment:
         raise unknown("experiment", name, BUNDLED)
     folder = Path.cwd() if name in BUNDLED else path.resolve().parent
     find_modules_in(folder)
+    loaded_before = set(sys.modules)
     try:
         layers = file_layer(read_yaml(path)), command_layer(assignments)
         trials, options = _expand(*layers)
@@ -38,8 +39,11 @@ def load_experiment(name: str, assignments: Sequence[str] = ()) -> Experiment:
         blamed = next((key for key in keys if key.rpartition(".")[2] in words), None)
         source = name if blamed is None else f"{name} with --set {blamed}"
         raise InputError(f"{source}: {error}") from None
-    has_modules = any(":" in trial.cell.system + trial.cell.method for trial in trials)
-    return Experiment(path.stem, trials, options, folder if has_modules else None)
+    names = {name for trial in trials for name in (trial.cell.system, trial.cell.method)}
+    named = sorted({name.partition(":")[0] for name in names if ":" in name})
+    imported = sorted({*named, *(sys.modules.keys() - loaded_before)})
+    modules = UserModules(folder, named, imported) if named else None
+    return Experiment(path.stem, trials, options, modules)
 
 
 def find_modules_in(*folders: Path) -> None:

@@ -72,9 +72,17 @@ class Trial:
 
 
 @dataclasses.dataclass(frozen=True)
+class UserModules:
+    folder: Path
+    """Where they were looked for."""
+    named: list[str]
+    imported: list[str]
+    """Those that the experiment names, and all that they brought in."""
+
+
+@dataclasses.dataclass(frozen=True)
 class Experiment:
     name: str
     trials: list[Trial]
     options: RunOptions
-    module_folder: Path | None
-    """Where the user's modules were looked for, if the experiment names any."""
+    modules: UserModules | None

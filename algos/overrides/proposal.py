@@ -104,8 +104,9 @@ def _straddle(points: Array) -> tuple[Array, Array]:
         for side, other in np.ndindex(2, axes):
             probes[row, axis, side, other] = points[row, other]
         below, above = points[row, axis] - _DIFFERENCE, points[row, axis] + _DIFFERENCE
-        probes[row, axis, 0, axis], probes[row, axis, 1, axis] = max(below, -1.0), min(above, 1.0)
-        widths[row, axis] = probes[row, axis, 1, axis] - probes[row, axis, 0, axis]
+        below, above = max(below, -1.0), min(above, 1.0)
+        probes[row, axis, 0, axis], probes[row, axis, 1, axis] = below, above
+        widths[row, axis] = above - below
     return probes.reshape((-1, axes)), widths
 
 

@@ -1,0 +1,55 @@
+import os
+
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ[name] = "1"
+# The tests start their own servers, whatever the developer's shell points at.
+for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI"):
+    os.environ.pop(name, None)
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+
+import hypothesis  # noqa: E402
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+
+from barrierbench.envs import make_system  # noqa: E402
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module")
+def embedded_ray():
+    from barrierbench.bench.cluster import connected
+
+    with connected(cpus=1):
+        yield
+
+
+@pytest.fixture(params=["fixed-wing", "car", "double-integrator"])
+def system_name(request):
+    return request.param
+
+
+@pytest.fixture
+def system(system_name):
+    return make_system(system_name)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs the command line in this process. Gives the exit status and all that it printed."""
+    from barrierbench.bench.cli import main
+
+    def run(*arguments):
+        monkeypatch.setattr("sys.argv", ["barrierbench", *map(str, arguments)])
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code or 0, "".join(capsys.readouterr())
+
+    return run

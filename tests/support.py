@@ -1,0 +1,91 @@
+"""Helpers that several test files share."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import psutil
+
+ROOT = Path(__file__).resolve().parent.parent
+OVERRIDES = ["bf-single", "bf-line", "bf-lag", "bf-optimal"]
+BASELINES = ["trpo", "lag", "fac", "cpo", "usl"]
+
+
+def safe_states(system, rng, count):
+    states = system.sample(rng, count)
+    return states[system.barrier(states) >= 0]
+
+
+def random_controls(system, rng, count):
+    return system.to_controls(rng.uniform(-1, 1, (count, len(system.control_low))))
+
+
+def overridden(system, rng, count):
+    """Safe states, and nominal controls that break the constraint there."""
+    states = safe_states(system, rng, 100 * count)
+    nominal = random_controls(system, rng, len(states))
+    unsafe = system.constraint(states, nominal) < 0
+    assert unsafe.sum() >= count
+    return states[unsafe][:count], nominal[unsafe][:count]
+
+
+def trial_of(env, algorithm, **values):
+    from barrierbench.experiments.expansion import load_experiment
+
+    values = {"envs": env, "algorithms": algorithm, "seeds": 0} | values
+    return load_experiment("quick", [f"{key}={value}" for key, value in values.items()]).trials[0]
+
+
+def untimed(rows):
+    frame = pd.DataFrame(rows)
+    frame = frame.drop(columns=[name for name in frame if name.startswith("time")])
+    return frame.dropna(axis=1, how="all").sort_index(axis=1).reset_index(drop=True)
+
+
+def wait_for(condition, what, seconds=240):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.1)
+    return result
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def is_alive(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+@contextlib.contextmanager
+def started(command, log, **options):
+    """A program in its own process group, which is killed with its children at the end."""
+    program = str(Path(sys.executable).with_name(command[0]))
+    environment = os.environ | options.pop("env", {})
+    with log.open("a") as output:
+        process = psutil.Popen(
+            [program, *map(str, command[1:])],
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+            env=environment,
+            **options,
+        )
+    try:
+        yield process
+    finally:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            for member in [*process.children(recursive=True), process]:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    member.kill()
+        process.wait()

@@ -1,0 +1,163 @@
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import BASELINES, OVERRIDES, ROOT
+
+from barrierbench.algos.clock import Clock
+from barrierbench.analysis.claims import FAILS, HOLDS, UNDECIDED, claims_table
+from barrierbench.analysis.report import write_report
+from barrierbench.analysis.results import Results
+from barrierbench.analysis.tables import results_table
+from barrierbench.analysis.timing import timing_table
+from barrierbench.analysis.writing import read_csv, write_csv
+
+EPOCHS = 30
+HOSTILE = ["=1+1", "<script>x</script>", r"$\input{x} 50% a_b & #|", "NA", "[λ] 中 ж ą"]
+AS_THE_PAPER_SAYS = {
+    "trpo": {"episode_reward": 10, "unsafe_episodes": 10_000},
+    "lag": {"episode_reward": 2},
+    "cpo": {"episode_reward": 3},
+    "bf-single": {"episode_reward": 9.3, "override_rate": 0.1, "action_std": 0.1},
+    "bf-line": {"episode_reward": 9.4},
+    "bf-lag": {"episode_reward": 9.6, "override_distance": 0.1, "time_epoch": 3},
+}
+
+
+def study(changes=(), seeds=3, steps=200_000, envs=("fixed-wing", "car"), methods=None):
+    """Made-up results in which every claim holds, unless `changes` says otherwise."""
+    rows, trials = [], []
+    for env in envs:
+        for method in methods or [*BASELINES, *OVERRIDES[:3]]:
+            usual = dict.fromkeys([*Clock().collect(), "time_other"], 0.01) | {
+                **{"episode_reward": 6, "episode_cost": 1, "time_epoch": 1, "action_std": 0.5},
+                **{"override_rate": 0.5, "override_distance": 0.5},
+                "unsafe_episodes": 0 if method in OVERRIDES else 20_000,
+            }
+            values = usual | AS_THE_PAPER_SAYS.get(method, {}) | dict(changes).get(method, {})
+            for seed in range(seeds):
+                keys = {"env": env, "algorithm": method, "seed": seed}
+                about = {"system": env, "method": method, "epochs": EPOCHS, "settings": {}}
+                outcome = {"status": "FINISHED", "cause": "", "cpu": "Abacus", "commit": ""}
+                trials.append(keys | about | outcome | {"parameters": {"headway": 1.5}})
+                for epoch in range(1, EPOCHS + 1):
+                    row = keys | values | {"epoch": epoch, "env_steps": epoch * steps}
+                    row["episode_reward"] += 0.01 * (seed - 1)
+                    if method == "usl" and epoch <= 10:
+                        row |= {"episode_reward": 8, "time_correction": 0}
+                    rows.append(row | ({"time_epoch": 99} if epoch == 1 else {}))
+    return Results("made up", Results.tidy(pd.DataFrame(rows)), pd.DataFrame(trials), [])
+
+
+def not_holding(results):
+    claims = claims_table(results).data
+    return dict(claims[claims.verdict != HOLDS][["claim", "verdict"]].to_numpy())
+
+
+def test_every_claim_can_hold():
+    assert not_holding(study()) == {}
+
+
+@pytest.mark.parametrize(
+    ("method", "change", "claim"),
+    [
+        ("bf-line", {"unsafe_episodes": 1}, "Overrides have no unsafe episode"),
+        ("fac", {"episode_reward": 9.8}, "BF Lag beats every constrained baseline"),
+        ("trpo", {"episode_reward": 11}, "BF Lag is comparable to TRPO"),
+        ("trpo", {"episode_reward": 11}, "BF Single matches TRPO"),
+        ("trpo", {"episode_reward": 9}, "TRPO has the highest reward"),
+        ("trpo", {"unsafe_episodes": 9_999}, "Every baseline has 10,000 unsafe episodes or more"),
+        ("lag", {"episode_reward": 5.5}, "LAG fails the task"),
+        ("cpo", {"episode_reward": 5.5}, "CPO fails the task"),
+        ("usl", {"episode_reward": 7.5}, "USL degrades after burn-in"),
+        ("bf-line", {"episode_reward": 8}, "The three overrides are alike"),
+        ("bf-line", {"override_rate": 0.05}, "BF Single overrides least"),
+        ("bf-line", {"action_std": 0.05}, "BF Single's actions vary least"),
+        ("bf-lag", {"override_distance": 1}, "BF Lag stays nearer the nominal than BF Single"),
+        ("bf-single", {"episode_reward": 9.8}, "BF Lag beats BF Single"),
+        ("usl", {"unsafe_episodes": 5}, "TRPO has the fewest unsafe episodes of the baselines"),
+        ("bf-single", {"time_epoch": 4}, "BF Single trains faster than BF Lag"),
+    ],
+)
+def test_every_claim_can_fail(method, change, claim):
+    assert not_holding(study({method: change}))[claim] == FAILS
+
+
+@pytest.mark.parametrize(
+    "options", [{"seeds": 2}, {"steps": 1000}, {"changes": {"bf-single": {"episode_reward": 9.6}}}]
+)
+def test_few_seeds_short_runs_and_ties_decide_nothing(options):
+    assert not_holding(study(**options))["BF Lag beats BF Single"] == UNDECIDED
+
+
+def test_results_and_timing_tables():
+    results = study()
+    results.metrics.loc[results.metrics.epoch <= 27, "episode_cost"] = 50
+    row = results_table(results).data.iloc[0]
+    assert (row.final_reward, row.final_cost) == pytest.approx((10, 1))
+    assert (row.reward_low, row.reward_high) == pytest.approx((9.99, 10.01))
+    assert (row.unsafe_episodes, row.wall_seconds) == (10_000, 99 + 29)
+
+    timing = timing_table(results)
+    assert timing.data.iloc[-1][["car bf-lag", "car bf-lag paper"]].tolist() == [3, 77.1]
+    assert timing.data.set_index("component")["car bf-lag"]["training"] == pytest.approx(0.06)
+    assert "on fixed-wing: 3.00 (paper: 1.7)" in timing.note
+    assert "Abacus" in timing.note
+
+
+@pytest.fixture(scope="module")
+def awkward_report(tmp_path_factory):
+    results = study(envs=["car"], methods=[*HOSTILE, "bf-lag"], seeds=2)
+    metrics = results.metrics
+    kept = metrics[(metrics.algorithm != "NA") & ((metrics.seed == 0) | (metrics.epoch < 5))].copy()
+    kept.loc[kept.algorithm == "=1+1", "episode_reward"] = np.nan
+    folder = tmp_path_factory.mktemp("report")
+    write_report(Results(HOSTILE[1], kept, results.trials, []), folder)
+    return folder
+
+
+def test_a_partial_grid_says_what_is_missing_and_names_stay_text(awkward_report):
+    page = (awkward_report / "index.html").read_text()
+    assert "7 of 12 trials have not finished" in page
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    assert not re.search(r'(src|href)="(?!data:|#)', page)
+    for file in awkward_report.rglob("*.csv"):
+        assert ",=1+1" not in file.read_text()
+    assert r"\input" not in (awkward_report / "tables" / "results.tex").read_text()
+    assert {f.suffix for f in (awkward_report / "figures").iterdir()} == {".png", ".pdf"}
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles(awkward_report):
+    inputs = "".join(rf"\input{{{f.name}}}\par" for f in (awkward_report / "tables").glob("*.tex"))
+    document = rf"\documentclass{{article}}\begin{{document}}{inputs}\end{{document}}"
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", document]
+    done = subprocess.run(command, cwd=awkward_report / "tables", capture_output=True)
+    assert done.returncode == 0, done.stdout[-1000:]
+
+
+def test_names_survive_the_csv_copy(tmp_path):
+    names = [*HOSTILE, "'=x", "'tis", "1e3", "-1", "@a"]
+    write_csv(pd.DataFrame({"name": names}), tmp_path / "copy.csv")
+    assert read_csv(tmp_path / "copy.csv", ["name"])["name"].tolist() == names
+
+
+def test_a_study_without_any_epoch_still_has_a_report(tmp_path):
+    results = study(envs=["fixed-wing"], methods=["trpo"])
+    tables = write_report(Results("empty", results.metrics[:0], results.trials, []), tmp_path)
+    assert len(tables["missing"].data) == 3
+
+
+@pytest.mark.parametrize("name", ["paper", "beyond"])
+def test_published_tables_follow_from_the_published_metrics(cli, tmp_path, name):
+    published = ROOT / "results" / name
+    shutil.copytree(published, tmp_path / name, ignore=shutil.ignore_patterns("report"))
+    assert cli("report", tmp_path / name)[0] == 0
+    rebuilt = sorted((tmp_path / name / "report" / "tables").glob("*.md"))
+    assert len(rebuilt) >= 5
+    for table in rebuilt:
+        assert table.read_text() == (published / "report" / "tables" / table.name).read_text()

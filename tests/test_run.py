@@ -1,0 +1,71 @@
+"""One study's life: run, extend, move, report, play."""
+
+import shutil
+
+import pandas as pd
+import pytest
+import ray
+from PIL import Image
+from support import ROOT
+
+from barrierbench.bench import load_policy
+from barrierbench.bench.store import Store
+from barrierbench.bench.study import Study
+from barrierbench.envs import make_env
+
+SMALL = ("--set", "epochs=2", "--set", "steps_per_epoch=200", "--set", "num_envs=2")
+
+
+def test_the_worked_example_from_start_to_finish(cli, tmp_path):
+    out, example = tmp_path / "résultats 100%?", ROOT / "examples" / "boat.yaml"
+    status, output = cli("run", example, "--out", out, *SMALL)
+    assert status == 0, output
+    assert "Final reward" in output
+    assert str(out / "report" / "index.html") in output
+    metrics = pd.read_csv(out / "report" / "metrics.csv")
+    assert len(metrics) == 6 * 2
+    assert metrics[metrics.algorithm.str.startswith("bf-")].unsafe_episodes.max() == 0
+
+    study = Study.load(out)
+    before = Store(study).runs()
+    run = before[study.trials[0].key]
+    assert (run.info.run_name, run.info.status) == ("boat/trpo/seed-0", "FINISHED")
+    assert {"env": "boat", "algorithm": "trpo", "seed": "0"}.items() <= run.data.tags.items()
+    assert {"version", "commit", "cpu"} <= run.data.tags.keys()
+    assert {"speed": "2.5", "max_kl": "0.02"}.items() <= run.data.params.items()
+
+    moved = out.rename(tmp_path / "moved")
+    shutil.rmtree(moved / "report")
+    listing = cli("run", example, "--out", moved, *SMALL, "--set", "seeds=[0, 1]", "--dry-run")[1]
+    assert "12 trials" in listing
+    assert "6 done" in listing
+    assert cli("run", example, "--out", moved, "--set", "epochs=3")[0] == 2
+    status, output = cli("run", example, "--out", moved, *SMALL)
+    assert (status, "0 trials to run" in output) == (0, True)
+    pd.testing.assert_frame_equal(pd.read_csv(moved / "report" / "metrics.csv"), metrics)
+    store = Store(Study.load(moved))
+    assert [r.info.end_time for r in store.runs().values()] == [
+        r.info.end_time for r in before.values()
+    ]
+    assert "report/index.html" in [
+        a.path for a in store.client.list_artifacts(run.info.run_id, "report")
+    ]
+    assert not out.exists()
+
+    gif, plot = tmp_path / "boat.gif", tmp_path / "boat.png"
+    chosen = "--env", "boat", "--algorithm", "BF Lag", "--episodes", 30, "--sample"
+    status, output = cli("play", moved, *chosen, "--gif", gif, "--plot", plot)
+    assert status == 0, output
+    assert output.split("Saved")[0].split()[-3:-1] == ["0", "0"]
+    assert Image.open(gif).n_frames > 50
+    assert Image.open(plot).width > 500
+    *_, violations, _, rate = cli("play", moved, *chosen, "--no-override")[1].split()
+    assert (int(violations) > 0, rate) == (True, "0.0%")
+    assert "has no seed 7" in cli("play", moved, *chosen, "--seed", 7)[1]
+
+    policy, env = load_policy(moved, "boat", "bf-line"), make_env("boat:Boat", speed=2.5)
+    observation, info = env.reset(seed=0)
+    assert policy(observation, info["state"]).shape == (1,)
+    with pytest.raises(ValueError, match="state"):
+        policy(observation)
+    assert not ray.is_initialized()
