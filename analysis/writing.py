@@ -130,7 +130,8 @@ def read_csv(path: Path, text: list[str]) -> pd.DataFrame:
     def restored(value: str) -> str:
         return value[1:] if value.startswith("'") and re.match(_FORMULA, value) else value
 
-    return pd.read_csv(path, converters=dict.fromkeys(text, restored))
+    frame = pd.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values="")
+    return frame.assign(**{name: frame[name].map(restored) for name in text})
 
 
 def _markdown(text: str) -> str:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+import psutil
 import ray
 from ray._private import ray_constants
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
@@ -19,6 +20,7 @@ from ..envs.inputs import InputError
 from .environment import environment, set_variables
 from .preflight import node_problems
 from .shipping import stage_package, stage_user_modules
+from .watchdog import watching
 
 _CONNECT_SECONDS = 5
 _CLOSED_PORT = "http://127.0.0.1:9"
@@ -54,7 +56,7 @@ def connected(
     Either way the workers get a copy of the code, so editing it cannot change a running sweep.
     """
     logging.getLogger("ray").setLevel(logging.CRITICAL)
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as afterwards:
         folder = Path(scratch)
         code = {"py_modules": [stage_package(folder), *stage_user_modules(modules, folder)]}
         quiet = {"log_to_driver": False, "logging_level": logging.CRITICAL}
@@ -62,13 +64,15 @@ def connected(
             if address:
                 _join(address, runtime_env=code, **quiet)
             else:
-                _start(cpus, code, **quiet)
+                afterwards.enter_context(watching(_start(cpus, code, **quiet)))
             yield
         finally:
             ray.shutdown()
 
 
-def _start(cpus: int, runtime_env: dict[str, Any], **options: Any) -> None:
+def _start(cpus: int, runtime_env: dict[str, Any], **options: Any) -> list[psutil.Process]:
+    """Returns the processes that Ray started."""
+    before = psutil.Process().children()
     with on_loopback() as proxies:
 
         def restore_proxies() -> None:
@@ -83,6 +87,7 @@ def _start(cpus: int, runtime_env: dict[str, Any], **options: Any) -> None:
             runtime_env=runtime_env | {"worker_process_setup_hook": restore_proxies},
             **options,
         )
+    return [child for child in psutil.Process().children() if child not in before]
 
 
 def _join(address: str, **options: Any) -> None:

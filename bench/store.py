@@ -56,8 +56,6 @@ class Store:
         self.experiment_name = f"{study.name}-{study.id[:8]}" if self._uri else study.name
         self.uri = self._uri or f"sqlite:///{quote(str(study.folder.resolve() / DATABASE))}"
         with self._reaching(), environment(_FIRST_ANSWER):
-            # Artifacts that a server proxies are sent to the global URI, not the client's.
-            mlflow.set_tracking_uri(self.uri)
             self.client = mlflow.MlflowClient(self.uri)
             self.experiment_id = self._find_experiment()
 

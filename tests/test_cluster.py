@@ -48,8 +48,7 @@ def gate(tmp_path_factory):
 @pytest.fixture(scope="module")
 def cluster(gate):
     options = {"num_cpus": 1, "object_store_memory": 100 * 2**20}
-    # As `ray start` does for a real cluster, let Ray set up its token for these processes.
-    with on_loopback(), environment({"GATE": str(gate), "RAY_AUTH_MODE": "disabled"}):
+    with on_loopback(), environment({"GATE": str(gate)}):
         nodes = Cluster(initialize_head=True, head_node_args=options | {"include_dashboard": False})
         with environment({"LACKS_A_LIBRARY": "1"}), contextlib.chdir(gate.parent):
             nodes.add_node(**options)
@@ -118,7 +117,7 @@ def test_a_node_that_lacks_a_library_or_the_storage_is_named(cluster, tmp_path):
     command, log = ["barrierbench", "run", "timing", *flags], tmp_path / "log"
     with (
         on_loopback(),
-        started(command, log, cwd=tmp_path, env={"RAY_AUTH_MODE": "disabled"}) as driver,
+        started(command, log, cwd=tmp_path) as driver,
     ):
         assert driver.wait(240) == 2
     assert "does not share the storage" in log.read_text()
@@ -144,7 +143,7 @@ def test_a_sweep_survives_a_lost_node_a_lost_server_and_a_failing_trial(cluster,
         tmp_path / "shared",
     ]
     settings = {"RAY_ADDRESS": cluster.address, "MLFLOW_TRACKING_URI": f"http://127.0.0.1:{port}"}
-    settings |= {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_AUTH_MODE": "disabled"}
+    settings |= {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
     def both_train():
         assert driver.poll() is None, log.read_text()

@@ -63,7 +63,7 @@ def test_every_epoch_is_recorded_once_whatever_happens(cli, tmp_path, request):
             assert driver.poll() is None, log.read_text()
             family = driver.children(recursive=True)
             yield driver, family
-            wait_for(lambda: not any(map(is_alive, family)), "Ray's processes to end", 60)
+            wait_for(lambda: not any(map(is_alive, family)), "Ray's processes to end", 30)
 
     with training() as (driver, family):
         addresses = list(listening_addresses(family))
