@@ -56,6 +56,8 @@ def connected(
     Either way the workers get a copy of the code, so editing it cannot change a running sweep.
     """
     logging.getLogger("ray").setLevel(logging.CRITICAL)
+    # `log_to_driver` does not cover the pages of log that Ray prints when a node dies.
+    ray._private.worker._worker_logs_enabled = False
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as afterwards:
         folder = Path(scratch)
         code = {"py_modules": [stage_package(folder), *stage_user_modules(modules, folder)]}

@@ -6,7 +6,7 @@ import uuid
 
 _LIBRARIES = (
     *("filelock", "gymnasium", "numba", "numpy", "pandas", "pyarrow", "pydantic", "scipy"),
-    *("threadpoolctl", "torch", "tree", "yaml"),
+    *("rich", "threadpoolctl", "torch", "tree", "yaml"),
 )
 
 

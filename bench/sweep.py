@@ -16,6 +16,7 @@ from ..experiments.trials import RunOptions, Trial
 from .environment import environment
 from .preflight import storage_problem
 from .provenance import cpu_name
+from .terminal import say
 
 _ATTEMPTS = 3
 """For an error that a trial raises, without a checkpoint in between."""
@@ -67,7 +68,6 @@ class TrialWorker(tune.Trainable):
     def step(self) -> dict[str, Any]:
         try:
             news = self._advance()
-            self._failures = 0
         except Exception as error:
             where = f" in epoch {len(self._training.history) + 1}" if self._training else ""
             self.cleanup()
@@ -90,6 +90,7 @@ class TrialWorker(tune.Trainable):
             self._training = Training(job.trial, job.checkpoints)
         else:
             self._training.advance(job.seconds)
+            self._failures = 0
         history = self._training.history
         rows, self._reported = history[self._reported :], len(history)
         status = "FINISHED" if self._training.finished else "RUNNING"
@@ -102,6 +103,9 @@ class _Relay(tune.Callback):
 
     def on_trial_result(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
         self._on_update(Update(trial.config["job"]().trial, **json.loads(info["result"]["news"])))
+
+    def on_trial_recover(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+        say(f"{trial.config['job']().trial.name} lost its process or node, and will restart.")
 
     def on_trial_error(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
         details = str(trial.get_error())

@@ -32,8 +32,8 @@ EXPERIMENT = """
 envs: [{name: "mine:Gated", label: gated}, {name: "mine:NotANumber", label: broken}]
 algorithms: ["mine:Halfway", "mine:Optimist"]
 seeds: 0
-epochs: 120
-steps_per_epoch: 100
+epochs: 40
+steps_per_epoch: 300
 num_envs: 10
 critic_steps: 1
 checkpoint_seconds: 0.5
@@ -169,8 +169,10 @@ def test_a_sweep_survives_a_lost_node_a_lost_server_and_a_failing_trial(cluster,
                 assert "NaN or infinity in the environment's rewards" in run.data.tags["cause"]
             else:
                 history = store.client.get_metric_history(run.info.run_id, "env_steps")
-                assert sorted(metric.step for metric in history) == list(range(1, 121))
+                assert sorted(metric.step for metric in history) == list(range(1, 41))
         assert store.client.list_artifacts(store.runs()[study.trials[0].key].info.run_id, "report")
-    assert pd.read_csv(out / "report" / "metrics.csv").own_metric.sum() == 120
+    assert pd.read_csv(out / "report" / "metrics.csv").own_metric.sum() == 40
     assert "2 of 4 trials have not finished" in (out / "report" / "index.html").read_text()
     assert not (out / "checkpoints").exists()
+    assert "lost its process or node" in log.read_text()
+    assert "raylet" not in log.read_text()

@@ -16,7 +16,7 @@ from barrierbench.envs import make_env
 SMALL = ("--set", "epochs=2", "--set", "steps_per_epoch=200", "--set", "num_envs=2")
 
 
-def test_the_worked_example_from_start_to_finish(cli, tmp_path):
+def test_the_worked_example_from_start_to_finish(cli, tmp_path, monkeypatch):
     out, example = tmp_path / "résultats 100%?", ROOT / "examples" / "boat.yaml"
     status, output = cli("run", example, "--out", out, *SMALL)
     assert status == 0, output
@@ -36,6 +36,8 @@ def test_the_worked_example_from_start_to_finish(cli, tmp_path):
 
     moved = out.rename(tmp_path / "moved")
     shutil.rmtree(moved / "report")
+    # A new process would not remember where the artifacts were.
+    monkeypatch.setattr("mlflow.tracking._tracking_service.utils._artifact_repos_cache", {})
     listing = cli("run", example, "--out", moved, *SMALL, "--set", "seeds=[0, 1]", "--dry-run")[1]
     assert "12 trials" in listing
     assert "6 done" in listing

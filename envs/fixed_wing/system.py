@@ -43,7 +43,8 @@ class FixedWing(CompiledSystem):
         lowest, highest = self.evasive_thrust_range()
         envelope = (
             f"between min_pitch_deg = {p.min_pitch_deg:g} and max_pitch_deg = {p.max_pitch_deg:g}, "
-            f"min_speed = {p.min_speed:g} and max_speed = {p.max_speed:g}"
+            f"min_speed = {p.min_speed:g} and max_speed = {p.max_speed:g}, "
+            f"with barrier_lambda = {p.barrier_lambda:g}"
         )
         assumptions = {
             f"the aircraft must be able to pull up: max_load = {p.max_load} is not above 1": (
