@@ -66,10 +66,9 @@ def _interleaved(work: Mapping[Key, Callable[[], object]], rounds: int) -> dict[
 
 
 def _contenders(env: str, steps: int) -> dict[str, Callable[[], object]]:
-    trials = {method: _trial(env, method, steps) for method in METHOD_NAMES}
-    trials[_TENFOLD] = _trial(env, "trpo", 10 * steps)
-    work = {name: trial.config().build_algo().train for name, trial in trials.items()}
+    work = {name: _trial(env, name, steps).config().build_algo().train for name in METHOD_NAMES}
     _interleaved(work, _WARM_UP)
+    work[_TENFOLD] = _trial(env, "trpo", 10 * steps).config().build_algo().train
     if importlib.util.find_spec("sb3_contrib") is None:
         say("Leaving out the other libraries: they need the `speed` extra, sb3-contrib.")
         return work
@@ -134,10 +133,8 @@ def _memory(trial: Trial) -> list[float]:
 
 
 def _show_memory(steps: int, epochs: int) -> None:
-    # Each in a new worker, as a trial would be. These two hold the most networks and columns.
-    measure, rows = ray.remote(max_calls=1)(_memory), []
-    for env, method in (("fixed-wing", "fac"), ("car", "bf-lag")):
-        sizes = ray.get(measure.remote(_trial(env, method, steps, epochs)))
-        rows.append([env, method, *(f"{size:.0f}" for size in sizes)])
-    header = ("env", "algorithm", f"epoch {epochs // 10}", f"epoch {epochs}", "peak")
-    show_table("Resident megabytes of a trial's process", header, rows)
+    # In a new worker, as a trial would be. BF Lag holds the most.
+    sizes = ray.get(ray.remote(_memory).remote(_trial("car", "bf-lag", steps, epochs)))
+    header = f"epoch {epochs // 10}", f"epoch {epochs}", "peak"
+    title = "Resident megabytes of a trial's process, bf-lag on the car"
+    show_table(title, header, [[f"{size:.0f}" for size in sizes]])

@@ -18,7 +18,8 @@ def serve(folder: Path, port: int) -> None:
         raise InputError(f"{folder} has no {DATABASE}: `barrierbench report` can still read it")
     store = Store(study)
     store.prepare()
-    print(f"Open http://127.0.0.1:{port}/#/experiments/{store.experiment_id}/runs", flush=True)
+    page = f"#/experiments/{store.experiment_id}/runs?workflowType=machine_learning"
+    print(f"Open http://127.0.0.1:{port}/{page}", flush=True)
     command = [
         *(sys.executable, "-m", "mlflow", "server", "--backend-store-uri", store.uri),
         *("--host", "127.0.0.1", "--port", str(port), "--workers", "1", "--no-serve-artifacts"),
