@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
-PIP := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt
+PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
 # The folder for `report` and `ui`: by default, the one that changed last.
 OUT ?= $(or $(shell ls -td runs/*/study.json 2>/dev/null | head -n 1 | sed 's|/study.json$$||'),results/paper)
 # Only an OUT that was typed moves a training run.

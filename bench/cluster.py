@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import signal
 import socket
 import tempfile
 import threading
@@ -62,11 +63,14 @@ def connected(
         folder = Path(scratch)
         code = {"py_modules": [stage_package(folder), *stage_user_modules(modules, folder)]}
         quiet = {"log_to_driver": False, "logging_level": logging.CRITICAL}
+        on_sigterm = signal.getsignal(signal.SIGTERM)
         try:
             if address:
                 _join(address, runtime_env=code, **quiet)
             else:
                 afterwards.enter_context(watching(_start(cpus, code, **quiet)))
+            # Ray's own handler would print a stack trace, as if it had crashed.
+            signal.signal(signal.SIGTERM, on_sigterm)
             yield
         finally:
             ray.shutdown()

@@ -13,13 +13,18 @@ _LIBRARIES = (
 def node_problems(modules: list[str], checkpoints: str, marker: str) -> list[str]:
     if missing := [name for name in _LIBRARIES if importlib.util.find_spec(name) is None]:
         return [f"lacks the Python modules {', '.join(missing)}"]
-    problems = [storage_problem(checkpoints, marker)]
-    for module in ("ray.rllib", f"{__package__}.training", *modules):
-        try:
-            importlib.import_module(module)
-        except Exception as error:
-            problems.append(f"cannot import {module}: {type(error).__name__}: {error}")
-    return [problem for problem in problems if problem]
+    problems = (storage_problem(checkpoints, marker), *map(_import_problem, modules))
+    found = [problem for problem in problems if problem]
+    # Last, since it takes seconds to load torch and RLlib.
+    return found or list(filter(None, [_import_problem(f"{__package__}.training")]))
+
+
+def _import_problem(module: str) -> str | None:
+    try:
+        importlib.import_module(module)
+    except Exception as error:
+        return f"cannot import {module}: {type(error).__name__}: {error}"
+    return None
 
 
 def leave_marker(checkpoints: str) -> str:

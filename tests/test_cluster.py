@@ -49,7 +49,8 @@ def gate(tmp_path_factory):
 def cluster(gate):
     options = {"num_cpus": 1, "object_store_memory": 100 * 2**20}
     with on_loopback(), environment({"GATE": str(gate)}):
-        nodes = Cluster(initialize_head=True, head_node_args=options | {"include_dashboard": False})
+        head = {"include_dashboard": False, "_system_config": {"health_check_period_ms": 500}}
+        nodes = Cluster(initialize_head=True, head_node_args=options | head)
         with environment({"LACKS_A_LIBRARY": "1"}), contextlib.chdir(gate.parent):
             nodes.add_node(**options)
     yield nodes
