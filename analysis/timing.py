@@ -1,5 +1,7 @@
 """The paper's timing table, with our times beside its own."""
 
+from collections.abc import Iterator
+
 import pandas as pd
 
 from .names import shown
@@ -41,22 +43,16 @@ def timing_table(results: Results) -> Table | None:
     data = pd.DataFrame(list(rows), columns=["phase", "component"])
     header, text = ["Phase", "Component"], [[phase, Symbol(name)] for phase, name in rows]
     totals: dict[str, dict[str, tuple[float, float]]] = {}
-    for system in ("fixed-wing", "car"):
-        for env, method in (
-            (e, m) for e in results.envs_of(system) for m in ("bf-lag", "bf-single")
-        ):
-            if (seconds := _mean_seconds(results, env, method)) is None:
-                continue
-            column = _COLUMNS.index((system, method))
-            pairs = [(seconds[metric], paper[column]) for metric, paper in rows.values()]
-            data[[f"{env} {method}", f"{env} {method} paper"]] = pairs
-            header += [f"{env} {shown(method)}", "paper"]
-            for line, (ours, theirs) in zip(text, pairs, strict=True):
-                line += [
-                    f"{ours:.4f}" if ours else MISSING,
-                    MISSING if pd.isna(theirs) else f"{theirs:.1f}",
-                ]
-            totals.setdefault(env, {})[method] = pairs[-1]
+    for env, method, column in _our_columns(results):
+        if (seconds := _mean_seconds(results, env, method)) is None:
+            continue
+        pairs = [(seconds[metric], paper[column]) for metric, paper in rows.values()]
+        data[[f"{env} {method}", f"{env} {method} paper"]] = pairs
+        header += [f"{env} {shown(method)}", "paper"]
+        for line, (ours, theirs) in zip(text, pairs, strict=True):
+            line.append(f"{ours:.4f}" if ours else MISSING)
+            line.append(MISSING if pd.isna(theirs) else f"{theirs:.1f}")
+        totals.setdefault(env, {})[method] = pairs[-1]
     if not totals:
         return None
 
@@ -70,6 +66,13 @@ def timing_table(results: Results) -> Table | None:
             ours, theirs = (a / b for a, b in zip(times["bf-lag"], times["bf-single"], strict=True))
             note += f" BF Lag / BF Single on {env}: {number(ours)} (paper: {theirs:.1f})."
     return Table("Seconds per epoch", data, text_frame(header, text), note)
+
+
+def _our_columns(results: Results) -> Iterator[tuple[str, str, int]]:
+    """Each environment and method to time, and the paper's column for it."""
+    for column, (system, method) in enumerate(_COLUMNS):
+        for env in results.envs_of(system):
+            yield env, method, column
 
 
 def _mean_seconds(results: Results, env: str, method: str) -> pd.Series | None:

@@ -21,6 +21,7 @@ from ..envs.inputs import InputError
 from .environment import environment, set_variables
 from .preflight import node_problems
 from .shipping import stage_package, stage_user_modules
+from .terminal import say
 from .watchdog import watching
 
 _CONNECT_SECONDS = 5
@@ -149,6 +150,8 @@ def check_nodes(modules: list[str], checkpoints: str, marker: str) -> None:
             there = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
             task = check.options(scheduling_strategy=there).remote(modules, checkpoints, marker)
             checks[task] = f"{node['NodeManagerAddress']} ({node['NodeID'][:8]})"
+    if not checks:
+        say("No node of the cluster has a core. Waiting for one to join.")
     for task, node in checks.items():
         try:
             problems = ray.get(task)

@@ -57,8 +57,8 @@ def report_on(study: Study, store: "Store | None", show_timing: bool = False) ->
     if store and runs:
         _file_as_artifact(store, next(runs[t.key] for t in study.trials if t.key in runs), folder)
 
-    for name in ("missing", "results", "timing" if show_timing else None):
-        if table := tables.get(name or ""):
+    for name in ("missing", "results", "gap", *["timing"] * show_timing):
+        if table := tables.get(name):
             show_table(table.title, list(table.shown.columns), table.shown.to_numpy().tolist())
             say(table.note)
     say(f"\nReport: {folder / 'index.html'}")

@@ -110,12 +110,10 @@ class Store:
 
     def runs(self, trial: Trial | None = None) -> dict[str, Any]:
         """The study's runs, or one trial's, by trial key."""
-        found = {}
         query = f"tags.`{TRIAL_TAG}` = '{trial.key}'" if trial else ""
-        for run in self._search(query):
-            if key := run.data.tags.get(TRIAL_TAG):
-                found[key] = run
-        return found
+        # A request that timed out may still have made a second, empty run. The fuller one counts.
+        runs = sorted(self._search(query), key=lambda run: run.data.metrics.get("env_steps", 0))
+        return {run.data.tags[TRIAL_TAG]: run for run in runs if TRIAL_TAG in run.data.tags}
 
     def _search(self, query: str) -> Iterator[Any]:
         token = None

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import time
 from typing import Any
 
@@ -15,6 +16,9 @@ from .checkpoints import Checkpoints
 
 Row = dict[str, float]
 """An epoch's metrics, with its `epoch` and its `timestamp` in milliseconds."""
+_METRIC_NAME = re.compile(
+    r"(?!(env|algorithm|seed|epochs?|timestamp)$)(?=.{1,250}$)\w[\w -]*([./]\w[\w -]*)*"
+)
 
 
 def use_one_thread() -> None:
@@ -69,6 +73,9 @@ class Training:
         if epoch == self._trial.epochs and override and override.settings.gap_states:
             nominal = override.system.to_controls(rollout.actions)
             metrics |= measure_gaps(override, rollout.states, nominal, override.settings.gap_states)
+        # MLflow would refuse such a name for ever, and hold up every other trial's metrics.
+        if bad := [name for name in metrics if not _METRIC_NAME.fullmatch(name)]:
+            raise ValueError(f"{bad[0]!r} cannot name a metric: use a name like step_cost")
         row = {name: float(value) for name, value in metrics.items()}
         self.history.append(row | {"epoch": epoch, "timestamp": time.time_ns() // 10**6})
 

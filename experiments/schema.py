@@ -69,17 +69,17 @@ def file_layer(content: Any) -> Layer:
 
 
 def command_layer(assignments: Iterable[str]) -> Layer:
-    layer = Layer()
+    """Where one key is set twice, the later value wins."""
+    values = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set takes KEY=VALUE, got {brief(assignment)}")
         try:
-            value = parse_yaml(text)
+            values[key.strip()] = parse_yaml(text)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
-        layer.add(key.strip(), value)
-    return layer
+    return file_layer(values)
 
 
 def _key(written: Any) -> str:

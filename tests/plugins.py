@@ -20,6 +20,11 @@ class Halfway(Override):
         return np.where(safe[:, None], middle, evasive)
 
 
+class BadlyNamed(Halfway):
+    def learn(self, states, nominal):
+        return {"share (%)": 1.0}
+
+
 class Gated(DoubleIntegrator):
     """Slow while the file named by GATE exists, so that a test can act in mid-training."""
 

@@ -135,6 +135,12 @@ def test_resuming_changes_nothing(env, method, tmp_path):
     assert other.history[0]["action_std"] != whole.history[0]["action_std"]
 
 
+def test_a_metric_name_that_mlflow_would_refuse_fails_the_trial(tmp_path):
+    training = Training(trial_of("car", "plugins:BadlyNamed", steps_per_epoch=60), str(tmp_path))
+    with pytest.raises(ValueError, match="cannot name a metric"):
+        training.advance(0)
+
+
 def test_gaps_are_measured_in_the_last_epoch(tmp_path):
     trial = trial_of("fixed-wing", "bf-line", epochs=2, steps_per_epoch=300, gap_states=20)
     training = Training(trial, str(tmp_path))

@@ -55,7 +55,7 @@ def test_narrower_scopes_and_the_command_line_win(load):
     )
     assert list(values(load(text), "max_kl").values()) == [0.2, 0.3, 0.1, 0.3]
     assert list(values(load(text), "headway").values()) == [1, 1, None, None]
-    changed = load(text, "max_kl=0.4", "Fixed Wing.max_kl=0.5")
+    changed = load(text, "max_kl=0.9", "max_kl=0.4", "Fixed Wing.max_kl=0.5")
     assert list(values(changed, "max_kl").values()) == [0.4, 0.4, 0.5, 0.5]
     assert len(load(text, "envs=fixed-wing", "seeds=3,4").trials) == 4
 
