@@ -29,9 +29,7 @@ def results_table(results: Results) -> Table:
     text = [
         [
             *(row.env, shown(row.algorithm), str(row.seeds), number(row.final_reward)),
-            MISSING
-            if pd.isna(row.reward_low)
-            else f"{number(row.reward_low)} to {number(row.reward_high)}",
+            _span(row.reward_low, row.reward_high),
             *map(number, (row.final_cost, row.unsafe_episodes, row.wall_seconds)),
         ]
         for row in data.itertuples()
@@ -95,17 +93,10 @@ def gap_table(results: Results) -> Table | None:
     }
     measured = results.metrics.dropna(subset="gap_grid")
     weighted = measured[["gap_grid", *names]].mul(measured.gap_samples, axis=0)
-    sums = (
-        weighted.assign(states=measured.gap_samples)
-        .groupby([measured.env, measured.algorithm], sort=False)
-        .sum()
-    )
-    data = (
-        sums.drop(columns="states")
-        .div(sums.states, axis=0)
-        .assign(states=sums.states)
-        .reset_index()
-    )
+    cells = [measured.env, measured.algorithm]
+    states = measured.gap_samples.groupby(cells, sort=False).sum()
+    means = weighted.groupby(cells, sort=False).sum().div(states, axis=0)
+    data = means.assign(states=states).reset_index()
     text = [
         [row["env"], shown(row["algorithm"]), f"{row['states']:,.0f}", number(row["gap_grid"])]
         + [f"{number(row[name])} ({row[name] / row['gap_grid'] - 1:+.1%})" for name in names]
@@ -118,6 +109,10 @@ def gap_table(results: Results) -> Table | None:
         "of about 70,000 actions. A search can beat the grid by landing between its points."
     )
     return Table("Gap to the nearest safe control", data, text_frame(header, text), note)
+
+
+def _span(low: float, high: float) -> str:
+    return MISSING if pd.isna(low) else f"{number(low)} to {number(high)}"
 
 
 def _plain(value: object) -> str:

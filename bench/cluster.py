@@ -1,4 +1,4 @@
-"""Starting an embedded Ray that stays on this machine, or joining a cluster."""
+"""Connecting to Ray, and checking that a cluster and its nodes can be used."""
 
 import contextlib
 import logging
@@ -12,41 +12,17 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-import psutil
 import ray
-from ray._private import ray_constants
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ..envs.inputs import InputError
-from .environment import environment, set_variables
+from .embedded import start_embedded
 from .preflight import node_problems
 from .shipping import stage_package, stage_user_modules
 from .terminal import say
 from .watchdog import watching
 
 _CONNECT_SECONDS = 5
-_CLOSED_PORT = "http://127.0.0.1:9"
-_LOCAL_ONLY = {
-    # Ray's head asks cloud metadata addresses over HTTP at start-up, even with statistics off.
-    # A proxy on a closed loopback port ends those requests here.
-    **dict.fromkeys(("http_proxy", "HTTP_PROXY"), _CLOSED_PORT),
-    **dict.fromkeys(("no_proxy", "NO_PROXY"), "127.0.0.1,localhost"),
-}
-_ONE_MACHINE = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
-
-
-@contextlib.contextmanager
-def on_loopback() -> Iterator[dict[str, str | None]]:
-    """Ray processes that start in this block bind to loopback and reach nothing outside.
-
-    Gives the proxy settings from before.
-    """
-    was_enabled, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
-    try:
-        with environment(_ONE_MACHINE), environment(_LOCAL_ONLY) as proxies:
-            yield proxies
-    finally:
-        ray_constants.ENABLE_RAY_CLUSTER = was_enabled
 
 
 @contextlib.contextmanager
@@ -69,32 +45,12 @@ def connected(
             if address:
                 _join(address, runtime_env=code, **quiet)
             else:
-                afterwards.enter_context(watching(_start(cpus, code, **quiet)))
+                afterwards.enter_context(watching(start_embedded(cpus, code, **quiet)))
             # Ray's own handler would print a stack trace, as if it had crashed.
             signal.signal(signal.SIGTERM, on_sigterm)
             yield
         finally:
             ray.shutdown()
-
-
-def _start(cpus: int, runtime_env: dict[str, Any], **options: Any) -> list[psutil.Process]:
-    """Returns the processes that Ray started."""
-    before = psutil.Process().children()
-    with on_loopback() as proxies:
-
-        def restore_proxies() -> None:
-            set_variables(proxies)
-
-        ray.init(
-            address="local",
-            num_cpus=cpus or None,
-            num_gpus=0,
-            include_dashboard=False,
-            object_store_memory=200 * 2**20,
-            runtime_env=runtime_env | {"worker_process_setup_hook": restore_proxies},
-            **options,
-        )
-    return [child for child in psutil.Process().children() if child not in before]
 
 
 def _join(address: str, **options: Any) -> None:

@@ -11,7 +11,8 @@ import requests
 from ray.cluster_utils import Cluster
 from support import ROOT, free_port, started, wait_for
 
-from barrierbench.bench.cluster import connected, on_loopback
+from barrierbench.bench.cluster import connected
+from barrierbench.bench.embedded import on_loopback
 from barrierbench.bench.environment import environment
 from barrierbench.bench.store import Store
 from barrierbench.bench.study import Study
