@@ -2,5 +2,5 @@
 envs: [fixed-wing, car]
 algorithms: [trpo, lag, fac, cpo, usl, bf-single, bf-line, bf-lag]
 seeds: [0, 1]
-epochs: 50
+epochs: 40
 steps_per_epoch: 30_000
