@@ -103,8 +103,8 @@ def _straddle(points: Array) -> tuple[Array, Array]:
     for row, axis in np.ndindex(count, axes):
         for side, other in np.ndindex(2, axes):
             probes[row, axis, side, other] = points[row, other]
-        below, above = points[row, axis] - _DIFFERENCE, points[row, axis] + _DIFFERENCE
-        below, above = max(below, -1.0), min(above, 1.0)
+        centre = float(points[row, axis])
+        below, above = max(centre - _DIFFERENCE, -1.0), min(centre + _DIFFERENCE, 1.0)
         probes[row, axis, 0, axis], probes[row, axis, 1, axis] = below, above
         widths[row, axis] = above - below
     return probes.reshape((-1, axes)), widths
