@@ -3,6 +3,7 @@
 import contextlib
 import os
 import socket
+import sys
 
 import pandas as pd
 import pytest
@@ -91,7 +92,9 @@ def test_unreachable_services_are_short_errors(cli, tmp_path):
     assert not (tmp_path / "study.json").exists()
 
 
-def test_workers_of_embedded_ray_keep_the_users_proxy(monkeypatch):
+def test_embedded_workers_keep_the_users_proxy_and_start_from_any_path(monkeypatch, tmp_path):
+    (tmp_path / "my env").symlink_to(sys.prefix)
+    monkeypatch.setattr("sys.executable", str(tmp_path / "my env" / "bin" / "python"))
     monkeypatch.setenv("http_proxy", "http://127.0.0.1:8")
     monkeypatch.delenv("HTTP_PROXY", raising=False)
 
@@ -99,7 +102,11 @@ def test_workers_of_embedded_ray_keep_the_users_proxy(monkeypatch):
         return os.environ.get("http_proxy"), os.environ.get("HTTP_PROXY")
 
     with connected(cpus=1):
-        assert ray.get(ray.remote(proxies).remote()) == proxies() == ("http://127.0.0.1:8", None)
+        assert (
+            ray.get(ray.remote(proxies).remote(), timeout=120)
+            == proxies()
+            == ("http://127.0.0.1:8", None)
+        )
 
 
 def test_a_node_that_lacks_a_library_or_the_storage_is_named(cluster, tmp_path):
