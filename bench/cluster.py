@@ -3,8 +3,10 @@
 import contextlib
 import logging
 import os
+import shlex
 import signal
 import socket
+import sys
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator
@@ -38,7 +40,11 @@ def connected(
     ray._private.worker._worker_logs_enabled = False
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as afterwards:
         folder = Path(scratch)
-        code = {"py_modules": [stage_package(folder), *stage_user_modules(modules, folder)]}
+        code: dict[str, Any] = {}
+        code["py_modules"] = [stage_package(folder), *stage_user_modules(modules, folder)]
+        if (python := shlex.quote(sys.executable)) != sys.executable:
+            # Ray puts Python's path in a shell command unquoted, and then no worker starts.
+            code["py_executable"] = python
         quiet = {"log_to_driver": False, "logging_level": logging.CRITICAL}
         on_sigterm = signal.getsignal(signal.SIGTERM)
         try:

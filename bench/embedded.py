@@ -1,8 +1,6 @@
 """A Ray of our own that stays on this machine."""
 
 import contextlib
-import shlex
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -44,18 +42,13 @@ def start_embedded(cpus: int, runtime_env: dict[str, Any], **options: Any) -> li
         def restore_proxies() -> None:
             set_variables(proxies)
 
-        for_workers = {
-            "worker_process_setup_hook": restore_proxies,
-            # Ray puts this in a shell command as it is, and no worker starts if it has a space.
-            "py_executable": shlex.quote(sys.executable),
-        }
         ray.init(
             address="local",
             num_cpus=cpus or None,
             num_gpus=0,
             include_dashboard=False,
             object_store_memory=200 * 2**20,
-            runtime_env=runtime_env | for_workers,
+            runtime_env=runtime_env | {"worker_process_setup_hook": restore_proxies},
             **options,
         )
     return [child for child in psutil.Process().children() if child not in before]

@@ -2,6 +2,7 @@
 
 import contextlib
 import ipaddress
+import os
 import signal
 import sqlite3
 
@@ -71,7 +72,7 @@ def test_every_epoch_is_recorded_once_whatever_happens(cli, tmp_path, request):
         assert all(address.is_loopback for address in addresses)
         status, output = cli("run", file, "--out", out)
         assert (status, "in use by another" in output) == (2, True)
-        psutil.os.killpg(driver.pid, signal.SIGINT)
+        os.killpg(driver.pid, signal.SIGINT)
         assert driver.wait(60) == 130
     assert query(out, "SELECT status FROM runs") == ["KILLED"]
 
