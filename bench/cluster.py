@@ -25,6 +25,7 @@ from .terminal import say
 from .watchdog import watching
 
 _CONNECT_SECONDS = 5
+_NODES_NAMED = 5
 
 
 @contextlib.contextmanager
@@ -114,6 +115,7 @@ def check_nodes(modules: list[str], checkpoints: str, marker: str) -> None:
             checks[task] = f"{node['NodeManagerAddress']} ({node['NodeID'][:8]})"
     if not checks:
         say("No node of the cluster has a core. Waiting for one to join.")
+    unfit = []
     for task, node in checks.items():
         try:
             problems = ray.get(task)
@@ -122,4 +124,7 @@ def check_nodes(modules: list[str], checkpoints: str, marker: str) -> None:
         except ray.exceptions.RayError:
             continue  # The node has just gone, so no trial will go there.
         if problems:
-            raise InputError(f"node {node} {'; '.join(problems)}")
+            unfit.append(f"node {node} {'; '.join(problems)}")
+    if unfit:
+        more = [f"and {len(unfit) - _NODES_NAMED} more nodes"] if unfit[_NODES_NAMED:] else []
+        raise InputError("\n".join(unfit[:_NODES_NAMED] + more))
