@@ -3,6 +3,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
+# pip compiles nothing, so Python must keep what it compiles, or every Ray worker does so again.
+unexport PYTHONDONTWRITEBYTECODE
 # The folder for `report` and `ui`: by default, the one that changed last.
 OUT ?= $(or $(shell ls -td runs/*/study.json 2>/dev/null | head -n 1 | sed 's|/study.json$$||'),results/paper)
 # Only an OUT that was typed moves a training run.

@@ -48,11 +48,12 @@ def untimed(rows):
     return frame.dropna(axis=1, how="all").sort_index(axis=1).reset_index(drop=True)
 
 
-def wait_for(condition, what, seconds=240):
+def wait_for(condition, what, seconds=400, log=None):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.1)
+        assert time.monotonic() < deadline, f"no sign of {what}\n{log.read_text() if log else ''}"
+        # Ray's workers run at low priority, so eager polling would starve them.
+        time.sleep(0.5)
     return result
 
 

@@ -60,11 +60,11 @@ def test_every_epoch_is_recorded_once_whatever_happens(cli, tmp_path, request):
         command = ["barrierbench", "run", file, "--out", out, *flags]
         with started(command, log, cwd=ROOT / "tests", env={"GATE": str(gate)}) as driver:
             target = epochs() + 2
-            wait_for(lambda: epochs() >= target or driver.poll() is not None, "two more epochs")
+            wait_for(lambda: epochs() >= target or driver.poll() is not None, "epochs", log=log)
             assert driver.poll() is None, log.read_text()
             family = driver.children(recursive=True)
             yield driver, family
-            wait_for(lambda: not any(map(is_alive, family)), "Ray's processes to end", 30)
+            wait_for(lambda: not any(map(is_alive, family)), "Ray's end", 30)
 
     with training() as (driver, family):
         addresses = list(listening_addresses(family))
@@ -89,7 +89,7 @@ def test_every_epoch_is_recorded_once_whatever_happens(cli, tmp_path, request):
         wait_for(lambda: query(out, "SELECT status FROM runs") == ["RUNNING"] * 2, "both trials")
         workers()[0].kill()
         gate.unlink()
-        assert driver.wait(240) == 0, log.read_text()
+        assert driver.wait(400) == 0, log.read_text()
     assert "Traceback" not in log.read_text()
     assert query(out, "SELECT status FROM runs") == ["FINISHED"] * 2
     assert epochs() == 80
