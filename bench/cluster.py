@@ -9,12 +9,15 @@ import socket
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 import ray
+from ray._private.services import get_ray_address_from_environment
+from ray.exceptions import GetTimeoutError, RayError, RayTaskError, RuntimeEnvSetupError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ..envs.inputs import InputError
@@ -25,6 +28,8 @@ from .terminal import say
 from .watchdog import watching
 
 _CONNECT_SECONDS = 5
+_START_SECONDS = 300.0
+"""For a worker to answer. Ray itself would start one that keeps dying for ever."""
 _NODES_NAMED = 5
 
 
@@ -63,7 +68,7 @@ def connected(
 def _join(address: str, **options: Any) -> None:
     try:
         ray.init(address=address, **options)
-    except (OSError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
+    except (OSError, RuntimeError, ValueError, RayError) as error:
         cause = " ".join(str(error).split())[:400]
         raise InputError(f"cannot join the Ray cluster at {address}: {cause}") from None
 
@@ -74,7 +79,10 @@ def cluster_address(given: str | None) -> str | None:
     if not address or address == "local":
         return None
     if address == "auto":
-        return address
+        try:
+            address = get_ray_address_from_environment(address, None)
+        except ConnectionError:
+            raise InputError("the address is auto, but no Ray runs on this machine") from None
     if "://" in address:
         raise InputError(
             f"cannot run at {address}: give HOST:PORT of the cluster's head on one of its nodes, "
@@ -104,6 +112,14 @@ def cluster_address(given: str | None) -> str | None:
     return address
 
 
+def check_embedded() -> None:
+    """Stop if no worker starts on this machine."""
+    try:
+        ray.get(ray.remote(lambda: None).remote(), timeout=_START_SECONDS)
+    except RayError as error:
+        raise InputError(f"embedded Ray {_why_no_answer(error)}") from None
+
+
 def check_nodes(modules: list[str], checkpoints: str, marker: str) -> None:
     """Stop at once, naming the node, if trials could not run on it."""
     check = ray.remote(num_cpus=0, max_retries=0)(node_problems)
@@ -115,16 +131,22 @@ def check_nodes(modules: list[str], checkpoints: str, marker: str) -> None:
             checks[task] = f"{node['NodeManagerAddress']} ({node['NodeID'][:8]})"
     if not checks:
         say("No node of the cluster has a core. Waiting for one to join.")
-    unfit = []
+    unfit, deadline = [], time.monotonic() + _START_SECONDS
     for task, node in checks.items():
         try:
-            problems = ray.get(task)
-        except (ray.exceptions.RayTaskError, ray.exceptions.RuntimeEnvSetupError) as error:
-            problems = [f"cannot run our code: {str(error).strip().splitlines()[-1]}"]
-        except ray.exceptions.RayError:
+            problems = ray.get(task, timeout=max(0.0, deadline - time.monotonic()))
+        except (GetTimeoutError, RayTaskError, RuntimeEnvSetupError) as error:
+            problems = [_why_no_answer(error)]
+        except RayError:
             continue  # The node has just gone, so no trial will go there.
         if problems:
             unfit.append(f"node {node} {'; '.join(problems)}")
     if unfit:
         more = [f"and {len(unfit) - _NODES_NAMED} more nodes"] if unfit[_NODES_NAMED:] else []
         raise InputError("\n".join(unfit[:_NODES_NAMED] + more))
+
+
+def _why_no_answer(error: Exception) -> str:
+    if isinstance(error, GetTimeoutError):
+        return f"started no worker in {_START_SECONDS:.0f} s: see raylet.err in Ray's logs"
+    return f"cannot run our code: {str(error).strip().splitlines()[-1]}"

@@ -90,7 +90,7 @@ def _train(
     address: str | None,
 ) -> bool:
     """Returns whether MLflow has all that was trained."""
-    from .cluster import check_nodes, connected
+    from .cluster import check_embedded, check_nodes, connected
     from .store import logged_epochs
     from .sweep import Update, sweep
     from .tracker import Tracker
@@ -105,6 +105,8 @@ def _train(
     with connected(address, cpus, modules.imported if modules else ()):
         if address:
             check_nodes(modules.named if modules else [], study.checkpoints, marker)
+        else:
+            check_embedded()
         now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         invocation: dict[str, Any] = {"started": now, **code_version(), "seconds": None}
         invocation["concurrency"] = min(options.concurrency or _cpus(), len(trials))

@@ -4,6 +4,7 @@ import contextlib
 import os
 import socket
 import sys
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -72,7 +73,7 @@ def mlflow_server(folder, port):
 
     quiet = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     with started(command, folder / "server.log", cwd=folder, env=quiet):
-        wait_for(answers, "the MLflow server")
+        wait_for(answers, "the MLflow server", log=folder / "server.log")
         yield
 
 
@@ -90,6 +91,26 @@ def test_unreachable_services_are_short_errors(cli, tmp_path):
             assert message in output
             assert "secret" not in output
     assert not (tmp_path / "study.json").exists()
+
+
+def test_auto_is_checked_like_any_address(cli, tmp_path, monkeypatch):
+    # Other tests run their own Ray beside this one.
+    monkeypatch.setattr("ray._private.services.find_gcs_addresses", set)
+    monkeypatch.setenv("RAY_TMPDIR", str(tmp_path))
+    command = "run", "timing", "--out", tmp_path / "out", "--address", "auto"
+    assert cli(*command) == (2, "error: the address is auto, but no Ray runs on this machine\n")
+    (tmp_path / "ray").mkdir()
+    (tmp_path / "ray" / "ray_current_cluster").write_text(stale := f"127.0.0.1:{free_port()}")
+    assert f"cannot reach the Ray cluster at {stale}" in cli(*command)[1]
+
+
+def test_workers_that_never_start_are_an_error(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("barrierbench.bench.cluster._START_SECONDS", 2)
+    monkeypatch.setattr(
+        "barrierbench.bench.cluster.shlex", SimpleNamespace(quote=lambda _: "false")
+    )
+    status, output = cli("run", "timing", "--out", tmp_path)
+    assert (status, "embedded Ray started no worker" in output) == (2, True)
 
 
 def test_embedded_workers_keep_the_users_proxy_and_start_from_any_path(monkeypatch, tmp_path):
@@ -128,7 +149,7 @@ def test_a_node_that_lacks_a_library_or_the_storage_is_named(cluster, tmp_path):
         on_loopback(),
         started(command, log, cwd=tmp_path) as driver,
     ):
-        assert driver.wait(240) == 2
+        assert driver.wait(400) == 2
     assert "does not share the storage" in log.read_text()
     assert (
         "cannot import needy: ModuleNotFoundError: No module named 'a_rare_library'"
@@ -162,12 +183,12 @@ def test_a_sweep_survives_a_lost_node_a_lost_server_and_a_failing_trial(cluster,
     with contextlib.ExitStack() as stack:
         with mlflow_server(tmp_path, port):
             driver = stack.enter_context(started(command, log, env=settings))
-            wait_for(both_train, "a trial on each node")
-        wait_for(lambda: "Cannot write to MLflow" in log.read_text(), "the outage to be noticed")
+            wait_for(both_train, "a trial on each node", log=log)
+        wait_for(lambda: "Cannot write to MLflow" in log.read_text(), "the outage", log=log)
         cluster.remove_node(next(iter(cluster.worker_nodes)), allow_graceful=False)
         gate.unlink()
         stack.enter_context(mlflow_server(tmp_path, port))
-        assert driver.wait(240) == 1, log.read_text()
+        assert driver.wait(400) == 1, log.read_text()
 
         study = Study.load(out)
         store = Store(study)
