@@ -9,6 +9,7 @@ import numpy as np
 
 from ..envs.jit import kernel
 from ..envs.system import Array
+from .products import multiply_few
 
 _BLOCK = 128
 _f32 = np.float32
@@ -36,6 +37,14 @@ def layer(weights: Array, sizes: Array, index: int) -> tuple[Array, Array]:
     inputs, outputs = sizes[index], sizes[index + 1]
     end = start + inputs * outputs
     return weights[start:end].reshape((inputs, outputs)), weights[end : end + outputs]
+
+
+@kernel
+def _multiply(left: Array, right: Array, result: Array, few_rows: bool) -> None:
+    if few_rows:
+        multiply_few(left, right, result)
+    else:
+        np.dot(left, right, result)
 
 
 @kernel
@@ -74,9 +83,9 @@ def _times_slope(values: Array, activations: Array) -> None:
 
 
 @kernel
-def forward(weights: Array, sizes: Array, inputs: Array, hidden: Array) -> Array:
+def forward(weights: Array, sizes: Array, inputs: Array, hidden: Array, few_rows: bool) -> Array:
     """The outputs. `hidden` is (layers, rows, width), and keeps the activations if it has a row
-    for each input."""
+    for each input. `few_rows` picks the product that is quicker on a batch of tens."""
     last = len(sizes) - 2
     outputs = np.empty((len(inputs), sizes[-1]), _f32)
     for start in range(0, len(inputs), _BLOCK):
@@ -88,7 +97,7 @@ def forward(weights: Array, sizes: Array, inputs: Array, hidden: Array) -> Array
                 result = hidden[index][at : at + len(values)]
             else:
                 result = outputs[start : start + _BLOCK]
-            np.dot(values, matrix, result)
+            _multiply(values, matrix, result, few_rows)
             _add_bias(result, bias)
             if index < last:
                 activate(result)
@@ -99,7 +108,7 @@ def forward(weights: Array, sizes: Array, inputs: Array, hidden: Array) -> Array
 @kernel
 def predict(weights: Array, sizes: Array, inputs: Array) -> Array:
     hidden = np.empty((len(sizes) - 2, min(len(inputs), _BLOCK), sizes[1]), _f32)
-    return forward(weights, sizes, inputs, hidden)
+    return forward(weights, sizes, inputs, hidden, few_rows=False)
 
 
 @kernel
@@ -109,9 +118,10 @@ def transposed(weights: Array, sizes: Array) -> list[Array]:
 
 
 @kernel
-def back_through(transpose: Array, gradients: Array, activations: Array) -> Array:
+def back_through(transpose: Array, gradients: Array, activations: Array, few_rows: bool) -> Array:
     """From the gradient at a layer's output to that before the previous layer's tanh."""
-    earlier = np.dot(gradients, transpose)
+    earlier = np.empty_like(activations)
+    _multiply(gradients, transpose, earlier, few_rows)
     _times_slope(earlier, activations)
     return earlier
 
@@ -132,7 +142,7 @@ def pull_back(
             _add(matrix_total, np.dot(values.T, upstream))
             _add_rows(bias_total, upstream)
             if index:
-                upstream = back_through(transposes[index], upstream, values)
+                upstream = back_through(transposes[index], upstream, values, few_rows=False)
     return total
 
 

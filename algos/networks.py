@@ -55,7 +55,7 @@ class Linearisation:
         inputs, sizes = network.checked(inputs), network.sizes
         hidden = np.empty((len(sizes) - 2, len(inputs), sizes[1]), np.float32)
         self._point = network.array.copy(), sizes, inputs, hidden
-        self.outputs = mlp.forward(*self._point)
+        self.outputs = mlp.forward(*self._point, few_rows=False)
 
     def pull_back(self, gradients: Array) -> Array:
         gradients = np.ascontiguousarray(gradients, np.float32).reshape(self.outputs.shape)

@@ -94,31 +94,34 @@ def _descend(
     actions = np.minimum(np.maximum(nominal, -1.0), 1.0)
     axes, first_axis = actions.shape[1], sizes[0] - actions.shape[1]
     transposes = mlp.transposed(weights, sizes)
-    to_actions = np.ascontiguousarray(transposes[0][:, first_axis:])
+    from_actions = mlp.layer(weights, sizes, 0)[0][first_axis:]
     raw_threshold = np.log(np.expm1(threshold)) / scale
     hidden = np.empty((len(sizes) - 2, len(inputs), sizes[1]), np.float32)
     ones = np.ones((len(inputs), 1), np.float32)
+    slopes = np.empty((axes, len(inputs)), np.float32)
     moving, count = np.arange(len(inputs)), len(inputs)
     for _ in range(steps):
         for slot in range(count):
             for axis in range(axes):
                 inputs[slot, first_axis + axis] = actions[moving[slot], axis]
-        raw = mlp.forward(weights, sizes, inputs[:count], hidden)
+        raw = mlp.forward(weights, sizes, inputs[:count], hidden, few_rows=True)
         gradients = ones[:count]
         for index in range(len(sizes) - 2, 0, -1):
-            gradients = mlp.back_through(transposes[index], gradients, hidden[index - 1][:count])
-        gradients = np.dot(gradients, to_actions)
+            active = hidden[index - 1][:count]
+            gradients = mlp.back_through(transposes[index], gradients, active, few_rows=True)
+        for axis in range(axes):
+            np.dot(gradients, from_actions[axis], slopes[axis][:count])
 
         # Rows that go on are packed to the front, so finished ones cost nothing.
         kept = 0
         for slot in range(count):
             row, steepest, inside = moving[slot], 0.0, True
             for axis in range(axes):
-                steepest = max(steepest, abs(gradients[slot, axis]))
+                steepest = max(steepest, abs(slopes[axis, slot]))
             if raw[slot, 0] <= raw_threshold or not steepest > 0:
                 continue
             for axis in range(axes):
-                actions[row, axis] -= rate * gradients[slot, axis] / steepest
+                actions[row, axis] -= rate * slopes[axis, slot] / steepest
                 inside &= abs(actions[row, axis]) <= 1
             if inside:
                 if kept != slot:

@@ -15,6 +15,7 @@ from barrierbench.algos.cpo import constrained_step
 from barrierbench.algos.networks import Critic, GaussianPolicy, Linearisation, Network
 from barrierbench.algos.overrides import make_override
 from barrierbench.algos.overrides.proposal import _inputs, constraint_gradient
+from barrierbench.algos.products import multiply_few
 from barrierbench.algos.rollout import Rollout
 from barrierbench.algos.settings import Settings
 from barrierbench.algos.trust_region import TrustRegion, conjugate_gradient, to_boundary
@@ -194,8 +195,21 @@ def test_cpo_step_is_scipys_solution(case, excess, alignment, seed):
     assert (abs(excess + b @ step) < 1e-8) == (case == "both bind")
 
 
-def test_usl_follows_the_gradient_of_q(rng):
-    q = Critic([5, 6, 6, 1], rng, positive=True)
+@pytest.mark.parametrize("shape", [(0, 3, 64), (1, 1, 64), (30, 64, 64), (7, 26, 192), (5, 9, 65)])
+def test_the_product_for_few_rows_is_the_product(shape, rng):
+    rows, inner, columns = shape
+    left, right = (rng.standard_normal(s, np.float32) for s in (shape[:2], shape[1:]))
+    padded = np.full((rows + 2, columns), 7, np.float32)
+    multiply_few(left, right, padded[1:-1])
+    np.testing.assert_allclose(padded[1:-1], left.astype(float) @ right, atol=1e-6 * inner)
+    assert (padded[[0, -1]] == 7).all()
+    with pytest.raises(ValueError):
+        multiply_few(left, right, padded)
+
+
+@pytest.mark.parametrize("width", [6, 64])
+def test_usl_follows_the_gradient_of_q(width, rng):
+    q = Critic([5, width, width, 1], rng, positive=True)
     observations, nominal = rng.normal(size=(40, 3)), rng.uniform(-1, 1, (40, 2))
     inputs = np.hstack([observations, nominal], dtype=np.float32)
     corrected = _descend(q.array, q.sizes, inputs, nominal, 5, 0.05, 1.0, 0.0)
