@@ -121,7 +121,7 @@ def play(
 
 @app.command()
 def speed(
-    rounds: Annotated[int, typer.Option(min=1, help="Timed epochs for each median.")] = 5,
+    rounds: Annotated[int, typer.Option(min=1, help="Timed epochs for each median.")] = 25,
     steps: Annotated[int, typer.Option(min=300, help="Steps in an epoch.")] = 30_000,
     memory_epochs: Annotated[int, typer.Option(min=10, help="Length of the memory run.")] = 200,
 ) -> None:

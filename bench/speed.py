@@ -3,15 +3,14 @@
 import gc
 import importlib.util
 import resource
-import statistics
 import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Hashable, Mapping
-from typing import TypeVar
+from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 import psutil
 import ray
 
@@ -27,12 +26,14 @@ from .provenance import cpu_name
 from .terminal import say, show_table
 from .training import Training, silence_rllib, use_one_thread
 
-Key = TypeVar("Key", bound=Hashable)
+Work = dict[str, Callable[[], object]]
+"""For each contender, a call that runs one epoch."""
 
 _ENVS = ("fixed-wing", "car")
 _WARM_UP = 10
 """Epochs before ours are timed. They compile, and are USL's burn-in."""
 _SB3, _STOCK, _TENFOLD = "sb3-contrib TRPO", "RLlib's stock runner", "trpo, ten times the steps"
+_SLOW_EVERY = 5
 _BATCH, _CALLS = 30, 3000
 
 
@@ -52,47 +53,52 @@ def _trial(env: str, method: str, steps: int, epochs: int = 3 * _WARM_UP) -> Tri
     return load_experiment("timing", [f"{key}={value}" for key, value in values.items()]).trials[0]
 
 
-def _interleaved(work: Mapping[Key, Callable[[], object]], rounds: int) -> dict[Key, float]:
-    """Median seconds. Taking turns spreads a change in the machine's speed over all alike."""
-    times: dict[Key, list[float]] = {key: [] for key in work}
-    for _ in range(rounds):
-        for key, epoch in work.items():
-            started = time.perf_counter()
-            epoch()
-            times[key].append(time.perf_counter() - started)
-            # Nobody pays for another's garbage.
-            gc.collect()
-    return {key: statistics.median(seconds) for key, seconds in times.items()}
+def _seconds_of_each(work: Work) -> dict[str, float]:
+    seconds = {}
+    for name, epoch in work.items():
+        started = time.perf_counter()
+        epoch()
+        seconds[name] = time.perf_counter() - started
+        # Nobody pays for another's garbage.
+        gc.collect()
+    return seconds
 
 
-def _contenders(env: str, steps: int) -> dict[str, Callable[[], object]]:
-    work = {name: _trial(env, name, steps).config().build_algo().train for name in METHOD_NAMES}
-    _interleaved(work, _WARM_UP)
-    work[_TENFOLD] = _trial(env, "trpo", 10 * steps).config().build_algo().train
+def _slow_contenders(env: str, steps: int) -> Work:
+    work = {_TENFOLD: _trial(env, "trpo", 10 * steps).config().build_algo().train}
     if importlib.util.find_spec("sb3_contrib") is None:
         say("Leaving out the other libraries: they need the `speed` extra, sb3-contrib.")
         return work
     from .rivals import sb3_trpo, stock_runner
 
     settings = Settings(steps_per_epoch=steps)
-    rivals = {_SB3: sb3_trpo(env, settings), _STOCK: stock_runner(env, settings)}
-    _interleaved(rivals, 1)
-    return work | rivals
+    return work | {_SB3: sb3_trpo(env, settings), _STOCK: stock_runner(env, settings)}
+
+
+def _time_epochs(env: str, rounds: int, steps: int) -> pd.DataFrame:
+    """Median seconds, and median ratios to the `trpo` of the same round.
+
+    A machine's speed drifts, and a ratio within a round drifts much less.
+    """
+    ours = {name: _trial(env, name, steps).config().build_algo().train for name in METHOD_NAMES}
+    everyone = ours | _slow_contenders(env, steps)
+    gc.freeze()
+    for work in [ours] * (_WARM_UP - 1) + [everyone]:
+        _seconds_of_each(work)
+    turns = (ours if turn % _SLOW_EVERY else everyone for turn in range(rounds))
+    seconds = pd.DataFrame(map(_seconds_of_each, turns))
+    ratios = seconds.div(seconds["trpo"], axis="index")
+    return pd.DataFrame({env: seconds.median(), "× trpo": ratios.median()})
 
 
 def _show_epochs(rounds: int, steps: int) -> None:
-    gc.freeze()
-    seconds = {env: _interleaved(_contenders(env, steps), rounds) for env in _ENVS}
-    rows = [
-        [
-            name,
-            *(f"{value:.3f}" for s in seconds.values() for value in (s[name], s[name] / s["trpo"])),
-        ]
-        for name in seconds[_ENVS[0]]
-    ]
-    header = ["", *(column for env in _ENVS for column in (env, "× trpo"))]
-    show_table(f"Seconds per epoch of {steps:,} steps, median of {rounds}", header, rows)
-    say("The stock runner only samples. USL is past its burn-in.")
+    table = pd.concat([_time_epochs(env, rounds, steps) for env in _ENVS], axis="columns")
+    title = f"Seconds per epoch of {steps:,} steps, medians of {rounds} rounds"
+    show_table(title, ["", *table], table.map("{:.3f}".format).itertuples())
+    say(
+        f"The tenfold epoch and other libraries join one round in {_SLOW_EVERY}. "
+        "The stock runner only samples. USL is past its burn-in."
+    )
 
 
 def _show_latency() -> None:
