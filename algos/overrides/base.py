@@ -10,6 +10,7 @@ from ...envs.system import Array, System, as_rows, to_actions, to_controls
 from ..clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings
+from .search import Problem, Search, slack
 
 
 class Override(ABC):
@@ -27,6 +28,7 @@ class Override(ABC):
         self.clock = Clock()
         self._limits = system.limits
         self._axes = len(system.control_low)
+        self._screen = Search(_screen, system)
 
     @abstractmethod
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
@@ -47,65 +49,89 @@ class Override(ABC):
         self.rng.bit_generator.state = state["rng"]
 
     def __call__(self, states: Array, nominal: Array) -> Array:
-        applied, finite = _clip(self._controls(nominal), *self._limits)
-        rows, controls = self._overrule(states, applied, finite)
+        applied, rows, controls = self._overrule(states, self._controls(nominal), False)
         applied[rows] = controls
         return applied
 
     def on_actions(self, states: Array, actions: Array) -> Array:
         """The same, from and to actions in [−1, 1]. The result is float64 and must stay so."""
-        applied, nominal, finite = _admit(as_rows(actions, self._axes, "actions"), *self._limits)
-        rows, controls = self._overrule(states, nominal, finite)
+        actions = as_rows(actions, self._axes, "actions")
+        applied, rows, controls = self._overrule(states, actions, True)
         _put_as_actions(applied, rows, controls, *self._limits)
         return applied
 
-    def _overrule(self, states: Array, nominal: Array, finite: Array) -> tuple[Array, Array]:
-        """The rows to change, and their new controls."""
+    def _overrule(self, states: Array, given: Array, are_actions: bool) -> tuple[Array, ...]:
+        """What was given within its limits, the rows to change, and their new controls."""
         system, clock = self.system, self.clock
-        states = as_rows(states, system.state_size, "states", len(nominal))
+        states = as_rows(states, system.state_size, "states", len(given))
         with clock.barrier:
             barriers = system.barrier(states)
+        if barriers.shape != (len(states),):
+            raise ValueError("a system's barrier must give one number for each state")
         with clock.constraint:
-            slack = system.constraint(states, nominal, barriers)
-        rows, states, nominal, barriers, all_finite = _failing(
-            slack, finite, states, nominal, barriers
-        )
+            applied, rows, states, nominal, barriers, all_finite = self._screen(
+                states, barriers, given, are_actions
+            )
         if len(rows) == 0:
-            return rows, nominal
+            return applied, rows, nominal
         with clock.evasive:
             # ũ can exceed the limits, but only outside the safe set or by rounding.
-            controls, _ = _clip(self._controls(system.evasive(states), len(rows)), *self._limits)
+            controls = _clip(self._controls(system.evasive(states), len(rows)), *self._limits)
         if all_finite:
             controls = self._controls(self.replace(states, nominal, controls, barriers), len(rows))
-        elif (ok := finite[rows]).any():
+        elif (ok := _finite_rows(given)[rows]).any():
             controls[ok] = self.replace(states[ok], nominal[ok], controls[ok], barriers[ok])
-        return rows, controls
+        return applied, rows, controls
 
     def _controls(self, values: Array, count: int | None = None) -> Array:
         return as_rows(values, self._axes, "controls", count)
 
 
 @kernel
-def _clip(values: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Values within limits, and which rows were finite."""
-    clipped, finite = np.empty_like(values), np.ones(len(values), np.bool_)
-    for row, axis in np.ndindex(values.shape):
-        value = values[row, axis]
-        if not np.isfinite(value):
-            value, finite[row] = (low[axis] + high[axis]) / 2, False
-        clipped[row, axis] = min(max(value, low[axis]), high[axis])
-    return clipped, finite
+def _screen(
+    model: Any,
+    states: Array,
+    barriers: Array,
+    given: Array,
+    low: Array,
+    high: Array,
+    are_actions: bool,
+) -> tuple[Array, Array, Array, Array, Array, bool]:
+    """What was given, clipped; the rows that are not finite or lack c_h ≥ 0; their states, nominal
+    controls and barriers; and whether all rows were finite.
+
+    It is all one kernel because, at 30 rows, a call costs as much as the work.
+    """
+    if are_actions:
+        clipped = _clip(given, np.full(len(low), -1.0), np.ones(len(low)))
+        nominal = to_controls(clipped, low, high)
+    else:
+        clipped = nominal = _clip(given, low, high)
+    finite = _finite_rows(given)
+    values = slack(Problem(model, states, barriers, nominal, low, high), nominal, finite)
+    rows = np.flatnonzero(~(values >= 0))
+    failing = _take(states, rows), _take(nominal, rows), barriers[rows]
+    return (clipped, rows, *failing, bool(finite.all()))
 
 
 @kernel
-def _failing(
-    slack: Array, finite: Array, states: Array, nominal: Array, barriers: Array
-) -> tuple[Array, Array, Array, Array, bool]:
-    """The rows that are not finite or do not have c_h ≥ 0, and their part of each column."""
-    if len(slack) != len(states) or len(barriers) != len(states):
-        raise ValueError("a system's barrier must give one number for each state")
-    rows = np.flatnonzero(~(finite & (slack >= 0)))
-    return rows, _take(states, rows), _take(nominal, rows), barriers[rows], bool(finite.all())
+def _finite_rows(values: Array) -> Array:
+    finite = np.ones(len(values), np.bool_)
+    for row, axis in np.ndindex(values.shape):
+        finite[row] &= np.isfinite(values[row, axis])
+    return finite
+
+
+@kernel
+def _clip(values: Array, low: Array, high: Array) -> Array:
+    """Values within limits. One that is not finite goes to the middle."""
+    clipped = np.empty_like(values)
+    for row, axis in np.ndindex(values.shape):
+        value = (
+            values[row, axis] if np.isfinite(values[row, axis]) else (low[axis] + high[axis]) / 2
+        )
+        clipped[row, axis] = min(max(value, low[axis]), high[axis])
+    return clipped
 
 
 @kernel
@@ -114,13 +140,6 @@ def _take(values: Array, rows: Array) -> Array:
     for slot, column in np.ndindex(taken.shape):
         taken[slot, column] = values[rows[slot], column]
     return taken
-
-
-@kernel
-def _admit(actions: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """The actions clipped, the controls they stand for, and which rows were finite."""
-    clipped, finite = _clip(actions, -np.ones(len(low)), np.ones(len(low)))
-    return clipped, to_controls(clipped, low, high), finite
 
 
 @kernel

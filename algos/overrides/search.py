@@ -16,7 +16,7 @@ from ...envs.system import Array, System
 
 
 class Problem(NamedTuple):
-    """States whose nominal controls are unsafe."""
+    """States, and the nominal controls to check or replace there."""
 
     model: Any
     """A `System`, or in compiled code its parameter record."""
