@@ -40,7 +40,7 @@ _BATCH, _CALLS = 30, 3000
 def benchmark(rounds: int, steps: int, memory_epochs: int) -> None:
     use_one_thread()
     silence_rllib()
-    say(f"One thread of {cpu_name()}. Keep the machine idle; this takes a few minutes.")
+    say(f"One thread of {cpu_name()}. Keep the machine idle; this takes about ten minutes.")
     with connected(cpus=1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         _show_epochs(rounds, steps)
@@ -135,7 +135,10 @@ def _memory(trial: Trial) -> list[float]:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
-    return [size / 1e6 for size in (resident[len(resident) // 10 - 1], resident[-1], peak)]
+    return [
+        size / 1e6
+        for size in (resident[len(resident) // 10 - 1], resident[-1], max(peak, *resident))
+    ]
 
 
 def _show_memory(steps: int, epochs: int) -> None:
