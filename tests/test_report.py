@@ -152,12 +152,14 @@ def test_a_study_without_any_epoch_still_has_a_report(tmp_path):
     assert len(tables["missing"].data) == 3
 
 
-@pytest.mark.parametrize("name", ["beyond", "paper"])
+@pytest.mark.parametrize("name", ["beyond", "paper", "solvers", "timing"])
 def test_published_tables_follow_from_the_published_metrics(cli, tmp_path, name):
     published = ROOT / "results" / name
     shutil.copytree(published, tmp_path / name, ignore=shutil.ignore_patterns("report"))
     assert cli("report", tmp_path / name)[0] == 0
-    rebuilt = sorted((tmp_path / name / "report" / "tables").glob("*.md"))
-    assert len(rebuilt) >= 5
-    for table in rebuilt:
-        assert table.read_text() == (published / "report" / "tables" / table.name).read_text()
+    rebuilt, committed = (
+        {table.name: table.read_text() for table in folder.glob("report/tables/*.md")}
+        for folder in (tmp_path / name, published)
+    )
+    assert "results.md" in rebuilt
+    assert rebuilt == committed
