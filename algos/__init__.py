@@ -7,11 +7,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .connectors import with_override
-    from .trpo import TRPO, TRPOLearner
+    from .learners.trpo import TRPO, TRPOLearner
+    from .rllib.connectors import with_override
 
 __all__ = ["TRPO", "TRPOLearner", "with_override"]
-_MODULES = {"TRPO": ".trpo", "TRPOLearner": ".trpo", "with_override": ".connectors"}
+_MODULES = {
+    "TRPO": ".learners.trpo",
+    "TRPOLearner": ".learners.trpo",
+    "with_override": ".rllib.connectors",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,13 +9,13 @@ from . import settings
 from .overrides import Override
 from .overrides.registry import OVERRIDES
 
-_TRPO = f"{__package__}.trpo:TRPO"
+_TRPO = f"{__package__}.learners.trpo:TRPO"
 BASELINES: dict[str, tuple[str, type[settings.Settings]]] = {
     "trpo": (_TRPO, settings.Settings),
-    "lag": (f"{__package__}.lag:Lag", settings.LagSettings),
-    "fac": (f"{__package__}.fac:FAC", settings.FACSettings),
-    "cpo": (f"{__package__}.cpo:CPO", settings.ConstrainedSettings),
-    "usl": (f"{__package__}.usl:USL", settings.USLSettings),
+    "lag": (f"{__package__}.learners.lag:Lag", settings.LagSettings),
+    "fac": (f"{__package__}.learners.fac:FAC", settings.FACSettings),
+    "cpo": (f"{__package__}.learners.cpo:CPO", settings.ConstrainedSettings),
+    "usl": (f"{__package__}.learners.usl:USL", settings.USLSettings),
 }
 METHOD_NAMES = [*BASELINES, *OVERRIDES]
 
@@ -45,7 +45,7 @@ class Method:
         self, env: str, parameters: Mapping[str, Any], seed: int, values: Mapping[str, Any]
     ) -> Any:
         """The RLlib config of one trial."""
-        from .connectors import with_override
+        from .rllib.connectors import with_override
 
         config = load_reference(self.algorithm).get_default_config()
         config.environment(env, env_config=dict(parameters)).debugging(seed=seed)
@@ -69,7 +69,7 @@ def find_method(name: str) -> Method:
     if isinstance(found, type):
         if issubclass(found, Override):
             return Method(name, *BASELINES["trpo"], found.settings_model)
-        from .trpo import TRPO
+        from .learners.trpo import TRPO
 
         if issubclass(found, TRPO):
             return Method(name, name, found.settings_model)

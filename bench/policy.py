@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from ray.rllib.core import COMPONENT_ENV_RUNNER, COMPONENT_RL_MODULE
 
-from ..algos.connectors import OverrideConnector
-from ..algos.runner import ColumnarRunner
+from ..algos.rllib.connectors import OverrideConnector
+from ..algos.rllib.runner import ColumnarRunner
 from ..envs.gym_env import builtin_name
 from ..envs.inputs import InputError, canonical, unknown
 from ..envs.system import Array

@@ -9,8 +9,8 @@ from typing import Any
 import threadpoolctl
 import torch
 
-from ..algos.algorithm import EPOCH_METRICS
 from ..algos.overrides.gap import measure_gaps
+from ..algos.rllib.algorithm import EPOCH_METRICS
 from ..experiments.trials import Trial
 from .checkpoints import Checkpoints
 

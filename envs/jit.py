@@ -25,7 +25,7 @@ def kernel(function: Function) -> Function:
 @functools.cache
 def _source_digest(folder: Path) -> str:
     """A hash of every kernel that one in `folder` may call: beside it, above it, or a system's."""
-    folders = {folder, folder.parent} - {Path(__file__).parent.parent}
+    folders = {folder, folder.parent, folder.parent / "networks"} - {Path(__file__).parent.parent}
     files = sorted(
         {*Path(__file__).parent.rglob("*.py"), *(f for d in folders for f in d.glob("*.py"))}
     )

@@ -6,7 +6,7 @@ import pytest
 from ray.rllib.algorithms.algorithm import Algorithm
 from support import BASELINES, OVERRIDES, trial_of, untimed
 
-from barrierbench.algos.algorithm import EPOCH_METRICS
+from barrierbench.algos.rllib.algorithm import EPOCH_METRICS
 from barrierbench.bench.training import Training
 
 pytestmark = pytest.mark.usefixtures("embedded_ray")

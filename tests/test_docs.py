@@ -3,8 +3,8 @@ import re
 import pytest
 from support import ROOT
 
-from barrierbench.algos.clock import Clock
 from barrierbench.algos.registry import METHOD_NAMES, find_method
+from barrierbench.algos.rllib.clock import Clock
 from barrierbench.bench.study import Study
 from barrierbench.bench.training import Training
 from barrierbench.experiments.expansion import load_experiment

@@ -8,18 +8,18 @@ import scipy.optimize
 import torch
 from support import overridden
 
-from barrierbench.algos import mlp
-from barrierbench.algos.advantages import estimate
-from barrierbench.algos.clock import Clock
-from barrierbench.algos.cpo import constrained_step
-from barrierbench.algos.networks import Critic, GaussianPolicy, Linearisation, Network
+from barrierbench.algos.learners.advantages import estimate
+from barrierbench.algos.learners.cpo import constrained_step
+from barrierbench.algos.learners.trust_region import TrustRegion, conjugate_gradient, to_boundary
+from barrierbench.algos.learners.usl import _descend
+from barrierbench.algos.networks import mlp
+from barrierbench.algos.networks.modules import Critic, GaussianPolicy, Linearisation, Network
+from barrierbench.algos.networks.products import multiply_few
 from barrierbench.algos.overrides import make_override
 from barrierbench.algos.overrides.proposal import _inputs, constraint_gradient
-from barrierbench.algos.products import multiply_few
-from barrierbench.algos.rollout import Rollout
+from barrierbench.algos.rllib.clock import Clock
+from barrierbench.algos.rllib.rollout import Rollout
 from barrierbench.algos.settings import Settings
-from barrierbench.algos.trust_region import TrustRegion, conjugate_gradient, to_boundary
-from barrierbench.algos.usl import _descend
 from barrierbench.envs import make_system
 
 SIZES = [4, 6, 6, 2]

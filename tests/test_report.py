@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from support import BASELINES, OVERRIDES, ROOT
 
-from barrierbench.algos.clock import Clock
+from barrierbench.algos.rllib.clock import Clock
 from barrierbench.analysis.claims import FAILS, HOLDS, UNDECIDED, claims_table
 from barrierbench.analysis.report import write_report
 from barrierbench.analysis.results import Results

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...envs.jit import kernel
 from ...envs.system import Array, System, as_rows, to_actions, to_controls
-from ..clock import Clock
+from ..rllib.clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings
 from .search import Problem, Search, slack

@@ -7,9 +7,9 @@ import torch
 
 from ...envs.jit import kernel
 from ...envs.system import Array, System, to_actions, to_controls
-from .. import mlp
-from ..clock import Clock
-from ..networks import Linearisation, Network, adam, minibatches, require_finite
+from ..networks import mlp
+from ..networks.modules import Linearisation, Network, adam, minibatches, require_finite
+from ..rllib.clock import Clock
 from ..settings import ProposalSettings
 
 _DIFFERENCE = 1e-4

@@ -1,10 +1,10 @@
 """LAG: TRPO with one Lagrange multiplier on the cost."""
 
-from ..envs.system import Array
+from ...envs.system import Array
+from ..rllib.rollout import Rollout
+from ..settings import LagSettings
+from .base import Metrics
 from .constrained import Constrained, ConstrainedLearner
-from .learner import Metrics
-from .rollout import Rollout
-from .settings import LagSettings
 
 
 class LagLearner(ConstrainedLearner):

@@ -2,10 +2,10 @@
 
 from typing import ClassVar
 
-from ..envs.system import Array
-from .algorithm import OnPolicy
-from .learner import CriticLearner, Metrics
-from .rollout import Rollout
+from ...envs.system import Array
+from ..rllib.algorithm import OnPolicy
+from ..rllib.rollout import Rollout
+from .base import CriticLearner, Metrics
 from .trust_region import TrustRegion, to_boundary
 
 

@@ -5,8 +5,8 @@ import functools
 
 import numpy as np
 
-from ..envs.jit import kernel
-from ..envs.system import Array
+from ...envs.jit import kernel
+from ...envs.system import Array
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..envs.system import Array
-from .networks import GaussianPolicy, Linearisation, require_finite
-from .settings import Settings
+from ...envs.system import Array
+from ..networks.modules import GaussianPolicy, Linearisation, require_finite
+from ..settings import Settings
 
 
 class TrustRegion:

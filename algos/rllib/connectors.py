@@ -6,9 +6,9 @@ import numpy as np
 from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.core.columns import Columns
 
-from ..envs.system import Array
-from .overrides import Override, make_override
-from .overrides.wrapper import system_of
+from ...envs.system import Array
+from ..overrides import Override, make_override
+from ..overrides.wrapper import system_of
 
 STATES = "system_states"
 """The batch's column of float64 states, under the columnar runner."""

@@ -7,11 +7,11 @@ import torch
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 
-from ..envs.system import Array
+from ...envs.system import Array
+from ..networks.modules import Critic, Network, adam, minibatches, require_finite
+from ..rllib.rollout import Rollout
+from ..seeding import stream
 from .advantages import centred, estimate
-from .networks import Critic, Network, adam, minibatches, require_finite
-from .rollout import Rollout
-from .seeding import stream
 
 Metrics = dict[str, float]
 

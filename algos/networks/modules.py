@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.special import expit
 
-from ..envs.system import Array
+from ...envs.system import Array
 from . import mlp
 
 

@@ -10,12 +10,12 @@ from ray.rllib.env import INPUT_ENV_SINGLE_SPACES, INPUT_ENV_SPACES
 from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
 
-from ..envs.batches import make_batch
-from ..envs.system import Array
+from ...envs.batches import make_batch
+from ...envs.system import Array
+from ..seeding import stream
 from .clock import Clock
 from .connectors import CLOCK, STATES
 from .rollout import Rollout, episode_totals
-from .seeding import stream
 
 _EPISODES = "episodes"
 

@@ -12,14 +12,14 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME
 
+from ..learners.base import CriticLearner
+from ..networks.modules import require_finite
+from ..overrides import Override
+from ..settings import SOLVERS, Settings
 from .connectors import OverrideConnector
-from .learner import CriticLearner
 from .module import ActorCritic
-from .networks import require_finite
-from .overrides import Override
 from .rollout import Rollout
 from .runner import ColumnarRunner
-from .settings import SOLVERS, Settings
 
 EPOCH_METRICS = "epoch_metrics"
 """The key of the epoch's metrics in what `train()` returns."""

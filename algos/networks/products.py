@@ -11,8 +11,8 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from ..envs.jit import kernel
-from ..envs.system import Array
+from ...envs.jit import kernel
+from ...envs.system import Array
 
 _WIDTH = 64
 _VECTOR, _LANE = ir.VectorType(ir.FloatType(), _WIDTH), ir.IntType(32)

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from ..envs.system import Array
+from ...envs.system import Array
+from ..rllib.rollout import Rollout
+from .base import Metrics
 from .constrained import Constrained, ConstrainedLearner
-from .learner import Metrics
-from .rollout import Rollout
 from .trust_region import to_boundary
 
 

@@ -8,15 +8,15 @@ import torch
 from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.core.columns import Columns
 
-from ..envs.jit import kernel
-from ..envs.system import Array
-from . import mlp
-from .connectors import CLOCK
-from .learner import Metrics
-from .module import ActorCritic
-from .networks import Critic
-from .rollout import Rollout
-from .settings import USLSettings
+from ...envs.jit import kernel
+from ...envs.system import Array
+from ..networks import mlp
+from ..networks.modules import Critic
+from ..rllib.connectors import CLOCK
+from ..rllib.module import ActorCritic
+from ..rllib.rollout import Rollout
+from ..settings import USLSettings
+from .base import Metrics
 from .trpo import TRPO, TRPOLearner
 
 

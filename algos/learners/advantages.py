@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..envs.system import Array
-from .rollout import Rollout, discounted_sums
+from ...envs.system import Array
+from ..rllib.rollout import Rollout, discounted_sums
 
 
 def estimate(

@@ -7,8 +7,8 @@ each (equally wide) hidden layer and of the output.
 
 import numpy as np
 
-from ..envs.jit import kernel
-from ..envs.system import Array
+from ...envs.jit import kernel
+from ...envs.system import Array
 from .products import multiply_few
 
 _BLOCK = 128

@@ -1,11 +1,11 @@
 """The cost critic that LAG, FAC and CPO add to TRPO."""
 
-from ..envs.system import Array
+from ...envs.system import Array
+from ..networks.modules import Critic
+from ..rllib.module import ActorCritic
+from ..rllib.rollout import Rollout
+from ..settings import ConstrainedSettings
 from .advantages import centred
-from .module import ActorCritic
-from .networks import Critic
-from .rollout import Rollout
-from .settings import ConstrainedSettings
 from .trpo import TRPO, TRPOLearner
 
 

@@ -2,12 +2,12 @@
 
 import torch
 
-from ..envs.system import Array
+from ...envs.system import Array
+from ..networks.modules import Network
+from ..rllib.rollout import Rollout
+from ..settings import FACSettings
+from .base import Metrics
 from .constrained import Constrained, ConstrainedLearner, ConstrainedModule
-from .learner import Metrics
-from .networks import Network
-from .rollout import Rollout
-from .settings import FACSettings
 
 
 class FACModule(ConstrainedModule):

@@ -8,8 +8,8 @@ from ray.rllib.core.columns import Columns
 from ray.rllib.core.distribution.torch.torch_distribution import TorchDiagGaussian
 from ray.rllib.core.rl_module.torch import TorchRLModule
 
-from .networks import Critic, GaussianPolicy
-from .seeding import stream
+from ..networks.modules import Critic, GaussianPolicy
+from ..seeding import stream
 
 
 class ActorCritic(TorchRLModule):

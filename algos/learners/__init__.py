@@ -1,0 +1,1 @@
+"""The update rules, a file each, and the estimators that they share."""

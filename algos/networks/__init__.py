@@ -1,0 +1,1 @@
+"""Small tanh networks as Numba kernels, and the torch modules around them."""
