@@ -53,7 +53,7 @@ def run(
     loaded = load_experiment(experiment, assignments or ())
     folder = out.expanduser() if out else Path("runs", loaded.name)
 
-    from . import run as running
+    from .commands import run as running
 
     if dry_run:
         running.dry_run(loaded, folder, tracking_uri)
@@ -70,7 +70,7 @@ def run(
 @app.command()
 def report(folder: Folder, tracking_uri: TrackingUri = None) -> None:
     """Rebuild the tables, figures and index.html, without training."""
-    from .reporting import report
+    from .commands.report import report
 
     report(folder, tracking_uri)
 
@@ -78,7 +78,7 @@ def report(folder: Folder, tracking_uri: TrackingUri = None) -> None:
 @app.command()
 def ui(folder: Folder, port: Annotated[int, typer.Option(min=1, max=65535)] = 5000) -> None:
     """Serve MLflow's UI for a folder, on loopback."""
-    from .ui import serve
+    from .commands.ui import serve
 
     serve(folder, port)
 
@@ -95,7 +95,7 @@ def verify(
     ] = None,
 ) -> None:
     """Try to falsify a system's barrier. Exit status 1 means a counterexample."""
-    from .verify import verify
+    from .commands.verify import verify
 
     raise typer.Exit(0 if verify(system, assignments or [], states, episodes, seed, state) else 1)
 
@@ -114,7 +114,7 @@ def play(
 ) -> None:
     """Evaluate a trained policy on fresh episodes."""
     from . import load_policy
-    from .play import play
+    from .commands.play import play
 
     play(load_policy(folder, env, algorithm, seed), episodes, override, sample, gif, plot)
 
@@ -126,7 +126,7 @@ def speed(
     memory_epochs: Annotated[int, typer.Option(min=10, help="Length of the memory run.")] = 200,
 ) -> None:
     """Time every algorithm beside sb3-contrib's TRPO and RLlib's stock runner."""
-    from .speed import benchmark
+    from .commands.speed import benchmark
 
     benchmark(rounds, steps, memory_epochs)
 

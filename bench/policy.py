@@ -13,9 +13,9 @@ from ..envs.inputs import InputError, canonical, unknown
 from ..envs.system import Array
 from ..experiments.expansion import find_modules_in
 from ..experiments.trials import Trial
-from .checkpoints import Checkpoints
-from .study import Study
-from .training import silence_rllib
+from .cluster.training import silence_rllib
+from .records.checkpoints import Checkpoints
+from .records.study import Study
 
 
 class Policy:

@@ -19,7 +19,7 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture(scope="module")
 def embedded_ray():
-    from barrierbench.bench.cluster import connected
+    from barrierbench.bench.cluster.connection import connected
 
     with connected(cpus=1):
         yield

@@ -7,7 +7,7 @@ from ray.rllib.algorithms.algorithm import Algorithm
 from support import BASELINES, OVERRIDES, trial_of, untimed
 
 from barrierbench.algos.rllib.algorithm import EPOCH_METRICS
-from barrierbench.bench.training import Training
+from barrierbench.bench.cluster.training import Training
 
 pytestmark = pytest.mark.usefixtures("embedded_ray")
 

@@ -13,11 +13,11 @@ import requests
 from ray.cluster_utils import Cluster
 from support import ROOT, free_port, started, wait_for
 
-from barrierbench.bench.cluster import connected
-from barrierbench.bench.embedded import on_loopback
+from barrierbench.bench.cluster.connection import connected
+from barrierbench.bench.cluster.embedded import on_loopback
 from barrierbench.bench.environment import environment
-from barrierbench.bench.store import Store
-from barrierbench.bench.study import Study
+from barrierbench.bench.records.mlflow_store import Store
+from barrierbench.bench.records.study import Study
 
 # Lives in the experiment's folder, which no node has on its path, and imports a neighbour.
 USERS_MODULE = """
@@ -105,9 +105,9 @@ def test_auto_is_checked_like_any_address(cli, tmp_path, monkeypatch):
 
 
 def test_workers_that_never_start_are_an_error(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("barrierbench.bench.cluster._START_SECONDS", 2)
+    monkeypatch.setattr("barrierbench.bench.cluster.connection._START_SECONDS", 2)
     monkeypatch.setattr(
-        "barrierbench.bench.cluster.shlex", SimpleNamespace(quote=lambda _: "false")
+        "barrierbench.bench.cluster.connection.shlex", SimpleNamespace(quote=lambda _: "false")
     )
     status, output = cli("run", "timing", "--out", tmp_path)
     assert (status, "embedded Ray started no worker" in output) == (2, True)

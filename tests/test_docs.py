@@ -5,8 +5,8 @@ from support import ROOT
 
 from barrierbench.algos.registry import METHOD_NAMES, find_method
 from barrierbench.algos.rllib.clock import Clock
-from barrierbench.bench.study import Study
-from barrierbench.bench.training import Training
+from barrierbench.bench.cluster.training import Training
+from barrierbench.bench.records.study import Study
 from barrierbench.experiments.expansion import load_experiment
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

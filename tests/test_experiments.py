@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from barrierbench.algos.registry import METHOD_NAMES, find_method
-from barrierbench.bench.study import Study
+from barrierbench.bench.records.study import Study
 from barrierbench.envs.inputs import InputError
 from barrierbench.envs.registry import SYSTEMS
 from barrierbench.experiments.expansion import load_experiment
@@ -174,7 +174,7 @@ def test_a_later_format_is_refused(tmp_path):
     ("modules", "too_heavy"),
     [
         ("bench.cli", "numpy ray torch mlflow"),
-        ("algos.overrides experiments.expansion bench.reporting", "ray torch mlflow"),
+        ("algos.overrides experiments.expansion bench.commands.report", "ray torch mlflow"),
     ],
 )
 def test_light_modules_stay_light(modules, too_heavy):

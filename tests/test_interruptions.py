@@ -11,8 +11,8 @@ import psutil
 import pytest
 from support import ROOT, is_alive, started, untimed, wait_for
 
-from barrierbench.bench.checkpoints import Checkpoints
-from barrierbench.bench.training import Training
+from barrierbench.bench.cluster.training import Training
+from barrierbench.bench.records.checkpoints import Checkpoints
 from barrierbench.experiments.expansion import load_experiment
 
 EXPERIMENT = """

@@ -9,8 +9,8 @@ from PIL import Image
 from support import ROOT
 
 from barrierbench.bench import load_policy
-from barrierbench.bench.store import Store
-from barrierbench.bench.study import Study
+from barrierbench.bench.records.mlflow_store import Store
+from barrierbench.bench.records.study import Study
 from barrierbench.envs import make_env
 
 SMALL = ("--set", "epochs=2", "--set", "steps_per_epoch=200", "--set", "num_envs=2")

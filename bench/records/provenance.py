@@ -7,7 +7,7 @@ import re
 import subprocess
 from pathlib import Path
 
-PACKAGE = Path(__file__).resolve().parent.parent
+PACKAGE = Path(__file__).resolve().parents[2]
 
 
 def code_version() -> dict[str, str]:

@@ -29,7 +29,7 @@ def _import_problem(module: str) -> str | None:
 
 def leave_marker(checkpoints: str) -> str:
     """Write a token that only nodes which share the storage can read."""
-    from .checkpoints import open_storage
+    from ..records.checkpoints import open_storage
 
     files, path = open_storage(checkpoints)
     files.create_dir(path)
@@ -39,7 +39,7 @@ def leave_marker(checkpoints: str) -> str:
 
 
 def storage_problem(checkpoints: str, marker: str) -> str | None:
-    from .checkpoints import open_storage
+    from ..records.checkpoints import open_storage
 
     unshared = (
         f"does not share the storage {checkpoints}: "

@@ -9,10 +9,10 @@ from typing import Any
 import threadpoolctl
 import torch
 
-from ..algos.overrides.gap import measure_gaps
-from ..algos.rllib.algorithm import EPOCH_METRICS
-from ..experiments.trials import Trial
-from .checkpoints import Checkpoints
+from ...algos.overrides.gap import measure_gaps
+from ...algos.rllib.algorithm import EPOCH_METRICS
+from ...experiments.trials import Trial
+from ..records.checkpoints import Checkpoints
 
 Row = dict[str, float]
 """An epoch's metrics, with its `epoch` and its `timestamp` in milliseconds."""

@@ -4,15 +4,15 @@ import shlex
 
 import numpy as np
 
-from ..envs.compiled import CompiledSystem
-from ..envs.gym_env import builtin_name
-from ..envs.inputs import InputError, brief
-from ..envs.registry import build_system
-from ..envs.system import System
-from ..experiments.expansion import find_modules_in
-from ..experiments.schema import command_layer
+from ...envs.compiled import CompiledSystem
+from ...envs.gym_env import builtin_name
+from ...envs.inputs import InputError, brief
+from ...envs.registry import build_system
+from ...envs.system import System
+from ...experiments.expansion import find_modules_in
+from ...experiments.schema import command_layer
+from ..terminal import say, show_table
 from .falsify import STAYS_SAFE, Evidence, falsify
-from .terminal import say, show_table
 
 
 def verify(

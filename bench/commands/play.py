@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..algos.seeding import stream
-from ..analysis.replay import Episode, save_gif, save_plot
-from ..analysis.writing import number
-from ..envs.batches import make_batch, names_system
-from ..envs.inputs import InputError
-from ..envs.system import Array
-from .policy import Policy
-from .terminal import say, show_table
+from ...algos.seeding import stream
+from ...analysis.replay import Episode, save_gif, save_plot
+from ...analysis.writing import number
+from ...envs.batches import make_batch, names_system
+from ...envs.inputs import InputError
+from ...envs.system import Array
+from ..policy import Policy
+from ..terminal import say, show_table
 
 
 def play(

@@ -10,9 +10,9 @@ from sb3_contrib import TRPO
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
 
-from ..algos.settings import Settings
-from ..envs.gym_env import GYM_IDS, make_vector_env
-from ..envs.system import Array
+from ...algos.settings import Settings
+from ...envs.gym_env import GYM_IDS, make_vector_env
+from ...envs.system import Array
 
 
 class _BatchedForSB3(VecEnv):

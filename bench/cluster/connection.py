@@ -20,11 +20,11 @@ from ray._private.services import get_ray_address_from_environment
 from ray.exceptions import GetTimeoutError, RayError, RayTaskError, RuntimeEnvSetupError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from ..envs.inputs import InputError
+from ...envs.inputs import InputError
+from ..terminal import say
 from .embedded import start_embedded
 from .preflight import node_problems
 from .shipping import stage_package, stage_user_modules
-from .terminal import say
 from .watchdog import watching
 
 _CONNECT_SECONDS = 5

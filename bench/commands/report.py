@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..analysis.report import write_report
-from ..analysis.results import KEYS, Results
-from ..analysis.writing import read_csv, write_csv
-from ..envs.inputs import InputError
-from .study import DATABASE, Study, replacing
-from .terminal import say, show_table
+from ...analysis.report import write_report
+from ...analysis.results import KEYS, Results
+from ...analysis.writing import read_csv, write_csv
+from ...envs.inputs import InputError
+from ..records.study import DATABASE, Study, replacing
+from ..terminal import say, show_table
 
 if TYPE_CHECKING:
-    from .store import Store
+    from ..records.mlflow_store import Store
 
 # Copies of what MLflow holds. With study.json they are all that a report needs.
 _METRICS, _OUTCOMES = "metrics.csv.gz", "outcomes.json"
@@ -26,7 +26,7 @@ def report(folder: Path, tracking_uri: str | None) -> None:
     study = Study.load(folder)
     store = None
     if tracking_uri or study.tracking_uri or (folder / DATABASE).exists():
-        from .store import Store, without_password
+        from ..records.mlflow_store import Store, without_password
 
         ambient = os.environ.get("MLFLOW_TRACKING_URI", "")
         if not tracking_uri and without_password(ambient) == study.tracking_uri:
@@ -90,7 +90,7 @@ def _read_copies(study: Study) -> tuple[pd.DataFrame, Any]:
 
 def _file_as_artifact(store: "Store", run: Any, folder: Path) -> None:
     """MLflow has artifacts for runs only, so the first run carries the report."""
-    from .store import short_cause
+    from ..records.mlflow_store import short_cause
 
     link = f"#/experiments/{store.experiment_id}/runs/{run.info.run_id}/artifacts/report/index.html"
     try:

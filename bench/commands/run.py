@@ -6,16 +6,16 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..envs.inputs import InputError
-from ..experiments.trials import Experiment, Trial
-from .checkpoints import Checkpoints
-from .preflight import leave_marker
-from .provenance import code_version
-from .study import DATABASE, Study, locked
-from .terminal import Progress, duration, say, show_table
+from ...envs.inputs import InputError
+from ...experiments.trials import Experiment, Trial
+from ..cluster.preflight import leave_marker
+from ..records.checkpoints import Checkpoints
+from ..records.provenance import code_version
+from ..records.study import DATABASE, Study, locked
+from ..terminal import Progress, duration, say, show_table
 
 if TYPE_CHECKING:
-    from .store import Store
+    from ..records.mlflow_store import Store
 
 _PATIENCE, _PATIENCE_IF_INTERRUPTED = 300, 10
 """Seconds to wait at the end for a tracking server that is down."""
@@ -26,7 +26,7 @@ def dry_run(experiment: Experiment, folder: Path, tracking_uri: str | None) -> N
     study = Study.extended(folder, experiment)
     states = dict.fromkeys((trial.key for trial in experiment.trials), "to do")
     if study.invocations:
-        from .store import is_finished, logged_epochs
+        from ..records.mlflow_store import is_finished, logged_epochs
 
         uri = _choose_tracking(study, tracking_uri)
         runs = _open(study, uri).runs() if uri or (folder / DATABASE).exists() else {}
@@ -53,7 +53,7 @@ def run(
     storage: str | None,
 ) -> bool:
     """Returns whether every trial has finished and is recorded."""
-    from .cluster import cluster_address
+    from ..cluster.connection import cluster_address
 
     address = cluster_address(address)
     with locked(folder):
@@ -61,8 +61,8 @@ def run(
         _choose_storage(study, storage)
         store = _open(study, _choose_tracking(study, tracking_uri))
 
-        from .reporting import report_on
-        from .store import is_finished
+        from ..records.mlflow_store import is_finished
+        from .report import report_on
 
         runs = store.runs()
         for stale in runs.values():
@@ -90,10 +90,10 @@ def _train(
     address: str | None,
 ) -> bool:
     """Returns whether MLflow has all that was trained."""
-    from .cluster import check_embedded, check_nodes, connected
-    from .store import logged_epochs
-    from .sweep import Update, sweep
-    from .tracker import Tracker
+    from ..cluster.connection import check_embedded, check_nodes, connected
+    from ..cluster.sweep import Update, sweep
+    from ..records.mlflow_store import logged_epochs
+    from ..records.mlflow_writer import Tracker
 
     study, options, started = store.study, experiment.options, time.monotonic()
     try:
@@ -146,14 +146,14 @@ def _cpus() -> int:
 
 
 def _open(study: Study, uri: str | None) -> "Store":
-    from .store import Store
+    from ..records.mlflow_store import Store
 
     return Store(study, uri)
 
 
 def _choose_tracking(study: Study, given: str | None) -> str | None:
     """A new store needs no training: it is filled in from the checkpoints."""
-    from .store import without_password
+    from ..records.mlflow_store import without_password
 
     uri = given or os.environ.get("MLFLOW_TRACKING_URI") or study.tracking_uri
     if uri and uri.startswith("sqlite:///") and not uri.startswith("sqlite:////"):

@@ -10,9 +10,9 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from ..envs.inputs import InputError
-from ..experiments.trials import Trial
-from .environment import environment
+from ...envs.inputs import InputError
+from ...experiments.trials import Trial
+from ..environment import environment
 from .study import DATABASE, Study
 
 # MLflow reads some of these when it is imported. Retrying is the tracker's job.

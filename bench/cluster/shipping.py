@@ -7,7 +7,7 @@ import sysconfig
 from collections.abc import Iterable
 from pathlib import Path
 
-from .provenance import PACKAGE
+from ..records.provenance import PACKAGE
 
 _SUBPACKAGES = ("algos", "bench", "envs", "experiments")
 

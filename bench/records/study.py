@@ -10,8 +10,8 @@ from typing import Any, Self
 
 import filelock
 
-from ..envs.inputs import InputError
-from ..experiments.trials import Cell, Experiment, Trial
+from ...envs.inputs import InputError
+from ...experiments.trials import Cell, Experiment, Trial
 
 FORMAT = 1
 """The version of the folder's layout, of `study.json` and of the checkpoints."""

@@ -14,17 +14,17 @@ import pandas as pd
 import psutil
 import ray
 
-from ..algos.overrides import make_override
-from ..algos.overrides.registry import OVERRIDES
-from ..algos.registry import METHOD_NAMES
-from ..algos.settings import Settings
-from ..envs.registry import make_system
-from ..experiments.expansion import load_experiment
-from ..experiments.trials import Trial
-from .cluster import connected
-from .provenance import cpu_name
-from .terminal import say, show_table
-from .training import Training, silence_rllib, use_one_thread
+from ...algos.overrides import make_override
+from ...algos.overrides.registry import OVERRIDES
+from ...algos.registry import METHOD_NAMES
+from ...algos.settings import Settings
+from ...envs.registry import make_system
+from ...experiments.expansion import load_experiment
+from ...experiments.trials import Trial
+from ..cluster.connection import connected
+from ..cluster.training import Training, silence_rllib, use_one_thread
+from ..records.provenance import cpu_name
+from ..terminal import say, show_table
 
 Work = dict[str, Callable[[], object]]
 """For each contender, a call that runs one epoch."""

@@ -6,11 +6,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from ..experiments.trials import Trial
+from ...experiments.trials import Trial
+from ..cluster.sweep import Update
+from .mlflow_store import TRIAL_TAG, Store, logged_epochs, mlflow, short_cause
 from .provenance import code_version
-from .store import TRIAL_TAG, Store, logged_epochs, mlflow, short_cause
 from .study import FORMAT
-from .sweep import Update
 
 Metric, Param, RunTag = mlflow.entities.Metric, mlflow.entities.Param, mlflow.entities.RunTag
 _BATCH = 1000

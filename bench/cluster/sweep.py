@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 from ray import tune
 
-from ..experiments.trials import RunOptions, Trial
-from .environment import environment
+from ...experiments.trials import RunOptions, Trial
+from ..environment import environment
+from ..records.provenance import cpu_name
+from ..terminal import say
 from .preflight import storage_problem
-from .provenance import cpu_name
-from .terminal import say
 
 _ATTEMPTS = 3
 """For an error that a trial raises, without a checkpoint in between."""

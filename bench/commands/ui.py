@@ -4,9 +4,9 @@ import os
 import sys
 from pathlib import Path
 
-from ..envs.inputs import InputError
-from .store import Store
-from .study import DATABASE, Study
+from ...envs.inputs import InputError
+from ..records.mlflow_store import Store
+from ..records.study import DATABASE, Study
 
 
 def serve(folder: Path, port: int) -> None:

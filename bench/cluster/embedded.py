@@ -8,7 +8,7 @@ import psutil
 import ray
 from ray._private import ray_constants
 
-from .environment import environment, set_variables
+from ..environment import environment, set_variables
 
 _CLOSED_PORT = "http://127.0.0.1:9"
 _LOCAL_ONLY = {

@@ -1,0 +1,1 @@
+"""Getting trials onto Ray and training them there."""

@@ -1,0 +1,1 @@
+"""A file for each command, and for what only that command needs."""

@@ -1,0 +1,1 @@
+"""What a run leaves behind: the study, checkpoints and MLflow runs."""
