@@ -11,7 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from gymnasium.vector.utils.misc import CloudpickleWrapper
 
-from .compiled import CompiledSystem
+from .compiled.system import CompiledSystem
 from .gym_env import Info, SystemVectorEnv, builtin_name
 from .inputs import InputError, is_reference, unknown
 from .registry import SYSTEMS, make_system, parameter_defaults

@@ -8,8 +8,8 @@ from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from .compiled.jit import kernel
 from .inputs import canonical
-from .jit import kernel
 from .registry import SYSTEMS, make_system
 from .system import TOLERANCE, Array, System
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .car import Car
-from .compiled import CompiledSystem
+from .compiled.system import CompiledSystem
 from .double_integrator import DoubleIntegrator
 from .fixed_wing import FixedWing
 from .inputs import InputError, canonical, is_reference, load_reference, unknown

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import kernel
+from .compiled.jit import kernel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

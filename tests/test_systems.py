@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from support import ROOT, random_controls, safe_states
 
 from barrierbench.envs import make_system, maximum, minimum, rollout_barrier
-from barrierbench.envs.compiled import screened_constraint
+from barrierbench.envs.compiled.system import screened_constraint
+from barrierbench.envs.compiled.trig import sin_cos
 from barrierbench.envs.double_integrator.dynamics import stopping_position
-from barrierbench.envs.trig import sin_cos
 
 
 @pytest.mark.parametrize("name", ["fixed-wing", "car"])

@@ -7,7 +7,7 @@ each (equally wide) hidden layer and of the output.
 
 import numpy as np
 
-from ...envs.jit import kernel
+from ...envs.compiled.jit import kernel
 from ...envs.system import Array
 from .products import multiply_few
 

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from ...envs.jit import kernel
+from ...envs.compiled.jit import kernel
 from ...envs.system import Array
 
 _WIDTH = 64

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...envs.jit import kernel
+from ...envs.compiled.jit import kernel
 from ...envs.system import Array, System, as_rows, to_actions, to_controls
 from ..rllib.clock import Clock
 from ..seeding import stream

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...envs.jit import kernel
+from ...envs.compiled.jit import kernel
 from ...envs.system import Array, System
 from ..settings import LineSettings
 from .base import Override

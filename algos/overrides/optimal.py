@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from ...envs.jit import kernel
+from ...envs.compiled.jit import kernel
 from ...envs.system import Array, System
 from .line import BFLine
 from .search import (

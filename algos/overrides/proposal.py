@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...envs.jit import kernel
+from ...envs.compiled.jit import kernel
 from ...envs.system import Array, System, to_actions, to_controls
 from ..networks import mlp
 from ..networks.modules import Linearisation, Network, adam, minibatches, require_finite

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload, register_jitable
 
-from ...envs.compiled import CompiledSystem, screened_constraint
-from ...envs.jit import kernel
+from ...envs.compiled.jit import kernel
+from ...envs.compiled.system import CompiledSystem, screened_constraint
 from ...envs.system import Array, System
 
 

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from ...envs.jit import kernel
+from ...envs.compiled.jit import kernel
 from ...envs.system import Array
 
 

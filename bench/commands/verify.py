@@ -4,7 +4,7 @@ import shlex
 
 import numpy as np
 
-from ...envs.compiled import CompiledSystem
+from ...envs.compiled.system import CompiledSystem
 from ...envs.gym_env import builtin_name
 from ...envs.inputs import InputError, brief
 from ...envs.registry import build_system

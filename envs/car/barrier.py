@@ -2,10 +2,10 @@
 
 from math import inf
 
-from ..compiled import Row
+from ..compiled.jit import kernel
+from ..compiled.system import Row
+from ..compiled.trig import sin_cos
 from ..double_integrator.dynamics import acceleration_towards, stopping_position
-from ..jit import kernel
-from ..trig import sin_cos
 from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y, car_at, move, slip_of, steering_of
 from .parameters import CarParameters
 

@@ -2,9 +2,9 @@
 
 from math import atan, sqrt
 
-from ..compiled import Row
-from ..jit import kernel
-from ..trig import sin_cos
+from ..compiled.jit import kernel
+from ..compiled.system import Row
+from ..compiled.trig import sin_cos
 from .parameters import CarParameters
 
 X, Y, SPEED, HEADING = range(4)

@@ -8,9 +8,9 @@ from math import cos, sin
 
 import numpy as np
 
-from ..compiled import Row, store
+from ..compiled.jit import kernel
+from ..compiled.system import Row, store
 from ..double_integrator.dynamics import acceleration_towards
-from ..jit import kernel
 from ..system import TOLERANCE, Array
 from .barrier import barrier, clearance
 from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y, car_at, move_ego, move_lead

@@ -1,7 +1,7 @@
 """The double integrator's safety margin, barrier and evasive manoeuvre."""
 
-from ..compiled import Row
-from ..jit import kernel
+from ..compiled.jit import kernel
+from ..compiled.system import Row
 from .dynamics import acceleration_towards, stopping_position
 from .parameters import DoubleIntegratorParameters
 

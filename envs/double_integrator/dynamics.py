@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..compiled import Row
-from ..jit import kernel
+from ..compiled.jit import kernel
+from ..compiled.system import Row
 from .parameters import DoubleIntegratorParameters
 
 

@@ -1,6 +1,6 @@
 """The double integrator's parameters."""
 
-from ..parameters import Parameters, quantity
+from ..compiled.parameters import Parameters, quantity
 
 
 class DoubleIntegratorParameters(Parameters):

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..compiled import CompiledSystem, Kernels
+from ..compiled.system import CompiledSystem, Kernels
 from ..inputs import InputError
 from ..system import Array, Trace
 from .barrier import barrier, evasive, margin

@@ -1,7 +1,7 @@
 """Get close to the lower wall. The best safe policy parks at it."""
 
-from ..compiled import Row, store
-from ..jit import kernel
+from ..compiled.jit import kernel
+from ..compiled.system import Row, store
 from ..system import Array
 from .dynamics import step
 from .parameters import DoubleIntegratorParameters

@@ -2,8 +2,8 @@
 
 from math import cos
 
-from ..compiled import Row
-from ..jit import kernel
+from ..compiled.jit import kernel
+from ..compiled.system import Row
 from .dynamics import PITCH, SPEED, Z, steady_thrust
 from .parameters import FixedWingParameters
 

@@ -1,8 +1,8 @@
 """The fixed wing's motion."""
 
-from ..compiled import Row
-from ..jit import kernel
-from ..trig import sin_cos
+from ..compiled.jit import kernel
+from ..compiled.system import Row
+from ..compiled.trig import sin_cos
 from .parameters import FixedWingParameters
 
 SPEED, PITCH, HEADING, X, Y, Z = range(6)

@@ -4,7 +4,7 @@ import math
 
 from pydantic import computed_field
 
-from ..parameters import Parameters, quantity
+from ..compiled.parameters import Parameters, quantity
 
 
 class FixedWingParameters(Parameters):

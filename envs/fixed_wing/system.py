@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..compiled import CompiledSystem, Kernels
+from ..compiled.system import CompiledSystem, Kernels
 from ..inputs import InputError
 from ..system import Array, Trace
 from . import task

@@ -8,8 +8,8 @@ from math import cos, exp, radians, sin, sqrt
 
 import numpy as np
 
-from ..compiled import Row, store
-from ..jit import kernel
+from ..compiled.jit import kernel
+from ..compiled.system import Row, store
 from ..system import Array
 from .dynamics import HEADING, PITCH, SPEED, X, Z, step
 from .parameters import FixedWingParameters

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from .inputs import Checked
-from .system import Array
+from ..inputs import Checked
+from ..system import Array
 
 
 def quantity(default: float, symbol: str, unit: str, description: str, **limits: Any) -> Any:

@@ -13,9 +13,9 @@ import numba
 import numpy as np
 from numba.extending import overload
 
+from ..system import Array, System, as_rows, barrier_slack
 from .jit import kernel
 from .parameters import Parameters
-from .system import Array, System, as_rows, barrier_slack
 
 Row = Any
 """One state, control or world inside a kernel: a tuple or a 1-D array of float64."""

@@ -25,9 +25,9 @@ def kernel(function: Function) -> Function:
 @functools.cache
 def _source_digest(folder: Path) -> str:
     """A hash of every kernel that one in `folder` may call: beside it, above it, or a system's."""
-    folders = {folder, folder.parent, folder.parent / "networks"} - {Path(__file__).parent.parent}
+    folders = {folder, folder.parent, folder.parent / "networks"} - {Path(__file__).parents[2]}
     files = sorted(
-        {*Path(__file__).parent.rglob("*.py"), *(f for d in folders for f in d.glob("*.py"))}
+        {*Path(__file__).parents[1].rglob("*.py"), *(f for d in folders for f in d.glob("*.py"))}
     )
     sources = (file.read_bytes() for file in files)
     return hashlib.sha256(b"".join(s for s in sources if b"@kernel" in s)).hexdigest()[:16]

@@ -1,0 +1,1 @@
+"""Systems whose maths is Numba kernels, and the cache of their machine code."""
