@@ -15,7 +15,7 @@ from barrierbench.envs.double_integrator.dynamics import stopping_position
 
 @pytest.mark.parametrize("name", ["fixed-wing", "car"])
 def test_agrees_with_a_separate_implementation(name):
-    cases = json.loads((ROOT / "tests" / "vectors" / f"{name}.json").read_text())
+    cases = json.loads((ROOT / "tests" / "envs" / "vectors" / f"{name}.json").read_text())
     column = {key: np.array([case[key] for case in cases]) for key in cases[0]}
     system, states, controls = make_system(name), column["state"], column["control"]
     for key in ("barrier", "margin", "evasive"):
