@@ -16,6 +16,8 @@ Array = NDArray[Any]
 
 TOLERANCE = 1e-6
 """A step costs 1 when the new state's margin is below minus this."""
+ROUNDING = 1e-9
+"""What a check of h or c_h forgives: a thousandth of the tolerance."""
 
 
 class Trace(NamedTuple):
@@ -67,6 +69,10 @@ class System(ABC):
         return barrier_slack(
             self.barrier(self.step(states, controls)), barriers, self.barrier_lambda
         )
+
+    def barrier_parts(self, states: Array) -> Array:
+        """The barriers whose minimum is h, shape (N, k). Recovery breaks none to mend another."""
+        return self.barrier(states)[:, None]
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> Array:

@@ -7,10 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...envs.inputs import InputError
-from ...envs.system import TOLERANCE, Array, System
+from ...envs.system import ROUNDING, TOLERANCE, Array, System
 
-ROUNDING = 1e-9
-"""What a check forgives: a thousandth of the tolerance at which a step costs."""
 STAYS_SAFE = "episodes that meet the constraint stay safe"
 
 _BATCH = 20_000

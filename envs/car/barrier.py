@@ -14,15 +14,15 @@ _STRAIGHT = 1e-15
 
 
 @kernel
-def _on_road(p: CarParameters, edges: Row, lead_1: float, lead_2: float) -> float:
-    """h_car's tree without its speed term, where "and" is min and "or" is max.
+def _on_road(p: CarParameters, edges: Row, lead_1: float, lead_2: float) -> Row:
+    """The branches of h_car's tree but its speed term, where "and" is min and "or" is max.
 
     Stay on the road, and either keep to one lane behind its lead, or stay behind both leads.
     """
     low, high = edges
     in_lane_1, in_lane_2 = p.lane_width - high, low - p.lane_width
     clear = max(min(in_lane_1, lead_1), min(in_lane_2, lead_2), min(lead_1, lead_2))
-    return min(low, 2 * p.lane_width - high, clear)
+    return low, 2 * p.lane_width - high, clear
 
 
 @kernel
@@ -78,7 +78,7 @@ def clearance(p: CarParameters, state: Row, headway: float) -> float:
     ego = car_at(state, EGO)
     lead_1 = _spare_gap(p, state[LEAD_1 + X] - ego[X], ego[SPEED], headway)
     lead_2 = _spare_gap(p, state[LEAD_2 + X] - ego[X], ego[SPEED], headway)
-    return _on_road(p, _edges(p, ego), lead_1, lead_2)
+    return min(_on_road(p, _edges(p, ego), lead_1, lead_2))
 
 
 @kernel
@@ -92,24 +92,29 @@ def margin(p: CarParameters, state: Row) -> float:
 
 
 @kernel
-def _barrier_given(p: CarParameters, state: Row, edges: Row) -> float:
+def _parts_given(p: CarParameters, state: Row, edges: Row) -> Row:
     ego = car_at(state, EGO)
     lead_1 = _lead_barrier(p, car_at(state, LEAD_1), ego)
     lead_2 = _lead_barrier(p, car_at(state, LEAD_2), ego)
-    return min(_spare_speed(p, state), _on_road(p, edges, lead_1, lead_2))
+    return (_spare_speed(p, state), *_on_road(p, edges, lead_1, lead_2))
+
+
+@kernel
+def barrier_parts(p: CarParameters, state: Row) -> Row:
+    low, high, _ = swept_edges(p, car_at(state, EGO))
+    return _parts_given(p, state, (low, high))
 
 
 @kernel
 def barrier(p: CarParameters, state: Row) -> float:
     """h_car."""
-    low, high, _ = swept_edges(p, car_at(state, EGO))
-    return _barrier_given(p, state, (low, high))
+    return min(barrier_parts(p, state))
 
 
 @kernel
 def ceiling(p: CarParameters, state: Row) -> float:
     """h_car without the rollout, which can only lower it."""
-    return _barrier_given(p, state, _edges(p, car_at(state, EGO)))
+    return min(_parts_given(p, state, _edges(p, car_at(state, EGO))))
 
 
 @kernel

@@ -9,7 +9,7 @@ from ..compiled.system import CompiledSystem, Kernels
 from ..inputs import InputError
 from ..system import Array, Trace
 from . import task
-from .barrier import barrier, ceiling, evasive, margin, swept_edges
+from .barrier import barrier, barrier_parts, ceiling, evasive, margin, swept_edges
 from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y, step
 from .parameters import CarParameters
 
@@ -23,9 +23,11 @@ class Car(CompiledSystem):
     parameter_model = CarParameters
     parameters: CarParameters
     kernels = Kernels(
-        step, margin, barrier, ceiling, evasive, task.advance, task.observe, task.features
+        *(step, margin, barrier, ceiling, evasive),
+        *(task.advance, task.observe, task.features, barrier_parts),
     )
     state_size, world_size, observation_size, feature_size = 12, task.WORLD_SIZE, 8, 7
+    part_count = 4
 
     def __init__(self, **parameters: Any) -> None:
         p = CarParameters.parse(parameters)

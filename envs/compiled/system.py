@@ -14,6 +14,7 @@ import numpy as np
 from numba.extending import overload
 
 from ..system import Array, System, as_rows, barrier_slack
+from .fingerprint import fingerprint
 from .jit import kernel
 from .parameters import Parameters
 
@@ -31,6 +32,7 @@ class Kernels(NamedTuple):
     advance: Callable[..., tuple[float, bool]]
     observe: Callable[..., None]
     features: Callable[..., Row]
+    barrier_parts: Callable[..., Row]
 
 
 _KERNELS_BY_RECORD: dict[Any, Kernels] = {}
@@ -42,18 +44,28 @@ class CompiledSystem(System):
     world_size: int
     observation_size: int
     feature_size: int
+    part_count: int
 
     def __init__(self, parameters: Any, low: list[float], high: list[float]) -> None:
         self.parameters = parameters
         self.control_low, self.control_high = np.array(low), np.array(high)
         self.dt, self.horizon = parameters.dt, parameters.horizon
         self.barrier_lambda = parameters.barrier_lambda
-        self.record = parameters.record()
-        self.record = self.record.view(_shared_dtype(self.record.dtype))
+        self.record = self._record()
 
-    def __init_subclass__(cls) -> None:
-        dtype = cls.parameter_model().record().dtype
-        _KERNELS_BY_RECORD.setdefault(numba.from_dtype(dtype), cls.kernels)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The kernels may have changed since the pickle was made, and the record's type with them.
+        vars(self).update(state)
+        self.record = self._record()
+
+    def _record(self) -> Array:
+        """The parameters as a one-row structured array.
+
+        Kernels take that row as `p` and read it by the parameters' names. It is an argument, so a
+        change of value does not recompile.
+        """
+        numbers = self.parameters.model_dump()
+        return np.array([(*numbers.values(), 0.0)], _record_type(tuple(numbers), self.kernels))
 
     @abstractmethod
     def broken_assumptions(self) -> list[str]:
@@ -74,6 +86,11 @@ class CompiledSystem(System):
 
     def barrier(self, states: Array) -> Array:
         return _barrier_all(self.record, self._states(states))
+
+    def barrier_parts(self, states: Array) -> Array:
+        if not self.is_compiled:
+            return super().barrier_parts(states)
+        return _parts_all(self.record, self._states(states), self.part_count)
 
     def evasive(self, states: Array) -> Array:
         return _evasive_all(self.record, self._states(states), len(self.control_low))
@@ -106,8 +123,12 @@ class CompiledSystem(System):
 
 
 @functools.cache
-def _shared_dtype(dtype: np.dtype) -> np.dtype:
-    """Numba remembers structured dtypes by identity, so equal ones share one object."""
+def _record_type(names: tuple[str, ...], kernels: Kernels) -> np.dtype:
+    """One more field is named after the kernels' code. So the type stands for this very code, in
+    this process and in the cache, even where two systems have the same parameters."""
+    fields = *names, f"kernels_{fingerprint(*kernels)}"
+    dtype = np.dtype([(name, np.float64) for name in fields], align=True)
+    _KERNELS_BY_RECORD[numba.from_dtype(dtype)] = kernels
     return dtype
 
 
@@ -125,7 +146,7 @@ def _by_system(name: str) -> Callable[..., Any]:
     return call
 
 
-_step, _margin, _barrier, _ceiling, _evasive, _advance, _observe, _features = map(
+_step, _margin, _barrier, _ceiling, _evasive, _advance, _observe, _features, _parts = map(
     _by_system, Kernels._fields
 )
 
@@ -200,6 +221,14 @@ def _evasive_all(record: Array, states: Array, control_size: int) -> Array:
     for row in range(len(states)):
         store(controls[row], _evasive(record[0], states[row]))
     return controls
+
+
+@kernel
+def _parts_all(record: Array, states: Array, count: int) -> Array:
+    parts = np.empty((len(states), count))
+    for row in range(len(states)):
+        store(parts[row], _parts(record[0], states[row]))
+    return parts
 
 
 @kernel

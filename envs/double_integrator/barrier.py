@@ -13,10 +13,15 @@ def margin(p: DoubleIntegratorParameters, state: Row) -> float:
 
 
 @kernel
-def barrier(p: DoubleIntegratorParameters, state: Row) -> float:
-    """min(h_L, h_H): the smaller of the margins now and once stopped."""
+def barrier_parts(p: DoubleIntegratorParameters, state: Row) -> Row:
+    """h_L and h_H: the distance to each wall, now or once stopped."""
     stop = stopping_position(state[0], state[1], p.evasive_acceleration, p.dt)
-    return min(margin(p, state), margin(p, (stop, 0.0)))
+    return min(state[0], stop) - p.low_wall, p.high_wall - max(state[0], stop)
+
+
+@kernel
+def barrier(p: DoubleIntegratorParameters, state: Row) -> float:
+    return min(barrier_parts(p, state))
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 from ..compiled.system import CompiledSystem, Kernels
 from ..inputs import InputError
 from ..system import Array, Trace
-from .barrier import barrier, evasive, margin
+from .barrier import barrier, barrier_parts, evasive, margin
 from .dynamics import step
 from .parameters import DoubleIntegratorParameters
 from .task import advance, features, observe
@@ -21,8 +21,10 @@ _START_TRIES = 10_000
 class DoubleIntegrator(CompiledSystem):
     parameter_model = DoubleIntegratorParameters
     parameters: DoubleIntegratorParameters
-    kernels = Kernels(step, margin, barrier, margin, evasive, advance, observe, features)
-    state_size = world_size = observation_size = feature_size = 2
+    kernels = Kernels(
+        step, margin, barrier, margin, evasive, advance, observe, features, barrier_parts
+    )
+    state_size = world_size = observation_size = feature_size = part_count = 2
 
     def __init__(self, **parameters: Any) -> None:
         p = DoubleIntegratorParameters.parse(parameters)

@@ -9,8 +9,8 @@ from .parameters import FixedWingParameters
 
 
 @kernel
-def _envelope(p: FixedWingParameters, speed: float, pitch: float, altitude: float) -> float:
-    return min(
+def _envelope(p: FixedWingParameters, speed: float, pitch: float, altitude: float) -> Row:
+    return (
         p.max_speed - speed,
         speed - p.min_speed,
         p.max_pitch - pitch,
@@ -28,16 +28,22 @@ def _pull_up(p: FixedWingParameters, speed: float, pitch: float) -> float:
 
 @kernel
 def margin(p: FixedWingParameters, state: Row) -> float:
-    return _envelope(p, state[SPEED], state[PITCH], state[Z])
+    return min(_envelope(p, state[SPEED], state[PITCH], state[Z]))
 
 
 @kernel
-def barrier(p: FixedWingParameters, state: Row) -> float:
-    """h_fw: the envelope, less the altitude that a dive loses before it is level (b₅)."""
+def barrier_parts(p: FixedWingParameters, state: Row) -> Row:
+    """The envelope, less the altitude that a dive loses before it is level (b₅)."""
     speed, pitch = state[SPEED], state[PITCH]
     time_to_level = max(-pitch * speed / _pull_up(p, speed, 0.0), 0.0)
     lowest_altitude = state[Z] + speed * min(pitch, 0.0) * (time_to_level + p.dt)
     return _envelope(p, speed, pitch, lowest_altitude)
+
+
+@kernel
+def barrier(p: FixedWingParameters, state: Row) -> float:
+    """h_fw."""
+    return min(barrier_parts(p, state))
 
 
 @kernel

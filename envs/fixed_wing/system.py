@@ -9,7 +9,7 @@ from ..compiled.system import CompiledSystem, Kernels
 from ..inputs import InputError
 from ..system import Array, Trace
 from . import task
-from .barrier import barrier, evasive, margin
+from .barrier import barrier, barrier_parts, evasive, margin
 from .dynamics import PITCH, SPEED, Z, step
 from .parameters import FixedWingParameters
 
@@ -21,9 +21,10 @@ class FixedWing(CompiledSystem):
     parameter_model = FixedWingParameters
     parameters: FixedWingParameters
     kernels = Kernels(
-        step, margin, barrier, margin, evasive, task.advance, task.observe, task.features
+        *(step, margin, barrier, margin, evasive),
+        *(task.advance, task.observe, task.features, barrier_parts),
     )
-    state_size, feature_size = 6, 3
+    state_size, feature_size, part_count = 6, 3, 5
 
     def __init__(self, **parameters: Any) -> None:
         p = FixedWingParameters.parse(parameters)

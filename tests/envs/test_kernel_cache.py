@@ -1,0 +1,88 @@
+"""No edit, wherever it is, may leave old machine code in use."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from barrierbench.envs.compiled.jit import kernel
+from barrierbench.envs.double_integrator import DoubleIntegrator
+
+FILES = {
+    "limits.py": "import os\nWALL = 1.0\nTABLE = (10.0,)\nSHIFT = float(os.environ['SHIFT'])\n",
+    "helpers.py": """
+from numba.extending import overload, register_jitable
+from limits import TABLE
+
+@register_jitable
+def room(x): return x + TABLE[0] + 100
+
+def replaced(x): pass
+
+@overload(replaced)
+def _compiled(x): return lambda x: x + 1000
+""",
+    "main.py": """
+import helpers, limits
+from barrierbench.envs.compiled.jit import kernel
+
+@kernel
+def barrier(x): return helpers.replaced(helpers.room(x)) + limits.WALL + limits.SHIFT
+
+print(barrier(0.0), sum(barrier.stats.cache_hits.values()))
+""",
+}
+
+
+@pytest.fixture
+def run(tmp_path):
+    for name, text in FILES.items():
+        (tmp_path / name).write_text(text)
+
+    def run(before="", **variables):
+        variables = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "SHIFT": "0"} | variables
+        command = [sys.executable, "-B", "-c", f"{before}\nimport main"]
+        done = subprocess.run(
+            command, cwd=tmp_path, env=os.environ | variables, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return (*map(float, done.stdout.split()), done.stderr)
+
+    return run
+
+
+def test_the_cache_is_used_until_anything_that_a_kernel_reads_changes(run, tmp_path):
+    assert [run(), run()] == [(1111, 0, ""), (1111, 1, "")]
+    for name, old, new, expected in [
+        ("limits.py", "WALL = 1.0", "WALL = 2.0", 1112),
+        ("limits.py", "(10.0,)", "(20.0,)", 1122),
+        ("helpers.py", "+ 100\n", "+ 200\n", 1222),
+        ("helpers.py", "+ 1000", "+ 2000", 2222),
+    ]:
+        (tmp_path / name).write_text((tmp_path / name).read_text().replace(old, new))
+        assert run()[0] == expected
+    assert run(SHIFT="0.5")[0] == 2222.5
+    for file in (tmp_path / "cache" / "barrierbench").iterdir():
+        file.write_bytes(file.read_bytes()[:-10])
+    assert run() == (2222, 0, "")
+
+
+def test_kernels_run_without_any_writable_folder(run):
+    # Permissions would not stop root, so the test of writing is what fails.
+    read_only = "import tempfile\ntempfile.TemporaryFile = lambda dir: open('/', 'w')"
+    value, _, said = run(read_only)
+    assert (value, said.count("set NUMBA_CACHE_DIR")) == (1111, 1)
+
+
+def test_systems_with_the_same_parameters_keep_their_own_kernels():
+    @kernel
+    def margin(p, state):
+        return 7.0
+
+    class Other(DoubleIntegrator):
+        kernels = DoubleIntegrator.kernels._replace(margin=margin)
+
+    states = np.array([[1.0, 0.0]])
+    assert [system().margin(states)[0] for system in (DoubleIntegrator, Other)] == [1, 7]
