@@ -8,6 +8,7 @@ from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from .approval import Approval
 from .compiled.jit import kernel
 from .inputs import canonical
 from .registry import SYSTEMS, make_system
@@ -20,6 +21,10 @@ GYM_IDS = {name: f"barrierbench/{system.__name__}-v0" for name, system in SYSTEM
 
 class SystemVectorEnv(VectorEnv):
     """Many episodes of one system, stepped as arrays. Each has its own random stream."""
+
+    checks_approval = True
+    approval: Approval | None = None
+    """While this is set, the only step that may be taken."""
 
     def __init__(
         self,
@@ -73,6 +78,9 @@ class SystemVectorEnv(VectorEnv):
         return self.observe(), {"state": self.states()}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
+        if self.approval is not None:
+            moving = ~(self._ended & self._autoresets)
+            self.approval = self.approval.spend(self.states(), actions, moving)
         controls = self.system.to_controls(actions)
         self.worlds, rewards, terminated = self.system.advance(self.worlds, controls)
         self._steps += 1
@@ -128,6 +136,7 @@ class SystemEnv(gymnasium.Env):
     """One episode at a time: a batch of one, so that it cannot differ from the batched version."""
 
     metadata: Info = {"render_modes": ["rgb_array"]}  # noqa: RUF012 (Gymnasium's convention)
+    checks_approval = True
 
     def __init__(self, system: System, render_mode: str | None = None) -> None:
         self._batch = SystemVectorEnv(system, 1, render_mode, AutoresetMode.DISABLED)
@@ -135,6 +144,14 @@ class SystemEnv(gymnasium.Env):
         self.metadata = {**self.metadata, "render_fps": self._batch.metadata["render_fps"]}
         self.observation_space = self._batch.single_observation_space
         self.action_space = self._batch.single_action_space
+
+    @property
+    def approval(self) -> Approval | None:
+        return self._batch.approval
+
+    @approval.setter
+    def approval(self, approval: Approval | None) -> None:
+        self._batch.approval = approval
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
         super().reset(seed=seed)
@@ -182,6 +199,7 @@ def register_envs() -> None:
 
 def builtin_name(name: str) -> str | None:
     """The built-in system meant by any spelling of its name, or by its Gymnasium id."""
+    name = name.removeprefix(f"{__package__}:")
     for system, gym_id in GYM_IDS.items():
         if name == gym_id or canonical(name).replace("-", "") == system.replace("-", ""):
             return system

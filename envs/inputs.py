@@ -15,6 +15,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause and is fit to show without a traceback."""
 
 
+class Caution(UserWarning):
+    """Work goes on, but its result may mislead. The command line shows each on one line."""
+
+
 def canonical(name: str) -> str:
     """Spell `BF Lag` and `bf_lag` as `bf-lag`."""
     return re.sub(r"[\s_-]+", "-", name.strip().lower())
@@ -84,6 +88,11 @@ class Checked(pydantic.BaseModel):
         if isinstance(value, bool) and field.annotation is not bool:
             raise ValueError("true and false are not values of this key")
         return value
+
+    @classmethod
+    def own(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the values that belong to this group."""
+        return {key: value for key, value in values.items() if key in cls.model_fields}
 
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
