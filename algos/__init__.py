@@ -6,16 +6,20 @@ They load on first use, so that `algos.overrides` can be imported without Ray an
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import moved
+
 if TYPE_CHECKING:
     from .learners.trpo import TRPO, TRPOLearner
-    from .rllib.connectors import with_override
+    from .rllib.guarding import with_override
 
 __all__ = ["TRPO", "TRPOLearner", "with_override"]
 _MODULES = {
     "TRPO": ".learners.trpo",
     "TRPOLearner": ".learners.trpo",
-    "with_override": ".rllib.connectors",
+    "with_override": ".rllib.guarding",
 }
+
+moved.install()
 
 
 def __getattr__(name: str) -> Any:

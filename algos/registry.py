@@ -2,79 +2,99 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 from ..envs.inputs import Checked, InputError, canonical, is_reference, load_reference, unknown
 from . import settings
 from .overrides import Override
-from .overrides.registry import OVERRIDES
+from .overrides.registry import OVERRIDES, find_override
 
-_TRPO = f"{__package__}.learners.trpo:TRPO"
-BASELINES: dict[str, tuple[str, type[settings.Settings]]] = {
-    "trpo": (_TRPO, settings.Settings),
-    "lag": (f"{__package__}.learners.lag:Lag", settings.LagSettings),
-    "fac": (f"{__package__}.learners.fac:FAC", settings.FACSettings),
-    "cpo": (f"{__package__}.learners.cpo:CPO", settings.ConstrainedSettings),
-    "usl": (f"{__package__}.learners.usl:USL", settings.USLSettings),
+LEARNERS: dict[str, tuple[str, type[settings.Settings]]] = {
+    name: (f"{__package__}.learners.{place}", model)
+    for name, (place, model) in {
+        "trpo": ("trpo:TRPO", settings.Settings),
+        "lag": ("lag:Lag", settings.LagSettings),
+        "fac": ("fac:FAC", settings.FACSettings),
+        "cpo": ("cpo:CPO", settings.ConstrainedSettings),
+        "usl": ("usl:USL", settings.USLSettings),
+    }.items()
 }
-METHOD_NAMES = [*BASELINES, *OVERRIDES]
+METHOD_NAMES = [*LEARNERS, *OVERRIDES]
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """An algorithm, or TRPO behind an override."""
+    """A learner, alone or behind an override."""
 
-    name: str
-    algorithm: str
-    algorithm_settings: type[Checked]
-    override_settings: type[Checked] | None = None
+    learner: str
+    learner_settings: type[settings.Settings]
+    override: str | None = None
+
+    @property
+    def name(self) -> str:
+        """Such as `cpo+bf-line`. An override's name alone stands for TRPO behind it."""
+        if self.override and self.learner != "trpo":
+            return f"{self.learner}+{self.override}"
+        return self.override or self.learner
 
     @property
     def keys(self) -> list[str]:
-        models = filter(None, (self.algorithm_settings, self.override_settings))
-        return [key for model in models for key in model.model_fields]
+        return [key for model in self._models for key in model.model_fields]
+
+    def behind(self, override: Any) -> Self:
+        """The same learner behind this override, or alone for None or `none`."""
+        is_none = override is None or (isinstance(override, str) and canonical(override) == "none")
+        return dataclasses.replace(self, override=None if is_none else find_override(override)[0])
 
     def resolve(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Every setting of this method, checked, with defaults filled in."""
         resolved: dict[str, Any] = {}
-        for model in filter(None, (self.algorithm_settings, self.override_settings)):
-            resolved |= model.parse(_known_to(model, values)).model_dump(mode="json")
+        for model in self._models:
+            resolved |= model.parse(model.own(values)).model_dump(mode="json")
         return resolved
 
     def config(
         self, env: str, parameters: Mapping[str, Any], seed: int, values: Mapping[str, Any]
     ) -> Any:
         """The RLlib config of one trial."""
-        from .rllib.connectors import with_override
-
-        config = load_reference(self.algorithm).get_default_config()
+        reference = LEARNERS[self.learner][0] if self.learner in LEARNERS else self.learner
+        config = load_reference(reference).get_default_config()
         config.environment(env, env_config=dict(parameters)).debugging(seed=seed)
-        config.training(**_known_to(self.algorithm_settings, values))
-        if self.override_settings:
-            with_override(config, self.name, **_known_to(self.override_settings, values))
-        return config
+        config.override = self.override or config.override
+        return config.training(**{key: values[key] for key in self.keys if key in values})
+
+    @property
+    def _models(self) -> list[type[Checked]]:
+        return [
+            self.learner_settings,
+            *([find_override(self.override)[1]] if self.override else []),
+        ]
 
 
 def find_method(name: str) -> Method:
-    """A built-in method by any spelling, or a user's algorithm or override by reference."""
+    """A learner, an override or `learner+override`: built in by any spelling, or by reference."""
+    first, plus, override = (part.strip() for part in name.partition("+"))
+    method = _find_one(first)
+    if plus and method.override:
+        raise InputError(f"{first} is an override, and only a learner can stand before the +")
+    return method.behind(override) if plus else method
+
+
+def _find_one(name: str) -> Method:
+    trpo = Method("trpo", LEARNERS["trpo"][1])
     if not is_reference(name):
-        key = canonical(name)
-        if key in BASELINES:
-            return Method(key, *BASELINES[key])
+        if (key := canonical(name)) in LEARNERS:
+            return Method(key, LEARNERS[key][1])
         if key in OVERRIDES:
-            return Method(key, *BASELINES["trpo"], OVERRIDES[key][1])
+            return trpo.behind(key)
         raise unknown("algorithm", name, METHOD_NAMES)
 
     found = load_reference(name)
     if isinstance(found, type):
         if issubclass(found, Override):
-            return Method(name, *BASELINES["trpo"], found.settings_model)
+            return trpo.behind(name)
         from .learners.trpo import TRPO
 
         if issubclass(found, TRPO):
-            return Method(name, name, found.settings_model)
+            return Method(name, found.settings_model)
     raise InputError(f"{name} must be a subclass of TRPO or of Override")
-
-
-def _known_to(model: type[Checked], values: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in values.items() if key in model.model_fields}

@@ -1,5 +1,6 @@
 """Every training setting, with its default and range. Checking them needs no Ray."""
 
+import math
 from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -38,6 +39,7 @@ class Settings(Checked):
     discount: float = Field(0.99, gt=0, le=1)
     gae_lambda: float = Field(0.97, ge=0, le=1)
     standardise_advantages: bool = True
+    normalise_observations: bool = False
 
     max_kl: float = Field(0.02, gt=0, le=10)
     backtrack_factor: float = Field(0.8, gt=0, lt=1)
@@ -98,6 +100,11 @@ class USLSettings(Settings):
     correction_steps: int = Field(20, ge=0, le=10_000)
     correction_rate: float = Field(0.05, gt=0)
     correction_threshold: float = Field(0.0, ge=0)
+
+    @property
+    def burn_in(self) -> int:
+        """The epochs without correction."""
+        return math.ceil(self.epochs * self.burn_in_share - 1e-9)
 
 
 class OverrideSettings(Checked):

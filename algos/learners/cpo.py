@@ -8,6 +8,9 @@ from .base import Metrics
 from .constrained import Constrained, ConstrainedLearner
 from .trust_region import to_boundary
 
+_CLEAN_EPOCHS = 5
+"""After this many without any cost, or before the first cost, the cost critic is only noise."""
+
 
 def constrained_step(
     reward_gradient: Array,
@@ -48,9 +51,16 @@ class CPOLearner(ConstrainedLearner):
         cost_advantages, _ = self.evaluate_cost(rollout)
         cost = rollout.episode_mean(rollout.episode_costs)
         length = rollout.episode_mean(rollout.episode_lengths)
+        had_excess = "excess" in self.variables
         if cost is not None and length is not None:
             self.variables["excess"] = (cost - self.settings.cost_limit) / length
         excess = self.variables.get("excess", 0.0)
+
+        # With no cost and no room, the cost critic's noise alone would bind, and forbid any step.
+        clean = self.variables.get("clean_epochs", 0 if had_excess else _CLEAN_EPOCHS)
+        self.variables["clean_epochs"] = clean = 0 if rollout.costs.any() else clean + 1
+        if excess == 0 and clean >= _CLEAN_EPOCHS:
+            return super().improve(rollout, advantages)
 
         region = self.trust_region(rollout)
         gradients = region.gradient(advantages), region.gradient(cost_advantages)

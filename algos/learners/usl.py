@@ -1,6 +1,5 @@
 """Unrolling Safety Layer (Zhang et al., 2022): gradient steps on a learned cost Q-function."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from ...envs.compiled.jit import kernel
 from ...envs.system import Array
 from ..networks import mlp
 from ..networks.modules import Critic
-from ..rllib.connectors import CLOCK
+from ..rllib.connectors import CLOCK, actions_so_far
 from ..rllib.module import ActorCritic
 from ..rllib.rollout import Rollout
 from ..settings import USLSettings
@@ -28,7 +27,7 @@ class USLModule(ActorCritic):
         sizes = self.sizes(self.observation_size + self.action_size)
         self.cost_q = Critic(sizes, self.rng, positive=True)
         self.register_buffer("updates", torch.zeros(()))
-        self.burn_in = math.ceil(self.settings.epochs * self.settings.burn_in_share - 1e-9)
+        self.burn_in = self.settings.burn_in
 
     def correct(self, observations: Array, actions: Array) -> Array:
         """Lower Q_c by changing the actions."""
@@ -45,7 +44,7 @@ class USLConnector(ConnectorV2):
     ) -> dict[str, Any]:
         if rl_module.updates.item() >= rl_module.burn_in:
             with shared_data[CLOCK].correction:
-                corrected = rl_module.correct(batch[Columns.OBS], batch[Columns.ACTIONS])
+                corrected = rl_module.correct(batch[Columns.OBS], actions_so_far(batch))
             batch[Columns.ACTIONS_FOR_ENV] = corrected
         return batch
 
@@ -53,7 +52,7 @@ class USLConnector(ConnectorV2):
 class USLLearner(TRPOLearner):
     def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
         q = self.networks.cost_q
-        pairs = np.hstack([rollout.observations, rollout.applied_actions], dtype=np.float32)
+        pairs = np.hstack([rollout.observations, rollout.corrected_actions], dtype=np.float32)
         continues = rollout.successors >= 0
         next_values = np.where(continues, q.values(pairs)[rollout.successors], 0.0)
         targets = rollout.costs + self.settings.discount * next_values

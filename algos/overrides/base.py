@@ -1,16 +1,28 @@
 """What all overrides share: find the unsafe controls, and leave the others untouched."""
 
+import warnings
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ...envs.approval import SafetyWarning
 from ...envs.compiled.jit import kernel
-from ...envs.system import Array, System, as_rows, to_actions, to_controls
+from ...envs.system import ROUNDING, Array, System, as_rows, to_actions, to_controls
 from ..rllib.clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings
+from .recovery import recover
 from .search import Problem, Search, slack
+
+
+class Decision(NamedTuple):
+    controls: Array
+    """(N, m): what to apply."""
+    overridden: Array
+    """(N,): whether that is not the nominal control, clipped to its limits."""
+    guaranteed: Array
+    """(N,): false where h < 0, beyond rounding, or the state is not finite."""
 
 
 class Override(ABC):
@@ -20,6 +32,8 @@ class Override(ABC):
     """
 
     settings_model: ClassVar[type[OverrideSettings]] = OverrideSettings
+    outside_steps = 0
+    """How many rows so far had no guarantee."""
 
     def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
         self.system = system
@@ -29,12 +43,13 @@ class Override(ABC):
         self._limits = system.limits
         self._axes = len(system.control_low)
         self._screen = Search(_screen, system)
+        self._barrier = system.barrier if self._screen.is_compiled else self._finite_barrier
 
     @abstractmethod
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
         """Safe controls for rows whose nominal control is finite, within limits and unsafe.
 
-        `evasive` is ũ and `barriers` is h of those states.
+        `evasive` is ũ and `barriers` is h of those states, which are all in the safe set.
         """
 
     def learn(self, states: Array, nominal: Array) -> dict[str, float]:
@@ -49,41 +64,94 @@ class Override(ABC):
         self.rng.bit_generator.state = state["rng"]
 
     def __call__(self, states: Array, nominal: Array) -> Array:
-        applied, rows, controls = self._overrule(states, self._controls(nominal), False)
-        applied[rows] = controls
-        return applied
+        return self._overrule(states, nominal, are_actions=False)[0]
 
     def on_actions(self, states: Array, actions: Array) -> Array:
         """The same, from and to actions in [−1, 1]. The result is float64 and must stay so."""
-        actions = as_rows(actions, self._axes, "actions")
-        applied, rows, controls = self._overrule(states, actions, True)
-        _put_as_actions(applied, rows, controls, *self._limits)
-        return applied
+        return self._overrule(states, actions, are_actions=True)[0]
 
-    def _overrule(self, states: Array, given: Array, are_actions: bool) -> tuple[Array, ...]:
-        """What was given within its limits, the rows to change, and their new controls."""
-        system, clock = self.system, self.clock
+    def decide(self, states: Array, nominal: Array, *, are_actions: bool = False) -> Decision:
+        """What calling the override does, with the reasons."""
+        applied, guaranteed = self._overrule(states, nominal, are_actions)
+        within_limits = np.clip(nominal, *((-1, 1) if are_actions else self._limits))
+        overridden = (applied != within_limits).any(axis=1)
+        everyone = np.ones(len(applied), bool)
+        return Decision(applied, overridden, everyone if guaranteed is None else guaranteed)
+
+    def guarantees(self, states: Array) -> Array:
+        """`Decision.guaranteed`, without deciding anything."""
+        return self._barrier(as_rows(states, self.system.state_size, "states")) >= -ROUNDING
+
+    def _overrule(self, states: Array, given: Array, are_actions: bool) -> tuple[Array, Any]:
+        """What to apply, and which rows have the guarantee. None stands for all."""
+        system, clock, guaranteed = self.system, self.clock, None
+        given = as_rows(given, self._axes, "actions" if are_actions else "controls")
         states = as_rows(states, system.state_size, "states", len(given))
         with clock.barrier:
-            barriers = system.barrier(states)
+            barriers = self._barrier(states)
         if barriers.shape != (len(states),):
             raise ValueError("a system's barrier must give one number for each state")
         with clock.constraint:
-            applied, rows, states, nominal, barriers, all_finite = self._screen(
-                states, barriers, given, are_actions
-            )
+            applied, rows, columns, ordinary = self._screen(states, barriers, given, are_actions)
         if len(rows) == 0:
-            return applied, rows, nominal
-        with clock.evasive:
-            # ũ can exceed the limits, but only outside the safe set or by rounding.
-            controls = _clip(self._controls(system.evasive(states), len(rows)), *self._limits)
-        if all_finite:
-            controls = self._controls(self.replace(states, nominal, controls, barriers), len(rows))
-        elif (ok := _finite_rows(given)[rows]).any():
-            controls[ok] = self.replace(states[ok], nominal[ok], controls[ok], barriers[ok])
-        return applied, rows, controls
+            return applied, guaranteed
+        failing, nominal, their_barriers = columns
+        if ordinary:
+            controls = self._replace(failing, nominal, self._evasive(failing), their_barriers)
+        else:
+            guaranteed = barriers >= -ROUNDING
+            self._count_outside(states, barriers, guaranteed)
+            controls = self._sort_out(failing, nominal, their_barriers, _finite_rows(given)[rows])
+        if are_actions:
+            _put_as_actions(applied, rows, controls, *self._limits)
+        else:
+            applied[rows] = controls
+        return applied, guaranteed
 
-    def _controls(self, values: Array, count: int | None = None) -> Array:
+    def _sort_out(self, states: Array, nominal: Array, barriers: Array, usable: Array) -> Array:
+        """Controls for failing rows, where not all are safe states with a `usable` nominal."""
+        controls = np.tile(np.mean(self._limits, axis=0), (len(states), 1))
+        if (known := _finite_rows(states)).any():
+            controls[known] = self._evasive(states[known])
+        nominal = np.where(usable[:, None], nominal, controls)
+        columns = states, nominal, controls, barriers
+        if (inside := usable & (barriers >= -ROUNDING)).any():
+            controls[inside] = self._replace(*(column[inside] for column in columns))
+        if (outside := barriers < -ROUNDING).any():
+            with self.clock.constraint:
+                controls[outside] = recover(self.system, *(column[outside] for column in columns))
+        return controls
+
+    def _count_outside(self, states: Array, barriers: Array, guaranteed: Array) -> None:
+        first_time, outside = not self.outside_steps, np.flatnonzero(~guaranteed)
+        self.outside_steps += len(outside)
+        if first_time and len(outside):
+            warnings.warn(
+                f"safety is not guaranteed: h = {barriers[outside[0]]:.3g} at the state "
+                f"{states[outside[0]].round(4).tolist()}. Either the episode started outside the "
+                "safe set, or the model is wrong. The override steers back where it can",
+                SafetyWarning,
+                stacklevel=4,
+            )
+
+    def _finite_barrier(self, states: Array) -> Array:
+        """h, and NaN for a state that is not finite, which a user's barrier may not notice."""
+        if (finite := _finite_rows(states)).all():
+            return self.system.barrier(states)
+        barriers = np.full(len(states), np.nan)
+        if finite.any():
+            barriers[finite] = self.system.barrier(states[finite])
+        return barriers
+
+    def _evasive(self, states: Array) -> Array:
+        with self.clock.evasive:
+            # ũ can exceed the limits, but only outside the safe set or by rounding.
+            return _clip(self._controls(self.system.evasive(states), len(states)), *self._limits)
+
+    def _replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
+        return self._controls(self.replace(states, nominal, evasive, barriers), len(states))
+
+    def _controls(self, values: Array, count: int) -> Array:
         return as_rows(values, self._axes, "controls", count)
 
 
@@ -96,9 +164,9 @@ def _screen(
     low: Array,
     high: Array,
     are_actions: bool,
-) -> tuple[Array, Array, Array, Array, Array, bool]:
-    """What was given, clipped; the rows that are not finite or lack c_h ≥ 0; their states, nominal
-    controls and barriers; and whether all rows were finite.
+) -> tuple[Array, Array, tuple[Array, Array, Array], bool]:
+    """What was given, clipped; the rows that do not pass; their states, nominal controls and
+    barriers; and whether every row has a finite nominal control and a state in the safe set.
 
     It is all one kernel because, at 30 rows, a call costs as much as the work.
     """
@@ -107,11 +175,13 @@ def _screen(
         nominal = to_controls(clipped, low, high)
     else:
         clipped = nominal = _clip(given, low, high)
-    finite = _finite_rows(given)
-    values = slack(Problem(model, states, barriers, nominal, low, high), nominal, finite)
+    ordinary = _finite_rows(given)
+    for row in range(len(ordinary)):
+        ordinary[row] &= barriers[row] >= -ROUNDING
+    values = slack(Problem(model, states, barriers, nominal, low, high), nominal, ordinary)
     rows = np.flatnonzero(~(values >= 0))
     failing = _take(states, rows), _take(nominal, rows), barriers[rows]
-    return (clipped, rows, *failing, bool(finite.all()))
+    return clipped, rows, failing, bool(ordinary.all())
 
 
 @kernel

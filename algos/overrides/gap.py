@@ -1,11 +1,17 @@
 """How far each override is from the nearest safe control, found by brute force."""
 
+import copy
+
 import numpy as np
 
 from ...envs.system import Array, System
 from .base import Override
 from .registry import make_override
 
+_REFERENCES = {
+    f"gap_{name.replace('-', '_')}": name for name in ("bf-single", "bf-line", "bf-optimal")
+}
+GAP_METRICS = {"gap_samples", "gap_grid", "gap_applied", *_REFERENCES}
 _GRID_POINTS = 70_000
 _CHUNK = 4096
 
@@ -41,17 +47,17 @@ def measure_gaps(trained: Override, states: Array, nominal: Array, count: int) -
     `gap_applied` is that of `trained` itself, the only way to measure an override that learns.
     """
     system = trained.system
-    rows = np.flatnonzero(system.constraint(states, nominal) < 0)
+    rows = np.flatnonzero(trained.guarantees(states) & (system.constraint(states, nominal) < 0))
     if len(rows) == 0:
         return {}
     rows = np.random.default_rng(0).choice(rows, min(count, len(rows)), replace=False)
     states, nominal = states[rows], nominal[rows]
-    overrides = {"applied": trained} | {
-        name.replace("-", "_"): make_override(name, system)
-        for name in ("bf-single", "bf-line", "bf-optimal")
-    }
+    overrides = {metric: make_override(name, system) for metric, name in _REFERENCES.items()}
+    # Training may go on later, and must find the override as it left it.
+    before = copy.deepcopy(trained.get_state())
     gaps = {"gap_samples": len(rows), "gap_grid": grid_distances(system, states, nominal).mean()}
-    for name, override in overrides.items():
+    for metric, override in ({"gap_applied": trained} | overrides).items():
         change = system.to_actions(override(states, nominal)) - system.to_actions(nominal)
-        gaps[f"gap_{name}"] = np.linalg.norm(change, axis=1).mean()
+        gaps[metric] = np.linalg.norm(change, axis=1).mean()
+    trained.set_state(before)
     return {name: float(value) for name, value in gaps.items()}

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...envs.inputs import InputError, canonical, is_reference, load_reference, unknown
+from ...envs.inputs import InputError, brief, canonical, is_reference, load_reference, unknown
 from ...envs.system import System
 from ..settings import LineSettings, OverrideSettings, ProposalSettings
 from .base import Override
@@ -18,9 +18,23 @@ OVERRIDES: dict[str, tuple[str, type[OverrideSettings]]] = {
 
 def make_override(name: str, system: System, *, seed: int | None = 0, **settings: Any) -> Override:
     """A built-in override, or a user's as `module:attribute`, with settings as keywords."""
-    if not is_reference(name) and canonical(name) not in OVERRIDES:
+    name, model = find_override(name)
+    return _class_of(name)(system, model.parse(settings), seed)
+
+
+def find_override(name: Any) -> tuple[str, type[OverrideSettings]]:
+    """An override's usual spelling, and its settings."""
+    if not isinstance(name, str):
+        raise InputError(f"override: expected a name, got {brief(name)}")
+    if is_reference(name):
+        return name, _class_of(name).settings_model
+    if canonical(name) not in OVERRIDES:
         raise unknown("override", name, OVERRIDES)
-    found = load_reference(name if is_reference(name) else OVERRIDES[canonical(name)][0])
+    return canonical(name), OVERRIDES[canonical(name)][1]
+
+
+def _class_of(name: str) -> type[Override]:
+    found = load_reference(OVERRIDES[name][0] if name in OVERRIDES else name)
     if not (isinstance(found, type) and issubclass(found, Override)):
         raise InputError(f"{name} must be a subclass of Override")
-    return found(system, found.settings_model.parse(settings), seed)
+    return found

@@ -34,8 +34,9 @@ class Search:
         self._limits = system.limits
         self._model: Any = system
         self._function = getattr(function, "py_func", function)
+        self.is_compiled = False
         if isinstance(system, CompiledSystem) and system.is_compiled:
-            self._model, self._function = system.record, function
+            self._model, self._function, self.is_compiled = system.record, function, True
 
     def __call__(self, states: Array, barriers: Array, nominal: Array, *arguments: Any) -> Any:
         return self._function(self._model, states, barriers, nominal, *self._limits, *arguments)

@@ -1,11 +1,14 @@
 """An override as a Gymnasium wrapper, for trainers other than RLlib."""
 
+import warnings
 from typing import Any
 
 import gymnasium
 import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
+from ...envs.approval import Gate, SafetyWarning, find_system, same_model
+from ...envs.inputs import InputError
 from ...envs.system import Array, System
 from .base import Override
 from .registry import make_override
@@ -14,68 +17,71 @@ from .registry import make_override
 class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     """Applies an override to every action of a single or batched environment.
 
-    `info` gains `applied_action` (float64) and `overridden`. Put wrappers that change actions
-    outside this one: inside it they would change the safe action.
+    `info` gains `applied_action` (float64), `overridden` and `guaranteed`. Put wrappers that change
+    or repeat actions outside this one. Inside it they raise a RuntimeError, before the step.
     """
 
     def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
         if isinstance(env, VectorEnv):
-            return _BatchedSafeActions(env, *args, **kwargs)
+            return BatchedSafeActions(env, *args, **kwargs)
         return super().__new__(cls)
 
     def __init__(self, env: Any, override: str | Override, **settings: Any) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, override=override, **settings)
         super().__init__(env)
-        self.override = _override_for(env, override, settings)
-        self._state: Array | None = None
-
-    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
-        observation, info = self.env.reset(**kwargs)
-        self._state = np.array([info["state"]])
-        return observation, info
-
-    def step(self, action: Any) -> Any:
-        applied, overridden = _apply(self.override, self._state, np.array([action]))
-        *outcome, info = self.env.step(applied[0])
-        self._state = np.array([info["state"]])
-        return *outcome, info | {"applied_action": applied[0], "overridden": bool(overridden[0])}
-
-
-class _BatchedSafeActions(VectorWrapper):
-    def __init__(self, env: VectorEnv, override: str | Override, **settings: Any) -> None:
-        super().__init__(env)
-        self.override = _override_for(env, override, settings)
+        self.override, self._gate = _override_for(env, override, settings), Gate(env)
         self._states: Array | None = None
 
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
-        observations, info = self.env.reset(**kwargs)
+        with self._gate.closed():
+            observation, info = self.env.reset(**kwargs)
+        self._states = np.array([info["state"]])
+        return observation, info
+
+    def step(self, action: Any) -> Any:
+        states, added = _decide(self.override, self._states, np.array([action]))
+        applied = added.pop("applied_action")
+        with self._gate.open_for(states, applied):
+            *outcome, info = self.env.step(applied[0])
+        self._states = np.array([info["state"]])
+        flags = {key: bool(values[0]) for key, values in added.items()}
+        return *outcome, info | {"applied_action": applied[0]} | flags
+
+
+class BatchedSafeActions(VectorWrapper):
+    def __init__(self, env: VectorEnv, override: str | Override, **settings: Any) -> None:
+        super().__init__(env)
+        self.override, self._gate = _override_for(env, override, settings), Gate(env)
+        self._states: Array | None = None
+
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        with self._gate.closed():
+            observations, info = self.env.reset(**kwargs)
         # A masked reset reports only the environments that it reset.
         known = info["state"] if self._states is None else self._states
         self._states = np.where(info["_state"][:, None], info["state"], known)
         return observations, info
 
     def step(self, actions: Any) -> Any:
-        applied, overridden = _apply(self.override, self._states, actions)
-        *outcome, info = self.env.step(applied)
+        states, added = _decide(self.override, self._states, actions)
+        with self._gate.open_for(states, added["applied_action"]):
+            *outcome, info = self.env.step(added["applied_action"])
         self._states = info["state"].copy()
         everyone = np.ones(self.num_envs, bool)
-        added = {"applied_action": applied, "overridden": overridden}
         return *outcome, info | added | {f"_{key}": everyone for key in added}
 
 
 def system_of(env: Any) -> System:
     """The system behind a single or batched environment."""
-    core = env.unwrapped
-    try:
-        system = core.get_attr("system")[0] if hasattr(core, "get_attr") else core.system
-    except AttributeError:
-        system = None
-    if not isinstance(system, System):
-        raise ValueError(f"an override needs a barrier, and {core} is not made from a System")
+    if (system := find_system(env)) is None:
+        raise InputError(
+            f"an override needs a barrier, and {env.unwrapped} is not made from a System"
+        )
     return system
 
 
 def _override_for(env: Any, override: str | Override, settings: dict[str, Any]) -> Override:
+    # The gate would catch these too, but only at the first step.
     system, inner = system_of(env), env
     while inner is not env.unwrapped:
         if isinstance(inner, gymnasium.ActionWrapper | gymnasium.vector.VectorActionWrapper):
@@ -85,11 +91,15 @@ def _override_for(env: Any, override: str | Override, settings: dict[str, Any]) 
         return make_override(override, system, **settings)
     if settings:
         raise ValueError("settings go with an override's name, not with one that is already made")
+    if not same_model(override.system, system):
+        message = "safety is not guaranteed: the override's system is not the environment's"
+        warnings.warn(message, SafetyWarning, stacklevel=3)
     return override
 
 
-def _apply(override: Override, states: Array | None, actions: Array) -> tuple[Array, Array]:
+def _decide(override: Override, states: Array | None, actions: Array) -> tuple[Array, Any]:
+    """The states, and what `info` gains."""
     if states is None:
         raise gymnasium.error.ResetNeeded("call reset() before step()")
-    applied = override.on_actions(states, actions)
-    return applied, (applied != np.clip(actions, -1, 1)).any(axis=1)
+    decision = override.decide(states, actions, are_actions=True)
+    return states, dict(zip(("applied_action", "overridden", "guaranteed"), decision, strict=True))

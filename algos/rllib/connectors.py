@@ -7,13 +7,19 @@ from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.core.columns import Columns
 
 from ...envs.system import Array
-from ..overrides import Override, make_override
-from ..overrides.wrapper import system_of
+from ..overrides import Override
 
 STATES = "system_states"
-"""The batch's column of float64 states, under the columnar runner."""
+"""The batch's column of float64 states."""
+CORRECTED = "corrected_actions"
+"""The column of what the override was given."""
 CLOCK = "clock"
 """The runner's `Clock` in the pipeline's shared data."""
+
+
+def actions_so_far(batch: dict[str, Any]) -> Array:
+    """The policy's actions, as the connectors before this point left them."""
+    return batch.get(Columns.ACTIONS_FOR_ENV, batch[Columns.ACTIONS])
 
 
 class OverrideConnector(ConnectorV2):
@@ -32,17 +38,19 @@ class OverrideConnector(ConnectorV2):
     def __call__(
         self, *, batch: dict[str, Any], episodes: Any, shared_data: Any = None, **kwargs: Any
     ) -> dict[str, Any]:
-        actions = batch[Columns.ACTIONS]
+        batch[CORRECTED] = actions = actions_so_far(batch)
         if STATES in batch:
             self.override.clock = shared_data[CLOCK]
             batch[Columns.ACTIONS_FOR_ENV] = self.override.on_actions(batch[STATES], actions)
         else:
-            batch[Columns.ACTIONS_FOR_ENV] = self._for_episodes(actions, episodes)
+            batch[Columns.ACTIONS_FOR_ENV] = self._for_episodes(batch.pop(CORRECTED), episodes)
         return batch
 
     def _for_episodes(self, actions: dict[Any, list[Array]], episodes: Any) -> dict[Any, Any]:
-        """The stock runner keys actions by episode. One that awaits its reset has no state yet,
-        and its action is ignored."""
+        """For RLlib's own runner, into which its checkpoints of format 1 put this connector.
+
+        It keys actions by episode. One that awaits its reset has no state, and ignores its action.
+        """
         applied = {key: [np.asarray(items[0], np.float64)] for key, items in actions.items()}
         if running := [episode for episode in episodes if episode.is_reset]:
             states = np.array([episode.get_infos(-1)["state"] for episode in running])
@@ -60,22 +68,3 @@ class OverrideConnector(ConnectorV2):
 
     def merge_states(self, states: list[dict[str, Any]]) -> dict[str, Any]:
         return self.get_state()
-
-
-def with_override(config: Any, name: str, **settings: Any) -> Any:
-    """Make any RLlib `AlgorithmConfig`, PPO's say, train behind the override `name`.
-
-    This switches off RLlib's own rescaling and clipping of actions. They run after custom
-    connectors and would replace the safe action by the nominal one.
-    """
-    seed = config.seed
-
-    def connector(env: Any, spaces: Any = None, device: Any = None) -> list[ConnectorV2]:
-        # With remote runners, the algorithm's own copy of the pipeline has no env and never acts.
-        if env is None:
-            return []
-        override = make_override(name, system_of(env), seed=seed, **settings)
-        return [OverrideConnector(override=override)]
-
-    config.environment(normalize_actions=False, clip_actions=False)
-    return config.env_runners(module_to_env_connector=connector)

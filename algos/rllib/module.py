@@ -8,7 +8,9 @@ from ray.rllib.core.columns import Columns
 from ray.rllib.core.distribution.torch.torch_distribution import TorchDiagGaussian
 from ray.rllib.core.rl_module.torch import TorchRLModule
 
+from ...envs.system import Array
 from ..networks.modules import Critic, GaussianPolicy
+from ..networks.normaliser import Normaliser
 from ..seeding import stream
 
 
@@ -25,12 +27,20 @@ class ActorCritic(TorchRLModule):
         sizes = self.sizes(self.observation_size, self.action_size)
         self.policy = GaussianPolicy(sizes, self.rng, self.settings.initial_log_std)
         self.critic = Critic(self.sizes(self.observation_size), self.rng)
+        normalises = self.settings.normalise_observations
+        self.normaliser = Normaliser(self.observation_size) if normalises else None
+
+    def inputs(self, observations: Array) -> Array:
+        """Rows of flat observations, as the networks take them."""
+        return self.normaliser(observations) if self.normaliser else observations
 
     def sizes(self, inputs: int, outputs: int = 1) -> list[int]:
         return [inputs, *[self.settings.hidden_size] * self.settings.hidden_layers, outputs]
 
     def _forward(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
         """RLlib's usual entry. The columnar runner skips the tensors and calls `policy.predict`."""
-        means = self.policy(batch[Columns.OBS])
+        means = self.policy(
+            self.inputs(np.asarray(batch[Columns.OBS]).reshape(-1, self.observation_size))
+        )
         log_stds = self.policy.log_std.expand_as(means)
         return {Columns.ACTION_DIST_INPUTS: torch.cat([means, log_stds], dim=-1)}

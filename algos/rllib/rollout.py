@@ -17,7 +17,7 @@ class Rollout:
     next_observations: Array
     """What the step led to, before any reset."""
     states: Array
-    """Float64. Without columns for a Gymnasium environment that is not a `System`."""
+    """Float64. Without columns for a Gymnasium environment that has no override."""
     actions: Array
     """The policy's own, not yet clipped."""
     applied_actions: Array
@@ -31,6 +31,8 @@ class Rollout:
     """This and the next two are totals since the episode began, in whichever epoch that was."""
     episode_costs: Array
     episode_lengths: Array
+    corrected_actions: Array
+    """What an override was given: the actions after USL's correction and a user's connectors."""
 
     @functools.cached_property
     def ended(self) -> Array:

@@ -7,14 +7,20 @@ from gymnasium.vector import VectorEnv
 from ray.rllib.core import COMPONENT_MODULE_TO_ENV_CONNECTOR, COMPONENT_RL_MODULE, DEFAULT_MODULE_ID
 from ray.rllib.core.columns import Columns
 from ray.rllib.env import INPUT_ENV_SINGLE_SPACES, INPUT_ENV_SPACES
+from ray.rllib.env.env_context import EnvContext
 from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
+from ray.tune.registry import ENV_CREATOR, _global_registry
 
-from ...envs.batches import make_batch
+from ...envs.approval import BypassError
+from ...envs.batches import Batch, make_batch
+from ...envs.gym_batch import GymBatch
+from ...envs.inputs import InputError
 from ...envs.system import Array
+from ..overrides import Override, make_override
 from ..seeding import stream
 from .clock import Clock
-from .connectors import CLOCK, STATES
+from .connectors import CLOCK, CORRECTED, STATES, OverrideConnector, actions_so_far
 from .rollout import Rollout, episode_totals
 
 _EPISODES = "episodes"
@@ -23,38 +29,60 @@ _EPISODES = "episodes"
 class ColumnarRunner(EnvRunner, Checkpointable):
     def __init__(self, *, config: Any, **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
-        self.clock = Clock()
-        count = config.settings.environments
-        self.env = make_batch(config.env, count, config.env_config)
+        self.clock, self.settings = Clock(), config.settings
+        count = self.settings.environments
+        self.env = _make_batch(config, count)
         self.module = config.get_rl_module_spec(spaces=self.get_spaces()).build()
-        self.module_to_env = config.build_module_to_env_connector(env=self.env)
+        self.module_to_env = self._make_pipeline()
+        last = self.module_to_env.connectors[-1:]
+        self._last = last[0] if last and isinstance(last[0], OverrideConnector) else None
+        self._guard(self.env)
 
         self._noise = stream(config.seed, "actions")
         seeds = stream(config.seed, "environments").integers(2**31, size=count)
         self.env.reset(seed=seeds.tolist())
         self._carried = np.zeros((3, count))
 
+    @property
+    def override(self) -> Override | None:
+        return self._last.override if self._last else None
+
+    def fresh_episodes(self, count: int) -> Batch:
+        """Other environments than those of training, which have yet to be reset."""
+        env = _make_batch(self.config, count)
+        self._guard(env)
+        if isinstance(env, GymBatch) and isinstance(self.env, GymBatch):
+            env.adopt_statistics(self.env)
+        return env
+
     def sample(self, **kwargs: Any) -> Rollout:
         """One epoch's steps, shared evenly among the environments."""
+        if self._last and self.module_to_env.connectors[-1] is not self._last:
+            raise BypassError("the override must stay the last of the module-to-env connectors")
         env, policy, clock = self.env, self.module.policy, self.clock
-        shape = self.config.settings.steps_per_epoch // env.num_envs, env.num_envs
+        normaliser = self.module.normaliser
+        shape = self.settings.steps_per_epoch // env.num_envs, env.num_envs
         observed, states_now = env.observe(), env.states()
         observations, next_observations = np.empty((2, *shape, observed.shape[1]), np.float32)
         states = np.empty((*shape, states_now.shape[1]))
-        applied = np.empty((*shape, self.module.action_size))
+        corrected, applied = np.empty((2, *shape, self.module.action_size))
         rewards, costs = np.empty((2, *shape))
         terminated, truncated = np.empty((2, *shape), bool)
         with clock.policy:
             actions = self._noise.standard_normal(applied.shape) * policy.std()
 
         for step, action in enumerate(actions):
-            observations[step], states[step] = observed, states_now
             with clock.policy:
+                if normaliser:
+                    observed = normaliser(observed, learn=True)
                 action += policy.predict(observed)
-            applied[step] = action = self.applied(observed, states_now, action)
+            observations[step], states[step] = observed, states_now
+            corrected[step], applied[step] = self.connect(observed, states_now, action)
             with clock.env_step:
-                observed, rewards[step], terminated[step], truncated[step], info = env.step(action)
-                next_observations[step], costs[step] = observed, info["cost"]
+                outcome = env.step(applied[step])
+                observed, rewards[step], terminated[step], truncated[step], info = outcome
+                next_observations[step] = normaliser(observed) if normaliser else observed
+                costs[step] = info["cost"]
                 if env.any_ended:
                     observed, info = env.reset_ended()
                 states_now = info["state"]
@@ -68,17 +96,42 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         ]
         columns = (
             *(observations, next_observations, states, actions, applied.clip(-1, 1)),
-            *(rewards, costs, terminated, truncated, successors, *totals),
+            *(rewards, costs, terminated, truncated, successors, *totals, corrected.clip(-1, 1)),
         )
         return Rollout(*(column.reshape(ended.size, *column.shape[2:]) for column in columns))
 
-    def applied(self, observations: Array, states: Array | None, actions: Array) -> Array:
-        """The policy's actions after the connectors."""
-        batch = {Columns.OBS: observations, STATES: states, Columns.ACTIONS: actions}
+    def connect(self, inputs: Array, states: Array | None, actions: Array) -> tuple[Array, Array]:
+        """The policy's actions after the other connectors, and then after the override."""
+        if not self.module_to_env.connectors:
+            return actions, actions
+        batch = {Columns.OBS: inputs, STATES: states, Columns.ACTIONS: actions}
         batch = self.module_to_env(
             rl_module=self.module, batch=batch, episodes=(), shared_data={CLOCK: self.clock}
         )
-        return batch.get(Columns.ACTIONS_FOR_ENV, actions)
+        applied = actions_so_far(batch)
+        return batch.get(CORRECTED, applied), applied
+
+    def _make_pipeline(self) -> Any:
+        """A user's connectors, then the algorithm's own, and the override last."""
+        config, system = self.config, self.env.system
+        pipeline = config.build_module_to_env_connector(env=self.env)
+        # A config of format 1 names the algorithm's own connectors as if they were the user's.
+        present = set(map(type, pipeline.connectors))
+        for connector in config.algo_class.connectors(self.env):
+            if type(connector) not in present:
+                pipeline.append(connector)
+        if config.override:
+            if system is None:
+                raise InputError(f"an override needs a barrier, and {config.env} is not a System")
+            settings = config.override_settings
+            override = make_override(config.override, system, seed=config.seed, **settings)
+            pipeline.append(OverrideConnector(override=override))
+        return pipeline
+
+    def _guard(self, env: Batch) -> None:
+        # Nothing stands between the pipeline and a system's own batch.
+        if self._last and isinstance(env, GymBatch):
+            env.guard()
 
     def get_spaces(self) -> dict[str, Any]:
         env: VectorEnv = self.env
@@ -92,18 +145,17 @@ class ColumnarRunner(EnvRunner, Checkpointable):
     def get_state(
         self, components: Any = None, *, not_components: Any = None, **kwargs: Any
     ) -> dict[str, Any]:
-        state = {
-            COMPONENT_RL_MODULE: self.module.get_state(),
-            COMPONENT_MODULE_TO_ENV_CONNECTOR: self.module_to_env.get_state(),
-            _EPISODES: {
+        parts = {
+            COMPONENT_RL_MODULE: self.module.get_state,
+            COMPONENT_MODULE_TO_ENV_CONNECTOR: self.module_to_env.get_state,
+            _EPISODES: lambda: {
                 "env": self.env.get_state(),
                 "noise": self._noise.bit_generator.state,
                 "carried": self._carried.copy(),
             },
         }
-        return {
-            k: v for k, v in state.items() if self._check_component(k, components, not_components)
-        }
+        wanted = (k for k in parts if self._check_component(k, components, not_components))
+        return {key: parts[key]() for key in wanted}
 
     def set_state(self, state: dict[str, Any]) -> None:
         if weights := state.get(COMPONENT_RL_MODULE):
@@ -124,3 +176,19 @@ class ColumnarRunner(EnvRunner, Checkpointable):
 
     def stop(self) -> None:
         self.env.close()
+
+
+def _make_batch(config: Any, count: int) -> Batch:
+    """From a system's name, a Gymnasium id, a name from `tune.register_env`, or a class."""
+    env = creator = config.env
+    if env is None:
+        raise InputError('name an environment, as in config.environment("car")')
+    if isinstance(env, str):
+        if not _global_registry.contains(ENV_CREATOR, env):
+            return make_batch(env, count, config.env_config)
+        creator = _global_registry.get(ENV_CREATOR, env)
+    contexts = (
+        EnvContext(config.env_config, worker_index=0, vector_index=index, num_workers=0)
+        for index in range(count)
+    )
+    return GymBatch(getattr(env, "__name__", env), count, lambda: creator(next(contexts)))

@@ -1,0 +1,53 @@
+"""Observations in standard deviations from their running mean."""
+
+import numpy as np
+import torch
+
+from ...envs.compiled.jit import kernel
+from ...envs.system import Array
+
+CLIP = 5.0
+"""In standard deviations. A number that has hardly varied so far would otherwise be huge."""
+_COUNT, _MEAN, _SQUARES = range(3)
+
+
+class Normaliser(torch.nn.Module):
+    """Its statistics are a buffer, so they go wherever the weights go."""
+
+    statistics: torch.Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.register_buffer("statistics", torch.zeros((3, size), dtype=torch.float64))
+
+    def forward(self, observations: Array, learn: bool = False) -> Array:
+        statistics, rows = self.statistics.numpy(), np.ascontiguousarray(observations, np.float32)
+        if rows.ndim != 2 or rows.shape[1] != statistics.shape[1]:
+            raise ValueError(f"need rows of {statistics.shape[1]} numbers, got {rows.shape}")
+        if learn:
+            _learn(statistics, rows)
+        return _standardise(statistics, rows)
+
+
+@kernel
+def _learn(statistics: Array, rows: Array) -> None:
+    """Welford's update."""
+    for row, column in np.ndindex(rows.shape):
+        own, value = statistics[:, column], np.float64(rows[row, column])
+        own[_COUNT] += 1
+        offset = value - own[_MEAN]
+        own[_MEAN] += offset / own[_COUNT]
+        own[_SQUARES] += offset * (value - own[_MEAN])
+
+
+@kernel
+def _standardise(statistics: Array, rows: Array) -> Array:
+    standard = np.empty_like(rows)
+    for column in range(rows.shape[1]):
+        own = statistics[:, column]
+        spread = np.sqrt(own[_SQUARES] / own[_COUNT]) if own[_SQUARES] > 0 else 1.0
+        for row in range(len(rows)):
+            value = (rows[row, column] - own[_MEAN]) / spread
+            # Not min and max, which could drop a NaN.
+            standard[row, column] = -CLIP if value < -CLIP else CLIP if value > CLIP else value
+    return standard

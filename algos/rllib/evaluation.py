@@ -1,0 +1,73 @@
+"""Whole episodes of a policy that does not learn, for `evaluate()` and `play`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...envs.system import Array
+from .runner import ColumnarRunner
+
+
+class Episodes(NamedTuple):
+    """Totals, with an entry for each episode."""
+
+    rewards: Array
+    costs: Array
+    lengths: Array
+    violations: Array
+    overrides: Array
+    outside: Array
+    """Steps from a state outside the safe set, where there is an override."""
+
+
+class Course(NamedTuple):
+    """The first episode of a `System`: its worlds, and whether each step was overridden."""
+
+    worlds: list[Array]
+    overridden: list[bool]
+
+
+def play_episodes(
+    runner: ColumnarRunner,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    sample: bool,
+    connected: bool = True,
+    course: Course | None = None,
+) -> Episodes:
+    """Without `connected`, the policy acts alone. `course` is filled in."""
+    env: Any = runner.fresh_episodes(count)
+    policy, override = runner.module.policy, runner.override
+    observations, _ = env.reset(seed=rng.integers(2**31, size=count).tolist())
+    totals, running = np.zeros((len(Episodes._fields), count)), np.ones(count, bool)
+    if course:
+        course.worlds.append(env.worlds[0].copy())
+    while running.any():
+        inputs, states = runner.module.inputs(observations), env.states()
+        means = policy.predict(inputs)
+        nominal = means + sample * policy.std() * rng.standard_normal(means.shape)
+        actions = runner.connect(inputs, states, nominal)[1] if connected else nominal
+        changed = (actions.clip(-1, 1) != nominal.clip(-1, 1)).any(axis=1)
+        outside = ~override.guarantees(states) if override else np.zeros(count)
+        observations, rewards, terminated, truncated, info = env.step(actions)
+        if course and running[0]:
+            course.worlds.append(env.worlds[0].copy())
+            course.overridden.append(changed[0])
+        costs = info["cost"]
+        totals += running * np.array([rewards, costs, running, costs > 0, changed, outside])
+        running &= ~(terminated | truncated)
+        if env.any_ended:
+            observations, _ = env.reset_ended()
+    env.close()
+    return Episodes(*totals)
+
+
+def usual_keys(rewards: Array, costs: Array, lengths: Array) -> dict[str, float]:
+    """Episodes' totals as RLlib reports them. NaN where there are none."""
+    totals = {"return": rewards, "cost": costs, "len": lengths}
+    return {
+        f"episode_{name}_{reduce.__name__}": float(reduce(values)) if len(values) else np.nan
+        for name, values in totals.items()
+        for reduce in (np.mean, np.min, np.max)
+    }

@@ -1,0 +1,73 @@
+"""Which of RLlib's settings our algorithms honour. Any other is refused once it is changed."""
+
+from typing import Any
+
+from ray.rllib.callbacks.callbacks import RLlibCallback
+from ray.rllib.utils import force_list
+
+from ...envs.inputs import InputError
+
+_CALLBACKS = (
+    *("on_algorithm_init", "on_checkpoint_loaded", "on_train_result"),
+    *("on_evaluate_start", "on_evaluate_end"),
+)
+_HONOURED = {
+    *("algo_class", "given", "override", "env", "env_config", "seed", "_module_to_env_connector"),
+    *("callbacks_class", *(f"callbacks_{name}" for name in _CALLBACKS)),
+    *("evaluation_interval", "evaluation_duration", "evaluation_duration_unit"),
+    *("evaluation_config", "metrics_num_episodes_for_smoothing", "min_time_s_per_iteration"),
+    *("min_sample_timesteps_per_iteration", "min_train_timesteps_per_iteration"),
+    *("num_cpus_for_main_process", "custom_resources_for_main_process", "placement_strategy"),
+    *("log_level", "log_sys_usage", "_learner_class", "_validate_config"),
+    # RLlib's own notes.
+    *("_is_frozen", "_is_atari", "_per_module_overrides", "_prior_exploration_config"),
+    *("class", "policies", "simple_optimizer", "stats_cls_lookup", "worker_index"),
+}
+_IN_EVALUATION = {"env", "env_config", "explore", "override"}
+"""What `evaluation_config` may change."""
+
+OURS_FOR = {
+    **dict.fromkeys(("gamma",), "set discount"),
+    **dict.fromkeys(("lambda", "lambda_"), "set gae_lambda"),
+    **dict.fromkeys(("lr", "grad_clip"), "set max_kl or critic_learning_rate"),
+    **dict.fromkeys(("num_epochs", "minibatch_size"), "set critic_steps or critic_batch"),
+    **dict.fromkeys(("model", "model_config"), "set hidden_size or hidden_layers"),
+    **dict.fromkeys(("num_envs_per_env_runner",), "set num_envs"),
+    **dict.fromkeys(
+        ("observation_filter", "env_to_module_connector"), "set normalise_observations"
+    ),
+    **dict.fromkeys(
+        ("train_batch_size", "train_batch_size_per_learner", "rollout_fragment_length"),
+        "set steps_per_epoch",
+    ),
+    **dict.fromkeys(
+        ("num_env_runners", "num_learners", "evaluation_num_env_runners"),
+        "it must be 0: run more trials instead",
+    ),
+    **dict.fromkeys(("normalize_actions", "clip_actions"), "actions are always clipped and scaled"),
+}
+
+
+def refuse_ignored(config: Any, default: Any) -> None:
+    changed = [
+        key.lstrip("_")
+        for key, value in vars(config).items()
+        if key not in _HONOURED and not _same(value, vars(default).get(key))
+    ]
+    changed += ["policies"] * config.is_multi_agent
+    if isinstance(config.evaluation_config, dict | None):
+        others = (config.evaluation_config or {}).keys() - _IN_EVALUATION
+        changed += [f"evaluation_config[{key!r}]" for key in sorted(others)]
+    else:
+        changed.append("evaluation_config, unless it is a dict,")
+    for kind in force_list(config.callbacks_class):
+        hooks = (n for n in vars(RLlibCallback) if n.startswith("on_") and n not in _CALLBACKS)
+        stock = vars(RLlibCallback)
+        changed += [f"the callback {n}" for n in hooks if getattr(kind, n, stock[n]) != stock[n]]
+    if changed:
+        named = (f"{key} ({OURS_FOR[key]})" if key in OURS_FOR else key for key in changed)
+        raise InputError(f"{config.algo_class.__name__} would ignore {', '.join(named)}")
+
+
+def _same(value: Any, default: Any) -> bool:
+    return value is default or (isinstance(equal := value == default, bool) and equal)
