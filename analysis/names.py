@@ -23,7 +23,9 @@ _LOOKS = {
 
 
 def shown(label: str) -> str:
-    return _LOOKS[label][0] if label in _LOOKS else label
+    parts = label.split("+")
+    known = all(part in _LOOKS for part in parts)
+    return " + ".join(_LOOKS[part][0] for part in parts) if known else label
 
 
 def line_styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:

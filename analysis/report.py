@@ -13,7 +13,7 @@ from ..envs.inputs import slug
 from .claims import claims_table
 from .figures import STYLE, plots
 from .results import Results
-from .tables import gap_table, missing_table, parameter_tables, results_table
+from .tables import gap_table, missing_table, outside_table, parameter_tables, results_table
 from .timing import timing_table
 from .writing import Table, write_csv
 
@@ -27,6 +27,7 @@ def write_report(results: Results, folder: Path) -> dict[str, Table]:
 
     candidates = {
         "missing": missing_table(results),
+        "outside": outside_table(results),
         "results": results_table(results),
         "claims": claims_table(results),
         "gap": gap_table(results),
@@ -80,7 +81,8 @@ def _facts(results: Results) -> dict[str, str]:
     if any(invocation["seconds"] is None for invocation in invocations):
         wall_time = f"over {wall_time}"
     at_once = listed(str(invocation["concurrency"]) for invocation in invocations)
-    return {
+    changed = {"Changed between trials": listed(results.changed_modules)}
+    return (changed if results.changed_modules else {}) | {
         "Trials": f"{len(results.finished)} of {len(results.trials)} finished",
         "Steps": f"{results.summary.env_steps.sum():,.0f}",
         "Wall time": f"{wall_time}, {at_once} at a time",

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -32,6 +33,8 @@ class Results:
     """A row for each trial that was planned: its keys, system, method, parameters, settings and
     epochs, and its run's status, cause, cpu and commit."""
     invocations: list[dict[str, Any]]
+    changed_modules: Sequence[str] = ()
+    """The user's modules that changed between one result and another."""
 
     @staticmethod
     def tidy(metrics: pd.DataFrame) -> pd.DataFrame:

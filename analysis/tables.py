@@ -39,6 +39,10 @@ def results_table(results: Results) -> Table:
         "the epochs. The interval is a bootstrap over seeds. Unsafe episodes and wall time are a "
         "trial's totals."
     )
+    if (results.cells.groupby("env").epochs.nunique() > 1).any():
+        cells = results.cells.itertuples()
+        lengths = "; ".join(f"{c.env}, {shown(c.algorithm)}: {c.epochs}" for c in cells)
+        note += f" The trials differ in their epochs. {lengths}."
     return Table(
         "Results", data, text_frame([*header, "Unsafe episodes", "Wall time (s)"], text), note
     )
@@ -61,6 +65,28 @@ def missing_table(results: Results) -> Table | None:
         data,
         text_frame(["Environment", "Algorithm", "Seed", "Epochs", "State", "Cause"], text),
         "Curves show what these trials recorded. Final values leave them out.",
+    )
+
+
+def outside_table(results: Results) -> Table | None:
+    """Only where an override lost its guarantee."""
+    if "outside_rate" not in results.metrics:
+        return None
+    rates = results.metrics.dropna(subset="outside_rate").groupby(KEYS, sort=False).outside_rate
+    by_cell = rates.mean().groupby(KEYS[:2], sort=False)
+    data = by_cell.agg(seeds=lambda shares: int((shares > 0).sum()), outside_rate="mean")
+    if (data := data[data.seeds > 0].reset_index()).empty:
+        return None
+    text = [
+        [row.env, shown(row.algorithm), f"{row.seeds:.0f}", f"{number(100 * row.outside_rate)}%"]
+        for row in data.itertuples()
+    ]
+    return Table(
+        "Not guaranteed: these trials left the safe set",
+        data,
+        text_frame(["Environment", "Algorithm", "Seeds affected", "Steps outside"], text),
+        "Steps from a state with h < 0, or one that is not finite. An override promises nothing "
+        "there, and only steers back. The model is wrong, or episodes start outside the safe set.",
     )
 
 

@@ -15,6 +15,6 @@ __all__ = ["load_policy"]
 def load_policy(folder: str | Path, env: str, algorithm: str, seed: int = 0) -> "Policy":
     """A trained policy with its override, from the output folder of `run`. Starts no Ray."""
     # Imported late, so that `barrierbench --help` need not wait for torch.
-    from .policy import Policy
+    from .policy import Policy, load_trained
 
-    return Policy(Path(folder), env, algorithm, seed)
+    return Policy(load_trained(Path(folder), env, algorithm, seed))

@@ -1,10 +1,12 @@
 """The command line. Each command imports what it needs, so that `--help` is quick."""
 
+import functools
 import os
 import signal
 import sys
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -46,6 +48,10 @@ def run(
         str | None, typer.Option(metavar="URI", help="Where checkpoints go. Default: the folder.")
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list the trials.")] = False,
+    accept_code: Annotated[
+        bool,
+        typer.Option("--accept-code-changes", help="Go on although your modules have changed."),
+    ] = False,
 ) -> None:
     """Train an experiment's trials, or go on with them, and write the report."""
     from ..experiments.expansion import load_experiment
@@ -56,11 +62,11 @@ def run(
     from .commands import run as running
 
     if dry_run:
-        running.dry_run(loaded, folder, tracking_uri)
+        running.dry_run(loaded, folder, tracking_uri, accept_code)
         return
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        succeeded = running.run(loaded, folder, address, tracking_uri, storage)
+        succeeded = running.run(loaded, folder, address, tracking_uri, storage, accept_code)
     except KeyboardInterrupt:
         print("Interrupted. The same command continues.", file=sys.stderr)
         raise typer.Exit(130) from None
@@ -107,16 +113,16 @@ def play(
     algorithm: Annotated[str, typer.Option(help="The algorithm's label.")],
     seed: Annotated[int, typer.Option(help="The seed that it was trained with.")] = 0,
     episodes: Annotated[int, typer.Option(min=1, max=10_000)] = 20,
-    override: Annotated[bool, typer.Option(help="Keep the override, or USL's correction.")] = True,
+    override: Annotated[bool, typer.Option(help="Keep the override and USL's correction.")] = True,
     sample: Annotated[bool, typer.Option(help="Draw actions, as in training.")] = False,
     gif: Annotated[Path | None, typer.Option(help="Save the first episode as a GIF.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Save its trajectory as PNG or PDF.")] = None,
 ) -> None:
     """Evaluate a trained policy on fresh episodes."""
-    from . import load_policy
     from .commands.play import play
+    from .policy import load_trained
 
-    play(load_policy(folder, env, algorithm, seed), episodes, override, sample, gif, plot)
+    play(load_trained(folder, env, algorithm, seed), episodes, override, sample, gif, plot)
 
 
 @app.command()
@@ -131,12 +137,24 @@ def speed(
     benchmark(rounds, steps, memory_epochs)
 
 
+def _show_warning(usual: Any, said: set[str], message: Any, *details: Any) -> None:
+    from ..envs.inputs import Caution
+
+    if not isinstance(message, Caution):
+        usual(message, *details)
+    elif str(message) not in said:
+        said.add(str(message))
+        print(f"warning: {message}", file=sys.stderr)
+
+
 def main() -> None:
     # Before NumPy loads: idle BLAS threads would spin on the cores that the trials need.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     try:
-        app()
+        with warnings.catch_warnings():
+            warnings.showwarning = functools.partial(_show_warning, warnings.showwarning, set())
+            app()
     except Exception as error:
         from ..envs.inputs import InputError
 

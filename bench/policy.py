@@ -1,55 +1,92 @@
 """A trained policy, rebuilt from its checkpoint without an Algorithm and so without Ray running."""
 
+import contextlib
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ray.rllib.core import COMPONENT_ENV_RUNNER, COMPONENT_RL_MODULE
 
-from ..algos.rllib.connectors import OverrideConnector
+from ..algos.registry import find_method
+from ..algos.rllib.algorithm import silence_rllib
 from ..algos.rllib.runner import ColumnarRunner
+from ..envs.checking import own_normaliser
+from ..envs.gym_batch import GymBatch
 from ..envs.gym_env import builtin_name
-from ..envs.inputs import InputError, canonical, unknown
+from ..envs.inputs import Caution, InputError, canonical, unknown
 from ..envs.system import Array
-from ..experiments.expansion import find_modules_in
 from ..experiments.trials import Trial
-from .cluster.training import silence_rllib
+from ..experiments.user_code import digests, find_modules_in
 from .records.checkpoints import Checkpoints
 from .records.study import Study
 
 
-class Policy:
-    """Call it with an observation and `info["state"]` to get the action, in [−1, 1]."""
+class Trained(NamedTuple):
+    trial: Trial
+    epochs: int
+    runner: ColumnarRunner
 
-    def __init__(self, folder: Path, env: str, algorithm: str, seed: int) -> None:
-        study = Study.load(folder)
-        self._trial = trial = _find(study, env, algorithm, seed)
-        if (saved := Checkpoints(study.checkpoints, trial.key).load()) is None:
-            raise InputError(f"{trial.name} has no checkpoint in {study.checkpoints}")
-        if study.module_folder:
-            find_modules_in(Path(study.module_folder))
-        silence_rllib()
-        state = saved["algorithm"]
-        weights = state["learner_group"]["learner"][COMPONENT_RL_MODULE]
-        self._runner = ColumnarRunner(config=trial.config())
-        self._runner.set_state(state[COMPONENT_ENV_RUNNER] | {COMPONENT_RL_MODULE: weights})
-        self._epochs: int = state["training_iteration"]
+
+def load_trained(folder: Path, env: str, algorithm: str, seed: int) -> Trained:
+    study = Study.load(folder)
+    trial = _find(study, env, algorithm, seed)
+    if (saved := Checkpoints(study.checkpoints, trial.key).load()) is None:
+        raise InputError(f"{trial.name} has no checkpoint in {study.checkpoints}")
+    if study.module_folder:
+        find_modules_in(Path(study.module_folder))
+    silence_rllib()
+    state = saved["algorithm"]
+    weights = state["learner_group"]["learner"][COMPONENT_RL_MODULE]
+    runner = ColumnarRunner(config=trial.config())
+    runner.set_state(state[COMPONENT_ENV_RUNNER] | {COMPONENT_RL_MODULE: weights})
+
+    now = digests(trial.cell.code)
+    if changed := [name for name, digest in trial.cell.code.items() if now.get(name) != digest]:
+        _warn(f"the module {', '.join(changed)} has changed since {trial.name} was trained")
+    if isinstance(runner.env, GymBatch) and runner.env.normalisers() and not runner.env.get_state():
+        _warn(f"the checkpoint could not keep the statistics. {own_normaliser(runner.env.name)}")
+    return Trained(trial, state["training_iteration"], runner)
+
+
+class Policy:
+    """Call it with an observation, and `info["state"]` for an override, to get the action."""
+
+    def __init__(self, trained: Trained) -> None:
+        self._runner, env = trained.runner, trained.runner.env
+        self._gym = env if isinstance(env, GymBatch) else None
+        self._flat = (trained.runner.module.observation_size,)
+        self._shape = self._gym.observation_shape if self._gym else self._flat
+        if self._gym and self._gym.normalisers():
+            _warn(own_normaliser(self._gym.name))
 
     def __call__(self, observation: Any, state: Any = None, *, override: bool = True) -> Array:
-        """The mean action for one observation or a batch, after the override or USL's correction.
+        """The mean action for one observation or a batch, after USL's correction and the override.
 
-        Pass the result on as it is: rounded to float32, a safe action may no longer be safe.
+        Both have the environment's own shape and units. Pass the action on as it is: rounded to
+        float32, a safe action may no longer be safe.
         """
-        observations = np.atleast_2d(np.asarray(observation, np.float32))
-        actions = self._runner.module.policy.predict(observations).astype(np.float64)
+        runner, observations = self._runner, np.asarray(observation, np.float32)
+        shapes = self._shape, self._flat
+        is_one = observations.shape in shapes
+        if not is_one and observations.shape[1:] not in shapes:
+            raise ValueError(
+                f"an observation has the shape {self._shape}, and this is {observations.shape}"
+            )
+        inputs = runner.module.inputs(observations.reshape(-1, *self._flat))
+        actions = runner.module.policy.predict(inputs).astype(np.float64)
         if override:
-            connectors = self._runner.module_to_env.connectors
-            if state is None and any(isinstance(c, OverrideConnector) for c in connectors):
+            if state is None and runner.override:
                 raise ValueError('the override needs info["state"] beside the observation')
             states = None if state is None else np.atleast_2d(state)
-            actions = self._runner.applied(observations, states, actions)
+            actions = runner.connect(inputs, states, actions)[1]
         actions = actions.clip(-1, 1)
-        return actions[0] if np.ndim(observation) == 1 else actions
+        actions = self._gym.in_own_units(actions) if self._gym else actions
+        return actions[0] if is_one else actions
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, Caution, stacklevel=4)
 
 
 def _find(study: Study, env: str, algorithm: str, seed: int) -> Trial:
@@ -58,7 +95,10 @@ def _find(study: Study, env: str, algorithm: str, seed: int) -> Trial:
         labels = [getattr(trial.cell, axis) for trial in trials]
         spellings = canonical(wanted), builtin_name(wanted)
         near = (label for label in labels if canonical(label) in spellings)
-        if (label := wanted if wanted in labels else next(near, None)) is None:
+        label = wanted if wanted in labels else next(near, None)
+        if label is None and axis == "algorithm":
+            label = _label_of_method(trials, wanted)
+        if label is None:
             raise unknown(f"{kind} in {study.folder}", wanted, labels)
         trials = [trial for trial in trials if getattr(trial.cell, axis) == label]
     for trial in trials:
@@ -66,3 +106,12 @@ def _find(study: Study, env: str, algorithm: str, seed: int) -> Trial:
             return trial
     seeds = ", ".join(str(trial.seed) for trial in trials)
     raise InputError(f"{study.folder} has no seed {seed} of {algorithm} on {env}; it has {seeds}")
+
+
+def _label_of_method(trials: list[Trial], name: str) -> str | None:
+    """`bf-line` and `trpo+bf-line` are one method, under whichever label it was trained."""
+    with contextlib.suppress(InputError):
+        method = find_method(name).name
+        labels = {trial.cell.algorithm for trial in trials if trial.cell.method == method}
+        return next(iter(labels & {method, f"trpo+{method}"}), None)
+    return None

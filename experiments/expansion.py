@@ -6,17 +6,19 @@ import json
 import math
 import re
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..algos.registry import METHOD_NAMES, find_method
 from ..algos.settings import SOLVERS
-from ..envs.batches import check_environment
-from ..envs.inputs import InputError, brief, unknown
+from ..envs.checking import Findings, check_environment
+from ..envs.inputs import Caution, InputError, unknown
 from .reading import read_yaml
-from .schema import AXES, Entry, Layer, command_layer, file_layer, require_known
+from .schema import AXES, OVERRIDE, Entry, Layer, choices, command_layer, file_layer, require_known
 from .trials import Cell, Experiment, RunOptions, Trial, UserModules
+from .user_code import digests, find_modules_in, modules_named
 
 MAX_TRIALS = 10_000
 BUNDLED = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.yaml"))}
@@ -40,16 +42,22 @@ def load_experiment(name: str, assignments: Sequence[str] = ()) -> Experiment:
         source = name if blamed is None else f"{name} with --set {blamed}"
         raise InputError(f"{source}: {error}") from None
     names = {name for trial in trials for name in (trial.cell.system, trial.cell.method)}
-    named = sorted({name.partition(":")[0] for name in names if ":" in name})
+    named = modules_named(*names)
     imported = sorted({*named, *(sys.modules.keys() - loaded_before)})
     modules = UserModules(folder, named, imported) if named else None
     return Experiment(path.stem, trials, options, modules)
 
 
-def find_modules_in(*folders: Path) -> None:
-    """Let `module:attribute` name modules in these folders and the working directory."""
-    # At the end, so that a stray `random.py` there cannot stand in for a library.
-    sys.path += [str(f) for f in dict.fromkeys((*folders, Path.cwd())) if str(f) not in sys.path]
+def findings_of(name: str, parameters: dict[str, Any]) -> Findings:
+    try:
+        return _findings(name, json.dumps(parameters))
+    except TypeError as error:
+        raise InputError(f"parameters of {name} must be plain values: {error}") from None
+
+
+@functools.cache
+def _findings(name: str, parameters: str) -> Findings:
+    return check_environment(name, json.loads(parameters))
 
 
 def _expand(file: Layer, command: Layer) -> tuple[list[Trial], RunOptions]:
@@ -61,9 +69,9 @@ def _expand(file: Layer, command: Layer) -> tuple[list[Trial], RunOptions]:
         raise _too_many()
 
     pairs, count = [], 0
-    for env, algorithm in itertools.product(axes["envs"], axes["algorithms"]):
+    for env, algorithm in _pairs(axes, file, command):
         pairs.append((env, algorithm, given := _given(env, algorithm, file, command)))
-        count += math.prod(len(_choices(key, value)) for key, (value, _) in given.items())
+        count += math.prod(len(choices(key, value)) for key, (value, _) in given.items())
         if count * len(axes["seeds"]) > MAX_TRIALS:
             raise _too_many()
     for cell in itertools.chain.from_iterable(itertools.starmap(_cells, pairs)):
@@ -71,6 +79,30 @@ def _expand(file: Layer, command: Layer) -> tuple[list[Trial], RunOptions]:
             raise InputError(f"duplicate trials of {cell.algorithm!r} on {cell.env!r}")
     # Seed by seed, so that a sweep that stops early still covers the whole grid.
     return [Trial(cell, seed) for seed in axes["seeds"] for cell in cells.values()], options
+
+
+def _pairs(axes: dict[str, Any], file: Layer, command: Layer) -> Iterator[tuple[Entry, Entry]]:
+    """Each environment with each algorithm, behind the overrides that it has there."""
+    for env, algorithm in itertools.product(axes["envs"], axes["algorithms"]):
+        # For an environment that takes a keyword of this name, it stays that keyword.
+        others = ["env"] if env.keys is None else ["env", "all"] * (OVERRIDE in env.keys)
+        scopes = _scopes(env, algorithm, file, command)
+        named = [values[OVERRIDE] for s, values in scopes if OVERRIDE in values and s not in others]
+        entries = algorithm.behind(named[-1]) if named and algorithm.takes_override else [algorithm]
+        yield from ((env, entry) for entry in entries)
+
+
+def _variants(algorithm: Entry, envs: list[Entry], layers: Sequence[Layer]) -> list[Entry]:
+    """The entry, and itself behind each override that is named for it anywhere."""
+    if not algorithm.takes_override:
+        return [algorithm]
+    places = [algorithm.values, *(layer.scoped(algorithm) for layer in layers)]
+    if not any(OVERRIDE in (env.keys or ()) for env in envs):
+        systems = [env for env in envs if env.keys is not None]
+        places += [layer.shared for layer in layers] + [env.values for env in systems]
+        places += [layer.scoped(env) for layer in layers for env in systems]
+    named = (place[OVERRIDE] for place in places if OVERRIDE in place)
+    return [algorithm, *(entry for overrides in named for entry in algorithm.behind(overrides))]
 
 
 def _too_many() -> InputError:
@@ -85,7 +117,8 @@ def _check_keys(*layers: Layer) -> None:
         [entry for layer in layers for entry in layer.axes.get(axis, [])] for axis in AXES[:2]
     )
     parameters = {key for env in envs for key in env.keys or ()}
-    settings = {key for algorithm in algorithms for key in algorithm.keys or ()}
+    families = [_variants(algorithm, envs, layers) for algorithm in algorithms]
+    settings = {key for family in families for key in _keys(family)}
     for axis in AXES:
         if not any(axis in layer.axes for layer in layers):
             written = [key for layer in layers for key in (*layer.shared, *layer.sections)]
@@ -93,7 +126,7 @@ def _check_keys(*layers: Layer) -> None:
             raise unknown("key", typo, [axis]) if typo else InputError(f"{axis}: key is missing")
 
     known = {*AXES, *RunOptions.model_fields, *parameters, *settings}
-    entries = [*envs, *algorithms]
+    entries = [*envs, *itertools.chain.from_iterable(families)]
     for layer in layers:
         require_known(layer.shared, known)
         for scope in layer.sections:
@@ -101,25 +134,38 @@ def _check_keys(*layers: Layer) -> None:
                 raise InputError(f"{scope}: expected a value or a list, got a mapping")
             if not any(entry.answers_to(scope) for entry in entries):
                 raise unknown("environment or algorithm", scope, (e.label for e in entries))
-    for group, others in ((envs, settings), (algorithms, parameters)):
-        for entry in group:
-            scoped = [*entry.values, *(key for layer in layers for key in layer.scoped(entry))]
-            if entry.keys is not None:
-                require_known(scoped, [*entry.keys, *others], entry.label)
+    for groups, others in (([[env] for env in envs], settings), (families, parameters)):
+        for family in groups:
+            first = family[0]
+            scoped = [key for layer in layers for entry in family for key in layer.scoped(entry)]
+            if groups is families and OVERRIDE in {*first.values, *scoped} - _keys(family):
+                raise InputError(f"{first.label} has its override already: name a learner instead")
+            if first.keys is not None:
+                own = _keys(family) if groups is families else first.keys
+                require_known([*first.values, *scoped], [*own, *others], first.label)
 
 
-def _given(env: Entry, algorithm: Entry, file: Layer, command: Layer) -> dict[str, tuple[Any, str]]:
-    """The values that apply to a pair, each with the scope that it came from. The narrower scope
-    wins, and `--set` wins over the file."""
-    given = {}
-    for scope, values in (
+def _keys(family: list[Entry]) -> set[str]:
+    keys = {key for entry in family for key in entry.keys or ()}
+    return keys | {OVERRIDE} if family[0].takes_override else keys
+
+
+def _scopes(env: Entry, algorithm: Entry, file: Layer, command: Layer) -> list[tuple[str, Any]]:
+    """Later ones win: the narrower scope, and `--set` over the file."""
+    return [
         ("all", file.shared),
         ("env", file.scoped(env) | env.values),
         ("algorithm", file.scoped(algorithm) | algorithm.values),
         ("all", command.shared),
         ("env", command.scoped(env)),
         ("algorithm", command.scoped(algorithm)),
-    ):
+    ]
+
+
+def _given(env: Entry, algorithm: Entry, file: Layer, command: Layer) -> dict[str, tuple[Any, str]]:
+    """The values that apply to a pair, each with the scope that it came from."""
+    given = {}
+    for scope, values in _scopes(env, algorithm, file, command):
         for key, value in values.items():
             is_keyword = env.keys is None and scope == "env" and key not in _builtin_settings()
             if is_keyword or key in (env.keys or ()) or key in (algorithm.keys or ()):
@@ -132,37 +178,21 @@ def _builtin_settings() -> set[str]:
     return {key for name in METHOD_NAMES for key in find_method(name).keys}
 
 
-def _choices(key: str, value: Any) -> list[Any]:
-    if value == []:
-        raise InputError(f"{key}: a sweep needs at least one value")
-    return value if isinstance(value, list) else [value]
-
-
 def _cells(env: Entry, algorithm: Entry, given: dict[str, tuple[Any, str]]) -> Iterator[Cell]:
     method = find_method(algorithm.name)
     swept = [key for key, (value, _) in given.items() if isinstance(value, list)]
-    for key in swept:
-        if len(set(map(repr, given[key][0]))) < len(given[key][0]):
-            raise InputError(f"{key}: duplicate value in {brief(given[key][0])}")
     env_keys = [key for key, (_, scope) in given.items() if scope == "env"]
     own = [k for k, (_, scope) in given.items() if scope == "algorithm" or k in swept]
     algorithm_keys = [key for key in own if key not in env_keys]
     for keys in (env_keys, algorithm_keys):
         keys += SOLVERS["fast"] if "solver" in keys else ()
 
-    for choice in itertools.product(*(_choices(key, value) for key, (value, _) in given.items())):
+    for choice in itertools.product(*(choices(key, value) for key, (value, _) in given.items())):
         values = dict(zip(given, choice, strict=True))
         settings = method.resolve(values)
         keywords = env.keys if env.keys is not None else set(values) - set(method.keys)
-        try:
-            written = json.dumps({key: values[key] for key in values if key in keywords})
-        except TypeError as error:
-            raise InputError(f"parameters of {env.label} must be plain values: {error}") from None
-        parameters = _checked_parameters(env.name, written)
-        if env.keys is None and method.override_settings:
-            raise InputError(
-                f"algorithms: {algorithm.label} needs a barrier, and {env.name} is not a System"
-            )
+        found = findings_of(env.name, {key: values[key] for key in values if key in keywords})
+        _heed(found, env, algorithm, settings)
         labels = (
             _label(entry.label, {key: values[key] for key in swept if key in keys})
             for entry, keys in ((env, env_keys), (algorithm, algorithm_keys))
@@ -170,13 +200,22 @@ def _cells(env: Entry, algorithm: Entry, given: dict[str, tuple[Any, str]]) -> I
         env_label, algorithm_label = labels
         yield Cell(
             *(env_label, algorithm_label, env.name, method.name),
-            *(parameters, settings, env_keys, algorithm_keys),
+            *(found.parameters, settings, env_keys, algorithm_keys),
+            digests(modules_named(env.name, method.name), found.modules),
         )
 
 
-@functools.cache
-def _checked_parameters(name: str, written: str) -> dict[str, Any]:
-    return check_environment(name, json.loads(written))
+def _heed(found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any]) -> None:
+    if find_method(algorithm.name).override:
+        if not found.has_barrier:
+            raise InputError(
+                f"algorithms: {algorithm.label} needs a barrier, and {env.name} is not a System"
+            )
+        if obstacle := found.unsafe_start or found.bypass:
+            raise InputError(f"{algorithm.label} could guarantee nothing on {obstacle}")
+    scale = None if settings["normalise_observations"] else found.odd_scale
+    for caution in filter(None, (found.unsafe_start, scale, *found.cautions)):
+        warnings.warn(caution, Caution, stacklevel=1)
 
 
 def _label(label: str, swept: dict[str, Any]) -> str:

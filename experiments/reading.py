@@ -16,6 +16,7 @@ MAX_VALUES = 100_000
 """With aliases written out."""
 
 _TAG = "tag:yaml.org,2002:"
+_UNREAD = "\N{REPLACEMENT CHARACTER}"
 _DIGITS = r"[0-9][0-9_]{0,99}"
 
 
@@ -57,13 +58,26 @@ def read_yaml(path: Path) -> Any:
         return parse_yaml(data.decode(encoding))
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"line {line} is not valid {encoding}: save the file as UTF-8") from None
+    if encoding.startswith("utf-8"):
+        # The code page is unknown, and does not matter where only comments need it.
+        # Two such bytes can happen to spell a line break or a character that YAML forbids.
+        text = re.sub("[\x80-\x9f\u2028\u2029]", _UNREAD, data.decode(encoding, "replace"))
+        content = parse_yaml(text)
+        tokens = (t for t in yaml.scan(_tidied(text), _Loader) if isinstance(t, yaml.ScalarToken))
+        unread = (t.start_mark.line + 1 for t in tokens if _UNREAD in t.value)
+        if not (line := next(unread, 0)):
+            return content
+    raise InputError(f"line {line} is not valid {encoding}: save the file as UTF-8")
+
+
+def _tidied(text: str) -> str:
+    # Tabs after a key or at a line's end are valid YAML that PyYAML's scanner refuses.
+    text = re.sub(r"(?<=[^\s])[ \t]{1,200}", lambda gap: gap[0].replace("\t", " "), text)
+    return text.replace("\N{NO-BREAK SPACE}", " ")
 
 
 def parse_yaml(text: str) -> Any:
-    # Tabs after a key or at a line's end are valid YAML that PyYAML's scanner refuses.
-    text = re.sub(r"(?<=[^\s])[ \t]{1,200}", lambda gap: gap[0].replace("\t", " "), text)
-    text = text.replace("\N{NO-BREAK SPACE}", " ")
+    text = _tidied(text)
     try:
         _check_limits(text)
         return yaml.load(text, _Loader)

@@ -12,6 +12,7 @@ from ..envs.registry import parameter_defaults
 from .reading import parse_yaml
 
 AXES = ("envs", "algorithms", "seeds")
+OVERRIDE = "override"
 _MAX_LABEL = 100
 _MAX_SEED = 2**32 - 1
 
@@ -25,10 +26,40 @@ class Entry:
     values: dict[str, Any]
     keys: list[str] | None
     """Its own parameters or settings. None for a Gymnasium id, whose keywords are not known."""
+    aliases: tuple[str, ...] = ()
+    """Its name and label from before it was put behind an override."""
 
     def answers_to(self, scope: str) -> bool:
         spellings = {canonical(scope), builtin_name(scope)}
-        return not spellings.isdisjoint({canonical(self.name), canonical(self.label)})
+        return not spellings.isdisjoint(map(canonical, (self.name, self.label, *self.aliases)))
+
+    @property
+    def takes_override(self) -> bool:
+        """Whether it is a learner alone, for which `override` is no setting of its own."""
+        return OVERRIDE not in (self.keys or ()) and not find_method(self.name).override
+
+    def behind(self, overrides: Any) -> list["Entry"]:
+        """This learner behind each override of a list, or behind the one that is named."""
+        entries = []
+        for override in choices(OVERRIDE, overrides):
+            method, label = find_method(self.name).behind(override), self.label
+            if method.override and (label == self.name or isinstance(overrides, list)):
+                label = f"{label}+{method.override}"
+            entries.append(
+                Entry(method.name, label, self.values, method.keys, (self.name, self.label))
+            )
+        return entries
+
+
+def choices(key: str, value: Any) -> list[Any]:
+    """What a key sweeps over."""
+    if not isinstance(value, list):
+        return [value]
+    if not value:
+        raise InputError(f"{key}: a sweep needs at least one value")
+    if len(set(map(repr, value))) < len(value):
+        raise InputError(f"{key}: duplicate value in {brief(value)}")
+    return value
 
 
 @dataclasses.dataclass
@@ -106,6 +137,8 @@ def _read_axis(axis: str, value: Any) -> list[Any]:
     seen = set()
     for item in read:
         identity = item.label if isinstance(item, Entry) else item
+        if axis == "algorithms" and OVERRIDE in item.values:
+            continue  # Its labels are not known yet. Duplicate trials are found later.
         if identity in seen:
             hint = "" if axis == "seeds" else "; give each its own label"
             raise InputError(f"{axis}: duplicate {axis[:-1]} {identity!r}{hint}")
@@ -131,7 +164,8 @@ def _env(item: Any) -> Entry:
 def _algorithm(item: Any) -> Entry:
     name, label, values = _parts(item)
     method = find_method(name)
-    return Entry(method.name, label or method.name, values, method.keys)
+    written = f"{method.learner}+{method.override}" if "+" in name and method.override else ""
+    return Entry(method.name, label or written or method.name, values, method.keys)
 
 
 def _parts(item: Any) -> tuple[str, str, dict[str, Any]]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import Field
 
+from ..algos.registry import find_method
 from ..envs.inputs import Checked, slug
 
 
@@ -32,6 +33,8 @@ class Cell:
     env_keys: list[str]
     algorithm_keys: list[str]
     """This and `env_keys` are what was set for this entry alone, and not for all trials."""
+    code: dict[str, str] = dataclasses.field(default_factory=dict)
+    """A hash of each of the user's modules that it runs."""
 
     @property
     def labels(self) -> tuple[str, str]:
@@ -63,8 +66,6 @@ class Trial:
 
     def config(self) -> Any:
         """The RLlib config."""
-        from ..algos.registry import find_method
-
         cell = self.cell
         return find_method(cell.method).config(
             cell.system, cell.parameters, self.seed, cell.settings

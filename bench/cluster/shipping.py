@@ -1,12 +1,11 @@
 """Which code goes to the workers: this package, and the user's modules that were imported."""
 
 import shutil
-import site
 import sys
-import sysconfig
 from collections.abc import Iterable
 from pathlib import Path
 
+from ...experiments.user_code import is_installed
 from ..records.provenance import PACKAGE
 
 _SUBPACKAGES = ("algos", "bench", "envs", "experiments")
@@ -25,13 +24,11 @@ def stage_package(scratch: Path) -> str:
 
 def stage_user_modules(names: Iterable[str], scratch: Path) -> list[str]:
     """Copy the top-level module or package of each, unless it is an installed library."""
-    installed = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
-    libraries = [Path(folder).resolve() for folder in installed]
     staged = []
     for top in sorted({name.partition(".")[0] for name in names} - {"barrierbench", "__mp_main__"}):
         attributes = getattr(sys.modules.get(top), "__dict__", {})
         location = next(iter(attributes.get("__path__", ())), attributes.get("__file__"))
-        if location is None or any(map(Path(location).resolve().is_relative_to, libraries)):
+        if location is None or is_installed(Path(location)):
             continue
         if Path(location).is_dir():
             clutter = shutil.ignore_patterns(".*", "__pycache__")

@@ -7,7 +7,7 @@ Tune's, because they must outlive the driver, a move of the folder and a change 
 import json
 import tempfile
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ray import tune
@@ -39,6 +39,7 @@ class Update(NamedTuple):
     cause: str = ""
     details: str = ""
     cpu: str = ""
+    cautions: Sequence[str] = ()
 
 
 class _Job(NamedTuple):
@@ -94,7 +95,8 @@ class TrialWorker(tune.Trainable):
         history = self._training.history
         rows, self._reported = history[self._reported :], len(history)
         status = "FINISHED" if self._training.finished else "RUNNING"
-        return {"rows": rows, "status": status, "cpu": cpu_name()}
+        cautions, self._training.cautions = self._training.cautions, []
+        return {"rows": rows, "status": status, "cpu": cpu_name(), "cautions": cautions}
 
 
 class _Relay(tune.Callback):

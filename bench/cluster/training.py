@@ -1,16 +1,18 @@
 """One trial's training, from its last checkpoint on."""
 
 import json
-import logging
 import re
 import time
+import warnings
 from typing import Any
 
+import scipy.linalg  # noqa: F401 (Numba's BLAS, which must be loaded to be limited)
 import threadpoolctl
 import torch
 
-from ...algos.overrides.gap import measure_gaps
-from ...algos.rllib.algorithm import EPOCH_METRICS
+from ...algos.overrides.gap import GAP_METRICS, measure_gaps
+from ...algos.rllib.algorithm import EPOCH_METRICS, silence_rllib
+from ...envs.inputs import Caution
 from ...experiments.trials import Trial
 from ..records.checkpoints import Checkpoints
 
@@ -23,16 +25,8 @@ _METRIC_NAME = re.compile(
 
 def use_one_thread() -> None:
     """More threads gain nothing at this size, and would make results depend on their number."""
-    import scipy.linalg  # noqa: F401 (Numba's BLAS, which must be loaded to be limited)
-
     torch.set_num_threads(1)
     threadpoolctl.threadpool_limits(1)
-
-
-def silence_rllib() -> None:
-    """It warns each time that its new API stack, the one we use, is in use."""
-    for name in ("ray.rllib.algorithms", "ray._common.deprecation", "ray.tune.trainable"):
-        logging.getLogger(name).setLevel(logging.ERROR)
 
 
 class Training:
@@ -42,9 +36,15 @@ class Training:
         self._trial, self._checkpoints = trial, Checkpoints(checkpoints, trial.key)
         self._algorithm = trial.config().build_algo()
         self.history: list[Row] = []
+        self.cautions: list[str] = []
+        """Warnings that nobody has passed on yet."""
         if saved := self._checkpoints.load():
             self._algorithm.set_state(saved["algorithm"])
             self.history = json.loads(saved["history"])
+        # Gaps belong to the last epoch, which is another one once `epochs` has been raised.
+        for row in self.history[: trial.epochs - 1]:
+            for name in row.keys() & GAP_METRICS:
+                del row[name]
 
     @property
     def finished(self) -> bool:
@@ -55,9 +55,12 @@ class Training:
         if self.finished:
             return
         deadline = time.monotonic() + seconds
-        self._train_epoch()
-        while not self.finished and time.monotonic() < deadline:
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always", Caution)
             self._train_epoch()
+            while not self.finished and time.monotonic() < deadline:
+                self._train_epoch()
+        self.cautions += [str(w.message) for w in said if issubclass(w.category, Caution)]
         state = _without_loggers(self._algorithm.get_state())
         self._checkpoints.save(
             len(self.history), {"algorithm": state, "history": json.dumps(self.history)}
@@ -71,7 +74,7 @@ class Training:
         metrics = algorithm.train()[EPOCH_METRICS]
         override, rollout = algorithm.override, algorithm.rollout
         if epoch == self._trial.epochs and override and override.settings.gap_states:
-            nominal = override.system.to_controls(rollout.actions)
+            nominal = override.system.to_controls(rollout.corrected_actions)
             metrics |= measure_gaps(override, rollout.states, nominal, override.settings.gap_states)
         # MLflow would refuse such a name for ever, and hold up every other trial's metrics.
         if bad := [name for name in metrics if not _METRIC_NAME.fullmatch(name)]:

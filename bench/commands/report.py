@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ...algos.overrides.gap import GAP_METRICS
 from ...analysis.report import write_report
 from ...analysis.results import KEYS, Results
 from ...analysis.writing import read_csv, write_csv
@@ -53,11 +54,12 @@ def report_on(study: Study, store: "Store | None", show_timing: bool = False) ->
         for trial in study.trials
     )
     folder = study.folder / "report"
-    tables = write_report(Results(study.name, metrics, trials, study.invocations), folder)
+    results = Results(study.name, metrics, trials, study.invocations, study.accepted_changes)
+    tables = write_report(results, folder)
     if store and runs:
         _file_as_artifact(store, next(runs[t.key] for t in study.trials if t.key in runs), folder)
 
-    for name in ("missing", "results", "gap", *["timing"] * show_timing):
+    for name in ("missing", "outside", "results", "gap", *["timing"] * show_timing):
         if table := tables.get(name):
             show_table(table.title, list(table.shown.columns), table.shown.to_numpy().tolist())
             say(table.note)
@@ -71,7 +73,10 @@ def _fetch(study: Study, store: "Store", runs: dict[str, Any]) -> tuple[pd.DataF
             tags = {name: run.data.tags.get(name, "") for name in _OUTCOME_TAGS}
             outcomes[trial.key] = {"status": run.info.status} | tags
             labels = dict(zip(KEYS, (*trial.cell.labels, trial.seed), strict=True))
-            histories.append(store.history(run).assign(**labels))
+            history = store.history(run).assign(**labels)
+            # MLflow keeps the gaps of what was the last epoch before `epochs` was raised.
+            history.loc[history.epoch < trial.epochs, history.columns.isin(GAP_METRICS)] = None
+            histories.append(history)
     metrics = Results.tidy(pd.concat(histories, ignore_index=True))
     with replacing(study.folder / _METRICS) as draft:
         write_csv(metrics, draft, float_format="%.9g", compression={"method": "gzip", "mtime": 0})

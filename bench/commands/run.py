@@ -21,9 +21,11 @@ _PATIENCE, _PATIENCE_IF_INTERRUPTED = 300, 10
 """Seconds to wait at the end for a tracking server that is down."""
 
 
-def dry_run(experiment: Experiment, folder: Path, tracking_uri: str | None) -> None:
+def dry_run(
+    experiment: Experiment, folder: Path, tracking_uri: str | None, accept_code: bool
+) -> None:
     """List the trials and how far each has come. Writes nothing."""
-    study = Study.extended(folder, experiment)
+    study = Study.extended(folder, experiment, accept_code)
     states = dict.fromkeys((trial.key for trial in experiment.trials), "to do")
     if study.invocations:
         from ..records.mlflow_store import is_finished, logged_epochs
@@ -51,13 +53,14 @@ def run(
     address: str | None,
     tracking_uri: str | None,
     storage: str | None,
+    accept_code: bool,
 ) -> bool:
     """Returns whether every trial has finished and is recorded."""
     from ..cluster.connection import cluster_address
 
     address = cluster_address(address)
     with locked(folder):
-        study = Study.extended(folder, experiment)
+        study = Study.extended(folder, experiment, accept_code)
         _choose_storage(study, storage)
         store = _open(study, _choose_tracking(study, tracking_uri))
 
@@ -73,6 +76,8 @@ def run(
         say(f"{experiment.name}: {len(to_do)} trials to run, {done} already done, in {folder}")
         if to_do and not _train(experiment, to_do, store, runs, address):
             return False
+        if accept_code and study.invocations:
+            study.save()
 
         report_on(study, store, show_timing=experiment.options.concurrency == 1)
         runs = store.runs()
@@ -117,10 +122,17 @@ def _train(
         tracker, patience = Tracker(store, say), _PATIENCE_IF_INTERRUPTED
         progress = Progress(trials, {t.key: logged_epochs(runs.get(t.key), t) for t in trials})
 
+        said: set[object] = set()
+
         def on_update(update: Update) -> None:
             tracker.put(update)
             epoch = int(update.rows[-1]["epoch"]) if update.rows else 0
             progress.update(update.trial, epoch, update.status, update.cause)
+            for caution in update.cautions:
+                # Once for all of a cell's seeds, whose numbers differ.
+                if (kind := (update.trial.cell.labels, caution[:20])) not in said:
+                    said.add(kind)
+                    say(f"warning: {update.trial.name}: {caution}")
 
         try:
             with progress:

@@ -17,12 +17,13 @@ import ray
 from ...algos.overrides import make_override
 from ...algos.overrides.registry import OVERRIDES
 from ...algos.registry import METHOD_NAMES
+from ...algos.rllib.algorithm import silence_rllib
 from ...algos.settings import Settings
 from ...envs.registry import make_system
 from ...experiments.expansion import load_experiment
 from ...experiments.trials import Trial
 from ..cluster.connection import connected
-from ..cluster.training import Training, silence_rllib, use_one_thread
+from ..cluster.training import Training, use_one_thread
 from ..records.provenance import cpu_name
 from ..terminal import say, show_table
 

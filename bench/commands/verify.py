@@ -4,13 +4,14 @@ import shlex
 
 import numpy as np
 
+from ...envs.checking import unsafe_start
 from ...envs.compiled.system import CompiledSystem
 from ...envs.gym_env import builtin_name
 from ...envs.inputs import InputError, brief
 from ...envs.registry import build_system
 from ...envs.system import System
-from ...experiments.expansion import find_modules_in
 from ...experiments.schema import command_layer
+from ...experiments.user_code import find_modules_in
 from ..terminal import say, show_table
 from .falsify import STAYS_SAFE, Evidence, falsify
 
@@ -28,6 +29,10 @@ def verify(
         say(f"Broken assumption: {assumption}.")
 
     if state is None:
+        # Parameters that break an assumption may leave no safe start, which is said above.
+        if not assumptions and (problem := unsafe_start(system, np.random.default_rng(seed))):
+            say(f"Counterexample: {problem}.")
+            return False
         evidence = falsify(system, states, episodes, seed)
         say(
             f"Tried {evidence.states:,} states with h ≥ 0, {evidence.near_boundary:,} of them with "

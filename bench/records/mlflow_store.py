@@ -90,15 +90,25 @@ class Store:
         elif self._uri is None:
             self._relocate(artifacts.as_uri())
 
+    def raise_epochs(self, run_id: str, epochs: int) -> None:
+        """MLflow has no call to change a parameter. On a server only the tag `epochs` follows."""
+        if self._uri is None:
+            with self._database() as database:
+                statement = "UPDATE params SET value = ? WHERE key = 'epochs' AND run_uuid = ?"
+                database.execute(statement, (str(epochs), run_id))
+
+    @contextlib.contextmanager
+    def _database(self) -> Iterator[sqlite3.Connection]:
+        path = self.study.folder / DATABASE
+        with contextlib.closing(sqlite3.connect(path)) as database, database:
+            yield database
+
     def _relocate(self, location: str) -> None:
         """MLflow keeps artifact folders as absolute paths, and has no call to change them."""
         if self.client.get_experiment(self.experiment_id).artifact_location == location:
             return
         values = location, self.experiment_id
-        with (
-            contextlib.closing(sqlite3.connect(self.study.folder / DATABASE)) as database,
-            database,
-        ):
+        with self._database() as database:
             database.execute(
                 "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", values
             )

@@ -1,11 +1,13 @@
 """The only writer to MLflow. It records each epoch once, and waits out a server that is down."""
 
 import collections
+import json
 import threading
 import time
 from collections.abc import Callable
 from typing import Any
 
+from ...algos.registry import find_method
 from ...experiments.trials import Trial
 from ..cluster.sweep import Update
 from .mlflow_store import TRIAL_TAG, Store, logged_epochs, mlflow, short_cause
@@ -110,7 +112,18 @@ class Tracker:
         values = {k: v for k, v in (cell.values | labels).items() if k not in run.data.params}
         parameters = [Param(key, str(value)[:6000]) for key, value in values.items()]
         made_by = self._code | {"mlflow.source.git.commit": self._code["commit"]}
-        all_tags = labels | made_by | ({"cpu": update.cpu} if update.cpu else {})
+        method = find_method(cell.method)
+        parts = {"learner": method.learner, "override": method.override or "none"}
+        made_by |= {"code": json.dumps(cell.code)} if cell.code else {}
+        if run.data.params.get("epochs", str(trial.epochs)) != str(trial.epochs):
+            self._store.raise_epochs(run_id, trial.epochs)
+        all_tags = (
+            labels
+            | parts
+            | {"epochs": trial.epochs}
+            | made_by
+            | ({"cpu": update.cpu} if update.cpu else {})
+        )
         client.log_batch(run_id, params=parameters, tags=_tags(all_tags), synchronous=True)
         client.update_run(run_id, "RUNNING")
         return run_id, logged_epochs(run, trial)

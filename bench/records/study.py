@@ -12,9 +12,12 @@ import filelock
 
 from ...envs.inputs import InputError
 from ...experiments.trials import Cell, Experiment, Trial
+from .mixing import ACCEPT_FLAG, changed_modules, refuse_mixing
 
-FORMAT = 1
+FORMAT = 2
 """The version of the folder's layout, of `study.json` and of the checkpoints."""
+_SINCE_FORMAT_1 = {"normalise_observations": False}
+"""Settings that format 1 lacks, with the values that its trials had in effect."""
 MANIFEST, DATABASE = "study.json", "mlflow.db"
 
 
@@ -30,6 +33,8 @@ class Study:
     module_folder: str | None = None
     invocations: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     """Each `run` that trained: when, for how long and with which code."""
+    accepted_changes: list[str] = dataclasses.field(default_factory=list)
+    """The user's modules that changed between one result and another."""
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -38,14 +43,15 @@ class Study:
             raise InputError(f"{folder} is not an output folder of `run`: it has no {MANIFEST}")
         try:
             saved = json.loads(path.read_bytes())
-            if (version := saved.pop("format")) != FORMAT:
+            if (version := saved.pop("format")) not in range(1, FORMAT + 1):
                 raise InputError(
-                    f"{path} has format {version}, and this barrierbench reads format {FORMAT}: "
-                    "upgrade barrierbench"
+                    f"{path} has format {version}, and this barrierbench reads up to "
+                    f"{FORMAT}: upgrade barrierbench"
                 )
             trials = []
             for fields in saved.pop("cells"):
                 seeds = fields.pop("seeds")
+                fields["settings"] = _SINCE_FORMAT_1 | fields["settings"]
                 trials += [Trial(Cell(**fields), seed) for seed in seeds]
             return cls(folder, trials=trials, **saved)
         except InputError:
@@ -54,22 +60,35 @@ class Study:
             raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from None
 
     @classmethod
-    def extended(cls, folder: Path, experiment: Experiment) -> Self:
+    def extended(cls, folder: Path, experiment: Experiment, accept_code: bool = False) -> Self:
         """The folder's study, or a new one, with the experiment's trials added. Saves nothing."""
         if (folder / MANIFEST).exists():
             study = cls.load(folder)
         else:
             _refuse_foreign_files(folder)
             study = cls(folder, experiment.name)
-        old, new = _cells(study.trials), _cells(experiment.trials)
-        for labels, cell in new.items():
-            left_out = (other for key, other in old.items() if key not in new)
-            for other in [old[labels]] if labels in old else left_out:
-                _refuse_mixing(folder, other, cell)
-        study.trials = list({t.key: t for t in (*study.trials, *experiment.trials)}.values())
+        refuse_mixing(folder, study.trials, experiment.trials)
+        if changed := changed_modules(study.trials, experiment.trials):
+            if not accept_code:
+                raise InputError(
+                    f"the module {', '.join(changed)} has changed since it made the results in "
+                    f"{folder}. Choose another --out, or pass {ACCEPT_FLAG} if they still compare"
+                )
+            study.accepted_changes = sorted({*study.accepted_changes, *changed})
+        study._add(experiment.trials)
         if experiment.modules:
             study.module_folder = str(experiment.modules.folder)
         return study
+
+    def _add(self, trials: list[Trial]) -> None:
+        """Trials that are here already take on their cell's new length and code."""
+        cells = {trial.cell.labels: trial.cell for trial in trials}
+        code = {module: digest for cell in cells.values() for module, digest in cell.code.items()}
+        for cell in (trial.cell for trial in self.trials):
+            own = {module: code.get(module, digest) for module, digest in cell.code.items()}
+            cells.setdefault(cell.labels, dataclasses.replace(cell, code=own))
+        joined = {t.key: Trial(cells[t.cell.labels], t.seed) for t in (*self.trials, *trials)}
+        self.trials = list(joined.values())
 
     def save(self) -> None:
         cells: dict[tuple[str, str], dict[str, Any]] = {}
@@ -117,31 +136,10 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def _cells(trials: list[Trial]) -> dict[tuple[str, str], Cell]:
-    return {trial.cell.labels: trial.cell for trial in trials}
-
-
 def _refuse_foreign_files(folder: Path) -> None:
     """Files that a new study would overwrite, or take for its own."""
     for pattern in ("report/*", "metrics.csv.gz", "checkpoints/*/*"):
         if found := next(folder.glob(pattern), None):
             raise InputError(
                 f"{found} exists, but no {MANIFEST} says whose it is: use another --out"
-            )
-
-
-def _refuse_mixing(folder: Path, old: Cell, new: Cell) -> None:
-    """The same cell must agree in everything. Different ones must agree in what they share."""
-    keys = old.values.keys() | new.values.keys()
-    if old.labels != new.labels:
-        keys = (old.values.keys() & new.values.keys()) - {*old.algorithm_keys, *new.algorithm_keys}
-        keys -= {"method"} if old.algorithm != new.algorithm else set()
-        if old.env != new.env:
-            keys -= {"system", *old.parameters, *old.env_keys, *new.env_keys}
-    for key in sorted(keys, key=lambda key: (key not in ("system", "method", "solver"), key)):
-        before, now = old.values.get(key), new.values.get(key)
-        if before != now:
-            raise InputError(
-                f"{folder} holds {old.algorithm} on {old.env} with {key} = {before}, and this "
-                f"experiment has {key} = {now}. Choose another --out, or set it for a new label"
             )

@@ -118,7 +118,7 @@ def test_no_name_is_both_a_setting_and_a_parameter():
         ("- 1", "expected the keys"),
         ("envs: [car", "line 1"),
         ("envs: !!python/object/apply:os.getcwd []", "line 1"),
-        (b"envs: car\n# r\xe9glage", "line 2 is not valid utf-8"),
+        (b"# \xe9\nenvs: {name: car, label: '# r\xe9gl'}", "line 2 is not valid utf-8"),
         pytest.param("#" * 1_000_001, "limit of 1,000,000 bytes", id="size"),
         pytest.param("a: " + "[" * 5000, "nesting", id="nesting"),
         pytest.param(BOMB, "aliases written out", id="aliases"),
@@ -148,7 +148,10 @@ def test_bad_input_exits_with_2_and_writes_nothing(cli, tmp_path):
         (["algorithms=lag", "multiplier_rate=1"], None),
         (["algorithms={name: trpo, label: bold, max_kl: 0.1}"], None),
         (["envs={name: car, label: near, headway: 1}"], None),
-        (["epochs=5"], "epochs = 200.*epochs = 5"),
+        (["epochs=5"], "epochs = 200.*epochs = 5.*only be raised"),
+        (["epochs=300", "seeds=[0, 1, 2]"], None),
+        (["epochs=300", "seeds=0"], "seed-1.*add that seed"),
+        (["epochs=300", "seeds=[0, 1, 2]", "max_kl=1"], "max_kl"),
         (["seeds=[2]", "headway=1"], "headway = 1.8"),
         (["algorithms=lag", "headway=1"], "headway = 1.8"),
         (["envs=fixed-wing", "solver=guard"], "solver = fast"),
@@ -165,8 +168,8 @@ def test_changed_settings_never_mix_with_old_results(load, tmp_path, assignments
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "study.json").write_text('{"format": 2}')
-    with pytest.raises(InputError, match=r"format 2.*upgrade"):
+    (tmp_path / "study.json").write_text('{"format": 3}')
+    with pytest.raises(InputError, match=r"format 3.*upgrade"):
         Study.load(tmp_path)
 
 

@@ -1,0 +1,96 @@
+"""The user's own modules behind a trial, found by following import statements."""
+
+import ast
+import hashlib
+import importlib.util
+import site
+import sys
+import sysconfig
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+
+def find_modules_in(*folders: Path) -> None:
+    """Let `module:attribute` name modules in these folders and the working directory."""
+    # At the end, so that a stray `random.py` there cannot stand in for a library.
+    sys.path += [str(f) for f in dict.fromkeys((*folders, Path.cwd())) if str(f) not in sys.path]
+
+
+def modules_named(*names: str) -> list[str]:
+    """The modules in `module:attribute`, `module:Name-v0` and `learner+module:attribute`."""
+    parts = (part for name in names for part in name.split("+"))
+    return sorted({part.partition(":")[0] for part in parts if ":" in part})
+
+
+def is_installed(path: Path) -> bool:
+    folders = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
+    return any(path.resolve().is_relative_to(Path(folder).resolve()) for folder in folders)
+
+
+def digests(named: Iterable[str], also_local: Iterable[str] = ()) -> dict[str, str]:
+    """A hash of each module's source, whatever its line endings."""
+    return {
+        module: hashlib.sha256(source.replace(b"\r\n", b"\n")).hexdigest()[:16]
+        for module, source in sorted(_sources(named, also_local).items())
+    }
+
+
+def reads_attribute(named: Iterable[str], attribute: str) -> str | None:
+    """The first of the modules that has `.attribute` in its code."""
+    for module, source in _sources(named).items():
+        if any(isinstance(n, ast.Attribute) and n.attr == attribute for n in _nodes(source)):
+            return module
+    return None
+
+
+def _sources(named: Iterable[str], also_local: Iterable[str] = ()) -> dict[str, bytes]:
+    """Of installed packages, only those that are named count as the user's."""
+    pending = list(named)
+    own = {module.partition(".")[0] for module in pending}
+    pending += also_local
+    sources: dict[str, bytes] = {}
+    seen = set()
+    while pending:
+        if (module := pending.pop()) in seen:
+            continue
+        seen.add(module)
+        top, file = module.partition(".")[0], _file_of(module)
+        pending += filter(None, [module.rpartition(".")[0]])
+        if file and top != "barrierbench" and (top in own or not is_installed(file)):
+            sources[module] = file.read_bytes()
+            package = module if file.stem == "__init__" else module.rpartition(".")[0]
+            pending += _imports(sources[module], package)
+    return sources
+
+
+def _file_of(module: str) -> Path | None:
+    """Without importing anything."""
+    top, *rest = module.split(".")
+    try:
+        spec = importlib.util.find_spec(top)
+    except (ImportError, ValueError):
+        return None
+    if spec is None:
+        return None
+    if not rest:
+        return Path(spec.origin) if spec.has_location and spec.origin else None
+    stems = [Path(folder, *rest) for folder in spec.submodule_search_locations or ()]
+    files = (file for stem in stems for file in (stem / "__init__.py", stem.with_suffix(".py")))
+    return next(filter(Path.is_file, files), None)
+
+
+def _imports(source: bytes, package: str) -> Iterator[str]:
+    for node in _nodes(source):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            above = package.split(".")[: package.count(".") + 2 - node.level] if node.level else []
+            if base := ".".join(filter(None, [*above, node.module])):
+                yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def _nodes(source: bytes) -> Iterator[ast.AST]:
+    try:
+        return ast.walk(ast.parse(source))
+    except (SyntaxError, ValueError):
+        return iter(())  # An extension module, or one that fails when it is imported.
