@@ -28,22 +28,23 @@ def with_override(config: Any, name: str, **settings: Any) -> Any:
         config.override = name
         return config.training(**settings)
     config.override, config.override_settings = name, settings
-    config.__class__ = _mixed(_KeepsRunnerGuarded, config.__class__)
+    config.__class__ = _keeping_runner_guarded(config.__class__)
     config.env_runner_cls = config.env_runner_cls
     # The override clips, and actions are in [−1, 1] already.
     return config.environment(normalize_actions=False, clip_actions=False)
 
 
-class _KeepsRunnerGuarded:
-    def __setattr__(self, key: str, value: Any) -> None:
-        if key == "env_runner_cls":
-            value = value or SingleAgentEnvRunner
-            if not issubclass(value, SingleAgentEnvRunner):
-                raise InputError(f"an override needs a SingleAgentEnvRunner, not {value.__name__}")
-            value = _mixed(_Guarded, value)
-        super().__setattr__(key, value)
+@functools.cache
+def _keeping_runner_guarded(base: Any) -> type:
+    """Not a mixin: Python lets an object change only to a class with the same first base."""
 
-    __setitem__ = __setattr__
+    def set_value(config: Any, key: str, value: Any) -> None:
+        if key == "env_runner_cls":
+            value = _guarded(value or SingleAgentEnvRunner)
+        base.__setattr__(config, key, value)
+
+    members = {"__setattr__": set_value, "__setitem__": set_value, "keeps_runner_guarded": True}
+    return base if hasattr(base, "keeps_runner_guarded") else type(base.__name__, (base,), members)
 
 
 class _Remembering(BatchedSafeActions):
@@ -90,5 +91,7 @@ class _Guarded:
 
 
 @functools.cache
-def _mixed(mixin: type, base: type) -> type:
-    return base if issubclass(base, mixin) else type(base.__name__, (mixin, base), {})
+def _guarded(runner: type) -> type:
+    if not issubclass(runner, SingleAgentEnvRunner):
+        raise InputError(f"an override needs a SingleAgentEnvRunner, not {runner.__name__}")
+    return runner if issubclass(runner, _Guarded) else type(runner.__name__, (_Guarded, runner), {})
