@@ -25,6 +25,17 @@ class BadlyNamed(Halfway):
         return {"share (%)": 1.0}
 
 
+class Dithering(Halfway):
+    def replace(self, states, nominal, evasive, barriers):
+        between = nominal + self.rng.random() * (evasive - nominal)
+        return super().replace(states, between, evasive, barriers)
+
+
+class BadStart(DoubleIntegrator):
+    def start(self, rng):
+        return super().start(rng) if rng.random() < 0.9 else np.array([0.1, -2.0])
+
+
 class Gated(DoubleIntegrator):
     """Slow while the file named by GATE exists, so that a test can act in mid-training."""
 

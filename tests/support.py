@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -35,11 +36,38 @@ def overridden(system, rng, count):
     return states[unsafe][:count], nominal[unsafe][:count]
 
 
-def trial_of(env, algorithm, **values):
+def experiment_of(env, algorithm, **values):
     from barrierbench.experiments.expansion import load_experiment
 
     values = {"envs": env, "algorithms": algorithm, "seeds": 0} | values
-    return load_experiment("quick", [f"{key}={value}" for key, value in values.items()]).trials[0]
+    return load_experiment("quick", [f"{key}={value}" for key, value in values.items()])
+
+
+def trial_of(env, algorithm, **values):
+    return experiment_of(env, algorithm, **values).trials[0]
+
+
+def trained(folder, env, method, **values):
+    """The metrics of a trial in an output folder, without Tune and MLflow. Ray must be running."""
+    from barrierbench.bench.cluster.training import Training
+    from barrierbench.bench.records.study import Study
+
+    folder.mkdir(exist_ok=True)
+    experiment = experiment_of(env, method, **values)
+    study = Study.extended(folder, experiment)
+    study.save()
+    training = Training(experiment.trials[0], study.checkpoints)
+    training.advance(1e9)
+    return pd.DataFrame(training.history)
+
+
+def shown(output):
+    """The one row of the table that `play` prints, by column."""
+    lines = [line.strip() for line in output.splitlines()]
+    at = next(index for index, line in enumerate(lines) if line.startswith("Episodes"))
+    names, cells = (re.split(r"\s{2,}", lines[index]) for index in (at, at + 2))
+    numbers = (float(cell.split()[0].rstrip("%").replace(",", "")) for cell in cells)
+    return dict(zip(names, numbers, strict=True))
 
 
 def untimed(rows):

@@ -117,6 +117,7 @@ def test_baselines_run_on_a_gymnasium_id(method):
         *(("car", method) for method in (*BASELINES, *OVERRIDES)),
         ("fixed-wing", "bf-lag"),
         ("plugins:Bandit-v0", "lag"),
+        ("fixed-wing", "{name: usl, override: bf-lag, normalise_observations: true}"),
     ],
 )
 def test_resuming_changes_nothing(env, method, tmp_path):
@@ -151,3 +152,16 @@ def test_gaps_are_measured_in_the_last_epoch(tmp_path):
     assert (
         last["gap_bf_optimal"] < last["gap_applied"] == last["gap_bf_line"] < last["gap_bf_single"]
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cpo_improves_where_cost_and_limit_are_both_zero(seed):
+    task = {"name": "tasks:Thermostat-v0", "cost": "zero"}
+    metrics = train(task, "cpo", 6, seeds=seed, steps_per_epoch=600)[1]
+    assert (metrics.kl > 0).all()
+    assert metrics.episode_reward.iloc[-1] > metrics.episode_reward[0]
+
+
+def test_a_policy_that_takes_no_step_is_named():
+    with pytest.warns(UserWarning, match="no step for 10 epochs: set normalise_observations"):
+        train("car", "trpo", 10, steps_per_epoch=60, max_kl=1e-30)

@@ -11,7 +11,7 @@ from barrierbench.algos.rllib.clock import Clock
 from barrierbench.analysis.claims import FAILS, HOLDS, UNDECIDED, claims_table
 from barrierbench.analysis.report import write_report
 from barrierbench.analysis.results import Results
-from barrierbench.analysis.tables import results_table
+from barrierbench.analysis.tables import outside_table, results_table
 from barrierbench.analysis.timing import timing_table
 from barrierbench.analysis.writing import read_csv, write_csv
 
@@ -91,6 +91,20 @@ def test_every_claim_can_fail(method, change, claim):
 )
 def test_few_seeds_short_runs_and_ties_decide_nothing(options):
     assert not_holding(study(**options))["BF Lag beats BF Single"] == UNDECIDED
+
+
+def test_the_claims_judge_only_the_paper_s_eight():
+    methods = [*BASELINES, *OVERRIDES[:3], "cpo+bf-line"]
+    results = study({"cpo+bf-line": {"episode_reward": 99}}, methods=methods)
+    assert not_holding(results) == {}
+    assert "CPO + BF Line" in results_table(results).markdown()
+
+
+def test_steps_without_the_guarantee_get_a_table():
+    assert outside_table(study({"bf-line": {"outside_rate": 0}})) is None
+    results = study({"bf-line": {"outside_rate": 0.25}, "bf-lag": {"outside_rate": 0}})
+    rows = outside_table(results).shown.to_numpy().tolist()
+    assert rows == [[env, "BF Line", "3", "25.0%"] for env in ("fixed-wing", "car")]
 
 
 def test_results_and_timing_tables():

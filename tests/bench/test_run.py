@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import ray
 from PIL import Image
-from support import ROOT
+from support import ROOT, shown
 
 from barrierbench.bench import load_policy
 from barrierbench.bench.records.mlflow_store import Store
@@ -58,7 +58,7 @@ def test_the_worked_example_from_start_to_finish(cli, tmp_path, monkeypatch):
     chosen = "--env", "boat", "--algorithm", "BF Lag", "--episodes", 30, "--sample"
     status, output = cli("play", moved, *chosen, "--gif", gif, "--plot", plot)
     assert status == 0, output
-    assert output.split("Saved")[0].split()[-3:-1] == ["0", "0"]
+    assert shown(output)["Violations"] == 0
     assert Image.open(gif).n_frames > 50
     assert Image.open(plot).width > 500
     *_, violations, _, rate = cli("play", moved, *chosen, "--no-override")[1].split()

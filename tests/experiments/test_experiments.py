@@ -48,6 +48,14 @@ def test_files_as_people_save_them(load, encoding):
     assert [first.cell.settings[key] for key in keys] == [0.001, 60_000, 100, False]
 
 
+@pytest.mark.parametrize("encoding", ["cp1252", "cp1251", "shift_jis"])
+def test_only_comments_may_be_in_another_encoding(load, encoding):
+    word = {"cp1252": "réglé…", "cp1251": "опыт", "shift_jis": "実験"}[encoding]
+    assert len(load(f"# {word}\n{LEAST}epochs: 3  # {word}\n".encode(encoding)).trials) == 4
+    with pytest.raises(InputError, match="line 1 is not valid"):
+        load(LEAST.replace("[car]", f"[{{name: car, label: {word}}}]").encode(encoding))
+
+
 def test_narrower_scopes_and_the_command_line_win(load):
     text = (
         "envs: [car, fixed-wing]\nalgorithms: [trpo, {name: trpo, label: bold, max_kl: 0.3}]\n"

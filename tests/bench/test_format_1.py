@@ -1,0 +1,74 @@
+"""What the first release stored still opens, and its seeds still give its metrics."""
+
+import tarfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from ray.rllib.algorithms.algorithm import Algorithm
+from support import ROOT, shown, trained, trial_of
+
+from barrierbench.bench import load_policy
+from barrierbench.bench.records.mlflow_store import Store
+from barrierbench.bench.records.study import Study
+from barrierbench.envs import make_env
+
+FIXTURES = ROOT / "tests" / "fixtures"
+RELEASED = pd.read_csv(FIXTURES / "format-1-metrics.csv")
+
+
+@pytest.fixture
+def stored(tmp_path):
+    with tarfile.open(FIXTURES / "format-1.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path / "format-1"
+
+
+def test_report_play_load_policy_and_a_longer_run(stored, cli, request):
+    out = stored / "out"
+    assert "1 of 8 trials have not finished" in cli("report", out)[1]
+    before = pd.read_csv(out / "report" / "metrics.csv")
+    runs = {key: run.info.run_id for key, run in Store(Study.load(out)).runs().items()}
+
+    for env, algorithm in ("bandit", "lag"), ("double-integrator", "bf-lag"):
+        played = shown(cli("play", out, "--env", env, "--algorithm", algorithm)[1])
+        assert played["Episodes"] == 20
+    observation, info = make_env("double-integrator").reset(seed=0)
+    policy = load_policy(out, "double-integrator", "bf-lag")
+    assert abs(policy(observation, info["state"])) <= 1
+
+    status, output = cli("run", stored / "tiny.yaml", "--out", out, "--set", "lag.epochs=5")
+    assert (status, "2 trials to run" in output) == (0, True), output
+    after = pd.read_csv(out / "report" / "metrics.csv")
+    kept = before[["env", "algorithm", "epoch"]].merge(after)[before.columns]
+    pd.testing.assert_frame_equal(kept, before)
+    assert after[after.algorithm == "bf-line"].epoch.tolist() == list(range(1, 61))
+    now = Store(Study.load(out)).runs()
+    assert {key: run.info.run_id for key, run in now.items()} == runs
+    lag = now[trial_of("double-integrator", "lag").key].data
+    assert (lag.params["epochs"], lag.tags["learner"], lag.tags["override"]) == ("5", "lag", "none")
+
+    request.getfixturevalue("embedded_ray")
+    tiny = {"steps_per_epoch": 200, "num_envs": 5, "hidden_size": 4, "critic_steps": 5}
+    whole = trained(stored / "new", "double-integrator", "lag", epochs=5, horizon=20, **tiny)
+    longer = after[(after.env == "double-integrator") & (after.algorithm == "lag")]
+    np.testing.assert_allclose(longer.episode_reward, whole.episode_reward, rtol=1e-3)
+
+
+@pytest.mark.usefixtures("embedded_ray")
+@pytest.mark.parametrize("name", ["trpo", "ppo"])
+def test_rllib_s_own_checkpoints_go_on(name, stored):
+    algorithm = Algorithm.from_checkpoint(str(stored / "rllib" / name))
+    iteration = algorithm.iteration
+    assert algorithm.train()["training_iteration"] == iteration + 1 > 1
+
+
+@pytest.mark.usefixtures("embedded_ray")
+@pytest.mark.parametrize("method", RELEASED.algorithm.unique())
+def test_a_seed_gives_the_released_metrics(method, tmp_path):
+    """Bit for bit on the CPU that made them. On another, rounding differs and learning grows it."""
+    for env, expected in RELEASED[RELEASED.algorithm == method].groupby("env"):
+        expected = expected.drop(columns=["env", "algorithm"]).dropna(axis=1, how="all")
+        values = {"burn_in_share": 0.5} if method == "usl" else {}
+        metrics = trained(tmp_path / env, env, method, epochs=2, **values)
+        np.testing.assert_allclose(metrics[expected.columns], expected, rtol=0.01, atol=1e-4)
