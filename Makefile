@@ -10,7 +10,7 @@ OUT ?= $(or $(shell ls -td runs/*/study.json 2>/dev/null | head -n 1 | sed 's|/s
 # Only an OUT that was typed moves a training run.
 TO = $(if $(filter command,$(origin OUT)),--out "$(OUT)")
 
-.PHONY: quick reproduce beyond timing-table report ui speed test lint install publish
+.PHONY: quick reproduce beyond timing-table report ui speed scale test test-cluster lint install publish
 
 quick beyond: $(INSTALLED)
 	$(BIN)/barrierbench run $@ $(TO) $(ARGS)
@@ -25,11 +25,14 @@ timing-table: $(INSTALLED)
 report ui: $(INSTALLED)
 	$(BIN)/barrierbench $@ "$(OUT)" $(ARGS)
 
-speed: $(INSTALLED)
-	$(BIN)/barrierbench speed $(ARGS)
+speed scale: $(INSTALLED)
+	$(BIN)/barrierbench $@ $(ARGS)
 
 test: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+test-cluster: $(INSTALLED)
+	$(BIN)/pytest -n 2 --dist loadfile -rs tests/cluster $(ARGS)
 
 # mypy needs the root to have the package's name, which a clone may lack.
 lint: $(INSTALLED)

@@ -43,7 +43,11 @@ class Results:
         others.sort(key=lambda name: not name.startswith("time_"))
         metrics = metrics.reindex(columns=[*_FIRST_COLUMNS, *others])
         types = dict.fromkeys(metrics.columns, float) | dict.fromkeys(_COUNTS, int)
-        return metrics.astype(types | {"env": str, "algorithm": str})
+        metrics = metrics.astype(types | {"env": str, "algorithm": str})
+        numbers = metrics.select_dtypes(float)
+        # MLflow's databases hold infinity as the largest float.
+        restored = numbers.mask(numbers.abs() >= 1.7976931e308, numbers * math.inf)
+        return metrics.assign(**dict(restored.items()))
 
     @functools.cached_property
     def summary(self) -> pd.DataFrame:

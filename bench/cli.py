@@ -1,10 +1,13 @@
 """The command line. Each command imports what it needs, so that `--help` is quick."""
 
+import contextlib
 import functools
 import os
 import signal
 import sys
+import traceback
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -28,6 +31,9 @@ TrackingUri = Annotated[
         metavar="URI", help="MLflow store. Default: MLFLOW_TRACKING_URI, or the folder's."
     ),
 ]
+Storage = Annotated[
+    str | None, typer.Option(metavar="URI", help="The checkpoints' storage, to add its keys.")
+]
 
 
 @app.command()
@@ -41,7 +47,9 @@ def run(
     assignments: Assignments = None,
     address: Annotated[
         str | None,
-        typer.Option(metavar="RAY", help="Ray cluster. Default: RAY_ADDRESS, or an embedded Ray."),
+        typer.Option(
+            metavar="RAY", help="http://HEAD:8265 or HEAD:6379. Default: RAY_ADDRESS, or embedded."
+        ),
     ] = None,
     tracking_uri: TrackingUri = None,
     storage: Annotated[
@@ -59,18 +67,29 @@ def run(
     loaded = load_experiment(experiment, assignments or ())
     folder = out.expanduser() if out else Path("runs", loaded.name)
 
-    from .commands import run as running
+    from .commands.request import Request
 
+    request = Request(loaded, folder, tracking_uri, storage, accept_code)
     if dry_run:
-        running.dry_run(loaded, folder, tracking_uri, accept_code)
+        from .commands.dry_run import dry_run as list_trials
+
+        list_trials(request)
         return
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    address = address or os.environ.get("RAY_ADDRESS", "")
     try:
-        succeeded = running.run(loaded, folder, address, tracking_uri, storage, accept_code)
+        if address.lower().startswith(("http://", "https://")):
+            from .commands.submit import submit
+
+            status = submit(request, address)
+        else:
+            from .commands.run import run as run_here
+
+            status = 0 if run_here(request, address) else 1
     except KeyboardInterrupt:
         print("Interrupted. The same command continues.", file=sys.stderr)
-        raise typer.Exit(130) from None
-    raise typer.Exit(0 if succeeded else 1)
+        status = 130
+    raise typer.Exit(status)
 
 
 @app.command()
@@ -82,11 +101,15 @@ def report(folder: Folder, tracking_uri: TrackingUri = None) -> None:
 
 
 @app.command()
-def ui(folder: Folder, port: Annotated[int, typer.Option(min=1, max=65535)] = 5000) -> None:
+def ui(
+    folder: Folder,
+    port: Annotated[int, typer.Option(min=1, max=65535)] = 5000,
+    tracking_uri: TrackingUri = None,
+) -> None:
     """Serve MLflow's UI for a folder, on loopback."""
     from .commands.ui import serve
 
-    serve(folder, port)
+    serve(folder, port, tracking_uri)
 
 
 @app.command()
@@ -117,12 +140,13 @@ def play(
     sample: Annotated[bool, typer.Option(help="Draw actions, as in training.")] = False,
     gif: Annotated[Path | None, typer.Option(help="Save the first episode as a GIF.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Save its trajectory as PNG or PDF.")] = None,
+    storage: Storage = None,
 ) -> None:
     """Evaluate a trained policy on fresh episodes."""
     from .commands.play import play
     from .policy import load_trained
 
-    play(load_trained(folder, env, algorithm, seed), episodes, override, sample, gif, plot)
+    play(load_trained(folder, env, algorithm, seed, storage), episodes, override, sample, gif, plot)
 
 
 @app.command()
@@ -137,28 +161,52 @@ def speed(
     benchmark(rounds, steps, memory_epochs)
 
 
+@app.command()
+def scale(
+    trials: Annotated[int, typer.Option(min=0, help="The larger of two runs, ten to one.")] = 800,
+    at_once: Annotated[int, typer.Option(min=0, help="Trials whose reports to simulate.")] = 200,
+    seconds: Annotated[float, typer.Option(min=1, help="How long to simulate them.")] = 40,
+    tracking_uri: Annotated[
+        str | None, typer.Option(metavar="URI", help="A store to try. It keeps the runs.")
+    ] = None,
+) -> None:
+    """Measure the driver's CPU, memory and MLflow lag with many trials."""
+    from .commands.scale import benchmark
+
+    benchmark(trials, at_once, seconds, tracking_uri)
+
+
 def _show_warning(usual: Any, said: set[str], message: Any, *details: Any) -> None:
     from ..envs.inputs import Caution
+    from ..experiments.secrets import hide
 
     if not isinstance(message, Caution):
-        usual(message, *details)
+        usual(hide(str(message)), *details)
     elif str(message) not in said:
         said.add(str(message))
-        print(f"warning: {message}", file=sys.stderr)
+        print(f"warning: {hide(str(message))}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def reporting_errors() -> Iterator[None]:
+    """Warnings and bad input take one line each. Nothing shows a secret."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = functools.partial(_show_warning, warnings.showwarning, set())
+            yield
+    except Exception as error:
+        from ..envs.inputs import InputError
+        from ..experiments.secrets import hide, public_values
+
+        public_values(sys.argv)  # So that `hide` knows their secrets.
+        is_expected = isinstance(error, InputError | OSError)
+        print(hide(f"error: {error}" if is_expected else traceback.format_exc()), file=sys.stderr)
+        sys.exit(2 if is_expected else 1)
 
 
 def main() -> None:
     # Before NumPy loads: idle BLAS threads would spin on the cores that the trials need.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = functools.partial(_show_warning, warnings.showwarning, set())
-            app()
-    except Exception as error:
-        from ..envs.inputs import InputError
-
-        if not isinstance(error, InputError | OSError):
-            raise
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+    with reporting_errors():
+        app()

@@ -16,9 +16,10 @@ from ..envs.gym_batch import GymBatch
 from ..envs.gym_env import builtin_name
 from ..envs.inputs import Caution, InputError, canonical, unknown
 from ..envs.system import Array
+from ..experiments.secrets import public
 from ..experiments.trials import Trial
 from ..experiments.user_code import digests, find_modules_in
-from .records.checkpoints import Checkpoints
+from .records.checkpoints import Checkpoints, storage_error
 from .records.study import Study
 
 
@@ -28,11 +29,18 @@ class Trained(NamedTuple):
     runner: ColumnarRunner
 
 
-def load_trained(folder: Path, env: str, algorithm: str, seed: int) -> Trained:
+def load_trained(
+    folder: Path, env: str, algorithm: str, seed: int, storage: str | None = None
+) -> Trained:
     study = Study.load(folder)
+    study.use_storage(storage)
     trial = _find(study, env, algorithm, seed)
-    if (saved := Checkpoints(study.checkpoints, trial.key).load()) is None:
-        raise InputError(f"{trial.name} has no checkpoint in {study.checkpoints}")
+    try:
+        saved = Checkpoints(study.checkpoints, trial.key).load()
+    except OSError as error:
+        raise storage_error(study.checkpoints, "read", error) from None
+    if saved is None:
+        raise InputError(f"{trial.name} has no checkpoint in {public(study.checkpoints)}")
     if study.module_folder:
         find_modules_in(Path(study.module_folder))
     silence_rllib()

@@ -9,7 +9,9 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
+from ..experiments.secrets import hide, public_values
 from ..experiments.trials import Trial
+from .records.update import Update
 
 _PLAIN_WIDTH = 200
 _PLAIN_EVERY = 30.0
@@ -19,7 +21,7 @@ if not console.is_terminal:
 
 
 def say(text: str) -> None:
-    console.print(text, soft_wrap=True)
+    console.print(public_values(text), soft_wrap=True)
 
 
 def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -45,6 +47,7 @@ class Progress:
         self._trained = self._ended = 0
         self._started: float | None = None
         self._last_line = time.monotonic()
+        self._said: set[object] = set()
         columns = progress.BarColumn(), progress.TaskProgressColumn(), "{task.description}"
         self._bar = progress.Progress(*columns, console=console, disable=not console.is_terminal)
         self._task = self._bar.add_task("starting", total=self._left)
@@ -56,8 +59,14 @@ class Progress:
     def __exit__(self, *exception: object) -> None:
         self._bar.stop()
 
-    def update(self, trial: Trial, epoch: int, status: str, cause: str) -> None:
-        now = time.monotonic()
+    def update(self, news: Update) -> None:
+        trial, status, cause, now = news.trial, news.status, news.cause, time.monotonic()
+        epoch = int(news.rows[-1]["epoch"]) if news.rows else 0
+        for caution in news.cautions:
+            # Once for all of a cell's seeds, whose numbers differ.
+            if (kind := (trial.cell.labels, caution[:20])) not in self._said:
+                self._said.add(kind)
+                say(f"warning: {trial.name}: {hide(caution)}")
         self._started = self._started or now
         gained = max(0, epoch - self._done[trial.key])
         self._done[trial.key] += gained

@@ -17,6 +17,7 @@ from ..envs.checking import Findings, check_environment
 from ..envs.inputs import Caution, InputError, unknown
 from .reading import read_yaml
 from .schema import AXES, OVERRIDE, Entry, Layer, choices, command_layer, file_layer, require_known
+from .secrets import public_values
 from .trials import Cell, Experiment, RunOptions, Trial, UserModules
 from .user_code import digests, find_modules_in, modules_named
 
@@ -219,5 +220,5 @@ def _heed(found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any
 
 
 def _label(label: str, swept: dict[str, Any]) -> str:
-    values = ", ".join(f"{key}={value}" for key, value in swept.items())
+    values = ", ".join(f"{key}={value}" for key, value in public_values(swept).items())
     return f"{label} ({values})" if swept else label

@@ -10,6 +10,7 @@ from ..envs.gym_env import builtin_name
 from ..envs.inputs import InputError, brief, canonical, unknown
 from ..envs.registry import parameter_defaults
 from .reading import parse_yaml
+from .secrets import public_values
 
 AXES = ("envs", "algorithms", "seeds")
 OVERRIDE = "override"
@@ -179,7 +180,7 @@ def _parts(item: Any) -> tuple[str, str, dict[str, Any]]:
         raise InputError(f"expected a name, got {brief(name)}")
     if not isinstance(label, str | int | float):
         raise InputError(f"label: expected text, got {brief(label)}")
-    label = " ".join(str(label).split())
+    label = " ".join(public_values(str(label)).split())
     if len(label) > _MAX_LABEL or not label.isprintable():
         raise InputError(f"label: use at most {_MAX_LABEL} printable characters: {brief(label)}")
     return name.strip(), label, values

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from ..algos.registry import find_method
 from ..envs.inputs import Checked, slug
+from .secrets import public_values
 
 
 class RunOptions(Checked):
@@ -42,7 +43,9 @@ class Cell:
 
     @property
     def values(self) -> dict[str, Any]:
-        return {"system": self.system, "method": self.method} | self.parameters | self.settings
+        """Fit to save and show: a URI among them has lost its secrets."""
+        names = {"system": self.system, "method": self.method}
+        return public_values(names | self.parameters | self.settings)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -45,6 +45,15 @@ class Gated(DoubleIntegrator):
         return super().advance(worlds, controls)
 
 
+class Leaky(DoubleIntegrator):
+    """Fails as a database's client might, quoting its URI and its password."""
+
+    def advance(self, worlds, controls):
+        if "LEAKED" in os.environ:
+            raise ConnectionError(f"no answer from {Path(os.environ['LEAKED']).read_text()}\0")
+        return super().advance(worlds, controls)
+
+
 class NotANumber(DoubleIntegrator):
     def advance(self, worlds, controls):
         worlds, rewards, terminated = super().advance(worlds, controls)

@@ -1,6 +1,7 @@
 """Helpers that several test files share."""
 
 import contextlib
+import gzip
 import os
 import re
 import signal
@@ -8,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+import zipfile
 from pathlib import Path
 
 import pandas as pd
@@ -76,13 +78,27 @@ def untimed(rows):
     return frame.dropna(axis=1, how="all").sort_index(axis=1).reset_index(drop=True)
 
 
-def wait_for(condition, what, seconds=400, log=None):
+def wait_for(condition, what, seconds=200, log=None):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"no sign of {what}\n{log.read_text() if log else ''}"
         # Ray's workers run at low priority, so eager polling would starve them.
         time.sleep(0.5)
     return result
+
+
+def files_with(secret, *folders):
+    """The files that hold it, also compressed."""
+
+    def content(file):
+        if zipfile.is_zipfile(file):
+            with zipfile.ZipFile(file) as archive:
+                return b"".join(map(archive.read, archive.namelist()))
+        return gzip.decompress(file.read_bytes()) if file.suffix == ".gz" else file.read_bytes()
+
+    files = [file for folder in folders for file in Path(folder).rglob("*") if file.is_file()]
+    assert files
+    return [file for file in files if secret.encode() in content(file)]
 
 
 def free_port():

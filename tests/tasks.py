@@ -13,7 +13,9 @@ class Thermostat(gymnasium.Env):
 
     action_space = Box(10.0, 40.0, (1,))
 
-    def __init__(self, shape=(1,), unit=1.0, offset=0.0, cost="number", six_values=False):
+    def __init__(
+        self, shape=(1,), unit=1.0, offset=0.0, cost="number", six_values=False, source=None
+    ):
         self.observation_space = Box(-np.inf, np.inf, shape)
         self.unit, self.offset, self.cost, self.six_values = unit, offset, cost, six_values
 

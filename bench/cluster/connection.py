@@ -1,6 +1,7 @@
-"""Connecting to Ray, and checking that a cluster and its nodes can be used."""
+"""Connecting to a Ray cluster, or to an embedded Ray."""
 
 import contextlib
+import json
 import logging
 import os
 import shlex
@@ -9,7 +10,6 @@ import socket
 import sys
 import tempfile
 import threading
-import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,20 +17,16 @@ from urllib.parse import urlsplit
 
 import ray
 from ray._private.services import get_ray_address_from_environment
-from ray.exceptions import GetTimeoutError, RayError, RayTaskError, RuntimeEnvSetupError
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+from ray.exceptions import RayError
 
 from ...envs.inputs import InputError
-from ..terminal import say
+from ..environment import environment
 from .embedded import start_embedded
-from .preflight import node_problems
 from .shipping import stage_package, stage_user_modules
 from .watchdog import watching
 
 _CONNECT_SECONDS = 5
-_START_SECONDS = 300.0
-"""For a worker to answer. Ray itself would start one that keeps dying for ever."""
-_NODES_NAMED = 5
+_JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 
 
 @contextlib.contextmanager
@@ -65,9 +61,14 @@ def connected(
             ray.shutdown()
 
 
-def _join(address: str, **options: Any) -> None:
+def _join(address: str, runtime_env: dict[str, Any], **options: Any) -> None:
+    # Inside a job, Ray refuses a key that the job has set too. Its modules come after ours.
+    of_job = json.loads(os.environ.get(_JOB_CONFIG, "{}")).get("runtime_env") or {}
+    merged = {key: value for key, value in runtime_env.items() if key not in of_job}
+    merged["py_modules"] = [*runtime_env["py_modules"], *of_job.get("py_modules", ())]
     try:
-        ray.init(address=address, **options)
+        with environment({"RAY_OVERRIDE_JOB_RUNTIME_ENV": "1"}):
+            ray.init(address=address, runtime_env=merged, **options)
     except (OSError, RuntimeError, ValueError, RayError) as error:
         cause = " ".join(str(error).split())[:400]
         raise InputError(f"cannot join the Ray cluster at {address}: {cause}") from None
@@ -85,8 +86,8 @@ def cluster_address(given: str | None) -> str | None:
             raise InputError("the address is auto, but no Ray runs on this machine") from None
     if "://" in address:
         raise InputError(
-            f"cannot run at {address}: give HOST:PORT of the cluster's head on one of its nodes, "
-            "or send the command there with `ray job submit`"
+            f"cannot run at {address}: give the job server, such as http://HEAD:8265, or on one of "
+            "the cluster's nodes HEAD:PORT"
         )
     problems: list[object] = ["no answer from Ray"]
 
@@ -110,43 +111,3 @@ def cluster_address(given: str | None) -> str | None:
     if problems:
         raise InputError(f"cannot reach the Ray cluster at {address}: {problems[-1]}")
     return address
-
-
-def check_embedded() -> None:
-    """Stop if no worker starts on this machine."""
-    try:
-        ray.get(ray.remote(lambda: None).remote(), timeout=_START_SECONDS)
-    except RayError as error:
-        raise InputError(f"embedded Ray {_why_no_answer(error)}") from None
-
-
-def check_nodes(modules: list[str], checkpoints: str, marker: str) -> None:
-    """Stop at once, naming the node, if trials could not run on it."""
-    check = ray.remote(num_cpus=0, max_retries=0)(node_problems)
-    checks = {}
-    for node in ray.nodes():
-        if node["Alive"] and node["Resources"].get("CPU", 0) >= 1:
-            there = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-            task = check.options(scheduling_strategy=there).remote(modules, checkpoints, marker)
-            checks[task] = f"{node['NodeManagerAddress']} ({node['NodeID'][:8]})"
-    if not checks:
-        say("No node of the cluster has a core. Waiting for one to join.")
-    unfit, deadline = [], time.monotonic() + _START_SECONDS
-    for task, node in checks.items():
-        try:
-            problems = ray.get(task, timeout=max(0.0, deadline - time.monotonic()))
-        except (GetTimeoutError, RayTaskError, RuntimeEnvSetupError) as error:
-            problems = [_why_no_answer(error)]
-        except RayError:
-            continue  # The node has just gone, so no trial will go there.
-        if problems:
-            unfit.append(f"node {node} {'; '.join(problems)}")
-    if unfit:
-        more = [f"and {len(unfit) - _NODES_NAMED} more nodes"] if unfit[_NODES_NAMED:] else []
-        raise InputError("\n".join(unfit[:_NODES_NAMED] + more))
-
-
-def _why_no_answer(error: Exception) -> str:
-    if isinstance(error, GetTimeoutError):
-        return f"started no worker in {_START_SECONDS:.0f} s: see raylet.err in Ray's logs"
-    return f"cannot run our code: {str(error).strip().splitlines()[-1]}"

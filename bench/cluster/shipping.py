@@ -1,24 +1,27 @@
 """Which code goes to the workers: this package, and the user's modules that were imported."""
 
+import json
 import shutil
 import sys
 from collections.abc import Iterable
 from pathlib import Path
 
 from ...experiments.user_code import is_installed
-from ..records.provenance import PACKAGE
+from ..records.provenance import PACKAGE, SHIPPED, code_version
 
-_SUBPACKAGES = ("algos", "bench", "envs", "experiments")
+_SUBPACKAGES = ("algos", "analysis", "bench", "envs", "experiments")
 
 
 def stage_package(scratch: Path) -> str:
     """Copy the package under its own name. A checkout has another name, and much else in it."""
     target = scratch / "barrierbench"
-    sources = [file for name in _SUBPACKAGES for file in (PACKAGE / name).rglob("*.py")]
+    files = (file for name in _SUBPACKAGES for file in (PACKAGE / name).rglob("*.*"))
+    sources = [file for file in files if file.suffix in (".py", ".jinja", ".yaml")]
     for source in (PACKAGE / "__init__.py", *sources):
         copy = target / source.relative_to(PACKAGE)
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, copy)
+    (target / SHIPPED).write_text(json.dumps(code_version()))
     return str(target)
 
 

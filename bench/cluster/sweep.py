@@ -7,15 +7,19 @@ Tune's, because they must outlive the driver, a move of the folder and a change 
 import json
 import tempfile
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import ray
 from ray import tune
 
+from ...experiments.secrets import hide, public_values
 from ...experiments.trials import RunOptions, Trial
 from ..environment import environment
 from ..records.provenance import cpu_name
+from ..records.update import Update
 from ..terminal import say
+from .nodes import Nodes
 from .preflight import storage_problem
 
 _ATTEMPTS = 3
@@ -30,35 +34,25 @@ _TUNE_SETTINGS = {
 }
 
 
-class Update(NamedTuple):
-    """News of a trial. Its rows are already in a checkpoint, and may have been reported before."""
+class Shared(NamedTuple):
+    """What all trials have in common."""
 
-    trial: Trial
-    rows: list[dict[str, float]]
-    status: str = "RUNNING"
-    cause: str = ""
-    details: str = ""
-    cpu: str = ""
-    cautions: Sequence[str] = ()
-
-
-class _Job(NamedTuple):
-    trial: Trial
     checkpoints: str
     marker: str
-    seconds: float
+    options: RunOptions
 
 
 class TrialWorker(tune.Trainable):
-    def setup(self, config: dict[str, Any]) -> None:
+    def setup(self, config: dict[str, Any], work: Any = None) -> None:
         # Tune retries nothing that fails in here, so the work starts in `step`.
-        self._job: _Job = config["job"]()
+        self._work: tuple[list[Trial], Shared] = work or self._work
+        self._trial, self._shared = self._work[0][config["index"]], self._work[1]
         self._training: Any = None
         self._reported = self._failures = 0
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self.cleanup()
-        self.setup(new_config)
+        TrialWorker.setup(self, new_config)
         return True
 
     def cleanup(self) -> None:
@@ -75,22 +69,29 @@ class TrialWorker(tune.Trainable):
             self._failures += 1
             news = {"rows": [], "status": "RUNNING"}
             if self._failures == _ATTEMPTS:
-                cause = f"{type(error).__name__}{where}: {error}"
-                news |= {"status": "FAILED", "cause": cause, "details": traceback.format_exc()}
+                # So that this process knows the secrets too.
+                public_values([self._shared.checkpoints, self._trial.cell.values])
+                cause = hide(f"{type(error).__name__}{where}: {error}")
+                news |= {
+                    "status": "FAILED",
+                    "cause": cause,
+                    "details": hide(traceback.format_exc()),
+                }
+                news["node"] = ray.get_runtime_context().get_node_id()
         # As text, which Tune neither flattens nor copies.
         return {"news": json.dumps(news), "done": news["status"] != "RUNNING"}
 
     def _advance(self) -> dict[str, Any]:
         from .training import Training
 
-        job = self._job
+        shared = self._shared
         if self._training is None:
-            # A node may have joined after the checks at the start.
-            if problem := storage_problem(job.checkpoints, job.marker):
+            # A trial can reach a new node before the driver's check of it has ended.
+            if problem := storage_problem(shared.checkpoints, shared.marker):
                 raise OSError(f"this node {problem}")
-            self._training = Training(job.trial, job.checkpoints)
+            self._training = Training(self._trial, shared.checkpoints)
         else:
-            self._training.advance(job.seconds)
+            self._training.advance(shared.options.checkpoint_seconds)
             self._failures = 0
         history = self._training.history
         rows, self._reported = history[self._reported :], len(history)
@@ -99,52 +100,84 @@ class TrialWorker(tune.Trainable):
         return {"rows": rows, "status": status, "cpu": cpu_name(), "cautions": cautions}
 
 
-class _Relay(tune.Callback):
-    def __init__(self, on_update: Callable[[Update], None]) -> None:
-        self._on_update = on_update
+class _Round(tune.Callback, tune.Stopper):
+    """Relays one Tune experiment's news, and stops it once another node is found unfit.
+
+    Tune cannot change where a waiting trial may go. So the trials that are left start a new round,
+    from their checkpoints.
+    """
+
+    def __init__(
+        self, trials: list[Trial], nodes: Nodes, on_update: Callable[[Update], None]
+    ) -> None:
+        self._trials, self._nodes, self._on_update = trials, nodes, on_update
+        self._unfit = len(nodes.unfit)
+        self.left = {trial.key: trial for trial in trials}
 
     def on_trial_result(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
-        self._on_update(Update(trial.config["job"]().trial, **json.loads(info["result"]["news"])))
+        news = json.loads(info["result"]["news"])
+        node = news.pop("node", "")
+        self._relay(Update(self._trials[trial.config["index"]], **news), node)
 
     def on_trial_recover(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
-        say(f"{trial.config['job']().trial.name} lost its process or node, and will restart.")
+        name = self._trials[trial.config["index"]].name
+        say(f"{name} lost its process or node, and will restart.")
 
     def on_trial_error(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
-        details = str(trial.get_error())
+        details = hide(str(trial.get_error()))
         cause = f"its process or node kept dying: {' '.join(details.split())[:300]}"
-        self._on_update(Update(trial.config["job"]().trial, [], "FAILED", cause, details))
+        self._relay(Update(self._trials[trial.config["index"]], [], "FAILED", cause, details))
+
+    def _relay(self, update: Update, node: str = "") -> None:
+        if update.status == "FAILED":
+            self._nodes.settle(suspect=node)
+            if self.stop_all():
+                return  # It may well be that node's fault.
+        if update.status != "RUNNING":
+            self.left.pop(update.trial.key, None)
+        self._on_update(update)
+
+    def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
+        return False
+
+    def stop_all(self) -> bool:
+        self._nodes.look()
+        return len(self._nodes.unfit) > self._unfit
 
     def __getstate__(self) -> dict[str, Any]:
-        # Tune pickles its callbacks for a restore that we never ask for.
+        # Tune pickles these for a restore that we never ask for.
         return {}
 
 
 def sweep(
     trials: list[Trial],
-    checkpoints: str,
-    marker: str,
-    options: RunOptions,
+    shared: Shared,
+    nodes: Nodes,
     on_update: Callable[[Update], None],
+    worker: type[TrialWorker] = TrialWorker,
 ) -> None:
     """Run the trials on the Ray that this process is connected to."""
-    jobs = [_Job(trial, checkpoints, marker, options.checkpoint_seconds) for trial in trials]
-    with tempfile.TemporaryDirectory() as scratch, environment(_TUNE_SETTINGS):
-        tune.run(
-            TrialWorker,
-            config={"job": tune.grid_search([_sealed(job) for job in jobs])},
-            resources_per_trial={"cpu": 1},
-            max_concurrent_trials=options.concurrency or None,
-            reuse_actors=True,
-            max_failures=_RESTARTS,
-            callbacks=[_Relay(on_update)],
-            storage_path=scratch,
-            trial_dirname_creator=lambda trial: trial.trial_id,
-            checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
-            raise_on_failed_trial=False,
-            verbose=0,
-        )
-
-
-def _sealed(job: _Job) -> Callable[[], _Job]:
-    """Tune searches the containers of a config for search spaces. It cannot look in here."""
-    return lambda: job
+    while trials:
+        nodes.require_some()
+        where = {"ray.io/node-id": f"!in({','.join(nodes.unfit)})"} if nodes.unfit else {}
+        this_round = _Round(trials, nodes, on_update)
+        with tempfile.TemporaryDirectory() as scratch, environment(_TUNE_SETTINGS):
+            tune.run(
+                # Through the object store: Tune writes configs to files, and these hold secrets.
+                tune.with_parameters(worker, work=(trials, shared)),
+                config={"index": tune.grid_search(range(len(trials)))},
+                resources_per_trial=tune.PlacementGroupFactory(
+                    [{"CPU": 1}], bundle_label_selector=[where]
+                ),
+                max_concurrent_trials=shared.options.concurrency or None,
+                reuse_actors=True,
+                max_failures=_RESTARTS,
+                stop=this_round,
+                callbacks=[this_round],
+                storage_path=scratch,
+                trial_dirname_creator=lambda trial: trial.trial_id,
+                checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
+                raise_on_failed_trial=False,
+                verbose=0,
+            )
+        trials = list(this_round.left.values()) if this_round.stop_all() else []

@@ -15,9 +15,8 @@ from ...algos.rllib.algorithm import EPOCH_METRICS, silence_rllib
 from ...envs.inputs import Caution
 from ...experiments.trials import Trial
 from ..records.checkpoints import Checkpoints
+from ..records.update import Row
 
-Row = dict[str, float]
-"""An epoch's metrics, with its `epoch` and its `timestamp` in milliseconds."""
 _METRIC_NAME = re.compile(
     r"(?!(env|algorithm|seed|epochs?|timestamp)$)(?=.{1,250}$)\w[\w -]*([./]\w[\w -]*)*"
 )

@@ -4,9 +4,9 @@ Ray's main processes die with the driver, but their agents would linger for over
 """
 
 import contextlib
-import select
 import subprocess
 import sys
+import threading
 from collections.abc import Iterator
 
 import psutil
@@ -26,12 +26,14 @@ def _watch(pids: list[int]) -> None:
     for pid in pids:
         with contextlib.suppress(psutil.NoSuchProcess):
             seen.add(psutil.Process(pid))
-    roots, driver_is_gone = list(seen), False
-    while not driver_is_gone:
+    # The pipe ends with the driver. A thread waits for that, as Windows cannot select on a pipe.
+    roots, reader = list(seen), threading.Thread(target=sys.stdin.read)
+    reader.start()
+    while reader.is_alive():
         for root in roots:
             with contextlib.suppress(psutil.NoSuchProcess):
                 seen.update(root.children(recursive=True))
-        driver_is_gone = bool(select.select([sys.stdin], [], [], 2)[0])
+        reader.join(2)
     for process in seen:
         # psutil refuses a process id that has since been given to another process.
         with contextlib.suppress(psutil.NoSuchProcess):

@@ -1,7 +1,6 @@
 """`barrierbench report`: gather a folder's results for the analysis, and file the report."""
 
 import json
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,43 +11,44 @@ from ...analysis.report import write_report
 from ...analysis.results import KEYS, Results
 from ...analysis.writing import read_csv, write_csv
 from ...envs.inputs import InputError
-from ..records.study import DATABASE, Study, replacing
+from ...experiments.secrets import hide, public_values
+from ..records.study import DATABASE, METRICS, OUTCOMES, Study, replacing
 from ..terminal import say, show_table
 
 if TYPE_CHECKING:
     from ..records.mlflow_store import Store
 
-# Copies of what MLflow holds. With study.json they are all that a report needs.
-_METRICS, _OUTCOMES = "metrics.csv.gz", "outcomes.json"
 _OUTCOME_TAGS = ("cause", "cpu", "commit")
 
 
 def report(folder: Path, tracking_uri: str | None) -> None:
     study = Study.load(folder)
+    if not study.trials:
+        raise InputError(f"{folder} has no results yet: its job has not brought any back")
+    study.reach_tracking(tracking_uri)
     store = None
-    if tracking_uri or study.tracking_uri or (folder / DATABASE).exists():
-        from ..records.mlflow_store import Store, without_password
+    if study.tracking_uri or (folder / DATABASE).exists():
+        from ..records.mlflow_store import Store
 
-        ambient = os.environ.get("MLFLOW_TRACKING_URI", "")
-        if not tracking_uri and without_password(ambient) == study.tracking_uri:
-            tracking_uri = ambient
         try:
-            store = Store(study, tracking_uri)
+            store = Store(study)
             if store.experiment_id is None:
-                raise InputError(f"{without_password(store.uri)} has no runs of {folder}")
+                raise InputError(f"{store.place} has no runs of {folder}: `run` restores them")
         except InputError as error:
-            if not (folder / _METRICS).exists():
+            if not (folder / METRICS).exists():
                 raise
-            say(f"Using the folder's {_METRICS}, from its last report: {error}")
+            say(f"Using the folder's {METRICS}, from its last report: {error}")
             store = None
     report_on(study, store)
 
 
-def report_on(study: Study, store: "Store | None", show_timing: bool = False) -> None:
+def report_on(
+    study: Study, store: "Store | None", show_timing: bool = False, quiet: bool = False
+) -> None:
     runs = store.runs() if store else {}
     metrics, outcomes = _fetch(study, store, runs) if store else _read_copies(study)
     trials = pd.DataFrame(
-        {**vars(trial.cell), "seed": trial.seed, "epochs": trial.epochs}
+        {**public_values(vars(trial.cell)), "seed": trial.seed, "epochs": trial.epochs}
         | dict.fromkeys(("status", *_OUTCOME_TAGS), "")
         | outcomes.get(trial.key, {})
         for trial in study.trials
@@ -58,6 +58,8 @@ def report_on(study: Study, store: "Store | None", show_timing: bool = False) ->
     tables = write_report(results, folder)
     if store and runs:
         _file_as_artifact(store, next(runs[t.key] for t in study.trials if t.key in runs), folder)
+    if quiet:
+        return
 
     for name in ("missing", "outside", "results", "gap", *["timing"] * show_timing):
         if table := tables.get(name):
@@ -71,24 +73,26 @@ def _fetch(study: Study, store: "Store", runs: dict[str, Any]) -> tuple[pd.DataF
     for trial in study.trials:
         if run := runs.get(trial.key):
             tags = {name: run.data.tags.get(name, "") for name in _OUTCOME_TAGS}
-            outcomes[trial.key] = {"status": run.info.status} | tags
+            outcomes[trial.key] = (
+                {"status": run.info.status} | tags | {"cause": hide(tags["cause"])}
+            )
             labels = dict(zip(KEYS, (*trial.cell.labels, trial.seed), strict=True))
             history = store.history(run).assign(**labels)
             # MLflow keeps the gaps of what was the last epoch before `epochs` was raised.
             history.loc[history.epoch < trial.epochs, history.columns.isin(GAP_METRICS)] = None
             histories.append(history)
     metrics = Results.tidy(pd.concat(histories, ignore_index=True))
-    with replacing(study.folder / _METRICS) as draft:
+    with replacing(study.folder / METRICS) as draft:
         write_csv(metrics, draft, float_format="%.9g", compression={"method": "gzip", "mtime": 0})
-    with replacing(study.folder / _OUTCOMES) as draft:
+    with replacing(study.folder / OUTCOMES) as draft:
         draft.write_text(json.dumps(outcomes, indent=1) + "\n")
     return metrics, outcomes
 
 
 def _read_copies(study: Study) -> tuple[pd.DataFrame, Any]:
     try:
-        metrics = Results.tidy(read_csv(study.folder / _METRICS, text=KEYS[:2]))
-        return metrics, json.loads((study.folder / _OUTCOMES).read_bytes())
+        metrics = Results.tidy(read_csv(study.folder / METRICS, text=KEYS[:2]))
+        return metrics, json.loads((study.folder / OUTCOMES).read_bytes())
     except (OSError, ValueError, EOFError, KeyError) as error:
         raise InputError(f"{study.folder} has no mlflow.db, and no usable copy: {error}") from None
 

@@ -2,7 +2,6 @@
 
 import gc
 import importlib.util
-import resource
 import sys
 import tempfile
 import time
@@ -133,13 +132,20 @@ def _memory(trial: Trial) -> list[float]:
         while not training.finished:
             training.advance(0)
             resident.append(psutil.Process().memory_info().rss)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = _peak_bytes()
     return [
         size / 1e6
         for size in (resident[len(resident) // 10 - 1], resident[-1], max(peak, *resident))
     ]
+
+
+def _peak_bytes() -> int:
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _show_memory(steps: int, epochs: int) -> None:

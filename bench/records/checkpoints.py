@@ -1,26 +1,47 @@
 """A trial's checkpoints, on a disk or in a bucket: a NumPy archive each, with no pickles."""
 
 import contextlib
+import functools
 import io
 import json
 import re
 import uuid
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyarrow import fs
 
+from ...envs.inputs import InputError
+from ...experiments.secrets import escaped, hide, public
+
 _KEPT = 2
 """The older one stands in if the newest turns out damaged."""
+_BUCKETS = {"s3", "gcs"}
+"""There an object appears whole or not at all, and moving one would copy it."""
 _NAME = re.compile(r"epoch-\d{6}\.npz")
 
 
 def open_storage(location: str) -> tuple[fs.FileSystem, str]:
-    if "://" in location:
-        return fs.FileSystem.from_uri(location)
-    return fs.LocalFileSystem(), Path(location).as_posix()
+    return _open_uri(location) if "://" in location else (fs.LocalFileSystem(), location)
+
+
+@functools.cache
+def _open_uri(uri: str) -> tuple[fs.FileSystem, str]:
+    try:
+        return fs.FileSystem.from_uri(escaped(uri))
+    except (OSError, ValueError) as error:
+        public(uri)
+        raise OSError(hide(str(error))) from None
+
+
+def storage_error(location: str, action: str, error: Exception) -> InputError:
+    where = public(location)
+    denied = re.search("ACCESS_DENIED|403|credential", str(error)) and where == location
+    hint = ". The folder keeps no keys: give --storage again, or set them in the environment"
+    return InputError(
+        f"cannot {action} the storage {where}: {hide(str(error))}{hint if denied else ''}"
+    )
 
 
 class Checkpoints:
@@ -34,11 +55,13 @@ class Checkpoints:
         buffer = io.BytesIO()
         np.savez(buffer, allow_pickle=False, tree=np.frombuffer(tree, np.uint8), **arrays)
 
-        self._files.create_dir(self._folder)
-        draft, name = f"{self._folder}/draft-{uuid.uuid4().hex}", f"epoch-{epoch:06}.npz"
-        with self._files.open_output_stream(draft) as file:
-            file.write(buffer.getvalue())
-        self._files.move(draft, f"{self._folder}/{name}")
+        name = f"epoch-{epoch:06}.npz"
+        if self._files.type_name in _BUCKETS:
+            self._write(name, buffer.getvalue())
+        else:
+            self._files.create_dir(self._folder)
+            self._write(draft := f"draft-{uuid.uuid4().hex}", buffer.getvalue())
+            self._files.move(f"{self._folder}/{draft}", f"{self._folder}/{name}")
 
         # Any that are newer than this one could not be read, or we would have started from them.
         kept = [saved for saved in self._newest_first() if saved <= name][:_KEPT]
@@ -59,6 +82,15 @@ class Checkpoints:
 
     def exist(self) -> bool:
         return bool(self._newest_first())
+
+    def history(self) -> list[dict[str, float]]:
+        """The metrics of every epoch so far."""
+        saved = self.load()
+        return json.loads(saved["history"]) if saved else []
+
+    def _write(self, name: str, content: bytes) -> None:
+        with self._files.open_output_stream(f"{self._folder}/{name}") as file:
+            file.write(content)
 
     def _names(self) -> list[str]:
         selector = fs.FileSelector(self._folder, allow_not_found=True)

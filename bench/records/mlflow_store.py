@@ -2,17 +2,17 @@
 
 import contextlib
 import os
-import re
-import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 import pandas as pd
 
 from ...envs.inputs import InputError
+from ...experiments.secrets import escaped, hide, public
 from ...experiments.trials import Trial
 from ..environment import environment
+from .mlflow_sql import Database, is_database, try_connecting
 from .study import DATABASE, Study
 
 # MLflow reads some of these when it is imported. Retrying is the tracker's job.
@@ -35,88 +35,86 @@ _ARTIFACTS = "artifacts"
 _FIRST_ANSWER = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "5", "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0"}
 
 
-def without_password(text: str) -> str:
-    return re.sub(r"(://[^/:@\s]*):[^/\s]*@", r"\1@", text)
-
-
 def short_cause(error: BaseException) -> str:
     """The innermost error, which says "Connection refused" where MLflow says five lines."""
     while inner := error.__cause__ or error.__context__:
         error = inner
-    return without_password(" ".join(str(error).split()))[:300] or type(error).__name__
+    return " ".join(hide(str(error)).split())[:300] or type(error).__name__
 
 
 class Store:
     """One MLflow experiment, with a run for each trial."""
 
-    def __init__(self, study: Study, uri: str | None = None) -> None:
-        """`uri` may add the password that the study does not record."""
-        self.study, self._uri = study, uri or study.tracking_uri
+    def __init__(self, study: Study) -> None:
+        self.study, self._is_own = study, study.tracking_uri is None
         # A server is shared, so there the name says which folder the runs belong to.
-        self.experiment_name = f"{study.name}-{study.id[:8]}" if self._uri else study.name
-        self.uri = self._uri or f"sqlite:///{quote(str(study.folder.resolve() / DATABASE))}"
+        self.experiment_name = study.name if self._is_own else f"{study.name}-{study.id[:8]}"
+        own = study.folder.resolve() / DATABASE
+        self.uri = escaped(study.tracking_uri or f"sqlite:///{quote(str(own))}")
+        self.place = public(study.tracking_uri or str(study.folder / DATABASE))
+        self.database: Database | None = None
         with self._reaching(), environment(_FIRST_ANSWER):
+            if is_database(self.uri):
+                try_connecting(self.uri)
             self.client = mlflow.MlflowClient(self.uri)
-            self.experiment_id = self._find_experiment()
+            if is_database(self.uri):
+                self.database = Database(self.client._tracking_client.store.engine)
+            experiment = self._find_experiment()
+        is_there = experiment and experiment.lifecycle_stage == "active"
+        self.experiment_id: str | None = experiment.experiment_id if is_there else None
 
     @contextlib.contextmanager
     def _reaching(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            where = without_password(self._uri or str(self.study.folder / DATABASE))
-            raise InputError(f"cannot use MLflow at {where}: {short_cause(error)}") from error
+            cause = self._explain(error) or short_cause(error)
+            raise InputError(f"cannot use MLflow at {self.place}: {cause}") from None
 
-    def _find_experiment(self) -> str | None:
+    def _explain(self, error: Exception) -> str | None:
+        if "Invalid Host header" in str(error):
+            host = urlsplit(self.place).netloc
+            return f"it refuses this host name (403): start it with --allowed-hosts {host}"
+        if isinstance(error, ModuleNotFoundError):
+            driver = "psycopg[binary]" if error.name == "psycopg" else error.name
+            return f"the database's driver is missing: pip install '{driver}'"
+        if "no password supplied" in str(error):
+            return "it needs the password, which the folder does not keep: set MLFLOW_TRACKING_URI"
+        return None
+
+    def _find_experiment(self) -> Any:
         # By tag, since the name can be changed in the UI.
-        found = self.client.search_experiments(
-            filter_string=f"tags.`barrierbench.study` = '{self.study.id}'"
-        )
-        return found[0].experiment_id if found else None
+        query = f"tags.`barrierbench.study` = '{self.study.id}'"
+        found = self.client.search_experiments(mlflow.entities.ViewType.ALL, filter_string=query)
+        return min(found, key=lambda e: e.lifecycle_stage != "active", default=None)
+
+    def restore(self) -> bool:
+        """Bring the experiment back if it was deleted, since it keeps its name. Says if it was."""
+        with self._reaching():
+            experiment = self._find_experiment()
+            self.experiment_id = experiment.experiment_id if experiment else None
+            if was_deleted := bool(experiment and experiment.lifecycle_stage != "active"):
+                self.client.restore_experiment(self.experiment_id)
+        return was_deleted
 
     def prepare(self) -> None:
         """Create the experiment. In a folder that has moved, point it at its artifacts again."""
-        artifacts = self.study.folder.resolve() / _ARTIFACTS
-        if self.experiment_id is None:
-            location = None if self.uri.startswith("http") else artifacts.as_uri()
-            tags = {
-                "barrierbench.study": self.study.id,
-                "mlflow.experimentKind": "custom_model_development",
-            }
-            with self._reaching():
-                self.experiment_id = self.client.create_experiment(
-                    self.experiment_name, location, tags
-                )
-        elif self._uri is None:
-            self._relocate(artifacts.as_uri())
-
-    def raise_epochs(self, run_id: str, epochs: int) -> None:
-        """MLflow has no call to change a parameter. On a server only the tag `epochs` follows."""
-        if self._uri is None:
-            with self._database() as database:
-                statement = "UPDATE params SET value = ? WHERE key = 'epochs' AND run_uuid = ?"
-                database.execute(statement, (str(epochs), run_id))
-
-    @contextlib.contextmanager
-    def _database(self) -> Iterator[sqlite3.Connection]:
-        path = self.study.folder / DATABASE
-        with contextlib.closing(sqlite3.connect(path)) as database, database:
-            yield database
-
-    def _relocate(self, location: str) -> None:
-        """MLflow keeps artifact folders as absolute paths, and has no call to change them."""
-        if self.client.get_experiment(self.experiment_id).artifact_location == location:
-            return
-        values = location, self.experiment_id
-        with self._database() as database:
-            database.execute(
-                "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", values
-            )
-            database.execute(
-                "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' "
-                "WHERE experiment_id = ?",
-                values,
-            )
+        artifacts = (self.study.folder.resolve() / _ARTIFACTS).as_uri()
+        with self._reaching():
+            if self.experiment_id is None:
+                location = None if self.uri.startswith("http") else artifacts
+                tags = {
+                    "barrierbench.study": self.study.id,
+                    "mlflow.experimentKind": "custom_model_development",
+                }
+                name = self.experiment_name
+                if self.client.get_experiment_by_name(name):
+                    name = f"{name}-{self.study.id}"
+                self.experiment_id = self.client.create_experiment(name, location, tags)
+            elif self._is_own and self.database:
+                experiment = self.client.get_experiment(self.experiment_id)
+                if experiment.artifact_location != artifacts:
+                    self.database.move_artifacts(self.experiment_id, artifacts)
 
     def runs(self, trial: Trial | None = None) -> dict[str, Any]:
         """The study's runs, or one trial's, by trial key."""
@@ -136,11 +134,17 @@ class Store:
 
     def history(self, run: Any) -> pd.DataFrame:
         """A run's metrics, with a row for each epoch."""
+        run_id, keys = run.info.run_id, run.data.metrics
+        columns: dict[str, dict[int, float]] = {key: {} for key in keys}
         with self._reaching():
-            run_id, keys = run.info.run_id, run.data.metrics
-            histories = {key: self.client.get_metric_history(run_id, key) for key in keys}
-        columns = {key: {m.step: m.value for m in history} for key, history in histories.items()}
+            rows = self.database.metrics(run_id) if self.database else self._ask_for(run_id, keys)
+            for key, step, value in rows:
+                columns.setdefault(key, {})[step] = value
         return pd.DataFrame(columns).sort_index().rename_axis("epoch").reset_index()
+
+    def _ask_for(self, run_id: str, keys: Iterable[str]) -> Iterator[tuple[str, int, float]]:
+        for key in keys:
+            yield from ((key, m.step, m.value) for m in self.client.get_metric_history(run_id, key))
 
 
 def logged_epochs(run: Any, trial: Trial) -> int:

@@ -1,138 +1,114 @@
-"""The only writer to MLflow. It records each epoch once, and waits out a server that is down."""
+"""The only writer to MLflow: puts a trial's news into its run, with each epoch once."""
 
-import collections
 import json
-import threading
-import time
 from collections.abc import Callable
 from typing import Any
 
 from ...algos.registry import find_method
-from ...experiments.trials import Trial
-from ..cluster.sweep import Update
+from .checkpoints import Checkpoints
 from .mlflow_store import TRIAL_TAG, Store, logged_epochs, mlflow, short_cause
 from .provenance import code_version
 from .study import FORMAT
+from .update import Row, Update
 
 Metric, Param, RunTag = mlflow.entities.Metric, mlflow.entities.Param, mlflow.entities.RunTag
 _BATCH = 1000
 """The most metrics that MLflow writes in one transaction."""
 
 
-class Tracker:
+class Writer:
     def __init__(self, store: Store, warn: Callable[[str], None]) -> None:
         self._store, self._client, self._warn = store, store.client, warn
         self._code = code_version()
-        self._queue: collections.deque[Update] = collections.deque()
-        self._open: dict[str, Trial] = {}
         self._known: dict[str, tuple[str, int]] = {}
         """Each trial's run and its last epoch there, forgotten when a write's outcome is unsure."""
-        self._wake, self._closed = threading.Event(), False
-        self._last_success = time.monotonic()
-        self.problem: str | None = None
-        self._thread = threading.Thread(target=self._write_all, daemon=True)
-        self._thread.start()
 
-    def put(self, update: Update) -> None:
-        if update.status == "RUNNING":
-            self._open[update.trial.key] = update.trial
-        else:
-            self._open.pop(update.trial.key, None)
-        self._queue.append(update)
-        self._wake.set()
-
-    def close(self, patience: float) -> bool:
-        """End the open runs as KILLED, and say whether all was written before giving up."""
-        for trial in list(self._open.values()):
-            self.put(Update(trial, [], "KILLED"))
-        self._last_success = time.monotonic()
-        while self._queue and time.monotonic() < self._last_success + patience:
-            time.sleep(0.05)
-        self._closed = True
-        self._wake.set()
-        return not self._queue
-
-    def _write_all(self) -> None:
-        while not self._closed:
-            self._wake.wait()
-            self._wake.clear()
-            while self._queue and not self._closed:
-                self._try_next()
-
-    def _try_next(self) -> None:
-        update = self._queue[0]
-        try:
-            self._write(update)
-        except Exception as error:
-            self._known.pop(update.trial.key, None)
-            if self.problem is None:
-                self._warn(f"Cannot write to MLflow ({short_cause(error)}). Training goes on.")
-            self.problem = short_cause(error)
-            time.sleep(1)
-            return
-        if self.problem:
-            self._warn("MLflow is back, and is catching up.")
-        self.problem, self._last_success = None, time.monotonic()
-        self._queue.popleft()
-
-    def _write(self, update: Update) -> None:
-        key = update.trial.key
-        run_id, logged = self._known.get(key) or self._open_run(update)
-        # Batches hold whole epochs, so the last epoch in MLflow tells what is still to write.
-        batch: list[Any] = []
-        for row in update.rows:
-            if row["epoch"] > logged:
-                metrics = _metrics(row)
-                if len(batch) + len(metrics) > _BATCH:
-                    self._client.log_batch(run_id, batch, synchronous=True)
-                    batch = []
-                batch += metrics
-                logged = int(row["epoch"])
-        if batch:
-            self._client.log_batch(run_id, batch, synchronous=True)
-        self._known[key] = run_id, logged
-
+    def write(self, update: Update) -> None:
+        trial = update.trial
+        known = self._known.pop(trial.key, None)
+        run_id, logged = known or self._open_run(update)
+        rows = [row for row in update.rows if row["epoch"] > logged]
+        ended_at = trial.epochs if update.status == "FINISHED" else 0
+        if (rows[0]["epoch"] - 1 if rows else ended_at) > logged:
+            # The run that had the earlier epochs was deleted, or they were refused.
+            rows = Checkpoints(self._store.study.checkpoints, trial.key).history()[logged:]
+        if rows:
+            self._log(run_id, rows)
         if update.cause:
             tags = {"cause": update.cause[:4000], "traceback": update.details[-4000:]}
-            self._client.log_batch(run_id, tags=_tags(tags), synchronous=True)
-        if update.status != "RUNNING":
+            self._describe(update, run_id, {}, tags)
+        if update.status == "RUNNING":
+            self._known[trial.key] = run_id, int(rows[-1]["epoch"]) if rows else logged
+        else:
             self._client.set_terminated(run_id, update.status)
 
+    def _log(self, run_id: str, rows: list[Row]) -> None:
+        """MLflow's newest `env_steps` tells what is still to write, so that metric goes last."""
+        epochs = [_metrics(row) for row in rows]
+        if self._store.database and len(rows) > 1:
+            # MLflow's own way is several times slower. It still gets each metric's newest value.
+            newest = {metric[0]: metric for epoch in epochs for metric in epoch}
+            older = [m for epoch in epochs for m in epoch if m is not newest[m[0]]]
+            if self._store.database.add_metrics(run_id, older):
+                epochs = [list(newest.values())]
+        metrics = [m for epoch in epochs for m in sorted(epoch, key=lambda m: m[0] == "env_steps")]
+        for start in range(0, len(metrics), _BATCH):
+            batch = [Metric(*metric) for metric in metrics[start : start + _BATCH]]
+            self._client.log_batch(run_id, batch, synchronous=True)
+
     def _open_run(self, update: Update) -> tuple[str, int]:
-        trial, cell, client = update.trial, update.trial.cell, self._client
-        labels = {"env": cell.env, "algorithm": cell.algorithm, "seed": trial.seed}
-        run = self._store.runs(trial).get(trial.key)
+        trial, cell, client, store = update.trial, update.trial.cell, self._client, self._store
+        run = store.runs(trial).get(trial.key)
         if run is None:
             tags = {TRIAL_TAG: trial.key, "barrierbench.format": str(FORMAT)}
-            run = client.create_run(self._store.experiment_id, tags=tags, run_name=trial.name)
-        run_id = run.info.run_id
+            run = client.create_run(store.experiment_id, tags=tags, run_name=trial.name)
+        run_id, recorded = run.info.run_id, run.data.params
         for stale in {"cause", "traceback"} & run.data.tags.keys():
             client.delete_tag(run_id, stale)
+        # MLflow has no call to change a parameter, so on a server only the tag follows.
+        if store.database and recorded.get("epochs", str(trial.epochs)) != str(trial.epochs):
+            store.database.set_parameter(run_id, "epochs", trial.epochs)
 
-        values = {k: v for k, v in (cell.values | labels).items() if k not in run.data.params}
-        parameters = [Param(key, str(value)[:6000]) for key, value in values.items()]
-        made_by = self._code | {"mlflow.source.git.commit": self._code["commit"]}
         method = find_method(cell.method)
-        parts = {"learner": method.learner, "override": method.override or "none"}
-        made_by |= {"code": json.dumps(cell.code)} if cell.code else {}
-        if run.data.params.get("epochs", str(trial.epochs)) != str(trial.epochs):
-            self._store.raise_epochs(run_id, trial.epochs)
-        all_tags = (
-            labels
-            | parts
-            | {"epochs": trial.epochs}
-            | made_by
-            | ({"cpu": update.cpu} if update.cpu else {})
-        )
-        client.log_batch(run_id, params=parameters, tags=_tags(all_tags), synchronous=True)
-        client.update_run(run_id, "RUNNING")
+        labels = {"env": cell.env, "algorithm": cell.algorithm, "seed": trial.seed}
+        about = {
+            **{"learner": method.learner, "override": method.override or "none"},
+            **{"epochs": trial.epochs, "mlflow.source.git.commit": self._code["commit"]},
+            **({"code": json.dumps(cell.code)} if cell.code else {}),
+            **({"cpu": update.cpu} if update.cpu else {}),
+        }
+        values = {k: v for k, v in (cell.values | labels).items() if k not in recorded}
+        self._describe(update, run_id, values, labels | about | self._code)
+        if run.info.status != "RUNNING":
+            client.update_run(run_id, "RUNNING")
         return run_id, logged_epochs(run, trial)
 
+    def _describe(
+        self, update: Update, run_id: str, values: dict[str, Any], tags: dict[str, Any]
+    ) -> None:
+        """A parameter or tag that the store refuses costs only itself."""
+        parts = {
+            "params": [Param(key, _storable(value)) for key, value in values.items()],
+            "tags": [RunTag(key, _storable(value)) for key, value in tags.items()],
+        }
+        try:
+            self._client.log_batch(run_id, **parts, synchronous=True)
+        except mlflow.MlflowException:
+            # This raises too, unless the run can be written to.
+            self._client.set_tag(run_id, TRIAL_TAG, update.trial.key, synchronous=True)
+            for kind, item in ((kind, item) for kind, items in parts.items() for item in items):
+                try:
+                    self._client.log_batch(run_id, **{kind: [item]}, synchronous=True)
+                except mlflow.MlflowException as error:
+                    name, cause = update.trial.name, short_cause(error)
+                    self._warn(f"warning: MLflow refused {item.key} of {name}: {cause}")
 
-def _metrics(row: dict[str, float]) -> list[Any]:
+
+def _metrics(row: Row) -> list[tuple[str, float, int, int]]:
     when = int(row["timestamp"]), int(row["epoch"])
-    return [Metric(k, v, *when) for k, v in row.items() if k not in ("epoch", "timestamp")]
+    return [(key, value, *when) for key, value in row.items() if key not in ("epoch", "timestamp")]
 
 
-def _tags(values: dict[str, Any]) -> list[Any]:
-    return [RunTag(key, str(value)) for key, value in values.items()]
+def _storable(value: object) -> str:
+    """PostgreSQL refuses a NUL, and every database half a surrogate pair."""
+    return str(value).replace("\0", "\\x00").encode(errors="backslashreplace").decode()[:6000]

@@ -8,9 +8,13 @@ import subprocess
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[2]
+SHIPPED = "shipped.json"
+"""In a copy of the package that was sent to a cluster: the version that it was copied from."""
 
 
 def code_version() -> dict[str, str]:
+    if (PACKAGE / SHIPPED).exists():
+        return json.loads((PACKAGE / SHIPPED).read_bytes())
     try:
         distribution = importlib.metadata.distribution("barrierbench")
     except importlib.metadata.PackageNotFoundError:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any, Self
 import filelock
 
 from ...envs.inputs import InputError
+from ...experiments.secrets import public, public_values, within
 from ...experiments.trials import Cell, Experiment, Trial
 from .mixing import ACCEPT_FLAG, changed_modules, refuse_mixing
 
@@ -19,6 +21,8 @@ FORMAT = 2
 _SINCE_FORMAT_1 = {"normalise_observations": False}
 """Settings that format 1 lacks, with the values that its trials had in effect."""
 MANIFEST, DATABASE = "study.json", "mlflow.db"
+METRICS, OUTCOMES = "metrics.csv.gz", "outcomes.json"
+"""Copies of what MLflow holds. With the manifest they are all that a report needs."""
 
 
 @dataclasses.dataclass
@@ -29,7 +33,8 @@ class Study:
     trials: list[Trial] = dataclasses.field(default_factory=list)
     tracking_uri: str | None = None
     storage: str | None = None
-    """For this and `tracking_uri`, None means in the folder, wherever that is moved."""
+    """For this and `tracking_uri`, None means in the folder, wherever that is moved. Their secrets
+    are not saved."""
     module_folder: str | None = None
     invocations: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     """Each `run` that trained: when, for how long and with which code."""
@@ -96,7 +101,7 @@ class Study:
             saved = cells.setdefault(trial.cell.labels, vars(trial.cell) | {"seeds": []})
             saved["seeds"].append(trial.seed)
         own = {key: value for key, value in vars(self).items() if key not in ("folder", "trials")}
-        content = {"format": FORMAT, **own, "cells": list(cells.values())}
+        content = public_values({"format": FORMAT, **own, "cells": list(cells.values())})
         with replacing(self.folder / MANIFEST) as draft:
             draft.write_text(json.dumps(content, indent=1) + "\n")
 
@@ -105,7 +110,18 @@ class Study:
         """A path or a URI."""
         if self.storage is None:
             return str(self.folder.resolve() / "checkpoints")
-        return f"{self.storage.rstrip('/')}/barrierbench-{self.id}"
+        return within(self.storage, f"barrierbench-{self.id}")
+
+    def use_storage(self, given: str | None) -> None:
+        if given:
+            # Links stay unresolved: a link may be the very name that the nodes share.
+            self.storage = given if "://" in given else str(Path(given).expanduser().absolute())
+
+    def reach_tracking(self, given: str | None) -> None:
+        """For reading. The variable counts only where it adds a password to the recorded URI."""
+        ambient = os.environ.get("MLFLOW_TRACKING_URI", "")
+        is_same = self.tracking_uri and public(ambient) == public(self.tracking_uri)
+        self.tracking_uri = given or (ambient if is_same else self.tracking_uri)
 
 
 @contextlib.contextmanager
@@ -138,7 +154,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def _refuse_foreign_files(folder: Path) -> None:
     """Files that a new study would overwrite, or take for its own."""
-    for pattern in ("report/*", "metrics.csv.gz", "checkpoints/*/*"):
+    for pattern in ("report/*", METRICS, "checkpoints/*/*"):
         if found := next(folder.glob(pattern), None):
             raise InputError(
                 f"{found} exists, but no {MANIFEST} says whose it is: use another --out"

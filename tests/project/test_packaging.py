@@ -33,3 +33,12 @@ def test_folders_import_only_what_lies_below_them():
             for node in ast.walk(ast.parse(file.read_text())):
                 if isinstance(node, ast.ImportFrom) and node.level == to_root:
                     assert node.module.partition(".")[0] in allowed, file
+
+
+def test_nothing_that_windows_lacks_is_imported_at_load():
+    posix_only = {"fcntl", "grp", "pty", "pwd", "resource", "select", "termios"}
+    for file in (file for folder in MAY_IMPORT for file in (ROOT / folder).rglob("*.py")):
+        for node in ast.parse(file.read_text()).body:
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = {getattr(node, "module", None), *(alias.name for alias in node.names)}
+                assert not names & posix_only, file

@@ -1,0 +1,59 @@
+"""Ray's job server, with time limits and short errors."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ray.exceptions import AuthenticationError
+from ray.job_submission import JobSubmissionClient
+
+from ...envs.inputs import InputError
+from ...experiments.secrets import escaped, hide, public
+from ..environment import environment
+
+_FIRST_ANSWER, _ANY_ANSWER = 5, 120
+
+
+class JobServer(JobSubmissionClient):
+    def __init__(self, address: str) -> None:
+        logging.getLogger("ray").setLevel(logging.CRITICAL)
+        for name in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging"):
+            logging.getLogger(name).disabled = True
+        self.place, self._seconds = public(address).rstrip("/"), _FIRST_ANSWER
+        # Ray lets these variables beat the address that it is given.
+        unset = dict.fromkeys(("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"))
+        with self.reaching(), environment(unset):
+            super().__init__(escaped(address))
+        self._seconds = _ANY_ANSWER
+
+    @contextlib.contextmanager
+    def reaching(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (OSError, RuntimeError, ValueError, KeyError, AuthenticationError) as error:
+            cause = " ".join(hide(str(error)).split())[:300]
+            raise InputError(f"cannot use the Ray job server at {self.place}: {cause}") from None
+
+    def find(self, job: str) -> Any:
+        """The job's details, or None on a cluster that does not know it."""
+        if self._do_request("GET", f"/api/jobs/{job}").status_code == 404:
+            return None
+        return self.get_job_info(job)
+
+    def download_log_file(self, node: str, name: str, target: Path) -> bool:
+        query = {"node_id": node, "filename": name, "lines": -1, "timeout": 3600}
+        listed = self._do_request("GET", "/api/v0/logs", params={"node_id": node, "glob": name})
+        if listed.ok and name not in listed.text:
+            return False
+        with self._do_request("GET", "/api/v0/logs/file", params=query, stream=True) as answer:
+            answer.raise_for_status()
+            with target.open("wb") as file:
+                file.writelines(answer.iter_content(2**20))
+        return True
+
+    def _do_request(self, method: str, endpoint: str, **options: Any) -> Any:
+        return super()._do_request(method, endpoint, timeout=self._seconds, **options)

@@ -1,0 +1,62 @@
+"""A job's entry point: `run` in a folder on the cluster's head, which the laptop then fetches."""
+
+import json
+import os
+import shutil
+import signal
+import sys
+from pathlib import Path
+
+from ...experiments.secrets import public_values
+from ..cli import reporting_errors
+from ..commands.request import Request
+from . import parcel
+
+
+def main() -> int:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    asked = json.loads(Path(parcel.REQUEST).read_bytes())
+    asked |= json.loads(os.environ.pop(parcel.SECRETS, "{}"))
+    public_values(asked)  # From here on, errors hide its secrets.
+    # The store is the one that the laptop chose, whatever the head's own variable says.
+    os.environ.pop("MLFLOW_TRACKING_URI", None)
+
+    folder = _folder(asked["study"], asked["state"])
+    experiment = parcel.experiment_from(asked["experiment"], asked["shipped"])
+    request = Request(experiment, folder, asked["tracking_uri"], asked["storage"], True)
+    for module in asked["shipped"]:
+        __import__(module)
+
+    from ..commands.run import run
+
+    try:
+        return 0 if run(request, os.environ["RAY_ADDRESS"], with_report=False) else 1
+    finally:
+        archive = _log_folder() / parcel.archive_name(asked["job"])
+        parcel.pack(folder, draft := archive.with_name(f"draft-{os.getpid()}"))
+        draft.replace(archive)
+
+
+def _folder(study: str, state: str) -> Path:
+    """It lasts until the laptop's folder changes, so a job that was killed is not lost."""
+    home = Path(os.environ.get("BARRIERBENCH_JOBS", "~/barrierbench-jobs")).expanduser()
+    folder = home / study
+    if not (stamp := folder / ".state").exists() or stamp.read_text() != state:
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+        parcel.unpack(Path(parcel.FOLDER), folder)
+        stamp.write_text(state)
+    return folder
+
+
+def _log_folder() -> Path:
+    # The working directory is SESSION/runtime_resources/working_dir_files/PACKAGE.
+    return Path.cwd().parents[2] / "logs"
+
+
+if __name__ == "__main__":
+    with reporting_errors():
+        try:
+            sys.exit(main())
+        except KeyboardInterrupt:
+            sys.exit(130)

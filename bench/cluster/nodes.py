@@ -1,0 +1,115 @@
+"""Which nodes can run trials. Each is checked as it joins."""
+
+import time
+from typing import Any
+
+import ray
+from ray.exceptions import (
+    GetTimeoutError,
+    RayError,
+    RayTaskError,
+    RuntimeEnvSetupError,
+    WorkerCrashedError,
+)
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from ...envs.inputs import InputError
+from ...experiments.secrets import hide
+from ..terminal import say
+from .preflight import node_problems
+
+_START_SECONDS = 300.0
+"""For a worker to answer. Ray itself would start one that keeps dying for ever."""
+_LOOK_EVERY = 2.0
+_NAMED = 5
+
+
+class Nodes:
+    def __init__(self, modules: list[str], checkpoints: str, marker: str) -> None:
+        self._arguments = modules, checkpoints, marker
+        self._alive: dict[str, Any] = {}
+        self._checks: dict[str, tuple[Any, float]] = {}
+        """Those that have yet to answer, with their deadlines."""
+        self._fit: set[str] = set()
+        self._last_look = 0.0
+        self.unfit: dict[str, str] = {}
+        self.most_cores = 0
+        """The most that fit nodes have had at one time."""
+
+    def start(self) -> None:
+        self.settle()
+        if not self._alive:
+            say("No node of the cluster has a core. Waiting for one to join.")
+
+    def look(self) -> None:
+        """Start to check new nodes, and take the answers that have come. Cheap to call often."""
+        if time.monotonic() > self._last_look + _LOOK_EVERY:
+            self._review(wait=False)
+
+    def settle(self, suspect: str = "") -> None:
+        """Wait for every node's answer. A suspect is checked again, as it may have gone bad."""
+        self._fit.discard(suspect)
+        self._review(wait=True)
+
+    def require_some(self) -> None:
+        if self._alive and self._alive.keys() <= self.unfit.keys():
+            named = [self.unfit[node] for node in self._alive]
+            more = [f"and {len(named) - _NAMED} more nodes"] if named[_NAMED:] else []
+            raise InputError("\n".join(named[:_NAMED] + more))
+
+    def _review(self, wait: bool) -> None:
+        self._last_look, known_unfit = time.monotonic(), set(self.unfit)
+        self._alive = {
+            node["NodeID"]: node
+            for node in ray.nodes()
+            if node["Alive"] and node["Resources"].get("CPU", 0) >= 1
+        }
+        for node in self._alive.keys() - {*self._fit, *self.unfit, *self._checks}:
+            self._checks[node] = self._ask(node), time.monotonic() + _START_SECONDS
+        for node, (task, deadline) in list(self._checks.items()):
+            left = max(0.0, deadline - time.monotonic())
+            if wait or not left or ray.wait([task], timeout=0)[0]:
+                del self._checks[node]
+                self._judge(node, task, left)
+
+        fit = self._fit & self._alive.keys()
+        cores = sum(int(self._alive[node]["Resources"]["CPU"]) for node in fit)
+        self.most_cores = max(self.most_cores, cores)
+        if self._alive.keys() - self.unfit.keys():
+            for node in self.unfit.keys() - known_unfit:
+                say(f"warning: trials stay off a node. The {self.unfit[node]}")
+
+    def _ask(self, node: str) -> Any:
+        there = NodeAffinitySchedulingStrategy(node, soft=False)
+        check = ray.remote(num_cpus=0, max_retries=0, scheduling_strategy=there)
+        return check(node_problems).remote(*self._arguments)
+
+    def _judge(self, node: str, task: Any, seconds: float) -> None:
+        try:
+            problems = ray.get(task, timeout=seconds)
+        except (GetTimeoutError, RayTaskError, RuntimeEnvSetupError) as error:
+            problems = [_why_no_answer(error)]
+        except RayError as error:
+            is_alive = any(n["NodeID"] == node and n["Alive"] for n in ray.nodes())
+            # Ray may not know yet that the node has gone. If it has not, the next look asks again.
+            if not (is_alive and isinstance(error, WorkerCrashedError)):
+                return
+            problems = ["loses its worker on loading our code"]
+        if not problems:
+            self._fit.add(node)
+        elif about := self._alive.get(node):
+            name = f"{about['NodeManagerHostname']}, {about['NodeManagerAddress']} ({node[:8]})"
+            self.unfit[node] = hide(f"node {name} {'; '.join(problems)}")
+
+
+class OneMachine(Nodes):
+    """Embedded Ray's node is the driver's own, and has all that it needs once a worker starts."""
+
+    def _ask(self, node: str) -> Any:
+        return ray.remote(num_cpus=0)(lambda: []).remote()
+
+
+def _why_no_answer(error: Exception) -> str:
+    if isinstance(error, GetTimeoutError):
+        return f"started no worker in {_START_SECONDS:.0f} s: see raylet.err in Ray's logs"
+    return f"cannot run our code: {str(error).strip().splitlines()[-1]}"

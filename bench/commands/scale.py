@@ -1,0 +1,105 @@
+"""`barrierbench scale`: what the driver costs, with many trials and with many at once."""
+
+import contextlib
+import itertools
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from ...experiments.expansion import load_experiment
+from ..cluster.connection import connected
+from ..cluster.nodes import OneMachine
+from ..cluster.sweep import Shared, TrialWorker, sweep
+from ..records.mlflow_store import Store
+from ..records.provenance import cpu_name
+from ..records.study import Study
+from ..records.tracker import Tracker
+from ..records.update import Update
+from ..terminal import say, show_table
+
+_SHORT = ("epochs=3", "steps_per_epoch=300", "critic_steps=2")
+_EPOCHS_A_REPORT, _SECONDS_A_REPORT, _METRICS = 15, 3.0, 28
+"""What a trial of the paper's grid sends."""
+
+
+def benchmark(trials: int, at_once: int, seconds: float, tracking_uri: str | None) -> None:
+    say(f"On {cpu_name()}. Keep the machine idle.")
+    if trials:
+        rows = [_short_trials(count, tracking_uri) for count in (max(1, trials // 10), trials)]
+        header = "trials", "wall s", "driver's CPU s", "driver's peak MB", "longest MLflow lag s"
+        show_table("Whole runs of short trials", header, rows)
+    if at_once:
+        header = "at once", "reports due a second", "taken", "driver's cores", "longest lag s"
+        show_table("Simulated reports", header, [_simulate(at_once, seconds, tracking_uri)])
+
+
+def _grid(count: int) -> list[str]:
+    return ["envs=car", "algorithms=trpo", f"seeds={list(range(count))}"]
+
+
+def _short_trials(count: int, tracking_uri: str | None) -> list[object]:
+    with tempfile.TemporaryDirectory() as out:
+        flags = [f"--set={value}" for value in (*_grid(count), *_SHORT)]
+        flags += [f"--tracking-uri={tracking_uri}"] if tracking_uri else []
+        code = f"from {__package__.rpartition('.')[0]}.cli import main; main()"
+        command = [sys.executable, "-c", code, "run", "paper", f"--out={out}", *flags]
+        started, cpu, peak = time.monotonic(), 0.0, 0
+        driver = psutil.Popen(command, stdout=subprocess.DEVNULL)
+        while driver.poll() is None:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                cpu, peak = sum(driver.cpu_times()[:2]), max(peak, driver.memory_info().rss)
+            time.sleep(0.2)
+        if driver.returncode:
+            raise RuntimeError(f"the run of {count} trials ended with {driver.returncode}")
+        lag = Study.load(Path(out)).invocations[-1]["mlflow_lag"]
+    return [count, f"{time.monotonic() - started:.0f}", f"{cpu:.0f}", f"{peak / 1e6:.0f}", lag]
+
+
+class _Reporter(TrialWorker):
+    """Answers at once, with as much as a real trial would."""
+
+    def _advance(self) -> dict[str, Any]:
+        row = {f"metric_{index}": 1 / (index + 3) for index in range(_METRICS - 1)}
+        return {"rows": [row] * _EPOCHS_A_REPORT, "status": "RUNNING", "cpu": ""}
+
+
+class _Enough(BaseException):
+    """Gets past Tune, which catches exceptions."""
+
+
+def _simulate(at_once: int, seconds: float, tracking_uri: str | None) -> list[object]:
+    """Real Tune and real MLflow. Two workers stand in for all: their reports are passed on, when
+    due, as those of each trial in turn."""
+    experiment = load_experiment("paper", [*_grid(at_once), "epochs=100000"])
+    trials, numbers, marks = experiment.trials, itertools.count(), []
+    with tempfile.TemporaryDirectory() as out, connected(cpus=2):
+        study = Study.extended(Path(out), experiment)
+        study.tracking_uri = tracking_uri
+        (store := Store(study)).prepare()
+        tracker = Tracker(store, say)
+
+        def on_update(update: Update) -> None:
+            marks.append((time.monotonic(), time.process_time()))
+            if marks[-1][0] > marks[0][0] + seconds:
+                raise _Enough
+            turn, index = divmod(number := next(numbers), at_once)
+            time.sleep(max(0.0, marks[0][0] + number * _SECONDS_A_REPORT / at_once - marks[-1][0]))
+            now, steps = time.time_ns() // 10**6, trials[0].cell.settings["steps_per_epoch"]
+            rows = [
+                row | {"epoch": epoch, "env_steps": epoch * steps, "timestamp": now}
+                for epoch, row in enumerate(update.rows, turn * _EPOCHS_A_REPORT + 1)
+            ]
+            tracker.put(Update(trials[index], rows))
+
+        with contextlib.suppress(_Enough):
+            nodes, shared = OneMachine([], out, ""), Shared(out, "", experiment.options)
+            sweep(trials, shared, nodes, on_update, _Reporter)
+        tracker.close(patience=60)
+    wall, cpu = (last - first for first, last in zip(marks[0], marks[-1], strict=True))
+    rates = at_once / _SECONDS_A_REPORT, len(marks) / wall, cpu / wall, tracker.longest_lag
+    return [at_once, *(f"{rate:.3g}" for rate in rates)]

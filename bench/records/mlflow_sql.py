@@ -1,0 +1,77 @@
+"""Where MLflow's store is a database: what its client does slowly, or cannot do at all."""
+
+import math
+import sys
+from typing import Any
+
+import sqlalchemy
+
+_LARGEST = sys.float_info.max
+"""MLflow's stand-in for infinity."""
+_CONNECT_SECONDS = 5
+_metrics = sqlalchemy.table(
+    "metrics", *map(sqlalchemy.column, ("run_uuid", "key", "value", "timestamp", "step", "is_nan"))
+)
+
+
+def is_database(uri: str) -> bool:
+    return uri.partition(":")[0].partition("+")[0] in ("sqlite", "postgresql", "mysql", "mssql")
+
+
+def try_connecting(uri: str) -> None:
+    """MLflow would try again for 100 seconds, even with a wrong password."""
+    if not uri.startswith("sqlite"):
+        patience = {} if uri.startswith("mssql") else {"connect_timeout": _CONNECT_SECONDS}
+        engine = sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool, connect_args=patience)
+        engine.connect().close()
+
+
+class Database:
+    def __init__(self, engine: sqlalchemy.Engine) -> None:
+        self._engine = engine
+
+    def add_metrics(self, run_id: str, metrics: list[tuple[str, float, int, int]]) -> bool:
+        """Rows of name, value, time and step. If any is there already, adds none and says so."""
+        rows = [
+            {"run_uuid": run_id, "key": key, "timestamp": timestamp, "step": step}
+            | {
+                "value": value if math.isfinite(value) else _stand_in(value),
+                "is_nan": value != value,
+            }
+            for key, value, timestamp, step in metrics
+        ]
+        try:
+            with self._engine.begin() as connection:
+                connection.execute(_metrics.insert(), rows)
+        except sqlalchemy.exc.IntegrityError:
+            return False
+        return True
+
+    def metrics(self, run_id: str) -> list[tuple[str, int, float]]:
+        """Rows of name, step and value."""
+        columns = _metrics.c
+        query = sqlalchemy.select(columns.key, columns.step, columns.value, columns.is_nan)
+        query = query.where(columns.run_uuid == run_id).order_by(columns.timestamp)
+        with self._engine.connect() as connection:
+            rows = connection.execute(query)
+            return [(key, step, math.nan if is_nan else value) for key, step, value, is_nan in rows]
+
+    def set_parameter(self, run_id: str, key: str, value: object) -> None:
+        params = sqlalchemy.table("params", *map(sqlalchemy.column, ("run_uuid", "key", "value")))
+        own = params.update().where(params.c.run_uuid == run_id, params.c.key == key)
+        with self._engine.begin() as connection:
+            connection.execute(own.values(value=str(value)))
+
+    def move_artifacts(self, experiment_id: Any, location: str) -> None:
+        """MLflow keeps artifact folders as absolute paths. For a folder's own SQLite only."""
+        with self._engine.begin() as connection:
+            for statement in (
+                "UPDATE experiments SET artifact_location = :to",
+                "UPDATE runs SET artifact_uri = :to || '/' || run_uuid || '/artifacts'",
+            ):
+                text = sqlalchemy.text(f"{statement} WHERE experiment_id = :id")
+                connection.execute(text, {"to": location, "id": experiment_id})
+
+
+def _stand_in(value: float) -> float:
+    return 0.0 if math.isnan(value) else math.copysign(_LARGEST, value)

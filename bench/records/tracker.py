@@ -1,0 +1,127 @@
+"""The queue before MLflow, which lets training go on while the store is slow or down."""
+
+import threading
+import time
+from collections.abc import Callable
+
+from ...experiments.trials import Trial
+from .mlflow_store import Store, short_cause
+from .mlflow_writer import Writer
+from .update import Update
+
+_TRIES = 3
+"""For news that a store refuses while it answers other requests."""
+
+
+class Tracker:
+    """Each trial has one place in the queue, so the further behind, the larger the batches."""
+
+    def __init__(self, store: Store, warn: Callable[[str], None]) -> None:
+        self._store, self._warn, self._writer = store, warn, Writer(store, warn)
+        self._waiting: dict[str, Update] = {}
+        self._last: dict[str, Update] = {}
+        """Each trial's latest news, without the rows."""
+        self._refusals: dict[str, int] = {}
+        self._changed = threading.Condition()
+        self._busy = self._closed = False
+        self._last_success = time.monotonic()
+        self._waiting_since: dict[str, float] = {}
+        self.longest_lag = 0.0
+        """Seconds from news coming in until MLflow had it."""
+        self.outage: str | None = None
+        threading.Thread(target=self._write_all, daemon=True).start()
+
+    def put(self, update: Update) -> None:
+        with self._changed:
+            key = update.trial.key
+            self._last[key] = update._replace(rows=[])
+            self._waiting_since.setdefault(key, time.monotonic())
+            self._waiting[key] = _joined(self._waiting.get(key), update)
+            self._changed.notify_all()
+
+    def close(self, patience: float) -> list[Trial]:
+        """End the open runs as KILLED. Returns the trials that are not recorded in the end."""
+        for update in list(self._last.values()):
+            if update.status == "RUNNING":
+                self.put(update._replace(status="KILLED"))
+        missing = list(self._last.values())
+        # Twice, for a run that was deleted after its last news.
+        for again in (True, False):
+            if not self._drain(patience):
+                break
+            missing = self._unrecorded()
+            for update in missing * again:
+                self.put(update)
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+        return [update.trial for update in missing]
+
+    def _drain(self, patience: float) -> bool:
+        self._last_success = time.monotonic()
+        with self._changed:
+            while self._waiting or self._busy:
+                if time.monotonic() > self._last_success + patience:
+                    return False
+                self._changed.wait(0.2)
+        return True
+
+    def _unrecorded(self) -> list[Update]:
+        runs = self._store.runs() if self._store_answers() else {}
+        states = {key: run.info.status for key, run in runs.items()}
+        return [update for key, update in self._last.items() if states.get(key) != update.status]
+
+    def _write_all(self) -> None:
+        while True:
+            with self._changed:
+                self._busy = False
+                self._changed.notify_all()
+                self._changed.wait_for(lambda: self._waiting or self._closed)
+                if self._closed:
+                    return
+                key, self._busy = next(iter(self._waiting)), True
+                update, since = self._waiting.pop(key), self._waiting_since.pop(key)
+            if self._dealt_with(update):
+                self.longest_lag = max(self.longest_lag, time.monotonic() - since)
+            else:
+                with self._changed:
+                    self._waiting_since[key] = since
+                    newer = self._waiting.pop(key, None)
+                    self._waiting[key] = _joined(update, newer) if newer else update
+
+    def _dealt_with(self, update: Update) -> bool:
+        key = update.trial.key
+        try:
+            self._writer.write(update)
+        except Exception as error:
+            if not self._store_answers():
+                if self.outage is None:
+                    self._warn(f"Cannot write to MLflow ({short_cause(error)}). Training goes on.")
+                self.outage = short_cause(error)
+                time.sleep(1)
+                return False
+            self._refusals[key] = refusals = self._refusals.get(key, 0) + 1
+            if refusals == _TRIES:
+                self._warn(f"warning: MLflow refuses {update.trial.name}: {short_cause(error)}")
+            # Its later news tries again, and then takes these rows from the checkpoint.
+            return refusals >= _TRIES
+        if self.outage:
+            self._warn("MLflow is back, and is catching up.")
+        self._refusals.pop(key, None)
+        self.outage, self._last_success = None, time.monotonic()
+        return True
+
+    def _store_answers(self) -> bool:
+        try:
+            if self._store.restore():
+                self._warn("The experiment was deleted in MLflow, and has been restored.")
+            self._store.prepare()
+        except Exception:
+            return False
+        return True
+
+
+def _joined(older: Update | None, newer: Update) -> Update:
+    """A trial that restarts reports its rows again."""
+    rows = {row["epoch"]: row for row in (*(older.rows if older else ()), *newer.rows)}
+    return newer._replace(rows=[rows[epoch] for epoch in sorted(rows)])

@@ -1,0 +1,63 @@
+import os
+import socket
+import sys
+from types import SimpleNamespace
+
+import ray
+from support import free_port
+
+from barrierbench.bench.cluster.connection import connected
+
+
+def test_unreachable_services_are_short_errors(cli, tmp_path):
+    closed = f"127.0.0.1:{free_port()}"
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        for flags, message in [
+            (("--address", closed), "cannot reach the Ray cluster"),
+            (("--address", f"127.0.0.1:{silent.getsockname()[1]}"), "cannot reach the Ray cluster"),
+            (("--address", f"http://{closed}"), "cannot use the Ray job server"),
+            (("--address", f"ray://{closed}"), "http://HEAD:8265"),
+            (("--tracking-uri", f"http://me:secret@{closed}"), "cannot use MLflow"),
+        ]:
+            status, output = cli("run", "timing", "--out", tmp_path, *flags)
+            assert (status, output.count("\n")) == (2, 1)
+            assert message in output
+            assert "secret" not in output
+    assert not (tmp_path / "study.json").exists()
+
+
+def test_auto_is_checked_like_any_address(cli, tmp_path, monkeypatch):
+    # Other tests run their own Ray beside this one.
+    monkeypatch.setattr("ray._private.services.find_gcs_addresses", set)
+    monkeypatch.setenv("RAY_TMPDIR", str(tmp_path))
+    command = "run", "timing", "--out", tmp_path / "out", "--address", "auto"
+    assert cli(*command) == (2, "error: the address is auto, but no Ray runs on this machine\n")
+    (tmp_path / "ray").mkdir()
+    (tmp_path / "ray" / "ray_current_cluster").write_text(stale := f"127.0.0.1:{free_port()}")
+    assert f"cannot reach the Ray cluster at {stale}" in cli(*command)[1]
+
+
+def test_workers_that_never_start_are_an_error(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("barrierbench.bench.cluster.nodes._START_SECONDS", 2)
+    monkeypatch.setattr(
+        "barrierbench.bench.cluster.connection.shlex", SimpleNamespace(quote=lambda _: "false")
+    )
+    status, output = cli("run", "timing", "--out", tmp_path)
+    assert (status, "started no worker in 2 s" in output) == (2, True)
+
+
+def test_embedded_workers_keep_the_users_proxy_and_start_from_any_path(monkeypatch, tmp_path):
+    (tmp_path / "my env").symlink_to(sys.prefix)
+    monkeypatch.setattr("sys.executable", str(tmp_path / "my env" / "bin" / "python"))
+    monkeypatch.setenv("http_proxy", "http://127.0.0.1:8")
+    monkeypatch.delenv("HTTP_PROXY", raising=False)
+
+    def proxies():
+        return os.environ.get("http_proxy"), os.environ.get("HTTP_PROXY")
+
+    with connected(cpus=1):
+        assert (
+            ray.get(ray.remote(proxies).remote(), timeout=120)
+            == proxies()
+            == ("http://127.0.0.1:8", None)
+        )

@@ -1,0 +1,111 @@
+"""A laptop, Ray's job server, a second node and a bucket."""
+
+import os
+import signal
+
+import pandas as pd
+import pytest
+from ray.job_submission import JobSubmissionClient
+from servers import add_node, ray_cluster, s3_server
+from support import ROOT, files_with, free_port, shown, started, wait_for
+
+from barrierbench.bench.records.mlflow_store import Store
+from barrierbench.bench.records.study import Study
+
+SECRET = "t0p/s3cr3t+k3y"
+USERS_MODULE = """
+import barrierbench
+from plugins import Gated, Halfway, Leaky
+
+class Reporting(Halfway):
+    def learn(self, states, nominal):
+        return {"is_shipped": "runtime_resources" in barrierbench.__file__}
+"""
+EXPERIMENT = """
+envs: [{name: "mine:Gated", label: gated}, {name: "mine:Leaky", label: leaky}]
+algorithms: [{name: "mine:Reporting", label: own}]
+seeds: 0
+epochs: 60
+steps_per_epoch: 300
+num_envs: 10
+critic_steps: 1
+checkpoint_seconds: 0.5
+"""
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """The cluster's own disk."""
+    return tmp_path_factory.mktemp("site")
+
+
+@pytest.fixture(scope="module")
+def cluster(site):
+    variables = {"GATE": "gate", "LEAKED": "leaked", "BARRIERBENCH_JOBS": "jobs"}
+    port = free_port()
+    head = {"include_dashboard": True, "dashboard_port": port, "dashboard_host": "127.0.0.1"}
+    head["dashboard_agent_listen_port"] = free_port()
+    with ray_cluster({name: str(site / file) for name, file in variables.items()}, **head) as nodes:
+        for name in variables:
+            del os.environ[name]
+        add_node(nodes, site, {name: str(site / file) for name, file in variables.items()})
+        nodes.url = f"http://127.0.0.1:{port}"
+        yield nodes
+
+
+def test_submit_detach_attach_resume_and_play_with_no_secret_left(cluster, site, cli, tmp_path):
+    (tmp_path / "plugins.py").write_bytes((ROOT / "tests" / "plugins.py").read_bytes())
+    (tmp_path / "mine.py").write_text(USERS_MODULE)
+    (tmp_path / "study.yaml").write_text(EXPERIMENT)
+    out, log, jobs = tmp_path / "out", tmp_path / "log", JobSubmissionClient(cluster.url)
+    (site / "gate").touch()
+    with s3_server(tmp_path / "s3.log") as s3:
+        storage = f"s3://key:{SECRET}@bucket/x?endpoint_override={s3}&scheme=http"
+        (site / "leaked").write_text(f"{storage}, with the key {SECRET}")
+        command = ["run", tmp_path / "study.yaml", "--out", out, "--storage", storage]
+
+        def laptop(*flags):
+            variables = {"RAY_ADDRESS": cluster.url}
+            return started(["barrierbench", *command, *flags], log, env=variables)
+
+        with laptop() as first:
+            wait_for(lambda: "2 trials to run" in log.read_text() or first.poll(), "it", log=log)
+            assert first.poll() is None, log.read_text()
+            first.send_signal(signal.SIGINT)
+            assert first.wait(60) == 130, log.read_text()
+        assert "being trained by a Ray job" in cli(*command)[1]
+        assert "another experiment" in cli(*command, "--address", cluster.url, "--set=seeds=1")[1]
+        with laptop() as second:
+            wait_for(lambda: "Attaching" in log.read_text(), "the same job", log=log)
+            (site / "gate").unlink()
+            assert second.wait(400) == 1, log.read_text()
+        assert len([job for job in jobs.list_jobs() if job.submission_id]) == 1
+        assert "no answer from s3://bucket/x?" in (out / "report" / "index.html").read_text()
+        before = pd.read_csv(out / "report" / "metrics.csv")
+        assert before.is_shipped.tolist() == [1] * 60
+
+        with laptop("--set=envs={name: 'mine:Gated', label: gated}", "--set=epochs=62") as third:
+            assert third.wait(400) == 0, log.read_text()
+        after = pd.read_csv(out / "report" / "metrics.csv")
+        pd.testing.assert_frame_equal(after[:60], before)
+        assert len(after) == 62
+        run = Store(study := Study.load(out)).runs()[study.trials[0].key]
+        assert run.data.tags["version"] != "unknown"
+
+        assert not (out / "checkpoints").exists()
+        status, output = cli("play", out, "--env", "gated", "--algorithm", "own")
+        assert (status, shown(output)["Violations"]) == (0, 0)
+    (site / "leaked").unlink()
+    assert files_with("s3cr3t", tmp_path, site, cluster.head_node.get_session_dir_path()) == []
+
+
+def test_a_job_of_one_s_own_may_bring_modules(cluster, site, tmp_path):
+    jobs, flags = JobSubmissionClient(cluster.url), "--set=epochs=1 --set=steps_per_epoch=60"
+    (module := tmp_path / "brought.py").write_text("from barrierbench.envs.car import Car")
+    job = jobs.submit_job(
+        entrypoint=f"barrierbench run timing --out {site}/own --set=envs=brought:Car "
+        f"--set=algorithms=trpo {flags}",
+        runtime_env={"py_modules": [str(module)]},
+    )
+    wait_for(lambda: jobs.get_job_status(job).is_terminal(), "the job's end")
+    assert jobs.get_job_status(job) == "SUCCEEDED", jobs.get_job_logs(job)
