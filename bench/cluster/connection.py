@@ -26,7 +26,7 @@ from .shipping import stage_package, stage_user_modules
 from .watchdog import watching
 
 _CONNECT_SECONDS = 5
-_JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"
+JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 
 
 @contextlib.contextmanager
@@ -63,7 +63,7 @@ def connected(
 
 def _join(address: str, runtime_env: dict[str, Any], **options: Any) -> None:
     # Inside a job, Ray refuses a key that the job has set too. Its modules come after ours.
-    of_job = json.loads(os.environ.get(_JOB_CONFIG, "{}")).get("runtime_env") or {}
+    of_job = json.loads(os.environ.get(JOB_CONFIG, "{}")).get("runtime_env") or {}
     merged = {key: value for key, value in runtime_env.items() if key not in of_job}
     merged["py_modules"] = [*runtime_env["py_modules"], *of_job.get("py_modules", ())]
     try:

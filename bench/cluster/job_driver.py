@@ -10,7 +10,9 @@ from pathlib import Path
 from ...experiments.secrets import public_values
 from ..cli import reporting_errors
 from ..commands.request import Request
+from ..commands.run import run
 from . import parcel
+from .connection import JOB_CONFIG
 
 
 def main() -> int:
@@ -20,14 +22,14 @@ def main() -> int:
     public_values(asked)  # From here on, errors hide its secrets.
     # The store is the one that the laptop chose, whatever the head's own variable says.
     os.environ.pop("MLFLOW_TRACKING_URI", None)
+    # Workers get the code as from any driver. They need neither our folder nor our secrets.
+    os.environ[JOB_CONFIG] = json.dumps(json.loads(os.environ[JOB_CONFIG]) | {"runtime_env": {}})
 
     folder = _folder(asked["study"], asked["state"])
     experiment = parcel.experiment_from(asked["experiment"], asked["shipped"])
     request = Request(experiment, folder, asked["tracking_uri"], asked["storage"], True)
     for module in asked["shipped"]:
         __import__(module)
-
-    from ..commands.run import run
 
     try:
         return 0 if run(request, os.environ["RAY_ADDRESS"], with_report=False) else 1

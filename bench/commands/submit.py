@@ -12,7 +12,7 @@ from typing import Any
 
 from ...envs.inputs import InputError, slug
 from ...experiments.secrets import hide, public_values
-from ..cluster import job_driver, parcel
+from ..cluster import parcel
 from ..cluster.job_client import JobServer
 from ..cluster.shipping import stage_package, stage_user_modules
 from ..records.study import MANIFEST, OUTCOMES, Study, locked, replacing
@@ -20,6 +20,7 @@ from ..terminal import say
 from .report import report_on
 from .request import TICKET, Request
 
+_DRIVER = f"{parcel.__package__}.job_driver"
 _POLL_SECONDS, _PATIENCE = 1.0, 120.0
 
 
@@ -95,7 +96,7 @@ def _start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
         with replacing(folder / TICKET) as draft:
             draft.write_text(json.dumps(ticket, indent=1) + "\n")
         server.submit_job(
-            entrypoint=f"python -u -m {job_driver.__name__}",
+            entrypoint=f"python -u -m {_DRIVER}",
             submission_id=job,
             runtime_env={"working_dir": scratch, "env_vars": secrets},
         )
@@ -115,7 +116,7 @@ def _follow(server: JobServer, job: str) -> None:
                 raise
         else:
             # Before that line is Ray's own account of setting the job up.
-            log = log.partition(job_driver.__name__ + "\n")[2]
+            log = log.partition(_DRIVER + "\n")[2]
             sys.stdout.write(log[shown:])
             sys.stdout.flush()
             shown, last_answer = max(shown, len(log)), time.monotonic()

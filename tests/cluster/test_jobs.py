@@ -101,7 +101,8 @@ def test_submit_detach_attach_resume_and_play_with_no_secret_left(cluster, site,
 
 def test_a_job_of_one_s_own_may_bring_modules(cluster, site, tmp_path):
     jobs, flags = JobSubmissionClient(cluster.url), "--set=epochs=1 --set=steps_per_epoch=60"
-    (module := tmp_path / "brought.py").write_text("from barrierbench.envs.car import Car")
+    (module := tmp_path / "brought").mkdir()
+    (module / "__init__.py").write_text("from barrierbench.envs.car import Car")
     job = jobs.submit_job(
         entrypoint=f"barrierbench run timing --out {site}/own --set=envs=brought:Car "
         f"--set=algorithms=trpo {flags}",
