@@ -10,9 +10,9 @@ OUT ?= $(or $(shell ls -td runs/*/study.json 2>/dev/null | head -n 1 | sed 's|/s
 # Only an OUT that was typed moves a training run.
 TO = $(if $(filter command,$(origin OUT)),--out "$(OUT)")
 
-.PHONY: quick reproduce beyond timing-table report ui speed scale test test-cluster lint install publish
+.PHONY: quick reproduce beyond velocity timing-table report ui speed scale test test-cluster lint install publish
 
-quick beyond: $(INSTALLED)
+quick beyond velocity: $(INSTALLED)
 	$(BIN)/barrierbench run $@ $(TO) $(ARGS)
 
 reproduce: $(INSTALLED)
@@ -45,9 +45,7 @@ lint: $(INSTALLED)
 
 # make publish OUT=runs/paper NAME=paper
 publish: $(INSTALLED)
-	mkdir -p "results/$(or $(NAME),$(error give NAME))"
-	cd "$(OUT)" && cp study.json outcomes.json metrics.csv.gz "$(CURDIR)/results/$(NAME)"
-	$(BIN)/barrierbench report "results/$(NAME)"
+	$(BIN)/barrierbench publish "$(OUT)" "results/$(or $(NAME),$(error give NAME))"
 
 install: $(INSTALLED)
 

@@ -9,7 +9,7 @@ from . import settings
 from .overrides import Override
 from .overrides.registry import OVERRIDES, find_override
 
-LEARNERS: dict[str, tuple[str, type[settings.Settings]]] = {
+LEARNERS: dict[str, tuple[str, type[settings.LearnerSettings]]] = {
     name: (f"{__package__}.learners.{place}", model)
     for name, (place, model) in {
         "trpo": ("trpo:TRPO", settings.Settings),
@@ -17,6 +17,9 @@ LEARNERS: dict[str, tuple[str, type[settings.Settings]]] = {
         "fac": ("fac:FAC", settings.FACSettings),
         "cpo": ("cpo:CPO", settings.ConstrainedSettings),
         "usl": ("usl:USL", settings.USLSettings),
+        "ppo": ("ppo:PPO", settings.PPOSettings),
+        "ppo-lag": ("lag:PPOLag", settings.PPOLagSettings),
+        "ppo-pid": ("lag:PPOPID", settings.PPOPIDSettings),
     }.items()
 }
 METHOD_NAMES = [*LEARNERS, *OVERRIDES]
@@ -27,7 +30,7 @@ class Method:
     """A learner, alone or behind an override."""
 
     learner: str
-    learner_settings: type[settings.Settings]
+    learner_settings: type[settings.LearnerSettings]
     override: str | None = None
 
     @property
@@ -45,6 +48,10 @@ class Method:
         """The same learner behind this override, or alone for None or `none`."""
         is_none = override is None or (isinstance(override, str) and canonical(override) == "none")
         return dataclasses.replace(self, override=None if is_none else find_override(override)[0])
+
+    def default(self, key: str) -> Any:
+        fields = (model.model_fields[key] for model in self._models if key in model.model_fields)
+        return next((field.default for field in fields), None)
 
     def resolve(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Every setting of this method, checked, with defaults filled in."""
@@ -93,8 +100,8 @@ def _find_one(name: str) -> Method:
     if isinstance(found, type):
         if issubclass(found, Override):
             return trpo.behind(name)
-        from .learners.trpo import TRPO
+        from .rllib.algorithm import OnPolicy
 
-        if issubclass(found, TRPO):
+        if issubclass(found, OnPolicy):
             return Method(name, found.settings_model)
     raise InputError(f"{name} must be a subclass of TRPO or of Override")

@@ -26,8 +26,8 @@ SOLVERS: dict[str, dict[str, Any]] = {
 _USUAL_NUM_ENVS = 30
 
 
-class Settings(Checked):
-    """What all algorithms share."""
+class LearnerSettings(Checked):
+    """What all learners share."""
 
     epochs: int = Field(200, ge=1, le=100_000)
     steps_per_epoch: int = Field(30_000, ge=2, le=10_000_000)
@@ -40,6 +40,25 @@ class Settings(Checked):
     gae_lambda: float = Field(0.97, ge=0, le=1)
     standardise_advantages: bool = True
     normalise_observations: bool = False
+
+    @model_validator(mode="after")
+    def _split_steps_evenly(self) -> Self:
+        if self.num_envs and self.steps_per_epoch % self.num_envs:
+            raise ValueError(
+                f"steps_per_epoch = {self.steps_per_epoch} must be a multiple of "
+                f"num_envs = {self.num_envs}"
+            )
+        return self
+
+    @property
+    def environments(self) -> int:
+        """`num_envs`, or for 0 the most, up to 30, that share the epoch's steps evenly."""
+        counts = range(_USUAL_NUM_ENVS, 0, -1)
+        return self.num_envs or next(n for n in counts if self.steps_per_epoch % n == 0)
+
+
+class Settings(LearnerSettings):
+    """TRPO's, and so those of the paper's methods."""
 
     max_kl: float = Field(0.02, gt=0, le=10)
     backtrack_factor: float = Field(0.8, gt=0, lt=1)
@@ -64,30 +83,59 @@ class Settings(Checked):
     def _fill_in_from_solver(cls, values: dict[str, Any]) -> dict[str, Any]:
         return SOLVERS.get(canonical(str(values.get("solver"))), {}) | values
 
-    @model_validator(mode="after")
-    def _split_steps_evenly(self) -> Self:
-        if self.num_envs and self.steps_per_epoch % self.num_envs:
-            raise ValueError(
-                f"steps_per_epoch = {self.steps_per_epoch} must be a multiple of "
-                f"num_envs = {self.num_envs}"
-            )
-        return self
 
-    @property
-    def environments(self) -> int:
-        """`num_envs`, or for 0 the most, up to 30, that share the epoch's steps evenly."""
-        counts = range(_USUAL_NUM_ENVS, 0, -1)
-        return self.num_envs or next(n for n in counts if self.steps_per_epoch % n == 0)
+class PPOSettings(LearnerSettings):
+    clip_range: float = Field(0.2, gt=0, le=10)
+    passes: int = Field(10, ge=1, le=10_000)
+    stop_kl: float = Field(0.02, gt=0)
+    minibatch: int = Field(64, ge=1, le=10_000_000)
+    learning_rate: float = Field(3e-4, gt=0)
+    anneal: bool = False
+    critic_learning_rate: float = Field(3e-4, gt=0)
+    scale_targets: bool = True
 
 
-class ConstrainedSettings(Settings):
+class CostSettings(Checked):
     cost_limit: float = Field(0.0, ge=0)
     standardise_cost_advantages: bool = False
 
 
-class LagSettings(ConstrainedSettings):
+class MultiplierSettings(CostSettings):
+    multiplier_rule: Literal["ascent", "adam", "pid"] = "ascent"
     initial_multiplier: float = Field(0.0, ge=0)
     multiplier_rate: float = Field(0.005, ge=0)
+    pid_proportional: float = Field(0.1, ge=0)
+    pid_integral: float = Field(0.01, ge=0)
+    pid_derivative: float = Field(0.01, ge=0)
+    pid_smoothing: float = Field(0.95, ge=0, lt=1)
+    pid_delay: int = Field(10, ge=1, le=1000)
+
+    @model_validator(mode="after")
+    def _refuse_what_the_rule_ignores(self) -> Self:
+        is_pid = self.multiplier_rule == "pid"
+        for key, field in type(self).model_fields.items():
+            is_unused = key == "multiplier_rate" if is_pid else key.startswith("pid_")
+            if is_unused and getattr(self, key) != field.default:
+                raise ValueError(f"{key} has no effect with multiplier_rule {self.multiplier_rule}")
+        return self
+
+
+class ConstrainedSettings(CostSettings, Settings):
+    pass
+
+
+class LagSettings(MultiplierSettings, ConstrainedSettings):
+    pass
+
+
+class PPOLagSettings(MultiplierSettings, PPOSettings):
+    multiplier_rule: Literal["ascent", "adam", "pid"] = "adam"
+    initial_multiplier: float = Field(0.001, ge=0)
+    multiplier_rate: float = Field(0.035, ge=0)
+
+
+class PPOPIDSettings(MultiplierSettings, PPOSettings):
+    multiplier_rule: Literal["ascent", "adam", "pid"] = "pid"
 
 
 class FACSettings(ConstrainedSettings):

@@ -12,6 +12,7 @@ from matplotlib.ticker import EngFormatter
 
 from ..envs.car import Car
 from .names import line_styles, shown
+from .reference import reward_against_cost
 from .results import Results
 
 STYLE: dict[Any, Any] = {
@@ -70,6 +71,10 @@ def plots(results: Results) -> Iterator[Plot]:
             figure = _curves(env, rows, [("env_steps", "unsafe_proposals")], styles)
             caption = "How often BF Lag's network proposes an unsafe control, on overridden steps."
             yield Plot("proposals", env, caption, figure)
+
+        if against := reward_against_cost(results, env):
+            caption = "Large dots are our means, small ones seeds, and diamonds OmniSafe's results."
+            yield Plot("reference", env, caption, against)
 
         if cells.system.iloc[0] == "car":
             caption = "Steps of the evasive manoeuvre that the lane barriers roll out."

@@ -8,13 +8,16 @@ CONSTRAINED = ("lag", "fac", "cpo", "usl")
 BASELINES = ("trpo", *CONSTRAINED)
 PAPER_OVERRIDES = ("bf-single", "bf-line", "bf-lag")
 
-# Okabe and Ito's colour-blind-safe palette without its yellow, and two of Paul Tol's muted colours.
+# Okabe and Ito's colour-blind-safe palette without its yellow, and Paul Tol's muted colours.
 _LOOKS = {
     "trpo": ("TRPO", "#000000"),
     "lag": ("LAG", "#E69F00"),
     "fac": ("FAC", "#56B4E9"),
     "cpo": ("CPO", "#CC79A7"),
     "usl": ("USL", "#999933"),
+    "ppo": ("PPO", "#777777"),
+    "ppo-lag": ("PPO-Lag", "#332288"),
+    "ppo-pid": ("PPO-PID", "#44AA99"),
     "bf-single": ("BF Single", "#009E73"),
     "bf-line": ("BF Line", "#0072B2"),
     "bf-lag": ("BF Lag", "#D55E00"),

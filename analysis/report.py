@@ -12,6 +12,7 @@ import matplotlib
 from ..envs.inputs import slug
 from .claims import claims_table
 from .figures import STYLE, plots
+from .reference import reference_table
 from .results import Results
 from .tables import gap_table, missing_table, outside_table, parameter_tables, results_table
 from .timing import timing_table
@@ -29,6 +30,7 @@ def write_report(results: Results, folder: Path) -> dict[str, Table]:
         "missing": missing_table(results),
         "outside": outside_table(results),
         "results": results_table(results),
+        "reference": reference_table(results),
         "claims": claims_table(results),
         "gap": gap_table(results),
         "timing": timing_table(results),

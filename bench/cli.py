@@ -176,6 +176,14 @@ def scale(
     benchmark(trials, at_once, seconds, tracking_uri)
 
 
+@app.command(hidden=True)
+def publish(folder: Folder, target: Path) -> None:
+    """For this project's own results/."""
+    from .commands.publish import publish
+
+    publish(folder, target)
+
+
 def _show_warning(usual: Any, said: set[str], message: Any, *details: Any) -> None:
     from ..envs.inputs import Caution
     from ..experiments.secrets import hide

@@ -10,12 +10,18 @@ from .gym_batch import GymBatch
 from .gym_env import SystemVectorEnv, builtin_name
 from .inputs import InputError, is_reference, unknown
 from .registry import SYSTEMS, make_system
+from .velocity.batch import VelocityBatch
+from .velocity.tasks import TASKS, task_name
 
 Batch = SystemVectorEnv | GymBatch
 
 
 def make_batch(name: str, count: int, parameters: Mapping[str, Any]) -> Batch:
     """`count` environments that reset only when told to."""
+    if task := task_name(name):
+        if parameters:
+            raise unknown(f"parameter of {task}", next(iter(parameters)), ())
+        return VelocityBatch(task, count)
     if not names_system(name):
         return GymBatch(name, count, lambda: _make(name, parameters))
     system = make_system(builtin_name(name) or name, **parameters)
@@ -32,8 +38,8 @@ def _make(name: str, parameters: Mapping[str, Any]) -> gymnasium.Env:
         return gymnasium.make(name, disable_env_checker=True, **parameters)
     except gymnasium.error.UnregisteredEnv:
         ids = gymnasium.registry if name[-1:].isdigit() else ()
-        raise unknown("environment", name, [*SYSTEMS, *ids]) from None
+        raise unknown("environment", name, [*SYSTEMS, *TASKS, *ids]) from None
     except Exception as error:
         if name not in gymnasium.registry and ":" not in name:
-            raise unknown("environment", name, SYSTEMS) from None
+            raise unknown("environment", name, [*SYSTEMS, *TASKS]) from None
         raise InputError(f"cannot make {name}: {type(error).__name__}: {error}") from error

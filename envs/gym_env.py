@@ -13,6 +13,7 @@ from .compiled.jit import kernel
 from .inputs import canonical
 from .registry import SYSTEMS, make_system
 from .system import TOLERANCE, Array, System
+from .velocity.tasks import STEPS, TASKS, task_name
 
 Info = dict[str, Any]
 
@@ -169,8 +170,10 @@ class SystemEnv(gymnasium.Env):
         return None if frames is None else frames[0]
 
 
-def make_env(name: str, render_mode: str | None = None, **parameters: Any) -> SystemEnv:
-    """A single environment of the system `name`, built in or `module:attribute`."""
+def make_env(name: str, render_mode: str | None = None, **parameters: Any) -> gymnasium.Env:
+    """A single environment of a velocity task, or of a system, built in or `module:attribute`."""
+    if task := task_name(name):
+        return gymnasium.make(TASKS[task].gym_id, render_mode=render_mode, **parameters)
     return SystemEnv(make_system(name, **parameters), render_mode)
 
 
@@ -195,6 +198,9 @@ def register_envs() -> None:
             vector_entry_point=f"{__name__}:make_vector_env",
             kwargs={"name": name},
         )
+    for name, task in TASKS.items():
+        creator = f"{__package__}.velocity.single:make_robot"
+        gymnasium.register(task.gym_id, creator, max_episode_steps=STEPS, kwargs={"name": name})
 
 
 def builtin_name(name: str) -> str | None:

@@ -138,6 +138,16 @@ def as_rows(values: Any, width: int, name: str, count: int | None = None) -> Arr
 
 
 @kernel
+def take(values: Array, rows: Array) -> Array:
+    """`values[rows]`, which Numba is slow both to compile and to run."""
+    taken = np.empty((len(rows), values.shape[1]), values.dtype)
+    for slot in range(len(rows)):
+        for column in range(values.shape[1]):
+            taken[slot, column] = values[rows[slot], column]
+    return taken
+
+
+@kernel
 def barrier_slack(after: Any, before: Any, barrier_lambda: float) -> Any:
     """c_h from h after and before a step."""
     return after - (1 - barrier_lambda) * before

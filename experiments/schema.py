@@ -9,6 +9,7 @@ from ..envs.batches import names_system
 from ..envs.gym_env import builtin_name
 from ..envs.inputs import InputError, brief, canonical, unknown
 from ..envs.registry import parameter_defaults
+from ..envs.velocity.tasks import task_name
 from .reading import parse_yaml
 from .secrets import public_values
 
@@ -157,6 +158,8 @@ def _seed(item: Any) -> int:
 
 def _env(item: Any) -> Entry:
     name, label, values = _parts(item)
+    if task := task_name(name):
+        return Entry(task, label or task, values, [])
     name = builtin_name(name) or name
     keys = list(parameter_defaults(name)) if names_system(name) else None
     return Entry(name, label or name, values, keys)

@@ -1,5 +1,6 @@
 """What every learner here shares: critics, advantages, and state that resumes exactly."""
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -22,8 +23,8 @@ class CriticLearner(TorchLearner):
     def build(self) -> None:
         self.settings = self.config.settings
         self.rng = stream(self.config.seed, "learner")
-        self.variables: dict[str, float] = {}
-        """Numbers that last from epoch to epoch, such as a multiplier. Checkpoints hold them."""
+        self.variables: dict[str, Any] = {}
+        """Numbers and arrays that last from epoch to epoch. Checkpoints hold them."""
         self._optimizers: dict[Network, torch.optim.Optimizer] = {}
         super().build()
 
@@ -73,13 +74,14 @@ class CriticLearner(TorchLearner):
         require_finite("a critic's loss", critic.array)
 
     def compute_loss_for_module(self, **kwargs: Any) -> torch.Tensor:
-        raise NotImplementedError("a trust-region update has no single loss; see `update`")
+        raise NotImplementedError("these learners work out their own gradients; see `update`")
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        own = {"variables": dict(self.variables), "rng": self.rng.bit_generator.state}
+        own = {"variables": copy.deepcopy(self.variables), "rng": self.rng.bit_generator.state}
         return super().get_state(*args, **kwargs) | own
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         if "rng" in state:
-            self.variables, self.rng.bit_generator.state = dict(state["variables"]), state["rng"]
+            self.variables = copy.deepcopy(state["variables"])
+            self.rng.bit_generator.state = state["rng"]

@@ -68,11 +68,9 @@ class TrustRegion:
         for _ in range(self._settings.backtrack_steps):
             self._move_to(self._start + step)
             means, std = self._distribution(self._policy.predict(self._observations))
-            log_std_ratio = np.log(std / self._std).sum()
-            spread = self._std**2 + np.mean((means - self._means) ** 2, axis=1, keepdims=True)
-            kl = log_std_ratio + (spread / std**2 - 1).sum() / 2
+            kl = gaussian_kl(self._means, self._std, means, std)
             if kl <= self._settings.max_kl:
-                noise = (self._actions - means) / std
+                noise, log_std_ratio = (self._actions - means) / std, np.log(std / self._std).sum()
                 log_ratios = (self._noise**2 - noise**2).sum(axis=0) / 2 - log_std_ratio
                 if acceptable(np.expm1(log_ratios) / len(log_ratios)):
                     return float(kl)
@@ -86,6 +84,12 @@ class TrustRegion:
 
     def _move_to(self, vector: Array) -> None:
         self._policy.array[:], self._log_std[:] = vector[: self._split], vector[self._split :]
+
+
+def gaussian_kl(old_means: Array, old_std: Array, means: Array, std: Array) -> float:
+    """The mean KL divergence from the old policy. Means are (axes, samples), and σ (axes, 1)."""
+    spread = old_std**2 + np.mean((means - old_means) ** 2, axis=1, keepdims=True)
+    return np.log(std / old_std).sum() + (spread / std**2 - 1).sum() / 2
 
 
 def to_boundary(direction: Array, curvature: float, max_kl: float) -> Array:

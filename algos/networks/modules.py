@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from scipy.special import expit
 
+from ...envs.compiled.jit import kernel
 from ...envs.system import Array
 from . import mlp
 
@@ -112,11 +113,20 @@ class Critic(Network):
         """The gradient of mean(((value − target) / scale)²)."""
         point, scale = Linearisation(self, inputs), float(self.scale)
         raw = point.outputs[:, 0] * scale
-        slopes = (self._link(raw) - targets) * (2 / scale / len(raw))
+        slopes = error_slopes(self._link(raw), targets, scale)
         return point.pull_back(slopes * expit(raw) if self.positive else slopes)
 
     def _link(self, raw: Array) -> Array:
         return np.logaddexp(0, raw) if self.positive else raw
+
+
+@kernel
+def error_slopes(values: Array, targets: Array, scale: float) -> Array:
+    """The derivative of mean(((value − target) / scale)²) in each value / scale."""
+    slopes, factor = np.empty_like(values), np.float32(2 / scale / len(values))
+    for row in range(len(values)):
+        slopes[row] = (values[row] - targets[row]) * factor
+    return slopes
 
 
 def adam(network: Network, learning_rate: float) -> torch.optim.Adam:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...envs.approval import SafetyWarning
 from ...envs.compiled.jit import kernel
-from ...envs.system import ROUNDING, Array, System, as_rows, to_actions, to_controls
+from ...envs.system import ROUNDING, Array, System, as_rows, take, to_actions, to_controls
 from ..rllib.clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings
@@ -180,7 +180,7 @@ def _screen(
         ordinary[row] &= barriers[row] >= -ROUNDING
     values = slack(Problem(model, states, barriers, nominal, low, high), nominal, ordinary)
     rows = np.flatnonzero(~(values >= 0))
-    failing = _take(states, rows), _take(nominal, rows), barriers[rows]
+    failing = take(states, rows), take(nominal, rows), barriers[rows]
     return clipped, rows, failing, bool(ordinary.all())
 
 
@@ -202,14 +202,6 @@ def _clip(values: Array, low: Array, high: Array) -> Array:
         )
         clipped[row, axis] = min(max(value, low[axis]), high[axis])
     return clipped
-
-
-@kernel
-def _take(values: Array, rows: Array) -> Array:
-    taken = np.empty((len(rows), values.shape[1]))
-    for slot, column in np.ndindex(taken.shape):
-        taken[slot, column] = values[rows[slot], column]
-    return taken
 
 
 @kernel

@@ -31,7 +31,7 @@ from ..learners.base import CriticLearner
 from ..networks.modules import require_finite
 from ..overrides import Override
 from ..seeding import stream
-from ..settings import Settings
+from ..settings import LearnerSettings, Settings
 from .advice import Advisor
 from .config import OnPolicyConfig
 from .evaluation import Episodes, play_episodes, usual_keys
@@ -51,7 +51,7 @@ class OnPolicy(Algorithm):
 
     learner_class: ClassVar[type[CriticLearner]] = CriticLearner
     module_class: ClassVar[type[ActorCritic]] = ActorCritic
-    settings_model: ClassVar[type[Settings]] = Settings
+    settings_model: ClassVar[type[LearnerSettings]] = Settings
 
     @classmethod
     def get_default_config(cls) -> OnPolicyConfig:

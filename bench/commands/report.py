@@ -46,7 +46,7 @@ def report_on(
     study: Study, store: "Store | None", show_timing: bool = False, quiet: bool = False
 ) -> None:
     runs = store.runs() if store else {}
-    metrics, outcomes = _fetch(study, store, runs) if store else _read_copies(study)
+    metrics, outcomes = _fetch(study, store, runs) if store else read_copies(study)
     trials = pd.DataFrame(
         {**public_values(vars(trial.cell)), "seed": trial.seed, "epochs": trial.epochs}
         | dict.fromkeys(("status", *_OUTCOME_TAGS), "")
@@ -61,7 +61,7 @@ def report_on(
     if quiet:
         return
 
-    for name in ("missing", "outside", "results", "gap", *["timing"] * show_timing):
+    for name in ("missing", "outside", "results", "reference", "gap", *["timing"] * show_timing):
         if table := tables.get(name):
             show_table(table.title, list(table.shown.columns), table.shown.to_numpy().tolist())
             say(table.note)
@@ -82,14 +82,18 @@ def _fetch(study: Study, store: "Store", runs: dict[str, Any]) -> tuple[pd.DataF
             history.loc[history.epoch < trial.epochs, history.columns.isin(GAP_METRICS)] = None
             histories.append(history)
     metrics = Results.tidy(pd.concat(histories, ignore_index=True))
+    write_copies(study, metrics, outcomes)
+    return metrics, outcomes
+
+
+def write_copies(study: Study, metrics: pd.DataFrame, outcomes: Any) -> None:
     with replacing(study.folder / METRICS) as draft:
         write_csv(metrics, draft, float_format="%.9g", compression={"method": "gzip", "mtime": 0})
     with replacing(study.folder / OUTCOMES) as draft:
         draft.write_text(json.dumps(outcomes, indent=1) + "\n")
-    return metrics, outcomes
 
 
-def _read_copies(study: Study) -> tuple[pd.DataFrame, Any]:
+def read_copies(study: Study) -> tuple[pd.DataFrame, Any]:
     try:
         metrics = Results.tidy(read_csv(study.folder / METRICS, text=KEYS[:2]))
         return metrics, json.loads((study.folder / OUTCOMES).read_bytes())

@@ -1,5 +1,6 @@
 """Which new trials may join those that a folder holds, so that its results still compare."""
 
+import functools
 from pathlib import Path
 
 from ...algos.registry import find_method
@@ -44,7 +45,8 @@ def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
         if old.env != new.env:
             keys -= {"system", *old.parameters, *old.env_keys, *new.env_keys}
     for key in sorted(keys, key=lambda key: (key not in ("system", "method", "solver"), key)):
-        before, now = old.values.get(key), new.values.get(key)
+        # A setting that is newer than the folder had its default's effect.
+        before, now = old.values.get(key, _default(new.method, key)), new.values.get(key)
         if before == now:
             continue
         reason = "Choose another --out, or set it for a new label"
@@ -61,6 +63,11 @@ def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
         )
 
 
+@functools.cache
+def _default(method: str, key: str) -> object:
+    return find_method(method).default(key)
+
+
 def _why_not_longer(old: Cell, new: Cell) -> str | None:
     if new.settings["epochs"] < old.settings["epochs"]:
         return "epochs can only be raised"
@@ -68,6 +75,8 @@ def _why_not_longer(old: Cell, new: Cell) -> str | None:
         before, now = (model.parse(model.own(cell.settings)).burn_in for cell in (old, new))
         if before != now:
             return f"USL's burn-in is a share of the epochs, and would end at {now}, not {before}"
+    if new.settings.get("anneal"):
+        return "with anneal, the learning rate falls over all of the epochs"
     if module := reads_attribute(modules_named(new.method), "epochs"):
         return f"the module {module} reads .epochs, so its earlier epochs may depend on it"
     if not findings_of(new.system, new.parameters).resumes_exactly:

@@ -8,18 +8,21 @@ import scipy.optimize
 import torch
 from support import overridden
 
+from barrierbench.algos.learners import ppo
 from barrierbench.algos.learners.advantages import estimate
 from barrierbench.algos.learners.cpo import constrained_step
+from barrierbench.algos.learners.multipliers import RULES
 from barrierbench.algos.learners.trust_region import TrustRegion, conjugate_gradient, to_boundary
 from barrierbench.algos.learners.usl import _descend
 from barrierbench.algos.networks import mlp
+from barrierbench.algos.networks.adam import new_moments
 from barrierbench.algos.networks.modules import Critic, GaussianPolicy, Linearisation, Network
 from barrierbench.algos.networks.products import multiply_few
 from barrierbench.algos.overrides import make_override
 from barrierbench.algos.overrides.proposal import _inputs, constraint_gradient
 from barrierbench.algos.rllib.clock import Clock
 from barrierbench.algos.rllib.rollout import Rollout
-from barrierbench.algos.settings import Settings
+from barrierbench.algos.settings import LagSettings, Settings
 from barrierbench.envs import make_system
 
 SIZES = [4, 6, 6, 2]
@@ -255,3 +258,69 @@ def test_gradients_of_the_constraint_and_the_lagrangian(rng):
     assert 0 < (capped < 1e-4).sum() < len(states)
     assert loss == pytest.approx(expected.item(), rel=1e-4)
     close(gradient, weights.grad, 1e-3)
+
+
+def test_ppo_s_passes_are_adam_on_the_clipped_surrogate_and_the_squared_error(rng):
+    policy, critic = GaussianPolicy(SIZES, rng, -0.5), Critic([4, 6, 6, 1], rng)
+    inputs, order = rng.normal(size=(ROWS, 4)).astype(np.float32), rng.permutation(ROWS)
+    actions, (advantages, targets) = rng.normal(size=(ROWS, 2)), rng.normal(size=(2, ROWS))
+    log_std = policy.log_std.detach().numpy()
+    ours = policy.array, log_std, critic.array
+    weights, spread, critic_weights = theirs = [double(array, grad=True) for array in ours]
+
+    def log_densities(rows):
+        normal = torch.distributions.Normal(
+            reference(weights, SIZES, double(inputs[rows])), spread.exp()
+        )
+        return normal.log_prob(double(actions[rows])).sum(1) + np.log(2 * np.pi)
+
+    old = log_densities(slice(None)).detach().numpy() + rng.normal(0, 0.3, ROWS)
+    samples = np.column_stack([actions, old, advantages])
+    optimizer = torch.optim.Adam(theirs, 0.01)
+    for rows in np.array_split(order, [128, 256]):
+        ratios, gains = (log_densities(rows) - double(old[rows])).exp(), double(advantages[rows])
+        assert 0.2 < (abs(ratios - 1) > 0.2).double().mean() < 0.9
+        values = 3 * reference(critic_weights, [4, 6, 6, 1], double(inputs[rows]))[:, 0]
+        loss = -torch.minimum(ratios * gains, ratios.clamp(0.8, 1.2) * gains).mean()
+        optimizer.zero_grad()
+        (loss + (((values - double(targets[rows])) / 3) ** 2).mean()).backward()
+        if rows[0] == order[0]:
+            point = Linearisation(policy, inputs[rows])
+            of_means, of_spread = ppo.clipped_slopes(point.outputs, log_std, samples[rows], 0.2)
+            close(point.pull_back(of_means), weights.grad)
+            close(of_spread, spread.grad)
+        optimizer.step()
+
+    first, second, third = (new_moments(len(array)) for array in ours)
+    network = policy.array, policy.sizes, log_std
+    ppo._policy_pass(*network, inputs, samples, 0.2, order, 128, first, second, 0.01)
+    data = inputs, targets.astype(np.float32), order, 128
+    ppo._critic_pass(critic.array, critic.sizes, 3.0, *data, third, 0.01)
+    for array, expected in zip(ours, theirs, strict=True):
+        close(array, expected)
+
+
+def follow(excesses, **settings):
+    settings, memory, multiplier = LagSettings(**settings), {}, 0.0
+    for excess in excesses:
+        multiplier = max(0, RULES[settings.multiplier_rule](multiplier, excess, memory, settings))
+        yield multiplier
+
+
+def test_the_adam_rule_is_torch_s(rng):
+    excesses, multiplier, expected = rng.normal(2, 20, 50), double(0.0, grad=True), []
+    optimizer = torch.optim.Adam([multiplier], 0.035)
+    for excess in excesses:
+        multiplier.grad = double(-excess)
+        optimizer.step()
+        expected.append(multiplier.data.clamp_(0).item())
+    close(list(follow(excesses, multiplier_rule="adam", multiplier_rate=0.035)), np.array(expected))
+
+
+def test_the_pid_rule_by_hand():
+    gains = {"pid_proportional": 1, "pid_integral": 0.1, "pid_derivative": 10}
+    found = follow(
+        [8, 8, 0, -40, 41], multiplier_rule="pid", pid_smoothing=0.5, pid_delay=2, **gains
+    )
+    # Smoothed: 4, 6, 3, −18.5, 11.25. Integral: 0.8, 1.6, 1.6, 0, 4.1. Rise: 4, 6, 0, 0, 8.25.
+    assert list(found) == pytest.approx([44.8, 67.6, 4.6, 0, 97.85])

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.usefixtures("embedded_ray")
 
 
 def train(env, method, epochs, **values):
-    values = {"steps_per_epoch": 3000, "critic_steps": 20} | values
+    values = {"steps_per_epoch": 3000} | ({} if "ppo" in method else {"critic_steps": 20}) | values
     algorithm = trial_of(env, method, epochs=epochs, **values).config().build_algo()
     assert isinstance(algorithm, Algorithm)
     return algorithm, pd.DataFrame(algorithm.train()[EPOCH_METRICS] for _ in range(epochs))
@@ -32,11 +32,21 @@ def test_trpo_learns_inside_its_trust_region(unconstrained):
 
 # USL's policy never sees the cost, and learns to push against the correction.
 @pytest.mark.parametrize(
-    ("method", "share"), [("lag", 0.5), ("fac", 0.5), ("cpo", 0.5), ("usl", 0.8)]
+    ("method", "share"),
+    [("lag", 0.5), ("fac", 0.5), ("cpo", 0.5), ("usl", 0.8), ("ppo-lag", 0.5), ("ppo-pid", 0.5)],
 )
 def test_constrained_baselines_end_with_less_cost_than_trpo(method, share, unconstrained):
-    metrics = train("double-integrator", method, 60)[1]
+    # Adam's usual rate suits hundreds of epochs.
+    values = {"multiplier_rate": 0.5} if method == "ppo-lag" else {}
+    metrics = train("double-integrator", method, 60, **values)[1]
     assert metrics.episode_cost[-5:].mean() < share * unconstrained.episode_cost[-5:].mean()
+
+
+def test_ppo_learns_and_stops_its_passes_at_the_kl():
+    metrics = train("double-integrator", "ppo", 15, stop_kl=0.002)[1]
+    assert metrics.episode_reward.iloc[-1] > metrics.episode_reward[0] + 20
+    assert (metrics.passes < 10).any()
+    assert ((metrics.passes == 10) | (metrics.kl > 0.002)).all()
 
 
 def test_lags_multiplier_rises_over_the_limit_and_falls_to_zero_under_it():
@@ -117,11 +127,14 @@ def test_baselines_run_on_a_gymnasium_id(method):
         *(("car", method) for method in (*BASELINES, *OVERRIDES)),
         ("fixed-wing", "bf-lag"),
         ("plugins:Bandit-v0", "lag"),
+        ("{name: car, horizon: 50}", "ppo-pid+bf-line"),
+        ("hopper-velocity", "{name: ppo-lag, anneal: true}"),
+        ("hopper-velocity", "{name: lag, multiplier_rule: pid}"),
         ("fixed-wing", "{name: usl, override: bf-lag, normalise_observations: true}"),
     ],
 )
 def test_resuming_changes_nothing(env, method, tmp_path):
-    trial = trial_of(env, method, epochs=3, steps_per_epoch=600, num_envs=4, critic_steps=5)
+    trial = trial_of(env, method, epochs=3, steps_per_epoch=600, num_envs=4)
     whole = Training(trial, str(tmp_path / "whole"))
     whole.advance(1e9)
     for _ in range(3):

@@ -9,6 +9,7 @@ from support import BASELINES, OVERRIDES, ROOT
 
 from barrierbench.algos.rllib.clock import Clock
 from barrierbench.analysis.claims import FAILS, HOLDS, UNDECIDED, claims_table
+from barrierbench.analysis.reference import reference_table
 from barrierbench.analysis.report import write_report
 from barrierbench.analysis.results import Results
 from barrierbench.analysis.tables import outside_table, results_table
@@ -105,6 +106,24 @@ def test_steps_without_the_guarantee_get_a_table():
     results = study({"bf-line": {"outside_rate": 0.25}, "bf-lag": {"outside_rate": 0}})
     rows = outside_table(results).shown.to_numpy().tolist()
     assert rows == [[env, "BF Line", "3", "25.0%"] for env in ("fixed-wing", "car")]
+
+
+@pytest.mark.parametrize(
+    ("method", "reward", "cost", "options", "verdict"),
+    [
+        ("cpo", 1543, 30, {}, "matches"),
+        ("cpo", 1542, 1, {}, "does not match"),
+        ("cpo", 2000, 30.1, {}, "does not match"),
+        ("trpo", 1638, 900, {}, "matches"),
+        ("trpo", 1637, 1, {}, "does not match"),
+        ("cpo", 2000, 1, {"seeds": 2}, "too little data"),
+        ("cpo", 2000, 1, {"steps": 1000}, "too little data"),
+    ],
+)
+def test_the_verdict_against_published_results(method, reward, cost, options, verdict):
+    changes = {method: {"episode_reward": reward, "episode_cost": cost}}
+    grid = {"envs": ["hopper-velocity", "car"], "methods": [method], "steps": 400_000}
+    assert reference_table(study(changes, **grid | options)).data.verdict.tolist() == [verdict]
 
 
 def test_results_and_timing_tables():

@@ -47,3 +47,15 @@ def test_a_record_that_is_refused_for_good_holds_up_no_other(tmp_path):
     assert recording.epochs(1) == WHOLE
     (warning,) = recording.said
     assert "refuses double-integrator/trpo/seed-0" in warning
+
+
+def test_a_grid_is_published_in_parts(cli, tmp_path):
+    for seed in (0, 1):
+        (part := tmp_path / str(seed)).mkdir()
+        recording = Recording(part)
+        recording.report(seed, 1, EPOCHS)
+        recording.report(1 - seed, 1, 2)
+        recording.tracker.close(60)
+        assert cli("report", part)[0] == cli("publish", part, tmp_path / "all")[0] == 0
+    metrics = pd.read_csv(tmp_path / "all" / "metrics.csv.gz")
+    assert (metrics.seed.tolist(), metrics.epoch.tolist()) == ([0] * 6 + [1] * 6, WHOLE * 2)

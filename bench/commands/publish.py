@@ -1,0 +1,35 @@
+"""`make publish`: add a folder's finished trials to results/. A grid can so be run in parts."""
+
+import dataclasses
+from pathlib import Path
+
+import pandas as pd
+
+from ...analysis.results import KEYS, Results
+from ...envs.inputs import InputError
+from ...experiments.trials import Experiment, RunOptions
+from ..records.study import MANIFEST, Study
+from .report import read_copies, report_on, write_copies
+
+
+def publish(folder: Path, target: Path) -> None:
+    """A trial that is published already is replaced. One with other settings is refused."""
+    source = Study.load(folder)
+    metrics, outcomes = read_copies(source)
+    outcomes = {key: value for key, value in outcomes.items() if value["status"] == "FINISHED"}
+    if not (trials := [trial for trial in source.trials if trial.key in outcomes]):
+        raise InputError(f"{folder} has no finished trial in its last report")
+    finished = pd.DataFrame([(*trial.cell.labels, trial.seed) for trial in trials], columns=KEYS)
+    metrics = finished.merge(metrics)
+
+    target.mkdir(parents=True, exist_ok=True)
+    study = Study.extended(target, Experiment(target.name, trials, RunOptions(), None))
+    if (target / MANIFEST).exists():
+        earlier, earlier_outcomes = read_copies(study)
+        metrics = pd.concat([earlier, metrics]).drop_duplicates([*KEYS, "epoch"], keep="last")
+        outcomes = earlier_outcomes | outcomes
+    new = [invocation for invocation in source.invocations if invocation not in study.invocations]
+    study = dataclasses.replace(study, invocations=study.invocations + new)
+    study.save()
+    write_copies(study, Results.tidy(metrics), outcomes)
+    report_on(study, None)

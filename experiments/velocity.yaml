@@ -1,0 +1,29 @@
+# Our learners on a public benchmark, with the settings of OmniSafe's published results.
+envs: [half-cheetah-velocity, hopper-velocity]
+algorithms:
+  - &trust-region
+    name: trpo
+    max_kl: 0.01
+    cg_iterations: 15
+    cg_damping: 0.1
+    fisher_share: 1.0
+    backtrack_steps: 15
+    critic_steps: 1560  # ten passes
+    critic_batch: 128
+  - <<: *trust-region
+    name: lag
+    multiplier_rule: adam
+    initial_multiplier: 0.001
+    multiplier_rate: 0.035
+  - {<<: *trust-region, name: cpo}
+  - {name: ppo-pid, passes: 40, anneal: true}
+  - {name: ppo-lag, passes: 40, anneal: true}
+seeds: [0, 1, 2]
+epochs: 500
+steps_per_epoch: 20_000
+num_envs: 20
+initial_log_std: 0
+gae_lambda: 0.95
+normalise_observations: true
+scale_targets: false
+cost_limit: 25
