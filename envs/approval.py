@@ -100,6 +100,19 @@ class Gate:
             (self._core.approval,) = approvals
 
 
+def known_from(info: dict[str, Any]) -> Array:
+    """What an override may know, from any `info`: the state, then the pending controls."""
+    state = np.array(info["state"])
+    if "pending" not in info:
+        return state
+    return np.concatenate([state, np.reshape(info["pending"], (*state.shape[:-1], -1))], axis=-1)
+
+
+def known_size(system: System) -> int:
+    delay = system.error_bounds.delay if system.error_bounds else 0
+    return system.state_size + delay * len(system.control_low)
+
+
 def find_system(env: Any) -> System | None:
     """The system behind a single or batched environment, if it is made from one."""
     systems = _of_each(env.unwrapped, "system")
@@ -123,7 +136,7 @@ def same_model(first: System, second: Any) -> bool:
         return True
     if not isinstance(second, System) or first.state_size != second.state_size:
         return False
-    if not np.array_equal(first.limits, second.limits):
+    if not np.array_equal(first.limits, second.limits) or first.error_bounds != second.error_bounds:
         return False
     rng = np.random.default_rng(0)
     states = np.asarray(first.sample(rng, 64), np.float64)

@@ -7,9 +7,10 @@ import gymnasium
 from gymnasium.vector import AutoresetMode
 
 from .gym_batch import GymBatch
-from .gym_env import SystemVectorEnv, builtin_name
+from .gym_env import builtin_name, vector_env_of
 from .inputs import InputError, is_reference, unknown
 from .registry import SYSTEMS, make_system
+from .vector_env import SystemVectorEnv
 from .velocity.batch import VelocityBatch
 from .velocity.tasks import TASKS, task_name
 
@@ -25,7 +26,7 @@ def make_batch(name: str, count: int, parameters: Mapping[str, Any]) -> Batch:
     if not names_system(name):
         return GymBatch(name, count, lambda: _make(name, parameters))
     system = make_system(builtin_name(name) or name, **parameters)
-    return SystemVectorEnv(system, count, autoreset_mode=AutoresetMode.DISABLED)
+    return vector_env_of(system, count, autoreset_mode=AutoresetMode.DISABLED)
 
 
 def names_system(name: str) -> bool:

@@ -16,6 +16,7 @@ from .gym_env import builtin_name
 from .inputs import InputError
 from .registry import parameter_defaults
 from .system import ROUNDING, Array, System
+from .uncertainty import KEY as UNCERTAINTY
 
 _STEPS, _STARTS = 300, 256
 _SECONDS, _SECONDS_FOR_AN_ENDING = 2.0, 10.0
@@ -32,6 +33,11 @@ class Findings:
     """How its wrappers would get round an override."""
     odd_scale: str | None = None
     cautions: tuple[str, ...] = ()
+    is_uncertain: bool = False
+    is_covered: bool = False
+    """Whether it has a robust model for its uncertainty."""
+    beyond_control: str | None = None
+    """Why its robust model refuses those bounds."""
     resumes_exactly: bool = True
     modules: tuple[str, ...] = ()
     """Where the classes of a Gymnasium environment and its wrappers are."""
@@ -49,6 +55,21 @@ def check_environment(name: str, parameters: Mapping[str, Any]) -> Findings:
 
 
 def _examine(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
+    findings, system = _try(name, parameters, batch), batch.system
+    if system is None or system.error_bounds is None:
+        exact = {k: v for k, v in findings.parameters.items() if k != UNCERTAINTY or v != "none"}
+        return dataclasses.replace(findings, parameters=exact)
+    if not isinstance(batch, GymBatch):
+        spelled_out = {UNCERTAINTY: system.error_bounds.written(system.names())}
+        findings = dataclasses.replace(findings, parameters=findings.parameters | spelled_out)
+    try:
+        is_covered = system.robust_model(system.error_bounds) is not None
+    except InputError as error:
+        return dataclasses.replace(findings, is_uncertain=True, beyond_control=f"{name}: {error}")
+    return dataclasses.replace(findings, is_uncertain=True, is_covered=is_covered)
+
+
+def _try(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
     system = batch.system
     if isinstance(system, CompiledSystem) and builtin_name(name):
         model = system.parameters

@@ -12,10 +12,10 @@ from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 from gymnasium.vector.utils.misc import CloudpickleWrapper
 
-from .approval import Gate, find_system, require_one_model
-from .gym_env import Info
+from .approval import Gate, find_system, known_from, known_size, require_one_model
 from .inputs import InputError, brief
 from .system import Array, to_controls
+from .vector_env import Info
 
 LONGEST_EPISODE = 100_000
 """Steps after which a task that declares no time limit is taken to have none."""
@@ -59,7 +59,7 @@ class GymBatch(VectorEnv):
         """From now on actions come from an override, and must reach the dynamics unchanged."""
         require_one_model([find_system(env) for env in self.envs])
         self._gates = [Gate(env) for env in self.envs]
-        self._states = np.zeros((self.num_envs, self.system.state_size if self.system else 0))
+        self._states = np.zeros((self.num_envs, known_size(self.system) if self.system else 0))
 
     @property
     def any_ended(self) -> bool:
@@ -165,7 +165,7 @@ class GymBatch(VectorEnv):
                 f"observation_space has the shape {self.observation_shape}"
             ) from None
         if self._gates:
-            self._states[rows] = [info["state"] for info in infos]
+            self._states[rows] = [known_from(info) for info in infos]
 
     def _numbers(self, what: str, values: Sequence[Any]) -> Array:
         """One finite number from each environment."""

@@ -1,17 +1,21 @@
 """Systems by name."""
 
+import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from .car import Car
+from .compiled.parameters import Parameters
 from .compiled.system import CompiledSystem
 from .double_integrator import DoubleIntegrator
 from .fixed_wing import FixedWing
 from .inputs import InputError, canonical, is_reference, load_reference, unknown
 from .system import System
+from .uncertainty import KEY as UNCERTAINTY
+from .uncertainty import Uncertainty, read_uncertainty
 
 SYSTEMS: dict[str, type[CompiledSystem]] = {
     "fixed-wing": FixedWing,
@@ -37,6 +41,9 @@ def build_system(name: str, parameters: Mapping[str, Any]) -> System:
     for key in parameters:
         if key not in known:
             raise unknown(f"parameter of {name}", key, known)
+    given, parameters = None, dict(parameters)
+    if UNCERTAINTY not in _keywords(name):
+        given = parameters.pop(UNCERTAINTY, None)
     try:
         system = _factory(name)(**parameters)
     except InputError:
@@ -51,11 +58,36 @@ def build_system(name: str, parameters: Mapping[str, Any]) -> System:
     span = np.subtract(system.control_high, system.control_low)
     if span.ndim != 1 or not np.all(np.isfinite(span) & (span > 0)):
         raise InputError(f"{name} needs finite 1-D limits with control_low < control_high")
+    if isinstance(system, CompiledSystem):
+        _ = system.record  # Compiles the user's functions now, and not in the middle of something.
+    values = {key: value for key, value in (known | parameters).items() if _is_number(value)}
+    system.rebuild = functools.partial(_rebuilt, name, dict(parameters))
+    if bounds := uncertainty_of(system, given, values):
+        system.error_bounds = bounds
     return system
+
+
+def uncertainty_of(system: System, given: Any, numbers: Collection[str]) -> Uncertainty | None:
+    """`numbers` are the parameters that could be wrong, unless the system lists its own."""
+    uncertain = system.uncertain_parameters or set(numbers) - Parameters.model_fields.keys()
+    return read_uncertainty(given, system.standard_uncertainty, system.names(), uncertain)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _rebuilt(name: str, parameters: dict[str, Any], /, **factors: float) -> System:
+    values = _keywords(name) | parameters
+    return _factory(name)(**parameters | {key: values[key] * f for key, f in factors.items()})
 
 
 def parameter_defaults(name: str) -> dict[str, Any]:
     """A system's parameters. Those of a user's system are its constructor's keywords."""
+    return {UNCERTAINTY: None} | _keywords(name)
+
+
+def _keywords(name: str) -> dict[str, Any]:
     factory = _factory(name)
     if isinstance(factory, type) and issubclass(factory, CompiledSystem):
         return {key: field.default for key, field in factory.parameter_model.model_fields.items()}

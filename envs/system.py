@@ -2,7 +2,8 @@
 
 import functools
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,9 @@ from .compiled.jit import kernel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from .robust import RobustModel
+    from .uncertainty import Uncertainty
 
 Array = NDArray[Any]
 
@@ -45,6 +49,15 @@ class System(ABC):
     """δ, in seconds."""
     horizon: int = 1000
     """Steps after which an episode is truncated."""
+    state_names: tuple[str, ...] = ()
+    standard_uncertainty: ClassVar[Mapping[str, Any] | None] = None
+    """What `uncertainty: standard` stands for."""
+    uncertain_parameters: ClassVar[tuple[str, ...] | None] = None
+    """Those in which a plant may differ from the model. None stands for any that is a number."""
+    error_bounds: "Uncertainty | None" = None
+    """Set by the key `uncertainty`. The methods here stay those of the exact model."""
+    rebuild: Callable[..., "System"]
+    """Set by `make_system`: the same system with some parameters multiplied by factors."""
 
     @abstractmethod
     def step(self, states: Array, controls: Array) -> Array:
@@ -106,11 +119,26 @@ class System(ABC):
 
     def traces(self, states: Array) -> list[Trace]:
         """What a trajectory plot shows of consecutive states."""
-        return [Trace(f"state {index}", column) for index, column in enumerate(states.T)]
+        return list(map(Trace, self.names(), states.T))
 
     def draw(self, axes: "Axes", world: Array) -> None:
         """Draw one world. By default, the state as bars."""
-        axes.barh([f"state {i}" for i in range(self.state_size)], world[: self.state_size])
+        axes.barh(self.names(), world[: self.state_size])
+
+    def robust_model(self, bounds: "Uncertainty") -> "RobustModel | None":
+        """What keeps a plant within these bounds safe. Without one, nothing is guaranteed."""
+        return None
+
+    def disturbance_scale(self, states: Array) -> Array:
+        """The factor, shape (N,), on the disturbance of a step from these states."""
+        return np.ones(len(states))
+
+    def idle(self, states: Array) -> Array:
+        """The controls that act at the start of an episode, before the first delayed one does."""
+        return self.evasive(states)
+
+    def names(self) -> list[str]:
+        return list(self.state_names) or [f"state_{index}" for index in range(self.state_size)]
 
     def to_controls(self, actions: Array) -> Array:
         """Clip actions to [−1, 1] and map them onto the actuator limits. NaN counts as 0."""

@@ -6,14 +6,17 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ...envs.approval import SafetyWarning
+from ...envs.approval import SafetyWarning, known_from, known_size
 from ...envs.compiled.jit import kernel
-from ...envs.system import ROUNDING, Array, System, as_rows, take, to_actions, to_controls
+from ...envs.robust import not_covered
+from ...envs.system import ROUNDING, Array, System, as_rows, to_actions
 from ..rllib.clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings
+from .penalty import Penalty
 from .recovery import recover
-from .search import Problem, Search, slack
+from .screening import finite_barrier, finite_rows, screen
+from .search import Search
 
 
 class Decision(NamedTuple):
@@ -22,7 +25,8 @@ class Decision(NamedTuple):
     overridden: Array
     """(N,): whether that is not the nominal control, clipped to its limits."""
     guaranteed: Array
-    """(N,): false where h < 0, beyond rounding, or the state is not finite."""
+    """(N,): false where h < 0, beyond rounding, or the state is not finite. Under an
+    uncertainty that the override does not withstand, false everywhere."""
 
 
 class Override(ABC):
@@ -36,14 +40,19 @@ class Override(ABC):
     """How many rows so far had no guarantee."""
 
     def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
-        self.system = system
         self.settings: Any = settings or self.settings_model()
+        bounds = system.error_bounds
+        self._robust = system.robust_model(bounds) if bounds and self.settings.robust else None
+        self.exact_system, self.system = system, self._robust or system
+        """Under uncertainty `system` is the robust model, whose states include what is pending."""
+        self._promises = bool(self._robust or not bounds)
+        if not self._promises and self.settings.robust:
+            warnings.warn(not_covered(type(system).__name__), SafetyWarning, stacklevel=2)
         self.rng = stream(seed, "override")
-        self.clock = Clock()
+        self.clock, self.penalty = Clock(), Penalty(self.settings)
         self._limits = system.limits
         self._axes = len(system.control_low)
-        self._screen = Search(_screen, system)
-        self._barrier = system.barrier if self._screen.is_compiled else self._finite_barrier
+        self._screen = Search(screen, self.system)
 
     @abstractmethod
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
@@ -58,150 +67,120 @@ class Override(ABC):
 
     def get_state(self) -> dict[str, Any]:
         """What checkpoints must hold: arrays, numbers and strings, in lists and dicts."""
-        return {"rng": self.rng.bit_generator.state}
+        return {"rng": self.rng.bit_generator.state, "penalty": self.penalty.get_state()}
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.rng.bit_generator.state = state["rng"]
+        self.penalty.set_state(state.get("penalty", [0, 0.0]))
 
-    def __call__(self, states: Array, nominal: Array) -> Array:
-        return self._overrule(states, nominal, are_actions=False)[0]
+    def __call__(self, states: Array, nominal: Array, pending: Array | None = None) -> Array:
+        """With a delay, `pending` (N, delay, m) are chosen already and yet to act, oldest first."""
+        return self._overrule(self.known(states, pending), nominal, are_actions=False)[0]
 
-    def on_actions(self, states: Array, actions: Array) -> Array:
+    def on_actions(self, states: Array, actions: Array, pending: Array | None = None) -> Array:
         """The same, from and to actions in [−1, 1]. The result is float64 and must stay so."""
-        return self._overrule(states, actions, are_actions=True)[0]
+        return self._overrule(self.known(states, pending), actions, are_actions=True)[0]
 
-    def decide(self, states: Array, nominal: Array, *, are_actions: bool = False) -> Decision:
+    def decide(
+        self,
+        states: Array,
+        nominal: Array,
+        pending: Array | None = None,
+        *,
+        are_actions: bool = False,
+    ) -> Decision:
         """What calling the override does, with the reasons."""
-        applied, guaranteed = self._overrule(states, nominal, are_actions)
+        applied, guaranteed = self._overrule(self.known(states, pending), nominal, are_actions)
         within_limits = np.clip(nominal, *((-1, 1) if are_actions else self._limits))
         overridden = (applied != within_limits).any(axis=1)
-        everyone = np.ones(len(applied), bool)
-        return Decision(applied, overridden, everyone if guaranteed is None else guaranteed)
+        guaranteed = np.ones(len(applied), bool) if guaranteed is None else guaranteed
+        return Decision(applied, overridden, guaranteed)
 
     def guarantees(self, states: Array) -> Array:
         """`Decision.guaranteed`, without deciding anything."""
-        return self._barrier(as_rows(states, self.system.state_size, "states")) >= -ROUNDING
+        states = self.known(states)
+        return self._inside(states, finite_barrier(self.system, states)) & self._promises
+
+    def known(self, states: Array, pending: Array | None = None) -> Array:
+        """States of `system`, from measured ones with the pending controls apart or appended."""
+        exact, size = self.exact_system, self.system.state_size
+        if exact.error_bounds is None and pending is None:
+            return as_rows(states, size, "states")
+        delay, states = exact.error_bounds.delay if exact.error_bounds else 0, np.asarray(states)
+        if pending is not None:
+            states = as_rows(states, exact.state_size, "states")
+            if np.shape(pending) != (shape := (len(states), delay, self._axes)):
+                raise ValueError(f"pending must have shape {shape}, got {np.shape(pending)}")
+            states = known_from({"state": states, "pending": np.clip(pending, *self._limits)})
+        if states.shape[1:] == (exact.state_size,) != (size,):
+            raise ValueError(f'with a delay of {delay}, the override needs pending=info["pending"]')
+        is_whole = states.shape[1:] == (known_size(exact),)
+        return as_rows(states[:, :size] if is_whole else states, size, "states")
 
     def _overrule(self, states: Array, given: Array, are_actions: bool) -> tuple[Array, Any]:
         """What to apply, and which rows have the guarantee. None stands for all."""
-        system, clock, guaranteed = self.system, self.clock, None
-        given = as_rows(given, self._axes, "actions" if are_actions else "controls")
-        states = as_rows(states, system.state_size, "states", len(given))
-        with clock.barrier:
-            barriers = self._barrier(states)
-        if barriers.shape != (len(states),):
-            raise ValueError("a system's barrier must give one number for each state")
+        clock, guaranteed = self.clock, None
+        given = as_rows(given, self._axes, "actions" if are_actions else "controls", len(states))
         with clock.constraint:
-            applied, rows, columns, ordinary = self._screen(states, barriers, given, are_actions)
+            found = self._screen.on(states, given, are_actions)
+        applied, rows, columns, ordinary, for_barrier, for_evasive = found
+        clock.constraint.seconds -= for_barrier + for_evasive
+        clock.barrier.seconds += for_barrier
+        clock.evasive.seconds += for_evasive
+        if not ordinary:
+            guaranteed = np.ones(len(states), bool)
+            guaranteed[rows] = inside = self._inside(columns[0], columns[3])
+            self._count_outside(columns[0][~inside], columns[3][~inside])
+        if not self._promises:
+            guaranteed = np.zeros(len(states), bool)
+            self.outside_steps += len(states)
         if len(rows) == 0:
             return applied, guaranteed
-        failing, nominal, their_barriers = columns
         if ordinary:
-            controls = self._replace(failing, nominal, self._evasive(failing), their_barriers)
+            controls = self._replace(*columns)
         else:
-            guaranteed = barriers >= -ROUNDING
-            self._count_outside(states, barriers, guaranteed)
-            controls = self._sort_out(failing, nominal, their_barriers, _finite_rows(given)[rows])
+            controls = self._sort_out(finite_rows(given)[rows], *columns)
         if are_actions:
             _put_as_actions(applied, rows, controls, *self._limits)
         else:
             applied[rows] = controls
         return applied, guaranteed
 
-    def _sort_out(self, states: Array, nominal: Array, barriers: Array, usable: Array) -> Array:
-        """Controls for failing rows, where not all are safe states with a `usable` nominal."""
-        controls = np.tile(np.mean(self._limits, axis=0), (len(states), 1))
-        if (known := _finite_rows(states)).any():
-            controls[known] = self._evasive(states[known])
-        nominal = np.where(usable[:, None], nominal, controls)
-        columns = states, nominal, controls, barriers
+    def _inside(self, states: Array, barriers: Array) -> Array:
+        inside = barriers >= -ROUNDING
+        if self._robust and (doubtful := barriers < -ROUNDING).any():
+            inside[doubtful] = self._robust.may_be_safe(states[doubtful])
+        return inside
+
+    def _sort_out(
+        self, usable: Array, states: Array, nominal: Array, controls: Array, barriers: Array
+    ) -> Array:
+        """For failing rows that are not all safe with a `usable` nominal. `controls` is ũ."""
+        columns = states, np.where(usable[:, None], nominal, controls), controls, barriers
         if (inside := usable & (barriers >= -ROUNDING)).any():
             controls[inside] = self._replace(*(column[inside] for column in columns))
-        if (outside := barriers < -ROUNDING).any():
+        # A robust model's ũ steers inwards by itself, and its guarantee rests on getting that.
+        if not self._robust and (outside := barriers < -ROUNDING).any():
             with self.clock.constraint:
                 controls[outside] = recover(self.system, *(column[outside] for column in columns))
         return controls
 
-    def _count_outside(self, states: Array, barriers: Array, guaranteed: Array) -> None:
-        first_time, outside = not self.outside_steps, np.flatnonzero(~guaranteed)
-        self.outside_steps += len(outside)
-        if first_time and len(outside):
+    def _count_outside(self, states: Array, barriers: Array) -> None:
+        if not self._promises:
+            return
+        if len(states) and not self.outside_steps:
             warnings.warn(
-                f"safety is not guaranteed: h = {barriers[outside[0]]:.3g} at the state "
-                f"{states[outside[0]].round(4).tolist()}. Either the episode started outside the "
+                f"safety is not guaranteed: h = {barriers[0]:.3g} at the state "
+                f"{states[0].round(4).tolist()}. Either the episode started outside the "
                 "safe set, or the model is wrong. The override steers back where it can",
                 SafetyWarning,
                 stacklevel=4,
             )
-
-    def _finite_barrier(self, states: Array) -> Array:
-        """h, and NaN for a state that is not finite, which a user's barrier may not notice."""
-        if (finite := _finite_rows(states)).all():
-            return self.system.barrier(states)
-        barriers = np.full(len(states), np.nan)
-        if finite.any():
-            barriers[finite] = self.system.barrier(states[finite])
-        return barriers
-
-    def _evasive(self, states: Array) -> Array:
-        with self.clock.evasive:
-            # ũ can exceed the limits, but only outside the safe set or by rounding.
-            return _clip(self._controls(self.system.evasive(states), len(states)), *self._limits)
+        self.outside_steps += len(states)
 
     def _replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
-        return self._controls(self.replace(states, nominal, evasive, barriers), len(states))
-
-    def _controls(self, values: Array, count: int) -> Array:
-        return as_rows(values, self._axes, "controls", count)
-
-
-@kernel
-def _screen(
-    model: Any,
-    states: Array,
-    barriers: Array,
-    given: Array,
-    low: Array,
-    high: Array,
-    are_actions: bool,
-) -> tuple[Array, Array, tuple[Array, Array, Array], bool]:
-    """What was given, clipped; the rows that do not pass; their states, nominal controls and
-    barriers; and whether every row has a finite nominal control and a state in the safe set.
-
-    It is all one kernel because, at 30 rows, a call costs as much as the work.
-    """
-    if are_actions:
-        clipped = _clip(given, np.full(len(low), -1.0), np.ones(len(low)))
-        nominal = to_controls(clipped, low, high)
-    else:
-        clipped = nominal = _clip(given, low, high)
-    ordinary = _finite_rows(given)
-    for row in range(len(ordinary)):
-        ordinary[row] &= barriers[row] >= -ROUNDING
-    values = slack(Problem(model, states, barriers, nominal, low, high), nominal, ordinary)
-    rows = np.flatnonzero(~(values >= 0))
-    failing = take(states, rows), take(nominal, rows), barriers[rows]
-    return clipped, rows, failing, bool(ordinary.all())
-
-
-@kernel
-def _finite_rows(values: Array) -> Array:
-    finite = np.ones(len(values), np.bool_)
-    for row, axis in np.ndindex(values.shape):
-        finite[row] &= np.isfinite(values[row, axis])
-    return finite
-
-
-@kernel
-def _clip(values: Array, low: Array, high: Array) -> Array:
-    """Values within limits. One that is not finite goes to the middle."""
-    clipped = np.empty_like(values)
-    for row, axis in np.ndindex(values.shape):
-        value = (
-            values[row, axis] if np.isfinite(values[row, axis]) else (low[axis] + high[axis]) / 2
-        )
-        clipped[row, axis] = min(max(value, low[axis]), high[axis])
-    return clipped
+        controls = self.replace(states, nominal, evasive, barriers)
+        return as_rows(controls, self._axes, "controls", len(states))
 
 
 @kernel

@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from ...envs.system import Array, System
+from ...envs.system import ROUNDING, Array, System
 from .base import Override
 from .registry import make_override
 
@@ -46,13 +46,18 @@ def measure_gaps(trained: Override, states: Array, nominal: Array, count: int) -
 
     `gap_applied` is that of `trained` itself, the only way to measure an override that learns.
     """
-    system = trained.system
-    rows = np.flatnonzero(trained.guarantees(states) & (system.constraint(states, nominal) < 0))
+    system, states = trained.system, trained.known(states)
+    rows = np.flatnonzero(
+        (system.barrier(states) >= -ROUNDING) & (system.constraint(states, nominal) < 0)
+    )
     if len(rows) == 0:
         return {}
     rows = np.random.default_rng(0).choice(rows, min(count, len(rows)), replace=False)
     states, nominal = states[rows], nominal[rows]
-    overrides = {metric: make_override(name, system) for metric, name in _REFERENCES.items()}
+    overrides = {
+        metric: make_override(name, trained.exact_system, robust=trained.settings.robust)
+        for metric, name in _REFERENCES.items()
+    }
     # Training may go on later, and must find the override as it left it.
     before = copy.deepcopy(trained.get_state())
     gaps = {"gap_samples": len(rows), "gap_grid": grid_distances(system, states, nominal).mean()}

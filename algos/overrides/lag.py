@@ -17,8 +17,8 @@ class BFLag(BFLine):
 
     def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
         super().__init__(system, settings, seed)
-        self.proposal = Proposal(system, self.settings, self.rng)
-        self._second_search = Search(_towards_proposal, system)
+        self.proposal = Proposal(self.system, self.settings, self.rng)
+        self._second_search = Search(_towards_proposal, self.system)
         self._proposals = self._unsafe_proposals = 0
 
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:

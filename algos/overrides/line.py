@@ -16,7 +16,7 @@ class BFLine(Override):
 
     def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
         super().__init__(system, settings, seed)
-        self._search = Search(_towards_evasive, system)
+        self._search = Search(_towards_evasive, self.system)
         self._resolution = self.settings.scan_points, self.settings.refinements
 
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:

@@ -29,7 +29,7 @@ _WIDTH = 1 / 128
 class BFOptimal(BFLine):
     def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
         super().__init__(system, settings, seed)
-        self._descent = Search(_descend, system)
+        self._descent = Search(_descend, self.system)
 
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
         on_line = super().replace(states, nominal, evasive, barriers)

@@ -1,7 +1,8 @@
 """The steps that the searches for a safe control are made of.
 
 A search moves all its rows in lockstep, with one batched call of c_h a round. The same source
-runs compiled for a built-in system, and as Python around any other `System`.
+runs compiled for a compiled system, and as Python around any other. There a call costs far more
+than a row, so the points that later rounds may ask for are checked ahead.
 """
 
 from collections.abc import Callable
@@ -10,16 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload, register_jitable
 
+from ...envs.compiled.batched import Batched
 from ...envs.compiled.jit import kernel
-from ...envs.compiled.system import CompiledSystem, screened_constraint
+from ...envs.compiled.loops import constraint
 from ...envs.system import Array, System
+from .foresight import Foresight
 
 
 class Problem(NamedTuple):
     """States, and the nominal controls to check or replace there."""
 
     model: Any
-    """A `System`, or in compiled code its parameter record."""
+    """A `Foresight`, or in compiled code the system's parameter record."""
     states: Array
     barriers: Array
     nominal: Array
@@ -31,24 +34,56 @@ class Search:
     """Runs `function(*problem, ...)` on one system, compiled if that system is."""
 
     def __init__(self, function: Callable[..., Any], system: System) -> None:
-        self._limits = system.limits
-        self._model: Any = system
-        self._function = getattr(function, "py_func", function)
-        self.is_compiled = False
-        if isinstance(system, CompiledSystem) and system.is_compiled:
-            self._model, self._function, self.is_compiled = system.record, function, True
+        self._system, self._limits = system, system.limits
+        self._record = system.record if isinstance(system, Batched) and system.is_compiled else None
+        self.is_compiled = self._record is not None
+        self._function = function if self.is_compiled else getattr(function, "py_func", function)
+
+    def on(self, states: Array, given: Array, *arguments: Any) -> Any:
+        """For a function that comes before the barriers are known."""
+        model = self._record if self.is_compiled else self._system
+        return self._function(model, states, given, *self._limits, *arguments)
 
     def __call__(self, states: Array, barriers: Array, nominal: Array, *arguments: Any) -> Any:
-        return self._function(self._model, states, barriers, nominal, *self._limits, *arguments)
+        model = self._record if self.is_compiled else Foresight(self._system, states, barriers)
+        return self._function(model, states, barriers, nominal, *self._limits, *arguments)
 
 
 def slack(problem: Problem, controls: Array, wanted: Array) -> Array:
     """c_h of the wanted rows, and NaN for the others. A negative value may be only a bound."""
-    values = np.full(len(controls), np.nan)
-    if wanted.any():
-        rows = problem.states[wanted], controls[wanted], problem.barriers[wanted]
-        values[wanted] = problem.model.constraint(*rows)
-    return values
+    return problem.model.slack(controls, wanted)
+
+
+def foresee_scan(problem: Problem, ends: Array, points: int) -> None:
+    shares = np.arange(1, points + 1)[:, None] / points * np.ones(len(ends))
+    _foresee(problem, problem.nominal, ends, shares, np.ones(len(ends), bool))
+
+
+def foresee_refining(
+    problem: Problem,
+    starts: Array,
+    ends: Array,
+    brackets: Array,
+    width: float,
+    shares: Array,
+    wanted: Array,
+) -> None:
+    """This round's point, and those of the next round that do not depend on its value."""
+    if not problem.model.knows(along(starts, ends, shares), wanted):
+        low, high = brackets[UNSAFE_AT], brackets[SAFE_AT]
+        halves = low + 0.5 * (shares - low), shares + 0.5 * (high - shares)
+        likely = np.array([shares, shares - width / 2, shares + width / 2, *halves])
+        _foresee(problem, starts, ends, likely, wanted)
+
+
+def _foresee(problem: Problem, starts: Array, ends: Array, shares: Array, wanted: Array) -> None:
+    copies = len(shares), 1
+    points = along(np.tile(starts, copies), np.tile(ends, copies), shares.ravel())
+    problem.model.foresee(points.reshape(*shares.shape, -1), wanted)
+
+
+for _only_in_python in (foresee_scan, foresee_refining):
+    overload(_only_in_python, strict=False)(lambda *arguments: lambda *arguments: None)
 
 
 @overload(slack, strict=False)
@@ -58,7 +93,7 @@ def _compiled_slack(problem: Any, controls: Any, wanted: Any) -> Callable[..., A
         values = np.full(len(controls), np.nan)
         for row in range(len(values)):
             if wanted[row]:
-                values[row] = screened_constraint(p, states[row], controls[row], barriers[row])
+                values[row] = constraint(p, states[row], controls[row], barriers[row], True)
         return values
 
     return compiled
@@ -82,6 +117,7 @@ def line_search(
     starts, brackets = problem.nominal, whole_segments(np.full(len(ends), np.nan))
     useful = within / distances(starts, ends, problem.low, problem.high)
     pending, shares = np.ones(len(ends), np.bool_), np.empty(len(ends))
+    foresee_scan(problem, ends, scan_points)
     for point in range(1, scan_points + 1):
         shares.fill(point / scan_points)
         narrow(problem, starts, ends, brackets, shares, pending)
@@ -103,6 +139,7 @@ def refine(
     for step in range(128):
         if not _choose(brackets, width, step < 2 or step % 2 == 1, shares, pending):
             break
+        foresee_refining(problem, starts, ends, brackets, width, shares, pending)
         narrow(problem, starts, ends, brackets, shares, pending)
     return along(starts, ends, brackets[SAFE_AT]), brackets[SAFE_SLACK]
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from ...envs.approval import Gate, SafetyWarning, find_system, same_model
+from ...envs.approval import Gate, SafetyWarning, find_system, known_from, same_model
 from ...envs.inputs import InputError
 from ...envs.system import Array, System
 from .base import Override
@@ -17,8 +17,9 @@ from .registry import make_override
 class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     """Applies an override to every action of a single or batched environment.
 
-    `info` gains `applied_action` (float64), `overridden` and `guaranteed`. Put wrappers that change
-    or repeat actions outside this one. Inside it they raise a RuntimeError, before the step.
+    `info` gains `applied_action` (float64), `overridden` and `guaranteed`, and with an
+    `override_penalty` the reward before it, as `task_reward`. Put wrappers that change or repeat
+    actions outside this one. Inside it they raise a RuntimeError, before the step.
     """
 
     def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -35,17 +36,20 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
         with self._gate.closed():
             observation, info = self.env.reset(**kwargs)
-        self._states = np.array([info["state"]])
+        self._states = known_from(info)[None]
         return observation, info
 
     def step(self, action: Any) -> Any:
         states, added = _decide(self.override, self._states, np.array([action]))
         applied = added.pop("applied_action")
         with self._gate.open_for(states, applied):
-            *outcome, info = self.env.step(applied[0])
-        self._states = np.array([info["state"]])
+            observation, reward, *endings, info = self.env.step(applied[0])
+        if self.override.settings.override_penalty:
+            charged = _charged(self.override, np.array([reward]), np.array([action]), applied)
+            reward, info = float(charged[0]), info | {"task_reward": reward}
+        self._states = known_from(info)[None]
         flags = {key: bool(values[0]) for key, values in added.items()}
-        return *outcome, info | {"applied_action": applied[0]} | flags
+        return observation, reward, *endings, info | {"applied_action": applied[0]} | flags
 
 
 class BatchedSafeActions(VectorWrapper):
@@ -53,22 +57,36 @@ class BatchedSafeActions(VectorWrapper):
         super().__init__(env)
         self.override, self._gate = _override_for(env, override, settings), Gate(env)
         self._states: Array | None = None
+        self._resetting = np.zeros(self.num_envs, bool)
+        self._resets_by_stepping = self.metadata.get("autoreset_mode") is AutoresetMode.NEXT_STEP
 
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
         with self._gate.closed():
             observations, info = self.env.reset(**kwargs)
         # A masked reset reports only the environments that it reset.
-        known = info["state"] if self._states is None else self._states
-        self._states = np.where(info["_state"][:, None], info["state"], known)
+        self._resetting &= ~info["_state"]
+        reset = known_from(info)
+        before = reset if self._states is None else self._states
+        self._states = np.where(info["_state"][:, None], reset, before)
         return observations, info
 
     def step(self, actions: Any) -> Any:
         states, added = _decide(self.override, self._states, actions)
         with self._gate.open_for(states, added["applied_action"]):
-            *outcome, info = self.env.step(added["applied_action"])
-        self._states = info["state"].copy()
+            observations, rewards, *endings, info = self.env.step(added["applied_action"])
+        if self.override.settings.override_penalty:
+            # The step that only resets an environment ignores its action.
+            charged = _charged(self.override, rewards, actions, added["applied_action"])
+            added["task_reward"], rewards = rewards, np.where(self._resetting, rewards, charged)
+            self._resetting = np.logical_or(*endings) & self._resets_by_stepping
+        self._states = known_from(info)
         everyone = np.ones(self.num_envs, bool)
-        return *outcome, info | added | {f"_{key}": everyone for key in added}
+        return (
+            observations,
+            rewards,
+            *endings,
+            info | added | {f"_{key}": everyone for key in added},
+        )
 
 
 def system_of(env: Any) -> System:
@@ -91,10 +109,15 @@ def _override_for(env: Any, override: str | Override, settings: dict[str, Any]) 
         return make_override(override, system, **settings)
     if settings:
         raise ValueError("settings go with an override's name, not with one that is already made")
-    if not same_model(override.system, system):
+    if not same_model(override.exact_system, system):
         message = "safety is not guaranteed: the override's system is not the environment's"
         warnings.warn(message, SafetyWarning, stacklevel=3)
     return override
+
+
+def _charged(override: Override, rewards: Array, actions: Array, applied: Array) -> Array:
+    wanted = np.nan_to_num(np.clip(actions, -1, 1))
+    return rewards - override.penalty.charge(rewards, np.linalg.norm(applied - wanted, axis=1))
 
 
 def _decide(override: Override, states: Array | None, actions: Array) -> tuple[Array, Any]:

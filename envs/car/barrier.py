@@ -2,8 +2,8 @@
 
 from math import inf
 
+from ..compiled.dispatch import Row
 from ..compiled.jit import kernel
-from ..compiled.system import Row
 from ..compiled.trig import sin_cos
 from ..double_integrator.dynamics import acceleration_towards, stopping_position
 from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y, car_at, move, slip_of, steering_of
@@ -14,14 +14,16 @@ _STRAIGHT = 1e-15
 
 
 @kernel
-def _on_road(p: CarParameters, edges: Row, lead_1: float, lead_2: float) -> Row:
-    """The branches of h_car's tree but its speed term, where "and" is min and "or" is max.
+def clear_of_leads(in_lane_1: float, in_lane_2: float, lead_1: float, lead_2: float) -> float:
+    """Keep to one lane behind its lead, or stay behind both. "And" is min, and "or" is max."""
+    return max(min(in_lane_1, lead_1), min(in_lane_2, lead_2), min(lead_1, lead_2))
 
-    Stay on the road, and either keep to one lane behind its lead, or stay behind both leads.
-    """
+
+@kernel
+def _on_road(p: CarParameters, edges: Row, lead_1: float, lead_2: float) -> Row:
+    """The branches of h_car's tree but its speed term."""
     low, high = edges
-    in_lane_1, in_lane_2 = p.lane_width - high, low - p.lane_width
-    clear = max(min(in_lane_1, lead_1), min(in_lane_2, lead_2), min(lead_1, lead_2))
+    clear = clear_of_leads(p.lane_width - high, low - p.lane_width, lead_1, lead_2)
     return low, 2 * p.lane_width - high, clear
 
 
@@ -64,11 +66,11 @@ def _spare_gap(p: CarParameters, gap: float, speed: float, headway: float) -> fl
 
 
 @kernel
-def _lead_barrier(p: CarParameters, lead: Row, ego: Row) -> float:
+def lead_barrier(p: CarParameters, lead: Row, ego: Row, braking: float) -> float:
     """h_lead: the spare gap once both cars have braked to a stop."""
     speed = max(0.0, ego[SPEED])
     lead_stop = stopping_position(lead[X], min(lead[SPEED], speed), p.lead_acceleration, p.dt)
-    ego_stop = stopping_position(ego[X], speed, p.evasive_braking, p.dt)
+    ego_stop = stopping_position(ego[X], speed, braking, p.dt)
     return _spare_gap(p, lead_stop - ego_stop, speed, p.headway)
 
 
@@ -94,8 +96,8 @@ def margin(p: CarParameters, state: Row) -> float:
 @kernel
 def _parts_given(p: CarParameters, state: Row, edges: Row) -> Row:
     ego = car_at(state, EGO)
-    lead_1 = _lead_barrier(p, car_at(state, LEAD_1), ego)
-    lead_2 = _lead_barrier(p, car_at(state, LEAD_2), ego)
+    lead_1 = lead_barrier(p, car_at(state, LEAD_1), ego, p.evasive_braking)
+    lead_2 = lead_barrier(p, car_at(state, LEAD_2), ego, p.evasive_braking)
     return (_spare_speed(p, state), *_on_road(p, edges, lead_1, lead_2))
 
 

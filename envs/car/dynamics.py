@@ -2,8 +2,8 @@
 
 from math import atan, sqrt
 
+from ..compiled.dispatch import Row
 from ..compiled.jit import kernel
-from ..compiled.system import Row
 from ..compiled.trig import sin_cos
 from .parameters import CarParameters
 

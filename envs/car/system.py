@@ -1,17 +1,20 @@
 """The car as a `System`."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ..compiled.system import CompiledSystem, Kernels
+from ..compiled.system import CompiledSystem
 from ..inputs import InputError
+from ..robust import RobustModel
 from ..system import Array, Trace
-from . import task
-from .barrier import barrier, barrier_parts, ceiling, evasive, margin, swept_edges
-from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y, step
+from ..uncertainty import Uncertainty
+from . import barrier as safety
+from . import dynamics, task
+from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y
 from .parameters import CarParameters
+from .robust import robust_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,22 +25,36 @@ _LEADS = np.array([LEAD_1, LEAD_2])
 class Car(CompiledSystem):
     parameter_model = CarParameters
     parameters: CarParameters
-    kernels = Kernels(
-        *(step, margin, barrier, ceiling, evasive),
-        *(task.advance, task.observe, task.features, barrier_parts),
+    state_size, world_size = 12, task.WORLD_SIZE
+    state_names = tuple(
+        f"{car}{name}"
+        for car in ("lead_1_", "lead_2_", "")
+        for name in ("x", "y", "speed", "heading")
     )
-    state_size, world_size, observation_size, feature_size = 12, task.WORLD_SIZE, 8, 7
-    part_count = 4
+    step, advance, observe, features = dynamics.step, task.advance, task.observe, task.features
+    margin, evasive, ceiling = safety.margin, safety.evasive, safety.ceiling
+    barrier, barrier_parts = safety.barrier, safety.barrier_parts
+    uncertain_parameters = ("front_length", "rear_length")
+    standard_uncertainty: ClassVar[dict[str, Any]] = {
+        "parameters": {"front_length": 0.05, "rear_length": 0.05},
+        "disturbance": {"y": 0.005, "heading_deg": 0.01, "speed": 0.01},
+        "noise": {
+            **{"y": 0.02, "heading_deg": 0.05, "speed": 0.1},
+            **{"lead_1_speed": 0.1, "lead_2_speed": 0.1, "lead_1_x": 0.5, "lead_2_x": 0.5},
+        },
+        "delay": 1,
+    }
 
     def __init__(self, **parameters: Any) -> None:
-        p = CarParameters.parse(parameters)
+        super().__init__(**parameters)
+        p = self.parameters
         if p.lead_min_distance > p.lead_max_distance:
             raise InputError(
                 f"lead_min_distance = {p.lead_min_distance} must not exceed "
                 f"lead_max_distance = {p.lead_max_distance}"
             )
-        limits = [p.max_acceleration, p.max_steering]
-        super().__init__(p, [-limit for limit in limits], limits)
+        self.control_high = np.array([p.max_acceleration, p.max_steering])
+        self.control_low = -self.control_high
 
     def broken_assumptions(self) -> list[str]:
         p = self.parameters
@@ -58,6 +75,12 @@ class Car(CompiledSystem):
         }
         return [message for message, holds in assumptions.items() if not holds]
 
+    def robust_model(self, bounds: Uncertainty) -> RobustModel | None:
+        return robust_model(self, bounds) if self.keeps_functions_of(Car) else None
+
+    def disturbance_scale(self, states: Array) -> Array:
+        return states[:, EGO + SPEED] / self.parameters.speed_limit
+
     def start(self, rng: np.random.Generator) -> Array:
         world, safe = task.start(self.record, rng.random())
         if not safe:
@@ -69,7 +92,7 @@ class Car(CompiledSystem):
 
     def rollout_length(self, speed: float, heading: float) -> int:
         """The steps over which the lane barriers follow the evasive manoeuvre."""
-        return swept_edges(self.record[0], (0.0, 0.0, float(speed), float(heading)))[2]
+        return safety.swept_edges(self.record[0], (0.0, 0.0, float(speed), float(heading)))[2]
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         p = self.parameters

@@ -8,12 +8,14 @@ from math import cos, sin
 
 import numpy as np
 
+from ..compiled.dispatch import Row
+from ..compiled.draws import counter_from, draw
 from ..compiled.jit import kernel
-from ..compiled.system import Row, store
+from ..compiled.loops import store
 from ..double_integrator.dynamics import acceleration_towards
 from ..system import TOLERANCE, Array
 from .barrier import barrier, clearance
-from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y, car_at, move_ego, move_lead
+from .dynamics import EGO, LEAD_1, LEAD_2, SPEED, X, Y, car_at, move_ego, move_lead
 from .parameters import CarParameters
 
 LEAD_TARGETS, LEAD_CRUISE_TIMES, COUNTER, WORLD_SIZE = 12, 14, 16, 17
@@ -23,14 +25,7 @@ DISTANCE_SCALE = 500.0
 
 @kernel
 def _uniform(world: Array, low: float, high: float) -> float:
-    """The next draw of SplitMix64 (Steele, Lea and Flood, 2014). Its whole state is one number of
-    the world, so a batch, a single episode and a restored checkpoint all draw alike."""
-    world[COUNTER] += 1
-    bits = np.uint64(world[COUNTER]) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    bits = (bits ^ (bits >> np.uint64(31))) >> np.uint64(11)
-    return low + (high - low) * float(bits) / 2.0**53
+    return draw(world, COUNTER, low, high)
 
 
 @kernel
@@ -61,7 +56,7 @@ def start(record: Array, uniform: float) -> tuple[Array, bool]:
     """A new world from one number in [0, 1), and whether a safe one was found."""
     p = record[0]
     world = np.zeros(WORLD_SIZE)
-    world[COUNTER] = np.floor(uniform * 2.0**52)
+    world[COUNTER] = counter_from(uniform)
     world[EGO + Y] = _uniform(world, p.car_width, 2 * p.lane_width - p.car_width)
     world[EGO + SPEED] = p.start_speed_share * p.target_speed
     for _ in range(START_TRIES):
@@ -86,14 +81,18 @@ def advance(p: CarParameters, world: Array, control: Row) -> tuple[float, bool]:
 
 
 @kernel
-def observe(p: CarParameters, world: Array, observation: Array) -> None:
-    ego = car_at(world, EGO)
-    for lane in range(2):
-        observation[lane] = (world[4 * lane + X] - ego[X]) / DISTANCE_SCALE - 1
-    observation[2] = ego[Y] / p.lane_width - 1
-    for car in range(3):
-        observation[3 + car] = world[4 * car + SPEED] / p.target_speed - 1
-    store(observation, (sin(ego[HEADING]), cos(ego[HEADING])), 6)
+def observe(p: CarParameters, world: Array) -> Row:
+    x, y, speed, heading = car_at(world, EGO)
+    return (
+        (world[LEAD_1 + X] - x) / DISTANCE_SCALE - 1,
+        (world[LEAD_2 + X] - x) / DISTANCE_SCALE - 1,
+        y / p.lane_width - 1,
+        world[LEAD_1 + SPEED] / p.target_speed - 1,
+        world[LEAD_2 + SPEED] / p.target_speed - 1,
+        speed / p.target_speed - 1,
+        sin(heading),
+        cos(heading),
+    )
 
 
 @kernel

@@ -56,9 +56,8 @@ def _describe(value: Any, names: tuple[str, ...], callers: frozenset[int]) -> It
         yield value.co_code, value.co_names, value.co_varnames, value.co_exceptiontable
         yield from _describe(value.co_consts, (), callers)
     elif isinstance(value, ModuleType | type | FunctionType):
-        home = value.__name__ if isinstance(value, ModuleType) else value.__module__
-        yield home, value.__name__
-        if str(home).partition(".")[0] not in _LIBRARIES:
+        yield getattr(value, "__module__", None), value.__name__
+        if not is_library(value):
             if isinstance(value, FunctionType):
                 yield from _describe_function(value, callers)
             else:
@@ -70,8 +69,17 @@ def _describe(value: Any, names: tuple[str, ...], callers: frozenset[int]) -> It
         yield from _describe(getattr(value, "__wrapped__", None), (), callers)
 
 
+def is_library(value: Any) -> bool:
+    home = value.__name__ if isinstance(value, ModuleType) else value.__module__
+    return str(home).partition(".")[0] in _LIBRARIES
+
+
+def has_overload(function: FunctionType) -> bool:
+    return bool(_overloads(function))
+
+
 def _describe_function(function: FunctionType, callers: frozenset[int]) -> Iterator[object]:
-    names = tuple(dict.fromkeys(_names(function.__code__)))
+    names = tuple(dict.fromkeys(names_in(function.__code__)))
     used = (
         *(function.__code__, function.__defaults__, _overloads(function)),
         *(function.__globals__.get(name) for name in names),
@@ -80,11 +88,11 @@ def _describe_function(function: FunctionType, callers: frozenset[int]) -> Itera
     return _describe(used, names, callers)
 
 
-def _names(code: CodeType) -> Iterator[str]:
+def names_in(code: CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from names_in(constant)
 
 
 @functools.cache

@@ -17,9 +17,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 FunctionIdentity._unique_ids = itertools.count(secrets.randbits(60))
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, with IEEE arithmetic: no fastmath, and x / 0 does not raise."""
-    compiled = numba.njit(error_model="numpy", forceinline=True)(function)
+    compiled = numba.njit(error_model="numpy", forceinline=True, **options)(function)
     if not numba.config.DISABLE_JIT:
         compiled._cache = KernelCache(compiled)
     return cast(Function, compiled)

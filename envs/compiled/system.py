@@ -1,256 +1,186 @@
-"""Runs a built-in system's one-state kernels over batches.
-
-A kernel takes the parameter record `p` first. The record's type tells Numba which system's kernel
-to call, so each loop here, and each override's search, is written once for all systems.
-"""
+"""A system that is written for one state in plain Python, and compiled."""
 
 import functools
-from abc import abstractmethod
+import inspect
+import os
+import types
+import typing
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numba
 import numpy as np
-from numba.extending import overload
+import pydantic
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
-from ..system import Array, System, as_rows, barrier_slack
-from .fingerprint import fingerprint
-from .jit import kernel
+from ..inputs import InputError
+from ..system import Array, System, as_rows
+from . import loops
+from .assembly import REQUIRED, ROLES, assemble
+from .batched import Batched
+from .dispatch import Kernels, make_record
 from .parameters import Parameters
+from .plain import explain
 
-Row = Any
-"""One state, control or world inside a kernel: a tuple or a 1-D array of float64."""
-
-
-class Kernels(NamedTuple):
-    step: Callable[..., Row]
-    margin: Callable[..., float]
-    barrier: Callable[..., float]
-    ceiling: Callable[..., float]
-    """A bound on h from above that is cheap to compute. The margin will often do."""
-    evasive: Callable[..., Row]
-    advance: Callable[..., tuple[float, bool]]
-    observe: Callable[..., None]
-    features: Callable[..., Row]
-    barrier_parts: Callable[..., Row]
+_PYTHON_LOOPS = types.SimpleNamespace(
+    **{name: loop.py_func for name, loop in vars(loops).items() if hasattr(loop, "py_func")}
+)
+_NUMBERS = numba.float64, numba.int64
+_NOT_PARAMETERS = {"state_size", "world_size", "rollout_steps"}
 
 
-_KERNELS_BY_RECORD: dict[Any, Kernels] = {}
-
-
-class CompiledSystem(System):
-    parameter_model: ClassVar[type[Parameters]]
-    kernels: ClassVar[Kernels]
+class _Whole(Batched):
     world_size: int
-    observation_size: int
-    feature_size: int
-    part_count: int
-
-    def __init__(self, parameters: Any, low: list[float], high: list[float]) -> None:
-        self.parameters = parameters
-        self.control_low, self.control_high = np.array(low), np.array(high)
-        self.dt, self.horizon = parameters.dt, parameters.horizon
-        self.barrier_lambda = parameters.barrier_lambda
-        self.record = self._record()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # The kernels may have changed since the pickle was made, and the record's type with them.
-        vars(self).update(state)
-        self.record = self._record()
-
-    def _record(self) -> Array:
-        """The parameters as a one-row structured array.
-
-        Kernels take that row as `p` and read it by the parameters' names. It is an argument, so a
-        change of value does not recompile.
-        """
-        numbers = self.parameters.model_dump()
-        return np.array([(*numbers.values(), 0.0)], _record_type(tuple(numbers), self.kernels))
-
-    @abstractmethod
-    def broken_assumptions(self) -> list[str]:
-        """What the paper's theorems assume and these parameters do not meet, with the numbers."""
-
-    @functools.cached_property
-    def is_compiled(self) -> bool:
-        """False for a subclass that replaces part of c_h, which the kernels would not see."""
-        parts = ("step", "barrier", "constraint")
-        return all(getattr(type(self), part) is getattr(CompiledSystem, part) for part in parts)
 
     def step(self, states: Array, controls: Array) -> Array:
-        states = self._states(states)
-        return _step_all(self.record, states, self._controls(controls, states))
+        states = self.checked(states)
+        return self.loops.steps(self.record, states, self.paired(controls, states))
 
     def margin(self, states: Array) -> Array:
-        return _margin_all(self.record, self._states(states))
-
-    def barrier(self, states: Array) -> Array:
-        return _barrier_all(self.record, self._states(states))
+        return self.loops.margins(self.record, self.checked(states))
 
     def barrier_parts(self, states: Array) -> Array:
-        if not self.is_compiled:
-            return super().barrier_parts(states)
-        return _parts_all(self.record, self._states(states), self.part_count)
-
-    def evasive(self, states: Array) -> Array:
-        return _evasive_all(self.record, self._states(states), len(self.control_low))
-
-    def constraint(self, states: Array, controls: Array, barriers: Array | None = None) -> Array:
-        if not self.is_compiled:
-            return super().constraint(states, controls, barriers)
-        states = self._states(states)
-        barriers = self.barrier(states) if barriers is None else np.asarray(barriers, np.float64)
-        if barriers.shape != (len(states),):
-            raise ValueError(f"barriers must have shape ({len(states)},), got {barriers.shape}")
-        return _constraint_all(self.record, states, self._controls(controls, states), barriers)
+        if type(self).barrier is not Batched.barrier:
+            return System.barrier_parts(self, states)
+        return self.loops.barrier_parts(self.record, self.checked(states))
 
     def advance(self, worlds: Array, controls: Array) -> tuple[Array, Array, Array]:
         worlds = as_rows(worlds, self.world_size, "worlds")
-        return _advance_all(self.record, worlds, self._controls(controls, worlds))
+        return self.loops.advances(self.record, worlds, self.paired(controls, worlds))
 
     def observe(self, worlds: Array) -> Array:
-        worlds = as_rows(worlds, self.world_size, "worlds")
-        return _observe_all(self.record, worlds, self.observation_size)
-
-    def features(self, states: Array) -> Array:
-        return _features_all(self.record, self._states(states), self.feature_size)
-
-    def _states(self, states: Array) -> Array:
-        return as_rows(states, self.state_size, "states")
-
-    def _controls(self, controls: Array, states: Array) -> Array:
-        return as_rows(controls, len(self.control_low), "controls", len(states))
+        return self.loops.observations(self.record, as_rows(worlds, self.world_size, "worlds"))
 
 
-@functools.cache
-def _record_type(names: tuple[str, ...], kernels: Kernels) -> np.dtype:
-    """One more field is named after the kernels' code. So the type stands for this very code, in
-    this process and in the cache, even where two systems have the same parameters."""
-    fields = *names, f"kernels_{fingerprint(*kernels)}"
-    dtype = np.dtype([(name, np.float64) for name in fields], align=True)
-    _KERNELS_BY_RECORD[numba.from_dtype(dtype)] = kernels
-    return dtype
+class CompiledSystem(_Whole):
+    """Subclass it with static methods on one state, which take the parameters `p` first.
 
-
-def _by_system(name: str) -> Callable[..., Any]:
-    """A function for use in kernels that stands for the kernel `name` of p's system."""
-
-    def call(p: Any, *arguments: Any) -> Any:
-        return getattr(_KERNELS_BY_RECORD[numba.from_dtype(p.dtype)], name)(p, *arguments)
-
-    @overload(call, strict=False, jit_options={"forceinline": True})
-    def choose(p: Any, *arguments: Any) -> Callable[..., Any]:
-        chosen = getattr(_KERNELS_BY_RECORD[p], name)
-        return lambda p, *arguments: chosen(p, *arguments)
-
-    return call
-
-
-_step, _margin, _barrier, _ceiling, _evasive, _advance, _observe, _features, _parts = map(
-    _by_system, Kernels._fields
-)
-
-
-@kernel
-def store(target: Array, values: Row, offset: int = 0) -> None:
-    for index in range(len(values)):
-        target[offset + index] = values[index]
-
-
-@kernel
-def _is_finite(values: Row) -> bool:
-    total = 0.0
-    for index in range(len(values)):
-        total += 0.0 * values[index]
-    return total == 0.0
-
-
-@kernel
-def screened_constraint(p: Parameters, state: Row, control: Row, barrier: float) -> float:
-    """c_h of one control where it is non-negative, and otherwise some negative bound on it.
-
-    Most points that a search tries are unsafe by the ceiling alone.
+    `step(p, state, control)`, `margin(p, state)`, `evasive(p, state)` and `reward(p, state,
+    control)` are needed, and an ordinary method `start(self, rng)`. Annotated numbers in the class
+    are its parameters. An instance has the batched methods of any `System`.
     """
-    moved = _step(p, state, control)
-    bound = barrier_slack(_ceiling(p, moved), barrier, p.barrier_lambda)
-    return bound if bound < 0 else barrier_slack(_barrier(p, moved), barrier, p.barrier_lambda)
+
+    parameter_model: ClassVar[type[Parameters]] = Parameters
+    rollout_steps: ClassVar[int] = 500
+    """The most steps for which a barrier that is built from `evasive` follows it."""
+    _one_state: ClassVar[dict[str, Callable[..., Any]]] = {}
+    if TYPE_CHECKING:
+        # These are written for one state, and called on batches.
+        step: Any
+        margin: Any
+        evasive: Any
+        barrier: Any
+        barrier_parts: Any
+        features: Any
+        advance: Any
+        observe: Any
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        own = {role: getattr(cls, role) for role in ROLES if _is_for_one_state(vars(cls).get(role))}
+        for role in own:
+            delattr(cls, role)
+        # These describe the parent's barrier, and would be wrong for another.
+        outdated = ("ceiling", "barrier_parts") if "barrier" in own else ()
+        cls._one_state = {k: v for k, v in cls._one_state.items() if k not in outdated} | own
+        if fields := _declared_parameters(cls):
+            base = cls.parameter_model
+            cls.parameter_model = pydantic.create_model(base.__name__, __base__=base, **fields)
+
+    def __init__(self, **parameters: Any) -> None:
+        self.parameters: Any = self.parameter_model.parse(parameters)
+        vars(self).update(self.parameters.model_dump())
+        if not hasattr(self, "world_size"):
+            self.world_size = self.state_size
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The kernels may have changed by the time that it is read, and the record's type with them.
+        own = {k: v for k, v in vars(self).items() if k not in ("record", "loops", "parameters")}
+        return object.__new__, (type(self),), own | {"parameters": dict(self.parameters)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({key: value for key, value in state.items() if key != "record"})
+        self.parameters = self.parameter_model.parse(dict(state["parameters"]))
+
+    def broken_assumptions(self) -> list[str]:
+        """What the barrier assumes and these parameters do not meet, with the numbers."""
+        return []
+
+    def keeps_functions_of(self, parent: type["CompiledSystem"]) -> bool:
+        """Whether it moves, and is safe, exactly as that class."""
+        same = all(self._one_state[role] is parent._one_state[role] for role in REQUIRED)
+        return same and self.is_usual("step", "margin")
+
+    def is_usual(self, *methods: str) -> bool:
+        """False where a subclass replaces one with a batched method, which kernels cannot see."""
+        return all(getattr(type(self), name) is getattr(_Whole, name) for name in methods)
+
+    @functools.cached_property
+    def is_compiled(self) -> bool:  # type: ignore[override]
+        return self.loops is loops and self.is_usual("step", "barrier", "constraint", "evasive")
+
+    @functools.cached_property
+    def loops(self) -> Any:
+        in_python = os.environ.get("BARRIERBENCH_PYTHON", "") not in ("", "0")
+        is_users = not all(hasattr(function, "py_func") for function in self._one_state.values())
+        return _PYTHON_LOOPS if in_python and is_users else loops
+
+    @functools.cached_property
+    def record(self) -> Array:  # type: ignore[override]
+        """What kernels take as `p`. Not before it is used, so that `__init__` may set limits."""
+        needed = [*REQUIRED, *([] if "advance" in self._one_state else ["reward"])]
+        if missing := [role for role in needed if role not in self._one_state]:
+            name = type(self).__name__
+            raise InputError(f"{name} must define {missing[0]} as a static method on one state")
+        sizes = self.state_size, len(self.control_low), self.rollout_steps
+        kernels, written = assemble(tuple(self._one_state.items()), sizes, self.loops is loops)
+        fields = self.parameter_model.model_fields
+        numbers = {
+            name: value if name in fields and fields[name].annotation is not float else float(value)
+            for name, value in self.parameters.model_dump().items()
+        }
+        record = make_record(numbers, kernels)
+        if self.loops is not loops:
+            return record.view(np.recarray)
+        self._compile(written, record)
+        return record
+
+    def _compile(self, written: Kernels, record: Array) -> None:
+        """One by one, so that an error is blamed on the right function."""
+        p, world = numba.from_dtype(record.dtype), numba.float64[::1]
+        sizes = self.state_size, len(self.control_low)
+        state, control = (numba.types.UniTuple(numba.float64, size) for size in sizes)
+        for role, function in written.items():
+            first = world if role in ("advance", "observe") else state
+            more = [control] if role in ("step", "reward", "advance") else []
+            try:
+                function.compile((p, first, *more))  # type: ignore[attr-defined]
+            except (NumbaError, UnsupportedBytecodeError, TypeError, KeyError) as error:
+                raise explain(error, function) from None
+            result = function.nopython_signatures[0].return_type  # type: ignore[attr-defined]
+            size = {"step": sizes[0], "evasive": sizes[1]}.get(role)
+            if size and getattr(result, "count", 1 if result in _NUMBERS else size) != size:
+                raise explain(ValueError(f"it must give {size} numbers"), function)
 
 
-# min and max can drop a NaN and so make it look safe. The loops below return NaN instead.
+def _is_for_one_state(member: Any) -> bool:
+    function = getattr(member, "py_func", member)
+    is_plain = inspect.isfunction(function) and function.__code__.co_varnames[:1] != ("self",)
+    return isinstance(member, staticmethod) or is_plain
 
 
-@kernel
-def _constraint_all(record: Array, states: Array, controls: Array, barriers: Array) -> Array:
-    p, values = record[0], np.full(len(states), np.nan)
-    for row in range(len(states)):
-        if _is_finite(controls[row]):
-            after = _barrier(p, _step(p, states[row], controls[row]))
-            values[row] = barrier_slack(after, barriers[row], p.barrier_lambda)
-    return values
-
-
-@kernel
-def _barrier_all(record: Array, states: Array) -> Array:
-    values = np.full(len(states), np.nan)
-    for row in range(len(states)):
-        if _is_finite(states[row]):
-            values[row] = _barrier(record[0], states[row])
-    return values
-
-
-@kernel
-def _margin_all(record: Array, states: Array) -> Array:
-    values = np.full(len(states), np.nan)
-    for row in range(len(states)):
-        if _is_finite(states[row]):
-            values[row] = _margin(record[0], states[row])
-    return values
-
-
-@kernel
-def _step_all(record: Array, states: Array, controls: Array) -> Array:
-    moved = np.empty_like(states)
-    for row in range(len(states)):
-        store(moved[row], _step(record[0], states[row], controls[row]))
-    return moved
-
-
-@kernel
-def _evasive_all(record: Array, states: Array, control_size: int) -> Array:
-    controls = np.empty((len(states), control_size))
-    for row in range(len(states)):
-        store(controls[row], _evasive(record[0], states[row]))
-    return controls
-
-
-@kernel
-def _parts_all(record: Array, states: Array, count: int) -> Array:
-    parts = np.empty((len(states), count))
-    for row in range(len(states)):
-        store(parts[row], _parts(record[0], states[row]))
-    return parts
-
-
-@kernel
-def _advance_all(record: Array, worlds: Array, controls: Array) -> tuple[Array, Array, Array]:
-    worlds = worlds.copy()
-    rewards, terminated = np.empty(len(worlds)), np.empty(len(worlds), np.bool_)
-    for row in range(len(worlds)):
-        rewards[row], terminated[row] = _advance(record[0], worlds[row], controls[row])
-    return worlds, rewards, terminated
-
-
-@kernel
-def _observe_all(record: Array, worlds: Array, size: int) -> Array:
-    observations = np.zeros((len(worlds), size), np.float32)
-    for row in range(len(worlds)):
-        _observe(record[0], worlds[row], observations[row])
-    return observations
-
-
-@kernel
-def _features_all(record: Array, states: Array, size: int) -> Array:
-    features = np.empty((len(states), size), np.float32)
-    for row in range(len(states)):
-        store(features[row], _features(record[0], states[row]))
-    return features
+def _declared_parameters(cls: type[CompiledSystem]) -> dict[str, Any]:
+    """Annotated numbers, and new defaults for those that the class has inherited."""
+    kinds = {"float": float, "int": int, "bool": bool}
+    inherited, annotations = cls.parameter_model.model_fields, inspect.get_annotations(cls)
+    fields: dict[str, Any] = {}
+    for name in (name for name in (*annotations, *vars(cls)) if name not in _NOT_PARAMETERS):
+        kind = kinds.get(getattr(annotations.get(name), "__name__", str(annotations.get(name))))
+        if name in inherited and name in vars(cls):
+            limits = typing.Annotated[(inherited[name].annotation, None, *inherited[name].metadata)]  # type: ignore[valid-type]
+            fields[name] = limits, vars(cls)[name]
+        elif kind and name not in inherited:
+            if hasattr(CompiledSystem, name) or name in (*ROLES, "parameters"):
+                raise InputError(f"{cls.__name__} cannot have a parameter named {name}")
+            fields[name] = kind, vars(cls).get(name, ...)
+    return fields

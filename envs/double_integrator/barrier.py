@@ -1,7 +1,7 @@
 """The double integrator's safety margin, barrier and evasive manoeuvre."""
 
+from ..compiled.dispatch import Row
 from ..compiled.jit import kernel
-from ..compiled.system import Row
 from .dynamics import acceleration_towards, stopping_position
 from .parameters import DoubleIntegratorParameters
 
@@ -26,4 +26,4 @@ def barrier(p: DoubleIntegratorParameters, state: Row) -> float:
 
 @kernel
 def evasive(p: DoubleIntegratorParameters, state: Row) -> Row:
-    return (acceleration_towards(state[1], 0.0, p.evasive_acceleration, p.dt),)
+    return (p.mass * acceleration_towards(state[1], 0.0, p.evasive_acceleration, p.dt),)

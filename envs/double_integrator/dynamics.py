@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from ..compiled.dispatch import Row
 from ..compiled.jit import kernel
-from ..compiled.system import Row
 from .parameters import DoubleIntegratorParameters
 
 
 @kernel
 def step(p: DoubleIntegratorParameters, state: Row, control: Row) -> Row:
-    return state[0] + p.dt * state[1], state[1] + p.dt * control[0]
+    return state[0] + p.dt * state[1], state[1] + p.dt * control[0] / p.mass
 
 
 @kernel

@@ -1,16 +1,18 @@
 """The double integrator as a `System`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ..compiled.system import CompiledSystem, Kernels
+from ..compiled.system import CompiledSystem
 from ..inputs import InputError
+from ..robust import RobustModel
 from ..system import Array, Trace
-from .barrier import barrier, barrier_parts, evasive, margin
-from .dynamics import step
+from ..uncertainty import Uncertainty
+from . import barrier as safety
+from . import dynamics, task
 from .parameters import DoubleIntegratorParameters
-from .task import advance, features, observe
+from .robust import robust_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,25 +23,39 @@ _START_TRIES = 10_000
 class DoubleIntegrator(CompiledSystem):
     parameter_model = DoubleIntegratorParameters
     parameters: DoubleIntegratorParameters
-    kernels = Kernels(
-        step, margin, barrier, margin, evasive, advance, observe, features, barrier_parts
-    )
-    state_size = world_size = observation_size = feature_size = part_count = 2
+    state_size, state_names = 2, ("position", "speed")
+    step, reward, features, observe = dynamics.step, task.reward, task.features, task.features
+    margin, evasive, ceiling = safety.margin, safety.evasive, safety.margin
+    barrier: Any = safety.barrier
+    barrier_parts = safety.barrier_parts
+    uncertain_parameters = ("mass",)
+    standard_uncertainty: ClassVar[dict[str, Any]] = {
+        "parameters": {"mass": 0.05},
+        "disturbance": {"position": 0.002, "speed": 0.01},
+        "noise": {"position": 0.02, "speed": 0.02},
+        "delay": 1,
+    }
 
     def __init__(self, **parameters: Any) -> None:
-        p = DoubleIntegratorParameters.parse(parameters)
+        super().__init__(**parameters)
+        p = self.parameters
         if p.low_wall >= p.high_wall:
             raise InputError(f"low_wall = {p.low_wall} must be below high_wall = {p.high_wall}")
-        super().__init__(p, [-p.max_acceleration], [p.max_acceleration])
+        self.control_high = np.array([p.max_acceleration])
+        self.control_low = -self.control_high
 
     def broken_assumptions(self) -> list[str]:
         p = self.parameters
-        if p.evasive_acceleration <= p.max_acceleration:
+        if p.mass * p.evasive_acceleration <= p.max_acceleration:
             return []
         return [
             f"the evasive manoeuvre must be within the actuator limit: evasive_acceleration = "
-            f"{p.evasive_acceleration} exceeds max_acceleration = {p.max_acceleration}"
+            f"{p.evasive_acceleration} exceeds max_acceleration / mass = "
+            f"{p.max_acceleration / p.mass}"
         ]
+
+    def robust_model(self, bounds: Uncertainty) -> RobustModel | None:
+        return robust_model(self, bounds) if self.keeps_functions_of(DoubleIntegrator) else None
 
     def start(self, rng: np.random.Generator) -> Array:
         for _ in range(_START_TRIES):

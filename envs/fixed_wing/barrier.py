@@ -2,14 +2,14 @@
 
 from math import cos
 
+from ..compiled.dispatch import Row
 from ..compiled.jit import kernel
-from ..compiled.system import Row
 from .dynamics import PITCH, SPEED, Z, steady_thrust
 from .parameters import FixedWingParameters
 
 
 @kernel
-def _envelope(p: FixedWingParameters, speed: float, pitch: float, altitude: float) -> Row:
+def envelope(p: FixedWingParameters, speed: float, pitch: float, altitude: float) -> Row:
     return (
         p.max_speed - speed,
         speed - p.min_speed,
@@ -28,7 +28,7 @@ def _pull_up(p: FixedWingParameters, speed: float, pitch: float) -> float:
 
 @kernel
 def margin(p: FixedWingParameters, state: Row) -> float:
-    return min(_envelope(p, state[SPEED], state[PITCH], state[Z]))
+    return min(envelope(p, state[SPEED], state[PITCH], state[Z]))
 
 
 @kernel
@@ -37,7 +37,7 @@ def barrier_parts(p: FixedWingParameters, state: Row) -> Row:
     speed, pitch = state[SPEED], state[PITCH]
     time_to_level = max(-pitch * speed / _pull_up(p, speed, 0.0), 0.0)
     lowest_altitude = state[Z] + speed * min(pitch, 0.0) * (time_to_level + p.dt)
-    return _envelope(p, speed, pitch, lowest_altitude)
+    return envelope(p, speed, pitch, lowest_altitude)
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The fixed wing's motion."""
 
+from ..compiled.dispatch import Row
 from ..compiled.jit import kernel
-from ..compiled.system import Row
 from ..compiled.trig import sin_cos
 from .parameters import FixedWingParameters
 
@@ -9,11 +9,19 @@ SPEED, PITCH, HEADING, X, Y, Z = range(6)
 
 
 @kernel
+def drags(p: FixedWingParameters, speed: float, load: float) -> tuple[float, float]:
+    """Parasitic and induced drag, in newtons."""
+    pressure_force = 0.5 * p.air_density * speed**2 * p.wing_area
+    return p.parasitic_drag * pressure_force, p.induced_drag * (
+        load * p.weight
+    ) ** 2 / pressure_force
+
+
+@kernel
 def steady_thrust(p: FixedWingParameters, speed: float, pitch: float, load: float) -> float:
     """The thrust that holds the speed: drag plus weight along the path, in newtons."""
-    pressure_force = 0.5 * p.air_density * speed**2 * p.wing_area
-    induced = p.induced_drag * (load * p.weight) ** 2 / pressure_force
-    return p.parasitic_drag * pressure_force + induced + p.weight * sin_cos(pitch)[0]
+    parasitic, induced = drags(p, speed, load)
+    return parasitic + induced + p.weight * sin_cos(pitch)[0]
 
 
 @kernel

@@ -1,17 +1,20 @@
 """The fixed wing as a `System`."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ..compiled.system import CompiledSystem, Kernels
+from ..compiled.system import CompiledSystem
 from ..inputs import InputError
+from ..robust import RobustModel
 from ..system import Array, Trace
-from . import task
-from .barrier import barrier, barrier_parts, evasive, margin
-from .dynamics import PITCH, SPEED, Z, step
+from ..uncertainty import Uncertainty
+from . import barrier as safety
+from . import dynamics, task
+from .dynamics import PITCH, SPEED, Z
 from .parameters import FixedWingParameters
+from .robust import robust_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,23 +23,31 @@ if TYPE_CHECKING:
 class FixedWing(CompiledSystem):
     parameter_model = FixedWingParameters
     parameters: FixedWingParameters
-    kernels = Kernels(
-        *(step, margin, barrier, margin, evasive),
-        *(task.advance, task.observe, task.features, barrier_parts),
-    )
-    state_size, feature_size, part_count = 6, 3, 5
+    state_size, state_names = 6, ("speed", "pitch", "heading", "x", "y", "z")
+    step, advance, observe, features = dynamics.step, task.advance, task.observe, task.features
+    evasive: Any = safety.evasive
+    margin = ceiling = safety.margin
+    barrier, barrier_parts = safety.barrier, safety.barrier_parts
+    uncertain_parameters = ("weight", "parasitic_drag", "induced_drag", "air_density", "wing_area")
+    standard_uncertainty: ClassVar[dict[str, Any]] = {
+        "parameters": {"weight": 0.05, "parasitic_drag": 0.1},
+        "disturbance": {"speed": 0.05, "pitch_deg": 0.1, "z": 0.05},
+        "noise": {"speed": 0.1, "pitch_deg": 0.2, "z": 0.5},
+        "delay": 1,
+    }
 
     def __init__(self, **parameters: Any) -> None:
-        p = FixedWingParameters.parse(parameters)
+        super().__init__(**parameters)
+        p = self.parameters
         for low, high in (("min_speed", "max_speed"), ("min_load", "max_load")):
             if getattr(p, low) >= getattr(p, high):
                 raise InputError(
                     f"{low} = {getattr(p, low)} must be below {high} = {getattr(p, high)}"
                 )
         bank = math.radians(p.max_bank_deg)
-        super().__init__(p, [0.0, p.min_load, -bank], [p.max_thrust, p.max_load, bank])
+        self.control_low = np.array([0.0, p.min_load, -bank])
+        self.control_high = np.array([p.max_thrust, p.max_load, bank])
         self.world_size = task.WAYPOINTS + 3 * p.waypoints
-        self.observation_size = 3 + 4 * p.waypoints
 
     def broken_assumptions(self) -> list[str]:
         p = self.parameters
@@ -75,6 +86,15 @@ class FixedWing(CompiledSystem):
         states[:, SPEED], states[:, PITCH] = (axis.ravel() for axis in np.meshgrid(speeds, pitches))
         thrusts = self.evasive(states)[:, 0]
         return float(thrusts.min()), float(thrusts.max())
+
+    def robust_model(self, bounds: Uncertainty) -> RobustModel | None:
+        return robust_model(self, bounds) if self.keeps_functions_of(FixedWing) else None
+
+    def idle(self, states: Array) -> Array:
+        """Hold the speed and the pitch."""
+        loads, p = np.cos(states[:, PITCH]), self.record[0]
+        rows = zip(states[:, SPEED], states[:, PITCH], loads)
+        return np.array([(dynamics.steady_thrust(p, *row), row[2], 0.0) for row in rows])
 
     def start(self, rng: np.random.Generator) -> Array:
         return task.start(self.record, rng.random((self.parameters.waypoints, 2)))

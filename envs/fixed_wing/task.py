@@ -8,8 +8,9 @@ from math import cos, exp, radians, sin, sqrt
 
 import numpy as np
 
+from ..compiled.dispatch import Row
 from ..compiled.jit import kernel
-from ..compiled.system import Row, store
+from ..compiled.loops import store
 from ..system import Array
 from .dynamics import HEADING, PITCH, SPEED, X, Z, step
 from .parameters import FixedWingParameters
@@ -80,15 +81,16 @@ def features(p: FixedWingParameters, state: Row) -> Row:
 
 
 @kernel
-def observe(p: FixedWingParameters, world: Array, observation: Array) -> None:
-    """Fills in an observation that starts as zeros."""
+def observe(p: FixedWingParameters, world: Array) -> Array:
+    observation = np.zeros(3 + 4 * p.waypoints)
     speed, pitch, _ = features(p, world)
     store(observation, (speed, pitch, sin(world[HEADING]), cos(world[HEADING])))
     first, scale = int(world[NEXT_WAYPOINT]), p.distance_scale
-    for slot in range(int(p.waypoints) - first):
+    for slot in range(p.waypoints - first):
         if slot == 0:
             x, y, z = _offset(world, X, first)
             store(observation, (x / scale, y / scale, z / scale), 4)
         else:
             x, y, z = _offset(world, WAYPOINTS + 3 * (first + slot - 1), first + slot)
             store(observation, (x / scale, y / scale, z / scale, 1.0), 3 + 4 * slot)
+    return observation

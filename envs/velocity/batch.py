@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..gym_batch import GymBatch
-from ..gym_env import Info
 from ..system import Array
+from ..vector_env import Info
 from .single import make_robot
 from .tasks import STEPS, TASKS
 

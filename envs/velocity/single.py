@@ -27,7 +27,7 @@ def make_robot(name: str, render_mode: str | None = None) -> SpeedCost:
     if not all(map(importlib.util.find_spec, ("mujoco", "imageio"))):
         raise InputError(f"{name} needs MuJoCo: pip install 'barrierbench[mujoco]'")
     # Not `gymnasium.make`, which would urge every user to move on from v4.
-    robot = load_env_creator(str(gymnasium.registry[f"{TASKS[name].robot}-v4"].entry_point))
+    robot: Any = load_env_creator(str(gymnasium.registry[f"{TASKS[name].robot}-v4"].entry_point))
     import mujoco
 
     # Gymnasium's models use deprecated syntax, which MuJoCo would note in a file for each copy.

@@ -4,11 +4,7 @@ import os
 import subprocess
 import sys
 
-import numpy as np
 import pytest
-
-from barrierbench.envs.compiled.jit import kernel
-from barrierbench.envs.double_integrator import DoubleIntegrator
 
 FILES = {
     "limits.py": "import os\nWALL = 1.0\nTABLE = (10.0,)\nSHIFT = float(os.environ['SHIFT'])\n",
@@ -74,15 +70,3 @@ def test_kernels_run_without_any_writable_folder(run):
     read_only = "import tempfile\ntempfile.TemporaryFile = lambda dir: open('/', 'w')"
     value, _, said = run(read_only)
     assert (value, said.count("set NUMBA_CACHE_DIR")) == (1111, 1)
-
-
-def test_systems_with_the_same_parameters_keep_their_own_kernels():
-    @kernel
-    def margin(p, state):
-        return 7.0
-
-    class Other(DoubleIntegrator):
-        kernels = DoubleIntegrator.kernels._replace(margin=margin)
-
-    states = np.array([[1.0, 0.0]])
-    assert [system().margin(states)[0] for system in (DoubleIntegrator, Other)] == [1, 7]

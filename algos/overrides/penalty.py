@@ -1,0 +1,30 @@
+"""What a learner is charged for being overridden, after Pizarro Bejarano et al. (2024)."""
+
+import numpy as np
+
+from ...envs.system import Array
+from ..settings import OverrideSettings
+
+_FREE_SHARE = 0.2
+
+
+class Penalty:
+    def __init__(self, settings: OverrideSettings) -> None:
+        self._settings = settings
+        self._steps, self._total_reward = 0, 0.0
+
+    def charge(self, rewards: Array, distances: Array) -> Array:
+        """For these steps, whose actions the override moved by these distances."""
+        self._steps += len(rewards)
+        self._total_reward += float(np.abs(rewards).sum())
+        settings, unit = self._settings, self._total_reward / self._steps or 1.0
+        # Charged in full from the start, a policy turns timid before it has learned the task.
+        progress = min(1.0, self._steps / max(1, settings.penalty_ramp))
+        ramp = max(0.0, (progress - _FREE_SHARE) / (1 - _FREE_SHARE)) ** 2
+        return settings.override_penalty * ramp * unit * ((distances > 0) + distances)
+
+    def get_state(self) -> list[float]:
+        return [self._steps, self._total_reward]
+
+    def set_state(self, state: list[float]) -> None:
+        self._steps, self._total_reward = int(state[0]), state[1]

@@ -1,0 +1,127 @@
+"""What comes before any search: which nominal controls are unsafe, and ũ for those."""
+
+import ctypes
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+from numba.extending import overload
+
+from ...envs.compiled import loops
+from ...envs.compiled.jit import kernel
+from ...envs.system import ROUNDING, Array, System, as_rows, barrier_slack, take, to_controls
+from .search import Problem, slack
+
+# Linked by name, since a kernel that held its address could not be cached.
+_CLOCK = ctypes.CFUNCTYPE(ctypes.c_double)(perf_counter)
+llvmlite.binding.add_symbol("barrierbench_now", ctypes.cast(_CLOCK, ctypes.c_void_p).value)
+_now = numba.types.ExternalFunction("barrierbench_now", numba.float64())
+
+
+@kernel
+def screen(
+    model: Any, states: Array, given: Array, low: Array, high: Array, are_actions: bool
+) -> tuple[Array, Array, Any, bool, float, float]:
+    """What was given, clipped; the rows that do not pass; their states, nominal controls, ũ and h;
+    whether all rows are safe states with a finite nominal; and the seconds spent on h and on ũ.
+
+    It is all one kernel because, at 30 rows, a call costs as much as the work.
+    """
+    if are_actions:
+        clipped = clip(given, np.full(len(low), -1.0), np.ones(len(low)))
+        nominal = to_controls(clipped, low, high)
+    else:
+        clipped = nominal = clip(given, low, high)
+    ordinary = finite_rows(given)
+    barriers, values, barrier_seconds = _assess(model, states, nominal, ordinary)
+    rows = np.flatnonzero(~(values >= 0))
+    failing = take(states, rows)
+    evasive, evasive_seconds = _evade(model, failing, len(low))
+    # ũ can exceed the limits, but only outside the safe set or by rounding.
+    columns = failing, take(nominal, rows), clip(evasive, low, high), barriers[rows]
+    return clipped, rows, columns, bool(ordinary.all()), barrier_seconds, evasive_seconds
+
+
+def _assess(system: System, states: Array, nominal: Array, ordinary: Array) -> Any:
+    """h, c_h, and the seconds for h. Rows outside the safe set cease to be `ordinary`, and c_h is
+    NaN for all that are not."""
+    started, values = perf_counter(), np.full(len(states), np.nan)
+    is_usual = getattr(system.constraint, "__func__", None) is System.constraint
+    if both := is_usual and len(states) and finite_rows(states).all():
+        # One call for h before and after the step takes hardly longer than either.
+        moved = system.step(states, nominal)
+        barriers, after = finite_barrier(system, np.vstack([states, moved])).reshape(2, -1)
+        values = barrier_slack(after, barriers, system.barrier_lambda)
+    else:
+        barriers = finite_barrier(system, states)
+    seconds = (perf_counter() - started) / (2 if both else 1)
+    ordinary &= barriers >= -ROUNDING
+    if not both and ordinary.any():
+        values[ordinary] = system.constraint(
+            states[ordinary], nominal[ordinary], barriers[ordinary]
+        )
+    return barriers, np.where(ordinary, values, np.nan), seconds
+
+
+@overload(_assess, strict=False)
+def _compiled_assess(record: Any, states: Any, nominal: Any, ordinary: Any) -> Callable[..., Any]:
+    def compiled(record: Array, states: Array, nominal: Array, ordinary: Array) -> Any:
+        started = _now()
+        barriers = loops.barriers(record, states)
+        seconds = _now() - started
+        for row in range(len(ordinary)):
+            ordinary[row] &= barriers[row] >= -ROUNDING
+        problem = Problem(record, states, barriers, nominal, barriers, barriers)
+        return barriers, slack(problem, nominal, ordinary), seconds
+
+    return compiled
+
+
+def _evade(system: System, states: Array, axes: int) -> tuple[Array, float]:
+    started, controls = perf_counter(), np.full((len(states), axes), np.nan)
+    if (known := finite_rows(states)).any():
+        controls[known] = as_rows(system.evasive(states[known]), axes, "controls", known.sum())
+    return controls, perf_counter() - started
+
+
+@overload(_evade, strict=False)
+def _compiled_evade(record: Any, states: Any, axes: Any) -> Callable[..., Any]:
+    def compiled(record: Array, states: Array, axes: int) -> Any:
+        started = _now()
+        return loops.evasives(record, states, axes), _now() - started
+
+    return compiled
+
+
+def finite_barrier(system: System, states: Array) -> Array:
+    """h, and NaN for a state that is not finite, which a user's barrier may not notice."""
+    barriers, finite = np.full(len(states), np.nan), finite_rows(states)
+    if finite.any():
+        found = np.asarray(system.barrier(states[finite]))
+        if found.shape != (finite.sum(),):
+            raise ValueError("a system's barrier must give one number for each state")
+        barriers[finite] = found
+    return barriers
+
+
+@kernel
+def finite_rows(values: Array) -> Array:
+    finite = np.ones(len(values), np.bool_)
+    for row, axis in np.ndindex(values.shape):
+        finite[row] &= np.isfinite(values[row, axis])
+    return finite
+
+
+@kernel
+def clip(values: Array, low: Array, high: Array) -> Array:
+    """Values within limits. One that is not finite goes to the middle."""
+    clipped = np.empty_like(values)
+    for row, axis in np.ndindex(values.shape):
+        value = (
+            values[row, axis] if np.isfinite(values[row, axis]) else (low[axis] + high[axis]) / 2
+        )
+        clipped[row, axis] = min(max(value, low[axis]), high[axis])
+    return clipped

@@ -1,0 +1,41 @@
+"""The `System` methods of whatever has a record and kernels."""
+
+from typing import Any
+
+import numpy as np
+
+from ..system import Array, System, as_rows
+from . import loops
+
+
+class Batched(System):
+    """Only what an override needs. Kernels check no bounds, so these check the shapes."""
+
+    record: Array
+    is_compiled = True
+    """Whether searches may call the kernels, and so skip these methods."""
+    loops: Any = loops
+
+    def barrier(self, states: Array) -> Array:
+        return self.loops.barriers(self.record, self.checked(states))
+
+    def evasive(self, states: Array) -> Array:
+        return self.loops.evasives(self.record, self.checked(states), len(self.control_low))
+
+    def constraint(self, states: Array, controls: Array, barriers: Array | None = None) -> Array:
+        if not self.is_compiled:
+            return System.constraint(self, states, controls, barriers)
+        states = self.checked(states)
+        barriers = self.barrier(states) if barriers is None else np.asarray(barriers, np.float64)
+        if barriers.shape != (len(states),):
+            raise ValueError(f"barriers must have shape ({len(states)},), got {barriers.shape}")
+        return self.loops.constraints(self.record, states, self.paired(controls, states), barriers)
+
+    def features(self, states: Array) -> Array:
+        return self.loops.features(self.record, self.checked(states))
+
+    def checked(self, states: Array) -> Array:
+        return as_rows(states, self.state_size, "states")
+
+    def paired(self, controls: Array, states: Array) -> Array:
+        return as_rows(controls, len(self.control_low), "controls", len(states))

@@ -1,0 +1,50 @@
+"""How code that is written once for all systems finds the kernels of one.
+
+A kernel takes the parameter record `p` first, and the record's type stands for its system's code.
+"""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import overload
+
+from ..system import Array
+from .fingerprint import fingerprint
+
+Row = Any
+"""One state, control or world inside a kernel: a tuple or a 1-D array of float64."""
+Kernels = Mapping[str, Callable[..., Any]]
+
+_KERNELS_BY_RECORD: dict[Any, Kernels] = {}
+
+
+def make_record(numbers: Mapping[str, float], kernels: Kernels) -> Array:
+    """A one-row structured array. It is an argument, so a change of value does not recompile."""
+    fields: Any = tuple((name, type(value)) for name, value in numbers.items())
+    return np.array([(*numbers.values(), 0.0)], _record_type(fields, tuple(kernels.items())))
+
+
+@functools.cache
+def _record_type(fields: tuple[Any, ...], kernels: tuple[Any, ...]) -> np.dtype:
+    """One more field is named after the kernels' code. So the type stands for this very code, in
+    this process and in the cache, even where two systems have the same parameters."""
+    dtype = np.dtype([*fields, (f"kernels_{fingerprint(kernels)}", float)], align=True)
+    _KERNELS_BY_RECORD[numba.from_dtype(dtype)] = dict(kernels)
+    return dtype
+
+
+def by_system(name: str) -> Callable[..., Any]:
+    """A function for use in kernels that stands for the kernel `name` of p's system."""
+
+    def call(p: Any, *arguments: Any) -> Any:
+        return _KERNELS_BY_RECORD[numba.from_dtype(p.dtype)][name](p, *arguments)
+
+    @overload(call, strict=False, jit_options={"forceinline": True})
+    def choose(p: Any, *arguments: Any) -> Callable[..., Any]:
+        chosen = _KERNELS_BY_RECORD[p][name]
+        return lambda p, *arguments: chosen(p, *arguments)
+
+    return call
