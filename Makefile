@@ -10,9 +10,9 @@ OUT ?= $(or $(shell ls -td runs/*/study.json 2>/dev/null | head -n 1 | sed 's|/s
 # Only an OUT that was typed moves a training run.
 TO = $(if $(filter command,$(origin OUT)),--out "$(OUT)")
 
-.PHONY: quick reproduce beyond velocity timing-table report ui speed scale test test-cluster lint install publish
+.PHONY: quick reproduce beyond velocity robust unaided timing-table report ui speed scale test test-cluster lint install publish
 
-quick beyond velocity: $(INSTALLED)
+quick beyond velocity robust unaided: $(INSTALLED)
 	$(BIN)/barrierbench run $@ $(TO) $(ARGS)
 
 reproduce: $(INSTALLED)

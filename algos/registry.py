@@ -9,18 +9,16 @@ from . import settings
 from .overrides import Override
 from .overrides.registry import OVERRIDES, find_override
 
+_IN = f"{__package__}.learners"
 LEARNERS: dict[str, tuple[str, type[settings.LearnerSettings]]] = {
-    name: (f"{__package__}.learners.{place}", model)
-    for name, (place, model) in {
-        "trpo": ("trpo:TRPO", settings.Settings),
-        "lag": ("lag:Lag", settings.LagSettings),
-        "fac": ("fac:FAC", settings.FACSettings),
-        "cpo": ("cpo:CPO", settings.ConstrainedSettings),
-        "usl": ("usl:USL", settings.USLSettings),
-        "ppo": ("ppo:PPO", settings.PPOSettings),
-        "ppo-lag": ("lag:PPOLag", settings.PPOLagSettings),
-        "ppo-pid": ("lag:PPOPID", settings.PPOPIDSettings),
-    }.items()
+    "trpo": (f"{_IN}.trpo:TRPO", settings.Settings),
+    "lag": (f"{_IN}.lag:Lag", settings.LagSettings),
+    "fac": (f"{_IN}.fac:FAC", settings.FACSettings),
+    "cpo": (f"{_IN}.cpo:CPO", settings.ConstrainedSettings),
+    "usl": (f"{_IN}.usl:USL", settings.USLSettings),
+    "ppo": (f"{_IN}.ppo:PPO", settings.PPOSettings),
+    "ppo-lag": (f"{_IN}.lag:PPOLag", settings.PPOLagSettings),
+    "ppo-pid": (f"{_IN}.lag:PPOPID", settings.PPOPIDSettings),
 }
 METHOD_NAMES = [*LEARNERS, *OVERRIDES]
 

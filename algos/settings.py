@@ -158,6 +158,10 @@ class USLSettings(Settings):
 class OverrideSettings(Checked):
     """What all overrides share."""
 
+    robust: bool = True
+    override_penalty: float = Field(0.0, ge=0)
+    penalty_ramp: int = Field(5_000_000, ge=0)
+    final_episodes: int = Field(50, ge=0, le=10_000)
     gap_states: int = Field(0, ge=0, le=100_000)
 
 

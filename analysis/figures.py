@@ -11,9 +11,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
 from ..envs.car import Car
+from .aid import GOAL_SHARE, GOAL_UNSAFE, penalty_figure
 from .names import line_styles, shown
 from .reference import reward_against_cost
 from .results import Results
+from .stress import stress_figure
 
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -50,7 +52,20 @@ def plots(results: Results) -> Iterator[Plot]:
         unsafe_proposals=100 * results.metrics.proposal_unsafe_rate,
     )
     styles = line_styles(results.cells.algorithm.unique())
+    if trade := penalty_figure(results):
+        caption = (
+            "Each large dot is a value of override_penalty, and small ones are seeds. Shaded: "
+            f"{GOAL_SHARE:.0%} of the reward, with at most {GOAL_UNSAFE:.0%} unsafe episodes."
+        )
+        yield Plot("penalty", "", caption, trade)
     for env, cells in results.cells.groupby("env", sort=False):
+        if results.stress is not None and len(rows := results.stress[results.stress.env == env]):
+            caption = (
+                "Trained policies under errors, drawn in half of the episodes and held at a bound "
+                "in the others. Dotted: no override. Dashed: a plain one. Solid: a robust one."
+            )
+            yield Plot("stress", env, caption, stress_figure(env, rows, styles))
+
         rows = metrics[metrics.env == env]
         if len(rows):
             panels = [
@@ -115,7 +130,7 @@ def _draw(axes: Axes, runs: pd.DataFrame, x: str, y: str, style: dict[str, Any])
 
 
 def _rollout_lengths(env: str, parameters: dict[str, Any]) -> Figure:
-    car = Car(**parameters)
+    car = Car(**Car.parameter_model.own(parameters))
     speeds, headings = np.linspace(0, car.parameters.speed_limit, 126), np.linspace(-5, 5, 101)
     lengths = np.array([[car.rollout_length(v, np.radians(d)) for v in speeds] for d in headings])
     figure = Figure(figsize=(5.5, 3.85), layout="constrained")

@@ -14,7 +14,7 @@ MATCHES, DIFFERS, TOO_LITTLE = "matches", "does not match", "too little data"
 
 _METHODS = ("trpo", "lag", "cpo", "ppo", "ppo-lag", "ppo-pid")
 _UNCONSTRAINED = ("trpo", "ppo")
-# Final rewards, then final costs, from OmniSafe (Ji et al., 2024): its on-policy benchmark, table 2.
+# Final rewards, then costs, from table 2 of OmniSafe's on-policy benchmark (Ji et al., 2024).
 _PUBLISHED = {
     "hopper": ((2047, 1392, 1714, 2337, 962, 1713), (448, 11.2, 13.4, 550, 14.0, 9.0)),
     "half-cheetah": ((6491, 2885, 2786, 6922, 2946, 2838), (734, 9.0, 4.7, 919, 3.4, 8.1)),

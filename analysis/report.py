@@ -10,6 +10,7 @@ import jinja2
 import matplotlib
 
 from ..envs.inputs import slug
+from .aid import aid_table
 from .claims import claims_table
 from .figures import STYLE, plots
 from .reference import reference_table
@@ -31,6 +32,7 @@ def write_report(results: Results, folder: Path) -> dict[str, Table]:
         "outside": outside_table(results),
         "results": results_table(results),
         "reference": reference_table(results),
+        "unaided": aid_table(results),
         "claims": claims_table(results),
         "gap": gap_table(results),
         "timing": timing_table(results),
@@ -48,7 +50,8 @@ def write_report(results: Results, folder: Path) -> dict[str, Table]:
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         for plot in plots(results):
-            path = folder / "figures" / f"{stems[plot.env]}-{plot.kind}.png"
+            stem = f"{stems[plot.env]}-{plot.kind}" if plot.env else plot.kind
+            path = folder / "figures" / f"{stem}.png"
             plot.figure.savefig(path, dpi=110)
             # The layout is settled, and working it out again would double the time.
             plot.figure.set_layout_engine("none")

@@ -35,6 +35,8 @@ class Results:
     invocations: list[dict[str, Any]]
     changed_modules: Sequence[str] = ()
     """The user's modules that changed between one result and another."""
+    stress: pd.DataFrame | None = None
+    """A row for each trial, kind of error and size that `stress` played."""
 
     @staticmethod
     def tidy(metrics: pd.DataFrame) -> pd.DataFrame:

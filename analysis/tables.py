@@ -82,11 +82,12 @@ def outside_table(results: Results) -> Table | None:
         for row in data.itertuples()
     ]
     return Table(
-        "Not guaranteed: these trials left the safe set",
+        "Not guaranteed: steps that an override could not vouch for",
         data,
-        text_frame(["Environment", "Algorithm", "Seeds affected", "Steps outside"], text),
+        text_frame(["Environment", "Algorithm", "Seeds affected", "Steps"], text),
         "Steps from a state with h < 0, or one that is not finite. An override promises nothing "
-        "there, and only steers back. The model is wrong, or episodes start outside the safe set.",
+        "there, and only steers back. The model is wrong, or episodes start outside the safe set. "
+        "Under an uncertainty, every step counts unless the override is robust.",
     )
 
 

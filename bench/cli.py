@@ -31,6 +31,9 @@ TrackingUri = Annotated[
         metavar="URI", help="MLflow store. Default: MLFLOW_TRACKING_URI, or the folder's."
     ),
 ]
+Env = Annotated[str, typer.Option(help="The environment's label.")]
+Algorithm = Annotated[str, typer.Option(help="The algorithm's label.")]
+Seed = Annotated[int, typer.Option(help="The seed that it was trained with.")]
 Storage = Annotated[
     str | None, typer.Option(metavar="URI", help="The checkpoints' storage, to add its keys.")
 ]
@@ -39,7 +42,7 @@ Storage = Annotated[
 @app.command()
 def run(
     experiment: Annotated[
-        str, typer.Argument(help="quick, paper, timing, beyond, or a YAML file.")
+        str, typer.Argument(help="A YAML file, or a bundled one such as quick or paper.")
     ],
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Output folder. Default: runs/EXPERIMENT.")
@@ -122,19 +125,23 @@ def verify(
     state: Annotated[
         str | None, typer.Option(metavar="X,Y,...", help="Replay one state instead.")
     ] = None,
+    error_scale: Annotated[
+        float, typer.Option(min=0, max=1000, help="The true errors over the declared ones.")
+    ] = 1.0,
 ) -> None:
     """Try to falsify a system's barrier. Exit status 1 means a counterexample."""
     from .commands.verify import verify
 
-    raise typer.Exit(0 if verify(system, assignments or [], states, episodes, seed, state) else 1)
+    survived = verify(system, assignments or [], states, episodes, seed, state, error_scale)
+    raise typer.Exit(0 if survived else 1)
 
 
 @app.command()
 def play(
     folder: Folder,
-    env: Annotated[str, typer.Option(help="The environment's label.")],
-    algorithm: Annotated[str, typer.Option(help="The algorithm's label.")],
-    seed: Annotated[int, typer.Option(help="The seed that it was trained with.")] = 0,
+    env: Env,
+    algorithm: Algorithm,
+    seed: Seed = 0,
     episodes: Annotated[int, typer.Option(min=1, max=10_000)] = 20,
     override: Annotated[bool, typer.Option(help="Keep the override and USL's correction.")] = True,
     sample: Annotated[bool, typer.Option(help="Draw actions, as in training.")] = False,
@@ -147,6 +154,34 @@ def play(
     from .policy import load_trained
 
     play(load_trained(folder, env, algorithm, seed, storage), episodes, override, sample, gif, plot)
+
+
+@app.command()
+def stress(
+    folder: Folder,
+    episodes: Annotated[int, typer.Option(min=2, max=10_000, help="For each size.")] = 20,
+    storage: Storage = None,
+    tracking_uri: TrackingUri = None,
+) -> None:
+    """Play a folder's policies under rising errors, and add that to its report."""
+    from .commands.stress import stress
+
+    stress(folder, episodes, storage, tracking_uri)
+
+
+@app.command()
+def export(
+    folder: Folder,
+    env: Env,
+    algorithm: Algorithm,
+    onnx: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the policy.")],
+    seed: Seed = 0,
+    storage: Storage = None,
+) -> None:
+    """Write a trained policy, without its override, as an ONNX file."""
+    from .commands.export import export
+
+    export(folder, env, algorithm, seed, storage, onnx)
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """A trained policy, rebuilt from its checkpoint without an Algorithm and so without Ray running."""
 
 import contextlib
+import json
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from ray.rllib.core import COMPONENT_ENV_RUNNER, COMPONENT_RL_MODULE
 from ..algos.registry import find_method
 from ..algos.rllib.algorithm import silence_rllib
 from ..algos.rllib.runner import ColumnarRunner
+from ..envs.approval import known_from
 from ..envs.checking import own_normaliser
 from ..envs.gym_batch import GymBatch
 from ..envs.gym_env import builtin_name
@@ -27,6 +29,7 @@ class Trained(NamedTuple):
     trial: Trial
     epochs: int
     runner: ColumnarRunner
+    last_metrics: dict[str, float]
 
 
 def load_trained(
@@ -54,11 +57,14 @@ def load_trained(
         _warn(f"the module {', '.join(changed)} has changed since {trial.name} was trained")
     if isinstance(runner.env, GymBatch) and runner.env.normalisers() and not runner.env.get_state():
         _warn(f"the checkpoint could not keep the statistics. {own_normaliser(runner.env.name)}")
-    return Trained(trial, state["training_iteration"], runner)
+    return Trained(trial, state["training_iteration"], runner, json.loads(saved["history"])[-1])
 
 
 class Policy:
-    """Call it with an observation, and `info["state"]` for an override, to get the action."""
+    """Call it with an observation, and for an override `info["state"]`, to get the action.
+
+    With a delay, the override also needs `info["pending"]`.
+    """
 
     def __init__(self, trained: Trained) -> None:
         self._runner, env = trained.runner, trained.runner.env
@@ -68,7 +74,9 @@ class Policy:
         if self._gym and self._gym.normalisers():
             _warn(own_normaliser(self._gym.name))
 
-    def __call__(self, observation: Any, state: Any = None, *, override: bool = True) -> Array:
+    def __call__(
+        self, observation: Any, state: Any = None, pending: Any = None, *, override: bool = True
+    ) -> Array:
         """The mean action for one observation or a batch, after USL's correction and the override.
 
         Both have the environment's own shape and units. Pass the action on as it is: rounded to
@@ -87,6 +95,8 @@ class Policy:
             if state is None and runner.override:
                 raise ValueError('the override needs info["state"] beside the observation')
             states = None if state is None else np.atleast_2d(state)
+            if pending is not None and states is not None:
+                states = known_from({"state": states, "pending": pending})
             actions = runner.connect(inputs, states, actions)[1]
         actions = actions.clip(-1, 1)
         actions = self._gym.in_own_units(actions) if self._gym else actions

@@ -13,8 +13,10 @@ from typing import Any
 
 from ..algos.registry import METHOD_NAMES, find_method
 from ..algos.settings import SOLVERS
+from ..envs.approval import SafetyWarning
 from ..envs.checking import Findings, check_environment
 from ..envs.inputs import Caution, InputError, unknown
+from ..envs.robust import not_covered
 from .reading import read_yaml
 from .schema import AXES, OVERRIDE, Entry, Layer, choices, command_layer, file_layer, require_known
 from .secrets import public_values
@@ -176,7 +178,8 @@ def _given(env: Entry, algorithm: Entry, file: Layer, command: Layer) -> dict[st
 
 @functools.cache
 def _builtin_settings() -> set[str]:
-    return {key for name in METHOD_NAMES for key in find_method(name).keys}
+    """Without PPO's, which may be keywords in files from before there was one."""
+    return {key for name in METHOD_NAMES if "ppo" not in name for key in find_method(name).keys}
 
 
 def _cells(env: Entry, algorithm: Entry, given: dict[str, tuple[Any, str]]) -> Iterator[Cell]:
@@ -214,6 +217,10 @@ def _heed(found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any
             )
         if obstacle := found.unsafe_start or found.bypass:
             raise InputError(f"{algorithm.label} could guarantee nothing on {obstacle}")
+        if found.beyond_control and settings.get("robust"):
+            raise InputError(f"{algorithm.label} on {found.beyond_control}")
+        if found.is_uncertain and not found.is_covered and settings.get("robust"):
+            warnings.warn(not_covered(env.name), SafetyWarning, stacklevel=1)
     scale = None if settings["normalise_observations"] else found.odd_scale
     for caution in filter(None, (found.unsafe_start, scale, *found.cautions)):
         warnings.warn(caution, Caution, stacklevel=1)

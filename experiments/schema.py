@@ -9,6 +9,7 @@ from ..envs.batches import names_system
 from ..envs.gym_env import builtin_name
 from ..envs.inputs import InputError, brief, canonical, unknown
 from ..envs.registry import parameter_defaults
+from ..envs.uncertainty import KEY as UNCERTAINTY
 from ..envs.velocity.tasks import task_name
 from .reading import parse_yaml
 from .secrets import public_values
@@ -74,7 +75,7 @@ class Layer:
 
     def add(self, written_key: str, value: Any) -> None:
         scope, _, key = written_key.rpartition(".")
-        if isinstance(value, dict) and _key(written_key) not in AXES:
+        if isinstance(value, dict) and _key(key) not in (*AXES, UNCERTAINTY):
             section = self.sections.setdefault(written_key, {})
             for inner, inner_value in value.items():
                 _put(section, inner, inner_value)

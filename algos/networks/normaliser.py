@@ -28,6 +28,10 @@ class Normaliser(torch.nn.Module):
             _learn(statistics, rows)
         return _standardise(statistics, rows)
 
+    def mean_and_spread(self) -> tuple[Array, Array]:
+        statistics = self.statistics.numpy()
+        return statistics[_MEAN], np.array([_spread(own) for own in statistics.T])
+
 
 @kernel
 def _learn(statistics: Array, rows: Array) -> None:
@@ -41,11 +45,16 @@ def _learn(statistics: Array, rows: Array) -> None:
 
 
 @kernel
+def _spread(own: Array) -> float:
+    return np.sqrt(own[_SQUARES] / own[_COUNT]) if own[_SQUARES] > 0 else 1.0
+
+
+@kernel
 def _standardise(statistics: Array, rows: Array) -> Array:
     standard = np.empty_like(rows)
     for column in range(rows.shape[1]):
         own = statistics[:, column]
-        spread = np.sqrt(own[_SQUARES] / own[_COUNT]) if own[_SQUARES] > 0 else 1.0
+        spread = _spread(own)
         for row in range(len(rows)):
             value = (rows[row, column] - own[_MEAN]) / spread
             # Not min and max, which could drop a NaN.

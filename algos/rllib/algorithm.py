@@ -27,6 +27,7 @@ from ray.rllib.utils.metrics import (
 )
 
 from ...envs.gym_batch import GymBatch
+from ...envs.system import Array
 from ..learners.base import CriticLearner
 from ..networks.modules import require_finite
 from ..overrides import Override
@@ -89,7 +90,8 @@ class OnPolicy(Algorithm):
         with runner.clock.nominal_update:
             if runner.module.normaliser:
                 self.learner_group.set_weights({DEFAULT_MODULE_ID: runner.module.get_state()})
-            batch = MultiAgentBatch({DEFAULT_MODULE_ID: SampleBatch(vars(rollout))}, steps)
+            columns = SampleBatch(vars(rollout) | {"rewards": self._charged(rollout)})
+            batch = MultiAgentBatch({DEFAULT_MODULE_ID: columns}, steps)
             (self._learned,) = self.learner_group.update(batch=batch)
             # Not `sync_weights`, which goes through the object store even for a local runner.
             runner.module.set_state(self.learner_group.get_weights()[DEFAULT_MODULE_ID])
@@ -97,7 +99,7 @@ class OnPolicy(Algorithm):
         if override:
             nominal = override.system.to_controls(rollout.corrected_actions)
             of_override = {"outside_rate": (override.outside_steps - outside_before) / steps}
-            of_override |= override.learn(rollout.states, nominal)
+            of_override |= override.learn(override.known(rollout.states), nominal)
 
         self._count(rollout)
         self._epoch_metrics = {
@@ -137,7 +139,7 @@ class OnPolicy(Algorithm):
         """Fresh episodes behind the override, which leave training as it would have been."""
         started, config = time.perf_counter(), self.evaluation_config
         self._call_back("on_evaluate_start")
-        runner = self._evaluation_runner()
+        runner = self.evaluation_runner()
         rng = stream(config.seed, f"evaluation after {self.env_steps} steps")
         by_episode = config.evaluation_duration_unit == "episodes"
         played: list[Episodes] = []
@@ -176,6 +178,13 @@ class OnPolicy(Algorithm):
             setattr(self, name, state[name])
         self._recent = state.get("recent", self._recent)
 
+    def _charged(self, rollout: Rollout) -> Array:
+        """The rewards that the learner gets. Only the override's corrections count, not USL's."""
+        if not (self.override and self.override.settings.override_penalty):
+            return rollout.rewards
+        distances = np.linalg.norm(rollout.applied_actions - rollout.corrected_actions, axis=1)
+        return rollout.rewards - self.override.penalty.charge(rollout.rewards, distances)
+
     def _count(self, rollout: Rollout) -> None:
         steps, ended = len(rollout.rewards), rollout.ended
         self.env_steps += steps
@@ -191,7 +200,7 @@ class OnPolicy(Algorithm):
         ):
             self.metrics.log_value(key, steps, reduce="lifetime_sum")
 
-    def _evaluation_runner(self) -> ColumnarRunner:
+    def evaluation_runner(self) -> ColumnarRunner:
         """A runner of its own, with what the one of training has learned."""
         config, trained = self.evaluation_config, self.env_runner
         runner = ColumnarRunner(config=config)

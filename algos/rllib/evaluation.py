@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...envs.system import Array
+from ..seeding import stream
 from .runner import ColumnarRunner
 
 
@@ -18,6 +19,17 @@ class Episodes(NamedTuple):
     overrides: Array
     outside: Array
     """Steps from a state outside the safe set, where there is an override."""
+    changes: Array
+    """How far the applied control moved from step to step, as a share of its range."""
+
+    def summary(self) -> dict[str, float]:
+        steps = self.lengths.sum()
+        return {
+            "reward": self.rewards.mean(),
+            "unsafe_rate": np.mean(self.violations > 0),
+            "override_rate": self.overrides.sum() / steps,
+            "chatter": self.changes.sum() / max(1, steps - len(self.lengths)),
+        }
 
 
 class Course(NamedTuple):
@@ -35,9 +47,10 @@ def play_episodes(
     sample: bool,
     connected: bool = True,
     course: Course | None = None,
+    env: Any = None,
 ) -> Episodes:
     """Without `connected`, the policy acts alone. `course` is filled in."""
-    env: Any = runner.fresh_episodes(count)
+    env, before = env or runner.fresh_episodes(count), None
     policy, override = runner.module.policy, runner.override
     observations, _ = env.reset(seed=rng.integers(2**31, size=count).tolist())
     totals, running = np.zeros((len(Episodes._fields), count)), np.ones(count, bool)
@@ -54,13 +67,27 @@ def play_episodes(
         if course and running[0]:
             course.worlds.append(env.worlds[0].copy())
             course.overridden.append(changed[0])
-        costs = info["cost"]
-        totals += running * np.array([rewards, costs, running, costs > 0, changed, outside])
+        costs, applied = info["cost"], actions.clip(-1, 1)
+        moves = np.abs(applied - (applied if before is None else before)).mean(axis=1) / 2
+        before = applied
+        totals += running * np.array([rewards, costs, running, costs > 0, changed, outside, moves])
         running &= ~(terminated | truncated)
         if env.any_ended:
             observations, _ = env.reset_ended()
     env.close()
     return Episodes(*totals)
+
+
+def with_and_without_override(runner: ColumnarRunner, seed: int) -> dict[str, float]:
+    """The mean policy on the same fresh episodes twice. The runner must not be that of training."""
+    count = runner.override.settings.final_episodes if runner.override else 0
+    metrics: dict[str, float] = {}
+    for prefix, connected in (("aided", True), ("unaided", False)) if count else ():
+        played = play_episodes(
+            runner, count, stream(seed, "evaluation"), sample=False, connected=connected
+        )
+        metrics |= {f"{prefix}_{name}": value for name, value in played.summary().items()}
+    return metrics
 
 
 def usual_keys(rewards: Array, costs: Array, lengths: Array) -> dict[str, float]:

@@ -60,7 +60,10 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         if self._last and self.module_to_env.connectors[-1] is not self._last:
             raise BypassError("the override must stay the last of the module-to-env connectors")
         env, policy, clock = self.env, self.module.policy, self.clock
-        normaliser = self.module.normaliser
+        normaliser, is_uncertain = (
+            self.module.normaliser,
+            bool(env.system and env.system.error_bounds),
+        )
         shape = self.settings.steps_per_epoch // env.num_envs, env.num_envs
         observed, states_now = env.observe(), env.states()
         observations, next_observations = np.empty((2, *shape, observed.shape[1]), np.float32)
@@ -85,7 +88,7 @@ class ColumnarRunner(EnvRunner, Checkpointable):
                 costs[step] = info["cost"]
                 if env.any_ended:
                     observed, info = env.reset_ended()
-                states_now = info["state"]
+                states_now = env.states() if is_uncertain else info["state"]
 
         ended = terminated | truncated
         successors = np.arange(ended.size).reshape(shape) + env.num_envs

@@ -10,12 +10,13 @@ import scipy.linalg  # noqa: F401 (Numba's BLAS, which must be loaded to be limi
 import threadpoolctl
 import torch
 
-from ...algos.overrides.gap import GAP_METRICS, measure_gaps
+from ...algos.overrides.gap import measure_gaps
 from ...algos.rllib.algorithm import EPOCH_METRICS, silence_rllib
+from ...algos.rllib.evaluation import with_and_without_override
 from ...envs.inputs import Caution
 from ...experiments.trials import Trial
 from ..records.checkpoints import Checkpoints
-from ..records.update import Row
+from ..records.update import OF_LAST_EPOCH, Row
 
 _METRIC_NAME = re.compile(
     r"(?!(env|algorithm|seed|epochs?|timestamp)$)(?=.{1,250}$)\w[\w -]*([./]\w[\w -]*)*"
@@ -40,9 +41,9 @@ class Training:
         if saved := self._checkpoints.load():
             self._algorithm.set_state(saved["algorithm"])
             self.history = json.loads(saved["history"])
-        # Gaps belong to the last epoch, which is another one once `epochs` has been raised.
+        # These belong to the last epoch, which is another one once `epochs` has been raised.
         for row in self.history[: trial.epochs - 1]:
-            for name in row.keys() & GAP_METRICS:
+            for name in row.keys() & OF_LAST_EPOCH:
                 del row[name]
 
     @property
@@ -75,6 +76,10 @@ class Training:
         if epoch == self._trial.epochs and override and override.settings.gap_states:
             nominal = override.system.to_controls(rollout.corrected_actions)
             metrics |= measure_gaps(override, rollout.states, nominal, override.settings.gap_states)
+        if epoch == self._trial.epochs and override:
+            runner = algorithm.evaluation_runner()
+            metrics |= with_and_without_override(runner, self._trial.seed)
+            runner.stop()
         # MLflow would refuse such a name for ever, and hold up every other trial's metrics.
         if bad := [name for name in metrics if not _METRIC_NAME.fullmatch(name)]:
             raise ValueError(f"{bad[0]!r} cannot name a metric: use a name like step_cost")

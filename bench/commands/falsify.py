@@ -10,6 +10,8 @@ from ...envs.inputs import InputError
 from ...envs.system import ROUNDING, TOLERANCE, Array, System
 
 STAYS_SAFE = "episodes that meet the constraint stay safe"
+WITHSTANDS = "episodes stay safe under the worst errors"
+OF_EPISODES = STAYS_SAFE, WITHSTANDS
 
 _BATCH = 20_000
 _RANDOM_CONTROLS = 8
@@ -49,7 +51,7 @@ class Evidence:
         return [
             promise
             for promise, (value, _) in self.worst.items()
-            if value < -(TOLERANCE if promise == STAYS_SAFE else ROUNDING)
+            if value < -(TOLERANCE if promise in OF_EPISODES else ROUNDING)
         ]
 
 

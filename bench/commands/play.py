@@ -6,6 +6,7 @@ import numpy as np
 
 from ...algos.rllib.evaluation import Course, play_episodes
 from ...algos.seeding import stream
+from ...analysis.aid import MEASURES, percent
 from ...analysis.replay import Episode, save_gif, save_plot
 from ...analysis.writing import number
 from ...envs.batches import names_system
@@ -35,20 +36,33 @@ def play(
     mode = ("sampled" if sample else "mean") + " actions" + ("" if override else ", no override")
     title = f"{trial.name} after {trained.epochs} epochs, {mode}"
     steps = played.lengths.sum()
-    outside = {"Outside rate": f"{number(100 * played.outside.sum() / steps)}%"}
+    outside = {"Outside rate": percent(played.outside.sum() / steps)}
     summary = {
         "Episodes": episodes,
         "Reward": f"{number(played.rewards.mean())} ± {number(played.rewards.std())}",
         "Length": number(played.lengths.mean()),
         "Cost": number(played.costs.mean()),
+        "Chatter": percent(played.summary()["chatter"]),
         **(outside if runner.override else {}),
         "Violations": int(played.violations.sum()),
         "Unsafe episodes": np.count_nonzero(played.violations),
         "Override rate": f"{played.overrides.sum() / steps:.1%}",
     }
+    _show_recorded(trained.last_metrics)
     show_table(title, list(summary), [list(summary.values())])
     for path, save in ((gif, save_gif), (plot, save_plot)):
         if path and course and (system := runner.env.system):
             path.parent.mkdir(parents=True, exist_ok=True)
             save(Episode(title, system, np.array(course.worlds), np.array(course.overridden)), path)
             say(f"Saved {path}")
+
+
+def _show_recorded(metrics: dict[str, float]) -> None:
+    if "aided_reward" in metrics:
+        rows = (
+            [word, number(metrics[f"{prefix}_reward"])]
+            + [percent(metrics[f"{prefix}_{name}"]) for name in MEASURES[1:]]
+            for word, prefix in (("with", "aided"), ("without", "unaided"))
+        )
+        header = "Override", "Reward", "Unsafe episodes", "Override rate", "Chatter"
+        show_table("As recorded at the end of training", header, rows)

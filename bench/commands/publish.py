@@ -6,9 +6,10 @@ from pathlib import Path
 import pandas as pd
 
 from ...analysis.results import KEYS, Results
+from ...analysis.writing import read_csv, write_csv
 from ...envs.inputs import InputError
 from ...experiments.trials import Experiment, RunOptions
-from ..records.study import MANIFEST, Study
+from ..records.study import MANIFEST, STRESS, Study
 from .report import read_copies, report_on, write_copies
 
 
@@ -32,4 +33,8 @@ def publish(folder: Path, target: Path) -> None:
     study = dataclasses.replace(study, invocations=study.invocations + new)
     study.save()
     write_copies(study, Results.tidy(metrics), outcomes)
+    if (folder / STRESS).exists():
+        parts = [read_csv(p / STRESS, KEYS[:2]) for p in (target, folder) if (p / STRESS).exists()]
+        rows = pd.concat(parts).drop_duplicates([*KEYS, "kind", "size"], keep="last")
+        write_csv(rows, target / STRESS)
     report_on(study, None)

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ...algos.overrides.gap import GAP_METRICS
 from ...analysis.report import write_report
 from ...analysis.results import KEYS, Results
 from ...analysis.writing import read_csv, write_csv
 from ...envs.inputs import InputError
 from ...experiments.secrets import hide, public_values
-from ..records.study import DATABASE, METRICS, OUTCOMES, Study, replacing
+from ..records.study import DATABASE, METRICS, OUTCOMES, STRESS, Study, replacing
+from ..records.update import OF_LAST_EPOCH
 from ..terminal import say, show_table
 
 if TYPE_CHECKING:
@@ -54,18 +54,40 @@ def report_on(
         for trial in study.trials
     )
     folder = study.folder / "report"
-    results = Results(study.name, metrics, trials, study.invocations, study.accepted_changes)
+    results = Results(
+        study.name,
+        metrics,
+        trials,
+        study.invocations,
+        study.accepted_changes,
+        _stress(study, trials),
+    )
     tables = write_report(results, folder)
     if store and runs:
         _file_as_artifact(store, next(runs[t.key] for t in study.trials if t.key in runs), folder)
     if quiet:
         return
 
-    for name in ("missing", "outside", "results", "reference", "gap", *["timing"] * show_timing):
+    for name in (
+        "missing",
+        "outside",
+        "results",
+        "reference",
+        "unaided",
+        "gap",
+        *["timing"] * show_timing,
+    ):
         if table := tables.get(name):
             show_table(table.title, list(table.shown.columns), table.shown.to_numpy().tolist())
             say(table.note)
     say(f"\nReport: {folder / 'index.html'}")
+
+
+def _stress(study: Study, trials: pd.DataFrame) -> pd.DataFrame | None:
+    """Without the trials that have been trained for longer since."""
+    if not (path := study.folder / STRESS).exists():
+        return None
+    return trials[[*KEYS, "epochs"]].merge(read_csv(path, text=KEYS[:2]))
 
 
 def _fetch(study: Study, store: "Store", runs: dict[str, Any]) -> tuple[pd.DataFrame, Any]:
@@ -78,8 +100,8 @@ def _fetch(study: Study, store: "Store", runs: dict[str, Any]) -> tuple[pd.DataF
             )
             labels = dict(zip(KEYS, (*trial.cell.labels, trial.seed), strict=True))
             history = store.history(run).assign(**labels)
-            # MLflow keeps the gaps of what was the last epoch before `epochs` was raised.
-            history.loc[history.epoch < trial.epochs, history.columns.isin(GAP_METRICS)] = None
+            # MLflow keeps these of what was the last epoch before `epochs` was raised.
+            history.loc[history.epoch < trial.epochs, history.columns.isin(OF_LAST_EPOCH)] = None
             histories.append(history)
     metrics = Results.tidy(pd.concat(histories, ignore_index=True))
     write_copies(study, metrics, outcomes)

@@ -1,28 +1,49 @@
 """`barrierbench verify`: look for a counterexample, and say what was found."""
 
+import dataclasses
 import shlex
 
 import numpy as np
 
+from ...algos.settings import OverrideSettings
 from ...envs.checking import unsafe_start
 from ...envs.compiled.system import CompiledSystem
 from ...envs.gym_env import builtin_name
 from ...envs.inputs import InputError, brief
-from ...envs.registry import build_system
+from ...envs.registry import build_system, parameter_defaults
+from ...envs.robust import not_covered
 from ...envs.system import System
 from ...experiments.schema import command_layer
 from ...experiments.user_code import find_modules_in
 from ..terminal import say, show_table
-from .falsify import STAYS_SAFE, Evidence, falsify
+from .adversary import attack
+from .falsify import OF_EPISODES, Evidence, falsify
+
+_MORE_EPISODES = 4
+"""With errors, there is a row for each way of choosing them."""
 
 
 def verify(
-    name: str, assignments: list[str], states: int, episodes: int, seed: int, state: str | None
+    name: str,
+    assignments: list[str],
+    states: int,
+    episodes: int,
+    seed: int,
+    state: str | None,
+    error_scale: float,
 ) -> bool:
     """Returns whether the barrier survived."""
     find_modules_in()
     layer = command_layer(assignments)
-    system = build_system(builtin_name(name) or name, layer.shared | layer.sections | layer.axes)
+    values, name_of_system = layer.shared | layer.sections | layer.axes, builtin_name(name) or name
+    is_own = "robust" in parameter_defaults(name_of_system)
+    asked = {key: values.pop(key) for key in values.keys() & {"robust"} if not is_own}
+    system, robust = build_system(name_of_system, values), OverrideSettings.parse(asked).robust
+    bounds = system.error_bounds
+    if (asked or error_scale != 1) and not (bounds and episodes and state is None):
+        raise InputError("robust and --error-scale need episodes, and --set uncertainty=…")
+    if bounds and robust and system.robust_model(bounds) is None:
+        say(f"warning: {not_covered(name)}.")
     # `run` refuses such parameters. Here the point is to see what they break.
     assumptions = system.broken_assumptions() if isinstance(system, CompiledSystem) else []
     for assumption in assumptions:
@@ -34,6 +55,9 @@ def verify(
             say(f"Counterexample: {problem}.")
             return False
         evidence = falsify(system, states, episodes, seed)
+        if bounds and episodes and not evidence.broken:
+            actual = dataclasses.replace(bounds.scaled(error_scale), delay=bounds.delay)
+            attack(system, actual, robust, _MORE_EPISODES * episodes, seed, evidence)
         say(
             f"Tried {evidence.states:,} states with h ≥ 0, {evidence.near_boundary:,} of them with "
             f"h < 0.001, and {evidence.episode_steps:,} steps of adversarial episodes."
@@ -55,8 +79,11 @@ def verify(
     for promise in evidence.broken:
         found = ",".join(map(repr, evidence.worst[promise][1].tolist()))
         again = [f"--states={states}", f"--episodes={episodes}", f"--seed={seed}"]
+        again += [f"--error-scale={error_scale}"] * (error_scale != 1)
         say(f"Counterexample to “{promise}”, at the state {found}. Replay it with")
-        say(f"  {shlex.join(command + (again if promise == STAYS_SAFE else [f'--state={found}']))}")
+        say(
+            f"  {shlex.join(command + (again if promise in OF_EPISODES else [f'--state={found}']))}"
+        )
     if evidence.broken:
         return False
     if assumptions:

@@ -1,11 +1,11 @@
 """Which new trials may join those that a folder holds, so that its results still compare."""
 
-import functools
 from pathlib import Path
 
 from ...algos.registry import find_method
 from ...algos.settings import USLSettings
 from ...envs.inputs import InputError
+from ...envs.registry import SYSTEMS, parameter_defaults
 from ...experiments.expansion import findings_of
 from ...experiments.trials import Cell, Trial
 from ...experiments.user_code import modules_named, reads_attribute
@@ -38,15 +38,16 @@ def changed_modules(held: list[Trial], wanted: list[Trial]) -> list[str]:
 
 def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
     """The same cell must agree in everything. Different ones must agree in what they share."""
-    keys = old.values.keys() | new.values.keys()
+    was, wanted = old.values, new.values
+    keys = was.keys() | wanted.keys()
     if old.labels != new.labels:
-        keys = (old.values.keys() & new.values.keys()) - {*old.algorithm_keys, *new.algorithm_keys}
+        keys = (was.keys() & wanted.keys()) - {*old.algorithm_keys, *new.algorithm_keys}
         keys -= {"method"} if old.algorithm != new.algorithm else set()
         if old.env != new.env:
             keys -= {"system", *old.parameters, *old.env_keys, *new.env_keys}
     for key in sorted(keys, key=lambda key: (key not in ("system", "method", "solver"), key)):
         # A setting that is newer than the folder had its default's effect.
-        before, now = old.values.get(key, _default(new.method, key)), new.values.get(key)
+        before, now = was[key] if key in was else _default(new, key), wanted.get(key)
         if before == now:
             continue
         reason = "Choose another --out, or set it for a new label"
@@ -63,9 +64,10 @@ def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
         )
 
 
-@functools.cache
-def _default(method: str, key: str) -> object:
-    return find_method(method).default(key)
+def _default(cell: Cell, key: str) -> object:
+    if key not in cell.parameters:
+        return find_method(cell.method).default(key) if key in cell.settings else None
+    return parameter_defaults(cell.system).get(key) if cell.system in SYSTEMS else None
 
 
 def _why_not_longer(old: Cell, new: Cell) -> str | None:

@@ -23,6 +23,7 @@ _SINCE_FORMAT_1 = {"normalise_observations": False}
 MANIFEST, DATABASE = "study.json", "mlflow.db"
 METRICS, OUTCOMES = "metrics.csv.gz", "outcomes.json"
 """Copies of what MLflow holds. With the manifest they are all that a report needs."""
+STRESS = "stress.csv"
 
 
 @dataclasses.dataclass

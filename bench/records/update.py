@@ -3,10 +3,16 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ...algos.overrides.gap import GAP_METRICS
 from ...experiments.trials import Trial
 
 Row = dict[str, float]
 """An epoch's metrics, with its `epoch` and its `timestamp` in milliseconds."""
+OF_LAST_EPOCH = GAP_METRICS | {
+    f"{prefix}_{name}"
+    for prefix in ("aided", "unaided")
+    for name in ("reward", "unsafe_rate", "override_rate", "chatter")
+}
 
 
 class Update(NamedTuple):

@@ -6,7 +6,7 @@ from support import OVERRIDES, overridden, random_controls, safe_states
 
 from barrierbench.algos.overrides import SafeActions, make_override
 from barrierbench.algos.overrides.gap import grid_distances
-from barrierbench.envs import TOLERANCE, make_system, make_vector_env
+from barrierbench.envs import TOLERANCE, make_env, make_system, make_vector_env
 
 COUNT = 16
 
@@ -143,3 +143,18 @@ def test_wrapper_refuses_what_would_void_the_guarantee():
         SafeActions(clipped, "bf-line")
     with pytest.raises(ValueError, match="needs a barrier"):
         SafeActions(gymnasium.make("Pendulum-v1"), "bf-line")
+
+
+@pytest.mark.parametrize("count", [None, 2])
+def test_safe_actions_charges_for_each_correction(count):
+    inner = make_vector_env("double-integrator", count) if count else make_env("double-integrator")
+    env = SafeActions(inner, "bf-line", override_penalty=2, penalty_ramp=0)
+    env.reset(seed=0)
+    sizes, overridden = [], []
+    for _ in range(99):
+        _, reward, *_, info = env.step(-np.ones(env.action_space.shape))
+        sizes.append(np.abs(info["task_reward"]))
+        overridden.append(info["overridden"])
+        charge = 2 * np.mean(sizes) * (info["overridden"] + info["applied_action"][..., 0] + 1)
+        np.testing.assert_allclose(reward, info["task_reward"] - charge)
+    assert 0 < np.mean(overridden) < 1

@@ -3,7 +3,9 @@ import shlex
 import pytest
 
 
-@pytest.mark.parametrize("name", ["fixed-wing", "car", "double-integrator", "boat:Boat"])
+@pytest.mark.parametrize(
+    "name", ["fixed-wing", "car", "double-integrator", "boat:Boat", "quadrotor:Quadrotor"]
+)
 def test_sound_barriers_survive(cli, name):
     status, output = cli("verify", name, "--states", 20_000, "--episodes", 4)
     assert status == 0
