@@ -86,7 +86,9 @@ class Results:
         return cells.sort_values("env", key=lambda envs: envs.map(order), kind="stable")
 
     def envs_of(self, system: str) -> list[str]:
-        return list(self.cells[self.cells.system == system].env.unique())
+        """Without those that have an uncertainty, of which the paper says nothing."""
+        cells = self.cells[self.cells.system == system]
+        return list(cells.loc[["uncertainty" not in p for p in cells.parameters]].env.unique())
 
     def label_of(self, env: str, method: str) -> str | None:
         """The label that stands for a method: its own name, or else its only label."""

@@ -206,7 +206,7 @@ def scale(
     ] = None,
 ) -> None:
     """Measure the driver's CPU, memory and MLflow lag with many trials."""
-    from .commands.scale import benchmark
+    from .benchmarks.scale import benchmark
 
     benchmark(trials, at_once, seconds, tracking_uri)
 

@@ -64,7 +64,7 @@ def _examine(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
         findings = dataclasses.replace(findings, parameters=findings.parameters | spelled_out)
     try:
         is_covered = system.robust_model(system.error_bounds) is not None
-    except InputError as error:
+    except ValueError as error:
         return dataclasses.replace(findings, is_uncertain=True, beyond_control=f"{name}: {error}")
     return dataclasses.replace(findings, is_uncertain=True, is_covered=is_covered)
 

@@ -9,6 +9,7 @@ import numpy as np
 from .system import Array
 
 OfStates = Callable[[Array], Array]
+_ROWS_A_CALL = 2048
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,13 +21,19 @@ class _Rollout:
     settled: OfStates | None
 
     def __call__(self, states: Array) -> Array:
-        lowest = self.safety(states)
-        for _ in range(self.steps):
-            if self.settled is not None and self.settled(states).all():
-                return lowest
+        lowest, visited = np.full(len(states), np.inf), [np.array(states)]
+        for step in range(self.steps + 1):
+            is_settled = self.settled is not None and self.settled(states).all()
+            is_over = is_settled or step == self.steps
+            # Safety is asked for many steps at once, since a call costs more than a few rows.
+            if is_over or len(visited) * len(states) > _ROWS_A_CALL:
+                values = self.safety(np.concatenate(visited)).reshape(len(visited), len(states))
+                lowest, visited = np.minimum(lowest, values.min(axis=0)), []
+            if is_over:
+                break
             states = self.step(states, self.evasive(states))
-            lowest = np.minimum(lowest, self.safety(states))
-        if self.settled is not None and not self.settled(states).all():
+            visited.append(states.copy())
+        if self.settled is not None and not is_settled:
             raise ValueError(f"the evasive manoeuvre did not settle within {self.steps} steps")
         return lowest
 

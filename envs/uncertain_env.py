@@ -116,7 +116,7 @@ def _model_if_any(system: System) -> RobustModel | None:
     """Starts are drawn within it for every algorithm alike. Only a robust override needs it."""
     try:
         return system.robust_model(system.error_bounds) if system.error_bounds else None
-    except InputError:
+    except ValueError:
         return None
 
 

@@ -1,3 +1,4 @@
+import contextlib
 import os
 
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -20,12 +21,28 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+_ray = contextlib.ExitStack()
+
+
 @pytest.fixture(scope="module")
 def embedded_ray():
+    """It stays for the next module, since a start takes ten seconds."""
+    import ray
+
     from barrierbench.bench.cluster.connection import connected
 
-    with connected(cpus=1):
-        yield
+    if not ray.is_initialized():
+        _ray.enter_context(connected(cpus=1))
+
+
+@pytest.fixture
+def no_ray():
+    """For a test that starts its own."""
+    _ray.close()
+
+
+def pytest_sessionfinish():
+    _ray.close()
 
 
 @pytest.fixture(params=["fixed-wing", "car", "double-integrator"])

@@ -5,6 +5,8 @@ import time
 from typing import Any
 
 from ...experiments.trials import Experiment, Trial
+from ..cluster.connection import cluster_address, connected
+from ..cluster.nodes import Nodes, OneMachine
 from ..cluster.preflight import leave_marker
 from ..records.checkpoints import storage_error
 from ..records.mlflow_store import Store, is_finished, logged_epochs
@@ -21,8 +23,6 @@ _PATIENCE, _PATIENCE_IF_INTERRUPTED = 300, 10
 
 def run(request: Request, address: str | None, with_report: bool = True) -> bool:
     """Returns whether every trial has finished and is recorded."""
-    from ..cluster.connection import cluster_address
-
     experiment, folder, address = request.experiment, request.folder, cluster_address(address)
     with locked(folder):
         request.refuse_if_away()
@@ -60,8 +60,6 @@ def _train(
     address: str | None,
 ) -> bool:
     """Returns whether MLflow can be read for a report."""
-    from ..cluster.connection import connected
-    from ..cluster.nodes import Nodes, OneMachine
     from ..cluster.sweep import Shared, sweep
 
     study, options, started = store.study, experiment.options, time.monotonic()

@@ -30,7 +30,9 @@ _NOT_PARAMETERS = {"state_size", "world_size", "rollout_steps"}
 
 
 class _Whole(Batched):
-    world_size: int
+    @functools.cached_property
+    def world_size(self) -> int:
+        return self.state_size
 
     def step(self, states: Array, controls: Array) -> Array:
         states = self.checked(states)
@@ -90,8 +92,6 @@ class CompiledSystem(_Whole):
     def __init__(self, **parameters: Any) -> None:
         self.parameters: Any = self.parameter_model.parse(parameters)
         vars(self).update(self.parameters.model_dump())
-        if not hasattr(self, "world_size"):
-            self.world_size = self.state_size
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The kernels may have changed by the time that it is read, and the record's type with them.

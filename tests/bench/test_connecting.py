@@ -3,10 +3,13 @@ import socket
 import sys
 from types import SimpleNamespace
 
+import pytest
 import ray
 from support import free_port
 
 from barrierbench.bench.cluster.connection import connected
+
+pytestmark = pytest.mark.usefixtures("no_ray")
 
 
 def test_unreachable_services_are_short_errors(cli, tmp_path):

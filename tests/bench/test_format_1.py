@@ -24,7 +24,7 @@ def stored(tmp_path):
     return tmp_path / "format-1"
 
 
-def test_report_play_load_policy_and_a_longer_run(stored, cli, request):
+def test_report_play_load_policy_and_a_longer_run(no_ray, stored, cli, request):
     out = stored / "out"
     assert "1 of 8 trials have not finished" in cli("report", out)[1]
     before = pd.read_csv(out / "report" / "metrics.csv")

@@ -47,7 +47,7 @@ def listening_addresses(processes):
                     yield getattr(address, "ipv4_mapped", None) or address
 
 
-def test_every_epoch_is_recorded_once_whatever_happens(cli, tmp_path, request):
+def test_every_epoch_is_recorded_once_whatever_happens(no_ray, cli, tmp_path, request):
     file, out, gate, log = (tmp_path / name for name in ("study.yaml", "out", "gate", "log"))
     file.write_text(EXPERIMENT)
     gate.touch()

@@ -16,7 +16,7 @@ from barrierbench.envs import make_env
 SMALL = ("--set", "epochs=2", "--set", "steps_per_epoch=200", "--set", "num_envs=2")
 
 
-def test_the_worked_example_from_start_to_finish(cli, tmp_path, monkeypatch):
+def test_the_worked_example_from_start_to_finish(no_ray, cli, tmp_path, monkeypatch):
     out, example = tmp_path / "résultats 100%?", ROOT / "examples" / "boat.yaml"
     status, output = cli("run", example, "--out", out, *SMALL)
     assert status == 0, output

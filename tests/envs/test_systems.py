@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import ROOT, random_controls, safe_states
 
 from barrierbench.envs import make_system, maximum, minimum, rollout_barrier
-from barrierbench.envs.compiled.system import screened_constraint
+from barrierbench.envs.compiled.loops import usual_constraint
 from barrierbench.envs.compiled.trig import sin_cos
 from barrierbench.envs.double_integrator.dynamics import stopping_position
 
@@ -52,7 +52,7 @@ def test_screening_keeps_every_sign_and_every_safe_value(system, rng):
     states = safe_states(system, rng, 2000)
     controls = random_controls(system, rng, len(states))
     rows = zip(states, controls, system.barrier(states), strict=True)
-    screened = np.array([screened_constraint(system.record[0], *row) for row in rows])
+    screened = np.array([usual_constraint(system.record[0], *row, True) for row in rows])
     exact = system.constraint(states, controls)
     assert (exact < 0).any()
     np.testing.assert_array_equal(screened[exact >= 0], exact[exact >= 0])

@@ -1,4 +1,6 @@
 import re
+import sys
+import types
 
 import pytest
 from support import ROOT
@@ -31,7 +33,8 @@ def workplace(embedded_ray, tmp_path_factory):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_snippets_run_and_their_assertions_hold(page, workplace, monkeypatch):
     monkeypatch.chdir(workplace)
-    exec("\n".join(blocks(page, "python")), {"__name__": "snippets"})
+    monkeypatch.setitem(sys.modules, "snippets", module := types.ModuleType("snippets"))
+    exec("\n".join(blocks(page, "python")), vars(module))
 
 
 def test_experiment_files_load(tmp_path):
@@ -40,7 +43,7 @@ def test_experiment_files_load(tmp_path):
     for text in files:
         (tmp_path / "example.yaml").write_text(text)
         counts.append(len(load_experiment(str(tmp_path / "example.yaml")).trials))
-    assert counts == [8, 30, 2]
+    assert counts == [8, 30, 2, 4]
 
 
 def test_links_lead_somewhere():

@@ -7,10 +7,11 @@ import numpy as np
 from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.env.single_agent_env_runner import SingleAgentEnvRunner
 from sb3_contrib import TRPO
+from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
 
-from ...algos.settings import Settings
+from ...algos.settings import PPOSettings, Settings
 from ...envs.gym_env import GYM_IDS, make_vector_env
 from ...envs.system import Array
 
@@ -44,7 +45,7 @@ class _BatchedForSB3(VecEnv):
         return [getattr(self._env, attr_name)] * self.num_envs
 
     def _unused(self, *args: Any, **kwargs: Any) -> Any:
-        raise NotImplementedError("TRPO does not call this")
+        raise NotImplementedError("training does not call this")
 
     set_attr = env_method = env_is_wrapped = _unused
 
@@ -54,6 +55,26 @@ def sb3_trpo(env: str, settings: Settings) -> Callable[[], object]:
     count, steps = settings.environments, settings.steps_per_epoch
     model = TRPO(
         "MlpPolicy", _BatchedForSB3(env, count), n_steps=steps // count, seed=0, device="cpu"
+    )
+    model.set_logger(Logger(None, []))
+    return lambda: model.learn(steps, reset_num_timesteps=False)
+
+
+def sb3_ppo(env: str, settings: PPOSettings) -> Callable[[], object]:
+    """One epoch of Stable-Baselines3's PPO, with our settings."""
+    count, steps = settings.environments, settings.steps_per_epoch
+    model = PPO(
+        "MlpPolicy",
+        _BatchedForSB3(env, count),
+        n_steps=steps // count,
+        learning_rate=settings.learning_rate,
+        batch_size=settings.minibatch,
+        n_epochs=settings.passes,
+        gamma=settings.discount,
+        gae_lambda=settings.gae_lambda,
+        clip_range=settings.clip_range,
+        seed=0,
+        device="cpu",
     )
     model.set_logger(Logger(None, []))
     return lambda: model.learn(steps, reset_num_timesteps=False)

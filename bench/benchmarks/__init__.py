@@ -1,0 +1,1 @@
+"""The parts of `barrierbench speed`, and `barrierbench scale`."""
