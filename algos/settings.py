@@ -160,7 +160,7 @@ class OverrideSettings(Checked):
 
     robust: bool = True
     override_penalty: float = Field(0.0, ge=0)
-    penalty_ramp: int = Field(5_000_000, ge=0)
+    penalty_ramp: float = Field(5 / 6, ge=0, le=1)
     final_episodes: int = Field(50, ge=0, le=10_000)
     gap_states: int = Field(0, ge=0, le=100_000)
 

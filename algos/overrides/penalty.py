@@ -12,6 +12,8 @@ class Penalty:
     def __init__(self, settings: OverrideSettings) -> None:
         self._settings = settings
         self._steps, self._total_reward = 0, 0.0
+        self.planned_steps = 0
+        """Those of the whole training. Where that is not known, there is no ramp."""
 
     def charge(self, rewards: Array, distances: Array) -> Array:
         """For these steps, whose actions the override moved by these distances."""
@@ -19,7 +21,7 @@ class Penalty:
         self._total_reward += float(np.abs(rewards).sum())
         settings, unit = self._settings, self._total_reward / self._steps or 1.0
         # Charged in full from the start, a policy turns timid before it has learned the task.
-        progress = min(1.0, self._steps / max(1, settings.penalty_ramp))
+        progress = min(1.0, self._steps / max(1, round(settings.penalty_ramp * self.planned_steps)))
         ramp = max(0.0, (progress - _FREE_SHARE) / (1 - _FREE_SHARE)) ** 2
         return settings.override_penalty * ramp * unit * ((distances > 0) + distances)
 

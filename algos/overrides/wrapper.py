@@ -105,6 +105,8 @@ def _override_for(env: Any, override: str | Override, settings: dict[str, Any]) 
         if isinstance(inner, gymnasium.ActionWrapper | gymnasium.vector.VectorActionWrapper):
             raise ValueError(f"{type(inner).__name__} would change the safe action: put it outside")
         inner = inner.env
+    if settings.get("penalty_ramp"):
+        raise InputError("penalty_ramp is a share of the training, whose length is not known here")
     if isinstance(override, str):
         return make_override(override, system, **settings)
     if settings:

@@ -128,6 +128,10 @@ class ColumnarRunner(EnvRunner, Checkpointable):
                 raise InputError(f"an override needs a barrier, and {config.env} is not a System")
             settings = config.override_settings
             override = make_override(config.override, system, seed=config.seed, **settings)
+            if config.given.keys() & {"epochs", "penalty_ramp"}:
+                override.penalty.planned_steps = (
+                    self.settings.epochs * self.settings.steps_per_epoch
+                )
             pipeline.append(OverrideConnector(override=override))
         return pipeline
 

@@ -31,13 +31,15 @@ class Nodes:
         self._checks: dict[str, tuple[Any, float]] = {}
         """Those that have yet to answer, with their deadlines."""
         self._fit: set[str] = set()
-        self._last_look = 0.0
+        self._last_look, self._has_started = 0.0, False
         self.unfit: dict[str, str] = {}
         self.most_cores = 0
         """The most that fit nodes have had at one time."""
 
     def start(self) -> None:
         self.settle()
+        self.require_some()
+        self._has_started = True
         if not self._alive:
             say("No node of the cluster has a core. Waiting for one to join.")
 
@@ -51,11 +53,16 @@ class Nodes:
         self._fit.discard(suspect)
         self._review(wait=True)
 
-    def require_some(self) -> None:
-        if self._alive and self._alive.keys() <= self.unfit.keys():
-            named = [self.unfit[node] for node in self._alive]
-            more = [f"and {len(named) - _NAMED} more nodes"] if named[_NAMED:] else []
-            raise InputError("\n".join(named[:_NAMED] + more))
+    def require_some(self, patience: float = 0.0) -> None:
+        """Stop if all nodes are unfit, and no other joins within `patience` seconds."""
+        deadline = time.monotonic() + patience
+        while self._alive and self._alive.keys() <= self.unfit.keys():
+            if time.monotonic() >= deadline:
+                named = [self.unfit[node] for node in self._alive]
+                more = [f"and {len(named) - _NAMED} more nodes"] if named[_NAMED:] else []
+                raise InputError("\n".join(named[:_NAMED] + more))
+            time.sleep(_LOOK_EVERY)
+            self.settle()
 
     def _review(self, wait: bool) -> None:
         self._last_look, known_unfit = time.monotonic(), set(self.unfit)
@@ -75,7 +82,8 @@ class Nodes:
         fit = self._fit & self._alive.keys()
         cores = sum(int(self._alive[node]["Resources"]["CPU"]) for node in fit)
         self.most_cores = max(self.most_cores, cores)
-        if self._alive.keys() - self.unfit.keys():
+        # At the start, with no other node, `require_some` names them in its error.
+        if self._has_started or self._alive.keys() - self.unfit.keys():
             for node in self.unfit.keys() - known_unfit:
                 say(f"warning: trials stay off a node. The {self.unfit[node]}")
 

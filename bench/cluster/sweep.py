@@ -26,6 +26,8 @@ _ATTEMPTS = 3
 """For an error that a trial raises, without a checkpoint in between."""
 _RESTARTS = 5
 """For a trial whose process dies."""
+_PATIENCE = 120
+"""Seconds for a fit node to join a cluster that has only unfit ones."""
 _TUNE_SETTINGS = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
@@ -158,7 +160,7 @@ def sweep(
 ) -> None:
     """Run the trials on the Ray that this process is connected to."""
     while trials:
-        nodes.require_some()
+        nodes.require_some(_PATIENCE)
         where = {"ray.io/node-id": f"!in({','.join(nodes.unfit)})"} if nodes.unfit else {}
         this_round = _Round(trials, nodes, on_update)
         with tempfile.TemporaryDirectory() as scratch, environment(_TUNE_SETTINGS):

@@ -74,7 +74,6 @@ def _train(
         named = modules.named if modules else []
         nodes = (Nodes if address else OneMachine)(named, study.checkpoints, marker)
         nodes.start()
-        nodes.require_some()
         now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         invocation: dict[str, Any] = {"started": now, **code_version(), "seconds": None}
         invocation["concurrency"] = min(at_once, max(1, nodes.most_cores))

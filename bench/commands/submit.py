@@ -48,9 +48,9 @@ def submit(request: Request, address: str) -> int:
             say(f"Detached. The job goes on, until `{_stop_command(ticket)}`.")
             raise
         status = _collect(server, ticket, folder)
-        if status in (0, 1) and (folder / OUTCOMES).exists():
-            report_on(Study.load(folder), None, request.experiment.options.concurrency == 1)
-        return status
+    if status in (0, 1) and (folder / OUTCOMES).exists():
+        report_on(Study.load(folder), None, request.experiment.options.concurrency == 1)
+    return status
 
 
 def _read_ticket(folder: Path, server: JobServer) -> dict[str, str] | None:

@@ -77,6 +77,8 @@ def _why_not_longer(old: Cell, new: Cell) -> str | None:
         before, now = (model.parse(model.own(cell.settings)).burn_in for cell in (old, new))
         if before != now:
             return f"USL's burn-in is a share of the epochs, and would end at {now}, not {before}"
+    if new.settings.get("override_penalty") and new.settings["penalty_ramp"]:
+        return "penalty_ramp is a share of the epochs"
     if new.settings.get("anneal"):
         return "with anneal, the learning rate falls over all of the epochs"
     if module := reads_attribute(modules_named(new.method), "epochs"):

@@ -91,7 +91,7 @@ def test_usl_lowers_q_and_only_after_its_burn_in():
 @pytest.mark.parametrize("method", ["bf-line", "ppo+bf-single"])
 def test_a_penalty_lowers_the_override_rate_and_leaves_the_reward_the_task_s(method):
     free = train("double-integrator", method, 12)[1]
-    charged = train("double-integrator", method, 12, override_penalty=3, penalty_ramp=0)[1]
+    charged = train("double-integrator", method, 12, override_penalty=3, penalty_ramp=0.1)[1]
     assert charged.episode_reward[0] == free.episode_reward[0]
     assert charged.override_rate.iloc[-1] < 0.5 * free.override_rate.iloc[-1]
 
@@ -137,7 +137,7 @@ def test_baselines_run_on_a_gymnasium_id(method):
         ("plugins:Bandit-v0", "lag"),
         ("{name: car, horizon: 50}", "ppo-pid+bf-line"),
         ("{name: car, horizon: 50, uncertainty: standard}", "bf-line"),
-        ("double-integrator", "{name: bf-line, override_penalty: 1, penalty_ramp: 2000}"),
+        ("double-integrator", "{name: bf-line, override_penalty: 1}"),
         ("hopper-velocity", "{name: ppo-lag, anneal: true}"),
         ("hopper-velocity", "{name: lag, multiplier_rule: pid}"),
         ("fixed-wing", "{name: usl, override: bf-lag, normalise_observations: true}"),

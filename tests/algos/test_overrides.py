@@ -148,7 +148,7 @@ def test_wrapper_refuses_what_would_void_the_guarantee():
 @pytest.mark.parametrize("count", [None, 2])
 def test_safe_actions_charges_for_each_correction(count):
     inner = make_vector_env("double-integrator", count) if count else make_env("double-integrator")
-    env = SafeActions(inner, "bf-line", override_penalty=2, penalty_ramp=0)
+    env = SafeActions(inner, "bf-line", override_penalty=2)
     env.reset(seed=0)
     sizes, overridden = [], []
     for _ in range(99):

@@ -27,6 +27,8 @@ def test_a_longer_trial_is_as_if_it_had_been_long_from_the_start(method, values,
     ("method", "now", "message"),
     [
         ("usl", {"epochs": 12, "seeds": [0, 1]}, "burn-in is a share of the epochs"),
+        ("{name: bf-line, override_penalty: 1}", {"epochs": 12, "seeds": [0, 1]}, "penalty_ramp"),
+        ("{name: ppo, anneal: true}", {"epochs": 12, "seeds": [0, 1]}, "anneal"),
         ("trpo", {"epochs": 3, "seeds": [0, 1]}, "can only be raised"),
         ("trpo", {"epochs": 12}, "equally long"),
     ],
