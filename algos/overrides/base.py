@@ -14,7 +14,7 @@ from ..rllib.clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings
 from .penalty import Penalty
-from .recovery import recover
+from .recovery import Recovery
 from .screening import finite_barrier, finite_rows, screen
 from .search import Search
 
@@ -52,7 +52,7 @@ class Override(ABC):
         self.clock, self.penalty = Clock(), Penalty(self.settings)
         self._limits = system.limits
         self._axes = len(system.control_low)
-        self._screen = Search(screen, self.system)
+        self._screen, self._recover = Search(screen, self.system), Recovery(self.system)
 
     @abstractmethod
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
@@ -162,7 +162,7 @@ class Override(ABC):
         # A robust model's ũ steers inwards by itself, and its guarantee rests on getting that.
         if not self._robust and (outside := barriers < -ROUNDING).any():
             with self.clock.constraint:
-                controls[outside] = recover(self.system, *(column[outside] for column in columns))
+                controls[outside] = self._recover(*(column[outside] for column in columns))
         return controls
 
     def _count_outside(self, states: Array, barriers: Array) -> None:

@@ -117,7 +117,9 @@ class CompiledSystem(_Whole):
 
     @functools.cached_property
     def is_compiled(self) -> bool:  # type: ignore[override]
-        return self.loops is loops and self.is_usual("step", "barrier", "constraint", "evasive")
+        return self.loops is loops and self.is_usual(
+            "step", "barrier", "constraint", "evasive", "barrier_parts"
+        )
 
     @functools.cached_property
     def loops(self) -> Any:

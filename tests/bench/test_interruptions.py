@@ -84,7 +84,7 @@ def test_every_epoch_is_recorded_once_whatever_happens(no_ray, cli, tmp_path, re
     with training("--set", "concurrency=2") as (driver, _):
 
         def workers():
-            return [p for p in driver.children(recursive=True) if "TrialWorker" in p.name()]
+            return [p for p in driver.children(recursive=True) if p.name().endswith(".train")]
 
         wait_for(lambda: query(out, "SELECT status FROM runs") == ["RUNNING"] * 2, "both trials")
         workers()[0].kill()
