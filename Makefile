@@ -29,7 +29,7 @@ speed scale: $(INSTALLED)
 	$(BIN)/barrierbench $@ $(ARGS)
 
 test: $(INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 test-cluster: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist loadfile -rs tests/cluster $(ARGS)

@@ -41,6 +41,12 @@ def no_ray():
     _ray.close()
 
 
+def pytest_collection_modifyitems(items):
+    """Long tests first, so that no core idles at the end. They also start their own Ray."""
+    first = {item.path for item in items if "no_ray" in item.fixturenames}
+    items.sort(key=lambda item: item.path not in first)
+
+
 def pytest_sessionfinish():
     _ray.close()
 
