@@ -7,8 +7,8 @@ import numpy as np
 from ...envs.compiled.jit import kernel
 from ...envs.system import Array, take
 from ..networks import mlp
-from ..networks.adam import adam_step, new_moments
-from ..networks.modules import Critic, error_slopes, require_finite
+from ..networks.adam import adam_step
+from ..networks.modules import Critic, require_finite
 from ..rllib.algorithm import OnPolicy
 from ..rllib.rollout import Rollout
 from ..settings import PPOSettings
@@ -46,24 +46,14 @@ class PPOLearner(CriticLearner):
             order = self.rng.permutation(len(inputs)), settings.minibatch
             network = policy.array, policy.sizes, log_std
             _policy_pass(*network, inputs, samples, settings.clip_range, *order, *moments, rate)
-            self._critics_pass(*order)
+            for critic, data in self._to_fit.items():
+                self._descend(critic, *data, *order)
             new = policy.predict(inputs), policy.std()
             kl = gaussian_kl(old[0].T, old[1][:, None], new[0].T, new[1][:, None])
             if kl > settings.stop_kl:
                 break
         require_finite("the policy", kl)
         return {"kl": float(kl), "passes": passes}
-
-    def _critics_pass(self, order: Array, size: int) -> None:
-        for name, critic in self.networks.named_children():
-            if data := self._to_fit.get(critic):
-                network = critic.array, critic.sizes, float(critic.scale)
-                adam = self._moments(name, critic.array), self.settings.critic_learning_rate
-                _critic_pass(*network, *data, order, size, *adam)
-                require_finite("a critic's loss", critic.array)
-
-    def _moments(self, name: str, weights: Array) -> Array:
-        return self.variables.setdefault(f"moments of {name}", new_moments(len(weights)))
 
 
 class PPO(OnPolicy):
@@ -113,34 +103,8 @@ def _policy_pass(
 ) -> None:
     for start in range(0, len(order), size):
         rows = order[start : start + size]
-        batch, hidden, means = _forward(weights, sizes, inputs, rows)
+        batch = take(inputs, rows)
+        hidden, means = mlp.remembering(weights, sizes, batch)
         of_means, of_log_std = clipped_slopes(means, log_std, take(samples, rows), clip_range)
         adam_step(weights, mlp.pull_back(weights, sizes, batch, hidden, of_means), moments, rate)
         adam_step(log_std, of_log_std, log_std_moments, rate)
-
-
-@kernel
-def _critic_pass(
-    weights: Array,
-    sizes: Array,
-    scale: float,
-    inputs: Array,
-    targets: Array,
-    order: Array,
-    size: int,
-    moments: Array,
-    rate: float,
-) -> None:
-    for start in range(0, len(order), size):
-        rows = order[start : start + size]
-        batch, hidden, outputs = _forward(weights, sizes, inputs, rows)
-        slopes = error_slopes(outputs[:, 0] * _f32(scale), targets[rows], scale).reshape((-1, 1))
-        adam_step(weights, mlp.pull_back(weights, sizes, batch, hidden, slopes), moments, rate)
-
-
-@kernel
-def _forward(
-    weights: Array, sizes: Array, inputs: Array, rows: Array
-) -> tuple[Array, Array, Array]:
-    batch, hidden = take(inputs, rows), np.empty((len(sizes) - 2, len(rows), sizes[1]), _f32)
-    return batch, hidden, mlp.forward(weights, sizes, batch, hidden, few_rows=True)

@@ -11,6 +11,7 @@ from ...envs.compiled.jit import kernel
 from ...envs.system import Array
 from ..networks import mlp
 from ..networks.modules import Critic
+from ..networks.products import add_dots
 from ..rllib.connectors import CLOCK, actions_so_far
 from ..rllib.module import ActorCritic
 from ..rllib.rollout import Rollout
@@ -92,35 +93,33 @@ def _descend(
     """
     actions = np.minimum(np.maximum(nominal, -1.0), 1.0)
     axes, first_axis = actions.shape[1], sizes[0] - actions.shape[1]
-    transposes = mlp.transposed(weights, sizes)
+    transposes = mlp.transposes(weights, sizes)
     from_actions = mlp.layer(weights, sizes, 0)[0][first_axis:]
     raw_threshold = np.log(np.expm1(threshold)) / scale
     hidden = np.empty((len(sizes) - 2, len(inputs), sizes[1]), np.float32)
     ones = np.ones((len(inputs), 1), np.float32)
-    slopes = np.empty((axes, len(inputs)), np.float32)
     moving, count = np.arange(len(inputs)), len(inputs)
     for _ in range(steps):
         for slot in range(count):
             for axis in range(axes):
                 inputs[slot, first_axis + axis] = actions[moving[slot], axis]
-        raw = mlp.forward(weights, sizes, inputs[:count], hidden, few_rows=True)
+        raw = mlp.forward(weights, sizes, inputs[:count], hidden)
         gradients = ones[:count]
-        for index in range(len(sizes) - 2, 0, -1):
-            active = hidden[index - 1][:count]
-            gradients = mlp.back_through(transposes[index], gradients, active, few_rows=True)
-        for axis in range(axes):
-            np.dot(gradients, from_actions[axis], slopes[axis][:count])
+        for index in range(len(hidden) - 1, -1, -1):
+            gradients = mlp.back_through(transposes[index], gradients, hidden[index][:count])
+        slopes = np.zeros((count, axes), np.float32)
+        add_dots(gradients, from_actions, slopes)
 
         # Rows that go on are packed to the front, so finished ones cost nothing.
         kept = 0
         for slot in range(count):
             row, steepest, inside = moving[slot], 0.0, True
             for axis in range(axes):
-                steepest = max(steepest, abs(slopes[axis, slot]))
+                steepest = max(steepest, abs(slopes[slot, axis]))
             if raw[slot, 0] <= raw_threshold or not steepest > 0:
                 continue
             for axis in range(axes):
-                actions[row, axis] -= rate * slopes[axis, slot] / steepest
+                actions[row, axis] -= rate * slopes[slot, axis] / steepest
                 inside &= abs(actions[row, axis]) <= 1
             if inside:
                 if kept != slot:

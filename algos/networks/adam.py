@@ -1,8 +1,10 @@
 """Adam (Kingma and Ba, 2015) as a kernel, for steps too small to be worth a call to torch."""
 
+from typing import Any
+
 import numpy as np
 
-from ...envs.compiled.jit import kernel
+from ...envs.compiled.jit import subroutine
 from ...envs.system import Array
 
 _f32 = np.float32
@@ -13,7 +15,16 @@ def new_moments(size: int) -> Array:
     return np.zeros((3, size), _f32)
 
 
-@kernel
+def from_torch(state: dict[str, Any], size: int) -> Array:
+    """The moments from torch's state for one parameter, which is how format 1 stored them."""
+    moments = new_moments(size)
+    if state:
+        moments[_MEAN], moments[_SQUARE] = state["exp_avg"], state["exp_avg_sq"]
+        moments[_STEPS, 0] = state["step"]
+    return moments
+
+
+@subroutine
 def adam_step(weights: Array, gradient: Array, moments: Array, rate: float) -> None:
     """Descend, with torch's defaults. The count of steps stops at 2²⁴, long after it matters."""
     mean, square = moments[_MEAN], moments[_SQUARE]

@@ -7,65 +7,55 @@ each (equally wide) hidden layer and of the output.
 
 import numpy as np
 
-from ...envs.compiled.jit import kernel
+from ...envs.compiled.jit import fused, kernel, subroutine
 from ...envs.system import Array
-from .products import multiply_few
+from .products import add_dots, multiply_add
 
-_BLOCK = 128
+_BLOCK = 66
 _f32 = np.float32
 
 
-@kernel
+@fused
 def tanh(x: np.float32) -> np.float32:
     """tanh to float32 accuracy in a form that vectorises, which a call to libm does not.
 
-    p / q is the Padé approximant [7/6] of tanh(x / 2), and tanh(2y) = 2 tanh y / (1 + tanh² y).
+    p / 2q is the Padé approximant [7/6] of tanh(x / 2), and tanh(2y) = 2 tanh y / (1 + tanh² y).
     """
-    half = _f32(-5) if x < _f32(-10) else _f32(5) if x > _f32(10) else _f32(0.5) * x
-    square = half * half
-    p = half * (((square + _f32(378)) * square + _f32(17325)) * square + _f32(135135))
-    q = ((_f32(28) * square + _f32(3150)) * square + _f32(62370)) * square + _f32(135135)
-    return _f32(2) * p * q / (p * p + q * q)
+    x = _f32(-10) if x < _f32(-10) else x
+    x = _f32(10) if x > _f32(10) else x
+    square = x * x
+    p = x * (((square + _f32(1512)) * square + _f32(277200)) * square + _f32(8648640))
+    q = ((_f32(28) * square + _f32(12600)) * square + _f32(997920)) * square + _f32(8648640)
+    return p * q / (_f32(0.25) * p * p + q * q)
 
 
 @kernel
 def layer(weights: Array, sizes: Array, index: int) -> tuple[Array, Array]:
-    """Views of one layer's (inputs, outputs) matrix and its bias."""
+    """Views of one layer's (inputs, outputs) matrix and its (1, outputs) bias."""
     start = 0
     for earlier in range(index):
         start += (sizes[earlier] + 1) * sizes[earlier + 1]
     inputs, outputs = sizes[index], sizes[index + 1]
-    end = start + inputs * outputs
-    return weights[start:end].reshape((inputs, outputs)), weights[end : end + outputs]
+    both = weights[start : start + (inputs + 1) * outputs].reshape((inputs + 1, outputs))
+    return both[:inputs], both[inputs:]
 
 
 @kernel
-def _multiply(left: Array, right: Array, result: Array, few_rows: bool) -> None:
-    if few_rows:
-        multiply_few(left, right, result)
-    else:
-        np.dot(left, right, result)
+def transposed(matrix: Array) -> Array:
+    flipped = np.empty((matrix.shape[1], len(matrix)), _f32)
+    for row in range(len(matrix)):
+        for column in range(matrix.shape[1]):
+            flipped[column, row] = matrix[row, column]
+    return flipped
 
 
 @kernel
-def _add_bias(values: Array, bias: Array) -> None:
-    for row in range(values.shape[0]):
-        for unit in range(values.shape[1]):
-            values[row, unit] += bias[unit]
-
-
-@kernel
-def _add_rows(total: Array, values: Array) -> None:
-    for row in range(values.shape[0]):
-        for unit in range(values.shape[1]):
-            total[unit] += values[row, unit]
-
-
-@kernel
-def _add(total: Array, values: Array) -> None:
-    flat, addend = total.ravel(), values.ravel()
-    for index in range(len(flat)):
-        flat[index] += addend[index]
+def _copies(bias: Array, count: int) -> Array:
+    rows = np.empty((count, bias.shape[1]), _f32)
+    for column in range(bias.shape[1]):
+        for row in range(count):
+            rows[row, column] = bias[0, column]
+    return rows
 
 
 @kernel
@@ -82,88 +72,100 @@ def _times_slope(values: Array, activations: Array) -> None:
         flat[index] *= _f32(1) - active[index] * active[index]
 
 
-@kernel
-def forward(weights: Array, sizes: Array, inputs: Array, hidden: Array, few_rows: bool) -> Array:
+@subroutine
+def forward(weights: Array, sizes: Array, inputs: Array, hidden: Array) -> Array:
     """The outputs. `hidden` is (layers, rows, width), and keeps the activations if it has a row
-    for each input. `few_rows` picks the product that is quicker on a batch of tens."""
+    for each input."""
     last = len(sizes) - 2
-    outputs = np.empty((len(inputs), sizes[-1]), _f32)
+    matrix, bias = layer(weights, sizes, last)
+    to_outputs, outputs = transposed(matrix), _copies(bias, len(inputs))
     for start in range(0, len(inputs), _BLOCK):
         values = inputs[start : start + _BLOCK]
         at = start if hidden.shape[1] >= len(inputs) else 0
-        for index in range(last + 1):
+        for index in range(last):
             matrix, bias = layer(weights, sizes, index)
-            if index < last:
-                result = hidden[index][at : at + len(values)]
-            else:
-                result = outputs[start : start + _BLOCK]
-            _multiply(values, matrix, result, few_rows)
-            _add_bias(result, bias)
-            if index < last:
-                activate(result)
+            result = hidden[index][at : at + len(values)]
+            multiply_add(values, matrix, bias, result)
+            activate(result)
             values = result
+        add_dots(values, to_outputs, outputs[start : start + _BLOCK])
     return outputs
 
 
 @kernel
 def predict(weights: Array, sizes: Array, inputs: Array) -> Array:
     hidden = np.empty((len(sizes) - 2, min(len(inputs), _BLOCK), sizes[1]), _f32)
-    return forward(weights, sizes, inputs, hidden, few_rows=False)
+    return forward(weights, sizes, inputs, hidden)
 
 
 @kernel
-def transposed(weights: Array, sizes: Array) -> list[Array]:
-    """Each layer's matrix transposed, which BLAS multiplies by faster than by a view."""
-    return [np.ascontiguousarray(layer(weights, sizes, i)[0].T) for i in range(len(sizes) - 1)]
+def remembering(weights: Array, sizes: Array, inputs: Array) -> tuple[Array, Array]:
+    """The activations, which the derivatives need, and the outputs."""
+    hidden = np.empty((len(sizes) - 2, len(inputs), sizes[1]), _f32)
+    return hidden, forward(weights, sizes, inputs, hidden)
 
 
 @kernel
-def back_through(transpose: Array, gradients: Array, activations: Array, few_rows: bool) -> Array:
+def transposes(weights: Array, sizes: Array) -> list[Array]:
+    """The matrix of each layer but the first, transposed."""
+    return [transposed(layer(weights, sizes, index)[0]) for index in range(1, len(sizes) - 1)]
+
+
+@kernel
+def back_through(transpose: Array, gradients: Array, activations: Array) -> Array:
     """From the gradient at a layer's output to that before the previous layer's tanh."""
-    earlier = np.empty_like(activations)
-    _multiply(gradients, transpose, earlier, few_rows)
+    earlier = np.empty(activations.shape, _f32)
+    multiply_add(gradients, transpose, np.zeros((1, earlier.shape[1]), _f32), earlier)
     _times_slope(earlier, activations)
     return earlier
 
 
-@kernel
+@subroutine
 def pull_back(
     weights: Array, sizes: Array, inputs: Array, hidden: Array, gradients: Array
 ) -> Array:
     """Jᵀg: the weights' gradient, from the outputs' gradients."""
-    total = np.zeros_like(weights)
-    transposes = transposed(weights, sizes)
+    last, total = len(sizes) - 2, np.zeros(len(weights), _f32)
+    backwards, ones = transposes(weights, sizes), np.ones((_BLOCK, 1), _f32)
+    # Transposed, so that its long side is the one that fills the vector registers.
+    of_last = np.zeros((sizes[-1], sizes[-2]), _f32)
     for start in range(0, len(inputs), _BLOCK):
         rows = slice(start, start + _BLOCK)
-        upstream = gradients[rows]
-        for index in range(len(sizes) - 2, -1, -1):
+        upstream, values = gradients[rows], hidden[last - 1][rows]
+        multiply_add(upstream.T, values, of_last, of_last)
+        for index in range(last - 1, -1, -1):
+            upstream = back_through(backwards[index], upstream, values)
             values = hidden[index - 1][rows] if index else inputs[rows]
-            matrix_total, bias_total = layer(total, sizes, index)
-            _add(matrix_total, np.dot(values.T, upstream))
-            _add_rows(bias_total, upstream)
-            if index:
-                upstream = back_through(transposes[index], upstream, values, few_rows=False)
+            of_matrix, of_bias = layer(total, sizes, index)
+            multiply_add(values.T, upstream, of_matrix, of_matrix)
+            multiply_add(ones[: len(values)].T, upstream, of_bias, of_bias)
+    of_matrix, of_bias = layer(total, sizes, last)
+    for output in range(sizes[-1]):
+        for unit in range(sizes[-2]):
+            of_matrix[unit, output] = of_last[output, unit]
+        for row in range(len(inputs)):
+            of_bias[0, output] += gradients[row, output]
     return total
 
 
-@kernel
+@subroutine
 def push_forward(weights: Array, sizes: Array, inputs: Array, hidden: Array, step: Array) -> Array:
     """Jv: the outputs' change to first order, for a step of the weights."""
     last = len(sizes) - 2
-    changes = np.empty((len(inputs), sizes[-1]), _f32)
+    matrix_step, bias_step = layer(step, sizes, last)
+    to_outputs, its_step = transposed(layer(weights, sizes, last)[0]), transposed(matrix_step)
+    changes = _copies(bias_step, len(inputs))
     for start in range(0, len(inputs), _BLOCK):
         rows = slice(start, start + _BLOCK)
         values = change = inputs[rows]
-        for index in range(last + 1):
+        for index in range(last):
             matrix_step, bias_step = layer(step, sizes, index)
-            result = np.dot(values, matrix_step)
-            _add_bias(result, bias_step)
+            result = np.empty((len(values), sizes[1]), _f32)
+            multiply_add(values, matrix_step, bias_step, result)
             if index:
-                _add(result, np.dot(change, layer(weights, sizes, index)[0]))
-            if index < last:
-                values = hidden[index][rows]
-                _times_slope(result, values)
-            change = result
-        changes[rows].fill(0)
-        _add(changes[rows], change)
+                multiply_add(change, layer(weights, sizes, index)[0], result, result)
+            values, change = hidden[index][rows], result
+            _times_slope(change, values)
+        add_dots(values, its_step, changes[rows])
+        add_dots(change, to_outputs, changes[rows])
     return changes

@@ -2,16 +2,13 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import expit
 
-from ...envs.compiled.jit import kernel
 from ...envs.system import Array
-from . import mlp
+from . import mlp, regression
 
 
 class Network(torch.nn.Module):
@@ -56,7 +53,7 @@ class Linearisation:
         inputs, sizes = network.checked(inputs), network.sizes
         hidden = np.empty((len(sizes) - 2, len(inputs), sizes[1]), np.float32)
         self._point = network.array.copy(), sizes, inputs, hidden
-        self.outputs = mlp.forward(*self._point, few_rows=False)
+        self.outputs = mlp.forward(*self._point)
 
     def pull_back(self, gradients: Array) -> Array:
         gradients = np.ascontiguousarray(gradients, np.float32).reshape(self.outputs.shape)
@@ -109,40 +106,26 @@ class Critic(Network):
             part *= float(self.scale) / scale
         self.scale.fill_(scale)
 
-    def error_gradient(self, inputs: Array, targets: Array) -> Array:
-        """The gradient of mean(((value − target) / scale)²)."""
-        point, scale = Linearisation(self, inputs), float(self.scale)
-        raw = point.outputs[:, 0] * scale
-        slopes = error_slopes(self._link(raw), targets, scale)
-        return point.pull_back(slopes * expit(raw) if self.positive else slopes)
+    def fit(
+        self, inputs: Array, targets: Array, order: Array, size: int, moments: Array, rate: float
+    ) -> None:
+        """A step of Adam on the squared error, for each `size` rows in `order`."""
+        data = (
+            self.checked(inputs),
+            np.ascontiguousarray(targets, np.float32).reshape(len(inputs), 1),
+        )
+        network = self.array, self.sizes, float(self.scale), self.positive
+        regression.fit(*network, *data, order, size, moments, rate)
 
     def _link(self, raw: Array) -> Array:
         return np.logaddexp(0, raw) if self.positive else raw
 
 
-@kernel
-def error_slopes(values: Array, targets: Array, scale: float) -> Array:
-    """The derivative of mean(((value − target) / scale)²) in each value / scale."""
-    slopes, factor = np.empty_like(values), np.float32(2 / scale / len(values))
-    for row in range(len(values)):
-        slopes[row] = (values[row] - targets[row]) * factor
-    return slopes
-
-
-def adam(network: Network, learning_rate: float) -> torch.optim.Adam:
-    return torch.optim.Adam([network.weights], learning_rate, fused=True)
-
-
-def minibatches(
-    rng: np.random.Generator, steps: int, size: int, *columns: Array
-) -> Iterator[tuple[Array, ...]]:
-    """`steps` random batches of the columns' rows. Size 0 means all rows."""
-    count = len(columns[0])
-    if not 0 < size < count:
-        yield from itertools.repeat(columns, steps)
-        return
-    for rows in rng.integers(count, size=(steps, size)):
-        yield tuple(column.take(rows, axis=0) for column in columns)
+def minibatches(rng: np.random.Generator, steps: int, size: int, count: int) -> Array:
+    """For each step, `size` random rows out of `count`. Size 0 means all rows."""
+    if 0 < size < count:
+        return rng.integers(count, size=(steps, size))
+    return np.broadcast_to(np.arange(count), (steps, count))
 
 
 def require_finite(what: str, values: Any) -> None:

@@ -1,7 +1,7 @@
-"""Matrix products for a few rows.
+"""Matrix products of a small network's size.
 
-BLAS repacks the right matrix at every call, which takes about as long as multiplying 30 rows by it.
-Here 64 sums of one row stay in vector registers while the matrix is read as it lies.
+BLAS repacks both matrices at every call, which takes about as long as multiplying 30 rows. Here a
+tile of the result stays in vector registers while the matrices are read as they lie.
 """
 
 from typing import Any
@@ -11,57 +11,145 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from ...envs.compiled.jit import kernel
+from ...envs.compiled.jit import subroutine
 from ...envs.system import Array
 
-_WIDTH = 64
-_VECTOR, _LANE = ir.VectorType(ir.FloatType(), _WIDTH), ir.IntType(32)
-_FUSED = ("contract",)
+_STRIP, _TILE_ROWS, _TILE_COLUMNS = 64, 6, 16
+"""A tile fills twelve of AVX2's sixteen registers. A row that is left over goes in strips."""
+_LARGE = 256
+"""Beyond this width, the repacking pays."""
+_LANE, _FUSED = ir.IntType(32), ("contract",)
 
 
-@kernel
-def multiply_few(left: Array, right: Array, result: Array) -> None:
-    """`np.dot(left, right, result)` for contiguous float32, up to rounding."""
-    if right.shape[1] % _WIDTH:
-        np.dot(left, right, result)
-        return
-    if left.shape[1] != len(right) or result.shape != (len(left), right.shape[1]):
+@subroutine
+def multiply_add(left: Array, right: Array, addend: Array, result: Array) -> None:
+    """result = addend + left @ right, in float32. Only `left` may be a transposed view.
+
+    `addend` is one row for all, or has a row for each. It may be `result` itself.
+    """
+    rows, columns = result.shape
+    fits = left.shape == (rows, len(right)) and right.shape[1] == columns == addend.shape[1]
+    if not fits or (len(addend) != 1 and len(addend) != rows):
         raise ValueError("the matrices' shapes do not match")
-    for column in range(0, right.shape[1], _WIDTH):
+    if columns % _STRIP or columns > _LARGE:
+        product = np.dot(left, right)
+        for row in range(rows):
+            source = min(row, len(addend) - 1)
+            for column in range(columns):
+                result[row, column] = addend[source, column] + product[row, column]
+        return
+    whole = rows - rows % _TILE_ROWS
+    for column in range(0, columns, _TILE_COLUMNS):
+        for row in range(0, whole, _TILE_ROWS):
+            _tile(left, right, addend, result, row, column)
+    for column in range(0, columns, _STRIP):
+        for row in range(whole, rows):
+            _strip(left, right, addend, result, row, column)
+
+
+@subroutine
+def add_dots(left: Array, right: Array, result: Array) -> None:
+    """result += left @ right.T, for a result of a few columns, such as a network's outputs."""
+    if left.shape[1] % _STRIP:
+        multiply_add(left, np.ascontiguousarray(right.T), result, result)
+        return
+    for column in range(len(right)):
         for row in range(len(left)):
-            _strip(left, right, result, row, column)
+            total = result[row, column]
+            for start in range(0, left.shape[1], _STRIP):
+                total += _dot(left, right, row, column, start)
+            result[row, column] = total
+
+
+# The rest is written for LLVM directly, since Numba would keep the sums in memory.
+
+
+class _Vectors:
+    """Reads and writes `width` neighbours in a row of the intrinsic's matrices."""
+
+    def __init__(self, context: Any, builder: Any, kinds: Any, values: Any, width: int) -> None:
+        self._context, self._builder, self._kinds = context, builder, kinds
+        self._arrays = [
+            context.make_array(k)(context, builder, v) for k, v in zip(kinds, values, strict=True)
+        ]
+        self.type = ir.VectorType(ir.FloatType(), width)
+
+    def length(self, matrix: int) -> Any:
+        return self._builder.extract_value(self._arrays[matrix].shape, 0)
+
+    def read(self, *place: Any) -> Any:
+        return self._builder.load(self._vector(*place), align=4)
+
+    def write(self, vector: Any, *place: Any) -> None:
+        self._builder.store(vector, self._vector(*place), align=4)
+
+    def repeat(self, *place: Any) -> Any:
+        builder, lanes = self._builder, ir.VectorType(_LANE, self.type.count)
+        first = builder.insert_element(self.type(None), builder.load(self._item(*place)), _LANE(0))
+        return builder.shuffle_vector(first, first, lanes(None))
+
+    def _vector(self, *place: Any) -> Any:
+        return self._builder.bitcast(self._item(*place), self.type.as_pointer())
+
+    def _item(self, matrix: int, *indices: Any) -> Any:
+        kind, array = self._kinds[matrix], self._arrays[matrix]
+        return cgutils.get_item_pointer(self._context, self._builder, kind, array, indices)
+
+
+def _are_packed(*matrices: Any) -> bool:
+    return all(matrix.dtype == types.float32 and matrix.layout == "C" for matrix in matrices)
+
+
+def _block(height: int, width: int) -> Any:
+    """`multiply_add` for the block of this shape that starts at (row, column)."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vectors = _Vectors(context, builder, signature.args[:4], values[:4], width)
+        (left, right, addend, result), (first, column) = range(4), values[4:]
+        rows = [builder.add(first, first.type(offset)) for offset in range(height)]
+        has_each = builder.icmp_signed(">", vectors.length(addend), first.type(1))
+        sources = [builder.select(has_each, row, first.type(0)) for row in rows]
+        totals = [
+            cgutils.alloca_once_value(builder, vectors.read(addend, source, column))
+            for source in sources
+        ]
+        with cgutils.for_range(builder, vectors.length(right)) as k:
+            factors = vectors.read(right, k.index, column)
+            for row, total in zip(rows, totals, strict=True):
+                term = builder.fmul(vectors.repeat(left, row, k.index), factors, flags=_FUSED)
+                builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
+        for row, total in zip(rows, totals, strict=True):
+            vectors.write(builder.load(total), result, row, column)
+
+    @intrinsic
+    def block(
+        typing: Any, left: Any, right: Any, addend: Any, result: Any, row: Any, column: Any
+    ) -> Any:
+        if left.dtype != types.float32 or not _are_packed(right, addend, result):
+            return None
+        return types.void(left, right, addend, result, types.intp, types.intp), generate
+
+    return block
+
+
+_tile, _strip = _block(_TILE_ROWS, _TILE_COLUMNS), _block(1, _STRIP)
 
 
 @intrinsic
-def _strip(typing: Any, left: Any, right: Any, result: Any, row: Any, column: Any) -> Any:
-    """result[row, strip] = Σₖ left[row, k] · right[k, strip], for the strip from `column` on.
+def _dot(typing: Any, left: Any, right: Any, row: Any, column: Any, start: Any) -> Any:
+    """left[row] · right[column], over the strip from `start` on."""
 
-    It is written for LLVM directly, since Numba would keep the sums in memory.
-    """
-    if any(a.dtype != types.float32 or a.layout != "C" for a in (left, right, result)):
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = _Vectors(context, builder, signature.args[:2], values[:2], _STRIP)
+        factors = (vectors.read(matrix, values[2 + matrix], values[4]) for matrix in range(2))
+        terms, count = builder.fmul(*factors, flags=_FUSED), _STRIP
+        while count := count // 2:
+            lanes = ir.VectorType(_LANE, count)
+            halves = (lanes(list(range(first, first + count))) for first in (0, count))
+            parts = (builder.shuffle_vector(terms, terms, half) for half in halves)
+            terms = builder.fadd(*parts, flags=_FUSED)
+        return builder.extract_element(terms, _LANE(0))
+
+    if not _are_packed(left, right):
         return None
-    kinds = left, right, result
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        arrays = [context.make_array(kinds[i])(context, builder, values[i]) for i in range(3)]
-        row, column = values[3:]
-
-        def address(which: int, *indices: Any) -> Any:
-            return cgutils.get_item_pointer(context, builder, kinds[which], arrays[which], indices)
-
-        def strip(which: int, index: Any) -> Any:
-            return builder.bitcast(address(which, index, column), _VECTOR.as_pointer())
-
-        total = cgutils.alloca_once_value(builder, _VECTOR(None))
-        with cgutils.for_range(builder, builder.extract_value(arrays[0].shape, 1)) as k:
-            factor = _in_every_lane(builder, builder.load(address(0, row, k.index)))
-            term = builder.fmul(factor, builder.load(strip(1, k.index), align=4), flags=_FUSED)
-            builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
-        builder.store(builder.load(total), strip(2, row), align=4)
-
-    return types.void(*kinds, row, column), generate
-
-
-def _in_every_lane(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_VECTOR(None), value, _LANE(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_LANE, _WIDTH)(None))
+    return types.float32(left, right, types.intp, types.intp, types.intp), generate

@@ -1,5 +1,6 @@
 """What all overrides share: find the unsafe controls, and leave the others untouched."""
 
+import functools
 import warnings
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
@@ -7,16 +8,16 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ...envs.approval import SafetyWarning, known_from, known_size
-from ...envs.compiled.jit import kernel
 from ...envs.robust import not_covered
-from ...envs.system import ROUNDING, Array, System, as_rows, to_actions
+from ...envs.system import ROUNDING, Array, System, as_rows
 from ..rllib.clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings
 from .penalty import Penalty
 from .recovery import Recovery
-from .screening import finite_barrier, finite_rows, screen
+from .screening import finite_barrier, finite_rows, put, screen
 from .search import Search
+from .shortcut import Shortcut
 
 
 class Decision(NamedTuple):
@@ -117,10 +118,28 @@ class Override(ABC):
         is_whole = states.shape[1:] == (known_size(exact),)
         return as_rows(states[:, :size] if is_whole else states, size, "states")
 
+    def __getstate__(self) -> dict[str, Any]:
+        # In a copy, the shortcut would go on with the original's weights.
+        return {key: value for key, value in vars(self).items() if key != "_shortcut"}
+
+    @functools.cached_property
+    def _shortcut(self) -> Shortcut | None:
+        """Never for a subclass, whose changes a kernel could not see."""
+        is_built_in = "_in_one_call" in vars(type(self)) and "replace" not in vars(self)
+        is_possible = is_built_in and self._promises and self._screen.is_compiled
+        return self._in_one_call() if is_possible else None
+
+    def _in_one_call(self) -> Shortcut | None:
+        return None
+
     def _overrule(self, states: Array, given: Array, are_actions: bool) -> tuple[Array, Any]:
         """What to apply, and which rows have the guarantee. None stands for all."""
         clock, guaranteed = self.clock, None
         given = as_rows(given, self._axes, "actions" if are_actions else "controls", len(states))
+        if shortcut := self._shortcut:
+            applied = shortcut(states, given, are_actions, clock)
+            if applied is not None:
+                return applied, None
         with clock.constraint:
             found = self._screen.on(states, given, are_actions)
         applied, rows, columns, ordinary, for_barrier, for_evasive = found
@@ -140,10 +159,7 @@ class Override(ABC):
             controls = self._replace(*columns)
         else:
             controls = self._sort_out(finite_rows(given)[rows], *columns)
-        if are_actions:
-            _put_as_actions(applied, rows, controls, *self._limits)
-        else:
-            applied[rows] = controls
+        put(applied, rows, controls, *self._limits, are_actions)
         return applied, guaranteed
 
     def _inside(self, states: Array, barriers: Array) -> Array:
@@ -181,10 +197,3 @@ class Override(ABC):
     def _replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
         controls = self.replace(states, nominal, evasive, barriers)
         return as_rows(controls, self._axes, "controls", len(states))
-
-
-@kernel
-def _put_as_actions(target: Array, rows: Array, controls: Array, low: Array, high: Array) -> None:
-    actions = to_actions(controls, low, high)
-    for slot, axis in np.ndindex(actions.shape):
-        target[rows[slot], axis] = actions[slot, axis]

@@ -4,12 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from ...envs.compiled import loops
+from ...envs.compiled.batched import Batched
 from ...envs.compiled.jit import kernel
 from ...envs.system import Array, System
 from ..settings import ProposalSettings
-from .line import BFLine
-from .proposal import Proposal
+from .line import BFLine, towards_evasive
+from .proposal import Proposal, propose
+from .screening import now
 from .search import Problem, Search, along, distances, line_search, slack
+from .shortcut import Shortcut, with_screening
 
 
 class BFLag(BFLine):
@@ -19,7 +23,8 @@ class BFLag(BFLine):
         super().__init__(system, settings, seed)
         self.proposal = Proposal(self.system, self.settings, self.rng)
         self._second_search = Search(_towards_proposal, self.system)
-        self._proposals = self._unsafe_proposals = 0
+        self._counts = np.zeros(2, np.int64)
+        """This epoch's proposals, and those of them that were unsafe."""
 
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
         on_line = super().replace(states, nominal, evasive, barriers)
@@ -29,16 +34,21 @@ class BFLag(BFLine):
             controls, unsafe = self._second_search(
                 states, barriers, nominal, on_line, proposals, *self._resolution
             )
-        self._proposals += len(states)
-        self._unsafe_proposals += unsafe
+        self._counts += len(states), unsafe
         return controls
+
+    def _in_one_call(self) -> Shortcut | None:
+        if type(self.system).features is not Batched.features:
+            return None
+        network = self.proposal.network.array, self.proposal.network.sizes
+        return Shortcut(_whole, self.system, *network, self._counts, *self._resolution)
 
     def learn(self, states: Array, nominal: Array) -> dict[str, float]:
         self.proposal.fit(states, nominal, self.clock)
         metrics = {"kappa": self.proposal.kappa}
-        if self._proposals:
-            metrics["proposal_unsafe_rate"] = self._unsafe_proposals / self._proposals
-        self._proposals = self._unsafe_proposals = 0
+        if self._counts[0]:
+            metrics["proposal_unsafe_rate"] = float(self._counts[1] / self._counts[0])
+        self._counts.fill(0)
         return metrics
 
     def get_state(self) -> dict[str, Any]:
@@ -51,21 +61,26 @@ class BFLag(BFLine):
 
 @kernel
 def _towards_proposal(
-    model: Any,
-    states: Array,
-    barriers: Array,
-    nominal: Array,
-    low: Array,
-    high: Array,
-    on_line: Array,
-    proposals: Array,
-    scan_points: int,
-    refinements: int,
+    problem: Problem, on_line: Array, proposals: Array, scan_points: int, refinements: int
 ) -> tuple[Array, int]:
     """The nearer of u_l and u_φ,l, and how many proposals were themselves unsafe."""
-    problem = Problem(model, states, barriers, nominal, low, high)
+    states, nominal, low, high = problem.states, problem.nominal, problem.low, problem.high
     to_beat = distances(nominal, on_line, low, high)
     points, values = line_search(problem, proposals, to_beat, scan_points, refinements)
     nearer = (values >= 0) & (distances(nominal, points, low, high) < to_beat)
     safe_proposals = (slack(problem, proposals, np.ones(len(states), np.bool_)) >= 0).sum()
     return along(on_line, points, 1.0 * nearer), len(states) - safe_proposals
+
+
+@with_screening
+@kernel
+def _whole(
+    problem: Problem, evasive: Array, weights: Array, sizes: Array, counts: Array, *resolution: int
+) -> tuple[Array, float]:
+    on_line, started = towards_evasive(problem, evasive, *resolution), now()
+    features = loops.features(problem.model, problem.states)
+    proposals = propose(weights, sizes, features, problem.nominal, problem.low, problem.high)
+    seconds = now() - started
+    controls, unsafe = _towards_proposal(problem, on_line, proposals, *resolution)
+    counts[0], counts[1] = counts[0] + len(controls), counts[1] + unsafe
+    return controls, seconds

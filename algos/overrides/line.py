@@ -9,6 +9,7 @@ from ...envs.system import Array, System
 from ..settings import LineSettings
 from .base import Override
 from .search import Problem, Search, line_search
+from .shortcut import Shortcut, with_screening
 
 
 class BFLine(Override):
@@ -16,25 +17,23 @@ class BFLine(Override):
 
     def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
         super().__init__(system, settings, seed)
-        self._search = Search(_towards_evasive, self.system)
+        self._search = Search(towards_evasive, self.system)
         self._resolution = self.settings.scan_points, self.settings.refinements
 
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
         with self.clock.constraint:
             return self._search(states, barriers, nominal, evasive, *self._resolution)
 
+    def _in_one_call(self) -> Shortcut | None:
+        return Shortcut(_whole, self.system, *self._resolution)
+
 
 @kernel
-def _towards_evasive(
-    model: Any,
-    states: Array,
-    barriers: Array,
-    nominal: Array,
-    low: Array,
-    high: Array,
-    evasive: Array,
-    scan_points: int,
-    refinements: int,
-) -> Array:
-    problem = Problem(model, states, barriers, nominal, low, high)
-    return line_search(problem, evasive, np.full(len(states), np.inf), scan_points, refinements)[0]
+def towards_evasive(problem: Problem, evasive: Array, scan_points: int, refinements: int) -> Array:
+    return line_search(problem, evasive, np.full(len(evasive), np.inf), scan_points, refinements)[0]
+
+
+@with_screening
+@kernel
+def _whole(problem: Problem, evasive: Array, *resolution: int) -> tuple[Array, float]:
+    return towards_evasive(problem, evasive, *resolution), 0.0

@@ -38,14 +38,12 @@ class BFOptimal(BFLine):
 
 
 @kernel
-def _descend(
-    model: Any, states: Array, barriers: Array, nominal: Array, low: Array, high: Array, best: Array
-) -> Array:
+def _descend(problem: Problem, best: Array) -> Array:
     """Every trial point is nearer the nominal than `best`, and replaces it only if it is safe.
 
     Moves along one axis find the corners of a safe set. Swings follow faces that lie askew.
     """
-    problem = Problem(model, states, barriers, nominal, low, high)
+    nominal, low, high = problem.nominal, problem.low, problem.high
     everyone = np.ones(len(best), np.bool_)
     values = slack(problem, best, everyone)
     best, values = _give_back_axes(problem, best, values, everyone)

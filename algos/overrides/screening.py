@@ -12,13 +12,22 @@ from numba.extending import overload
 
 from ...envs.compiled import loops
 from ...envs.compiled.jit import kernel
-from ...envs.system import ROUNDING, Array, System, as_rows, barrier_slack, take, to_controls
+from ...envs.system import (
+    ROUNDING,
+    Array,
+    System,
+    as_rows,
+    barrier_slack,
+    take,
+    to_actions,
+    to_controls,
+)
 from .search import Problem, slack
 
 # Linked by name, since a kernel that held its address could not be cached.
 _CLOCK = ctypes.CFUNCTYPE(ctypes.c_double)(perf_counter)
 llvmlite.binding.add_symbol("barrierbench_now", ctypes.cast(_CLOCK, ctypes.c_void_p).value)
-_now = numba.types.ExternalFunction("barrierbench_now", numba.float64())
+now = numba.types.ExternalFunction("barrierbench_now", numba.float64())
 
 
 @kernel
@@ -37,12 +46,27 @@ def screen(
         clipped = nominal = clip(given, low, high)
     ordinary = finite_rows(given)
     barriers, values, barrier_seconds = _assess(model, states, nominal, ordinary)
-    rows = np.flatnonzero(~(values >= 0))
+    rows, count, all_ordinary = np.empty(len(states), np.int64), 0, True
+    for row in range(len(states)):
+        rows[count] = row
+        count += not values[row] >= 0
+        all_ordinary &= ordinary[row]
+    rows = rows[:count]
     failing = take(states, rows)
     evasive, evasive_seconds = _evade(model, failing, len(low))
     # ũ can exceed the limits, but only outside the safe set or by rounding.
     columns = failing, take(nominal, rows), clip(evasive, low, high), barriers[rows]
-    return clipped, rows, columns, bool(ordinary.all()), barrier_seconds, evasive_seconds
+    return clipped, rows, columns, bool(all_ordinary), barrier_seconds, evasive_seconds
+
+
+@kernel
+def put(
+    target: Array, rows: Array, controls: Array, low: Array, high: Array, as_actions: bool
+) -> None:
+    values = to_actions(controls, low, high) if as_actions else controls
+    for axis in range(values.shape[1]):
+        for slot in range(len(rows)):
+            target[rows[slot], axis] = values[slot, axis]
 
 
 def _assess(system: System, states: Array, nominal: Array, ordinary: Array) -> Any:
@@ -69,9 +93,9 @@ def _assess(system: System, states: Array, nominal: Array, ordinary: Array) -> A
 @overload(_assess, strict=False)
 def _compiled_assess(record: Any, states: Any, nominal: Any, ordinary: Any) -> Callable[..., Any]:
     def compiled(record: Array, states: Array, nominal: Array, ordinary: Array) -> Any:
-        started = _now()
+        started = now()
         barriers = loops.barriers(record, states)
-        seconds = _now() - started
+        seconds = now() - started
         for row in range(len(ordinary)):
             ordinary[row] &= barriers[row] >= -ROUNDING
         problem = Problem(record, states, barriers, nominal, barriers, barriers)
@@ -90,8 +114,8 @@ def _evade(system: System, states: Array, axes: int) -> tuple[Array, float]:
 @overload(_evade, strict=False)
 def _compiled_evade(record: Any, states: Any, axes: Any) -> Callable[..., Any]:
     def compiled(record: Array, states: Array, axes: int) -> Any:
-        started = _now()
-        return loops.evasives(record, states, axes), _now() - started
+        started = now()
+        return loops.evasives(record, states, axes), now() - started
 
     return compiled
 

@@ -31,7 +31,7 @@ class Problem(NamedTuple):
 
 
 class Search:
-    """Runs `function(*problem, ...)` on one system, compiled if that system is."""
+    """Runs `function(problem, ...)` on one system, compiled if that system is."""
 
     def __init__(self, function: Callable[..., Any], system: System) -> None:
         self._system, self._limits = system, system.limits
@@ -46,17 +46,12 @@ class Search:
 
     def __call__(self, states: Array, barriers: Array, nominal: Array, *arguments: Any) -> Any:
         model = self._record if self.is_compiled else Foresight(self._system, states, barriers)
-        return self._function(model, states, barriers, nominal, *self._limits, *arguments)
+        return self._function(Problem(model, states, barriers, nominal, *self._limits), *arguments)
 
 
 def slack(problem: Problem, controls: Array, wanted: Array) -> Array:
     """c_h of the wanted rows, and NaN for the others. A negative value may be only a bound."""
     return problem.model.slack(controls, wanted)
-
-
-def foresee_scan(problem: Problem, ends: Array, points: int) -> None:
-    shares = np.arange(1, points + 1)[:, None] / points * np.ones(len(ends))
-    _foresee(problem, problem.nominal, ends, shares, np.ones(len(ends), bool))
 
 
 def foresee_refining(
@@ -82,8 +77,7 @@ def _foresee(problem: Problem, starts: Array, ends: Array, shares: Array, wanted
     problem.model.foresee(points.reshape(*shares.shape, -1), wanted)
 
 
-for _only_in_python in (foresee_scan, foresee_refining):
-    overload(_only_in_python, strict=False)(lambda *arguments: lambda *arguments: None)
+overload(foresee_refining, strict=False)(lambda *arguments: lambda *arguments: None)
 
 
 @overload(slack, strict=False)
@@ -116,14 +110,40 @@ def line_search(
     """
     starts, brackets = problem.nominal, whole_segments(np.full(len(ends), np.nan))
     useful = within / distances(starts, ends, problem.low, problem.high)
-    pending, shares = np.ones(len(ends), np.bool_), np.empty(len(ends))
-    foresee_scan(problem, ends, scan_points)
-    for point in range(1, scan_points + 1):
-        shares.fill(point / scan_points)
-        narrow(problem, starts, ends, brackets, shares, pending)
-        if not _keep_scanning(brackets, useful, pending):
-            break
+    scan(problem, ends, brackets, useful, scan_points)
     return refine(problem, starts, ends, brackets, 0.5**refinements / scan_points)
+
+
+def scan(problem: Problem, ends: Array, brackets: Array, useful: Array, points: int) -> None:
+    """Check evenly spaced points of each segment, up to its first safe one."""
+    pending, shares = np.ones(len(ends), np.bool_), np.arange(1, points + 1)[:, None] / points
+    shares = shares * np.ones(len(ends))
+    _foresee(problem, problem.nominal, ends, shares, pending)
+    for share in shares:
+        narrow(problem, problem.nominal, ends, brackets, share, pending)
+        pending &= _goes_on(brackets[SAFE_SLACK], share, useful)
+        if not pending.any():
+            break
+
+
+@overload(scan, strict=False)
+def _compiled_scan(problem: Any, ends: Any, brackets: Any, useful: Any, points: Any) -> Any:
+    def compiled(
+        problem: Problem, ends: Array, brackets: Array, useful: Array, points: int
+    ) -> None:
+        control = np.empty(ends.shape[1])
+        for row in range(len(ends)):
+            for point in range(1, points + 1):
+                _check(problem, problem.nominal, ends, brackets, row, point / points, control)
+                if not _goes_on(brackets[SAFE_SLACK, row], point / points, useful[row]):
+                    break
+
+    return compiled
+
+
+@register_jitable
+def _goes_on(safe_slack: Any, share: Any, useful: Any) -> Any:
+    return np.isnan(safe_slack) & (share < useful)
 
 
 @register_jitable
@@ -144,12 +164,54 @@ def refine(
     return along(starts, ends, brackets[SAFE_AT]), brackets[SAFE_SLACK]
 
 
-@register_jitable
 def narrow(
     problem: Problem, starts: Array, ends: Array, brackets: Array, shares: Array, wanted: Array
 ) -> None:
     """Check one point of each wanted segment, and make it an end of the bracket."""
     _file(brackets, shares, slack(problem, along(starts, ends, shares), wanted), wanted)
+
+
+@overload(narrow, strict=False)
+def _compiled_narrow(
+    problem: Any, starts: Any, ends: Any, brackets: Any, shares: Any, wanted: Any
+) -> Any:
+    def compiled(
+        problem: Problem, starts: Array, ends: Array, brackets: Array, shares: Array, wanted: Array
+    ) -> None:
+        control = np.empty(ends.shape[1])
+        for row in range(len(ends)):
+            if wanted[row]:
+                _check(problem, starts, ends, brackets, row, shares[row], control)
+
+    return compiled
+
+
+@kernel
+def _check(
+    problem: Problem,
+    starts: Array,
+    ends: Array,
+    brackets: Array,
+    row: int,
+    share: float,
+    control: Array,
+) -> None:
+    for axis in range(len(control)):
+        control[axis] = _between(starts[row, axis], ends[row, axis], share)
+    value = constraint(problem.model[0], problem.states[row], control, problem.barriers[row], True)
+    _file_one(brackets, row, share, value)
+
+
+@kernel
+def _between(start: float, end: float, share: float) -> float:
+    """Kept from rounding past either end, and so past a limit."""
+    return min(max((1 - share) * start + share * end, min(start, end)), max(start, end))
+
+
+@kernel
+def _file_one(brackets: Array, row: int, share: float, value: float) -> None:
+    at = SAFE_AT if value >= 0 else UNSAFE_AT
+    brackets[at, row], brackets[at + 1, row] = share, value
 
 
 @kernel
@@ -163,13 +225,10 @@ def whole_segments(slack_at_ends: Array) -> Array:
 
 @kernel
 def along(starts: Array, ends: Array, shares: Array) -> Array:
-    """Points on the segments, kept from rounding past either end and so past a limit."""
     points = np.empty_like(starts)
     for axis in range(points.shape[1]):
         for row in range(len(points)):
-            start, end = starts[row, axis], ends[row, axis]
-            point = (1 - shares[row]) * start + shares[row] * end
-            points[row, axis] = min(max(point, min(start, end)), max(start, end))
+            points[row, axis] = _between(starts[row, axis], ends[row, axis], shares[row])
     return points
 
 
@@ -188,17 +247,7 @@ def distances(first: Array, second: Array, low: Array, high: Array) -> Array:
 def _file(brackets: Array, shares: Array, values: Array, wanted: Array) -> None:
     for row in range(len(values)):
         if wanted[row]:
-            at = SAFE_AT if values[row] >= 0 else UNSAFE_AT
-            brackets[at, row], brackets[at + 1, row] = shares[row], values[row]
-
-
-@kernel
-def _keep_scanning(brackets: Array, useful: Array, pending: Array) -> bool:
-    for row in range(len(pending)):
-        pending[row] &= np.isnan(brackets[SAFE_SLACK, row]) & (
-            brackets[UNSAFE_AT, row] < useful[row]
-        )
-    return bool(pending.any())
+            _file_one(brackets, row, shares[row], values[row])
 
 
 @kernel

@@ -36,11 +36,10 @@ def _edges(p: CarParameters, ego: Row) -> Row:
 
 
 @kernel
-def _evasive_inputs(p: CarParameters, ego: Row) -> Row:
+def _evasive_inputs(p: CarParameters, ego: Row, max_slip: float) -> Row:
     """Acceleration and sin β that brake and straighten the car."""
     speed, heading = ego[SPEED], ego[HEADING]
     straightening = -heading * p.rear_length / (p.dt * speed) if speed != 0 else 0.0
-    max_slip = slip_of(p, p.max_steering)
     slip = min(max(straightening, -max_slip), max_slip)
     return acceleration_towards(speed, 0.0, p.evasive_braking, p.dt), slip
 
@@ -49,13 +48,13 @@ def _evasive_inputs(p: CarParameters, ego: Row) -> Row:
 def swept_edges(p: CarParameters, ego: Row) -> tuple[float, float, int]:
     """The edges over the whole evasive manoeuvre, which give all four lane barriers, and the
     number of steps until the car is straight or at rest."""
-    lowest, highest, steps = inf, -inf, 0
+    lowest, highest, steps, max_slip = inf, -inf, 0, slip_of(p, p.max_steering)
     while True:
         low, high = _edges(p, ego)
         lowest, highest = min(lowest, low), max(highest, high)
         if not (abs(ego[HEADING]) > _STRAIGHT and ego[SPEED] > 0):
             return lowest, highest, steps
-        acceleration, slip = _evasive_inputs(p, ego)
+        acceleration, slip = _evasive_inputs(p, ego, max_slip)
         ego = move(p, ego, acceleration, slip)
         steps += 1
 
@@ -122,5 +121,5 @@ def ceiling(p: CarParameters, state: Row) -> float:
 @kernel
 def evasive(p: CarParameters, state: Row) -> Row:
     """ũ: brake, and steer parallel to the road."""
-    acceleration, slip = _evasive_inputs(p, car_at(state, EGO))
+    acceleration, slip = _evasive_inputs(p, car_at(state, EGO), slip_of(p, p.max_steering))
     return acceleration, steering_of(p, slip)

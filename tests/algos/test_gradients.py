@@ -14,10 +14,10 @@ from barrierbench.algos.learners.cpo import constrained_step
 from barrierbench.algos.learners.multipliers import RULES
 from barrierbench.algos.learners.trust_region import TrustRegion, conjugate_gradient, to_boundary
 from barrierbench.algos.learners.usl import _descend
-from barrierbench.algos.networks import mlp
+from barrierbench.algos.networks import mlp, regression
 from barrierbench.algos.networks.adam import new_moments
 from barrierbench.algos.networks.modules import Critic, GaussianPolicy, Linearisation, Network
-from barrierbench.algos.networks.products import multiply_few
+from barrierbench.algos.networks.products import add_dots, multiply_add
 from barrierbench.algos.overrides import make_override
 from barrierbench.algos.overrides.proposal import _inputs, constraint_gradient
 from barrierbench.algos.rllib.clock import Clock
@@ -55,13 +55,14 @@ def test_tanh_has_float32_accuracy():
     np.testing.assert_allclose(values, expected, rtol=1e-6)
 
 
-def test_network_derivatives(rng):
-    network, inputs = Network(SIZES, rng), rng.normal(size=(ROWS, 4))
+@pytest.mark.parametrize("sizes", [SIZES, [4, 64, 64, 2], [4, 128, 2], [4, 64, 64, 64, 2]])
+def test_network_derivatives(sizes, rng):
+    network, inputs = Network(sizes, rng), rng.normal(size=(ROWS, 4))
     point, weights = Linearisation(network, inputs), double(network.array)
     upstream, step = rng.normal(size=(ROWS, 2)), rng.normal(size=len(weights))
 
     def function(weights):
-        return reference(weights, SIZES, double(inputs))
+        return reference(weights, sizes, double(inputs))
 
     close(point.outputs, function(weights))
     close(network.predict(inputs), function(weights))
@@ -84,7 +85,10 @@ def test_critic_gradient_and_rescaling(positive, rng):
     values = scale * reference(weights, [4, 6, 6, 1], double(inputs))[:, 0]
     values = torch.nn.functional.softplus(values) if positive else values
     (((values - double(targets)) / scale) ** 2).mean().backward()
-    close(critic.error_gradient(inputs, targets), weights.grad)
+    data = critic.checked(inputs), targets[:, None].astype(np.float32)
+    close(
+        regression.error_gradient(critic.array, critic.sizes, scale, positive, *data), weights.grad
+    )
 
 
 class Problem:
@@ -198,16 +202,22 @@ def test_cpo_step_is_scipys_solution(case, excess, alignment, seed):
     assert (abs(excess + b @ step) < 1e-8) == (case == "both bind")
 
 
-@pytest.mark.parametrize("shape", [(0, 3, 64), (1, 1, 64), (30, 64, 64), (7, 26, 192), (5, 9, 65)])
-def test_the_product_for_few_rows_is_the_product(shape, rng):
+@pytest.mark.parametrize("shape", [(0, 3, 64), (1, 1, 64), (31, 64, 64), (7, 128, 192), (5, 9, 65)])
+def test_the_products_are_products(shape, rng):
     rows, inner, columns = shape
-    left, right = (rng.standard_normal(s, np.float32) for s in (shape[:2], shape[1:]))
-    padded = np.full((rows + 2, columns), 7, np.float32)
-    multiply_few(left, right, padded[1:-1])
-    np.testing.assert_allclose(padded[1:-1], left.astype(float) @ right, atol=1e-6 * inner)
+    left, right, bias = (
+        rng.standard_normal(s, np.float32) for s in (shape[:2], shape[1:], (1, columns))
+    )
+    padded, product = np.full((rows + 2, columns), 7, np.float32), left.astype(float) @ right
+    result = padded[1:-1]
+    multiply_add(left, right, bias, result)
+    np.testing.assert_allclose(result, bias + product, atol=1e-6 * inner)
+    multiply_add(left.T.copy().T, right, result, result)
+    add_dots(left, right.T.copy(), result)
+    np.testing.assert_allclose(result, bias + 3 * product, atol=3e-6 * inner)
     assert (padded[[0, -1]] == 7).all()
     with pytest.raises(ValueError):
-        multiply_few(left, right, padded)
+        multiply_add(left, right, bias, padded)
 
 
 @pytest.mark.parametrize("width", [6, 64])
@@ -245,7 +255,8 @@ def test_gradients_of_the_constraint_and_the_lagrangian(rng):
     states[:, 5] = 500
     barriers, actions = system.barrier(states), double(system.to_actions(nominal), grad=True)
     wing_slack(system, states, actions).sum().backward()
-    close(constraint_gradient(system, states, actions.detach().numpy(), barriers), actions.grad)
+    at = states, actions.detach().numpy(), barriers, np.arange(len(states))
+    close(constraint_gradient(system, *at), actions.grad)
 
     proposal = make_override("bf-lag", system).proposal
     inputs = _inputs(system.features(states), nominal, *system.limits)
@@ -294,8 +305,8 @@ def test_ppo_s_passes_are_adam_on_the_clipped_surrogate_and_the_squared_error(rn
     first, second, third = (new_moments(len(array)) for array in ours)
     network = policy.array, policy.sizes, log_std
     ppo._policy_pass(*network, inputs, samples, 0.2, order, 128, first, second, 0.01)
-    data = inputs, targets.astype(np.float32), order, 128
-    ppo._critic_pass(critic.array, critic.sizes, 3.0, *data, third, 0.01)
+    critic.scale.fill_(3)
+    critic.fit(inputs, targets, order, 128, third, 0.01)
     for array, expected in zip(ours, theirs, strict=True):
         close(array, expected)
 

@@ -1,3 +1,5 @@
+import copy
+
 import gymnasium
 import numpy as np
 import pytest
@@ -158,3 +160,23 @@ def test_safe_actions_charges_for_each_correction(count):
         charge = 2 * np.mean(sizes) * (info["overridden"] + info["applied_action"][..., 0] + 1)
         np.testing.assert_allclose(reward, info["task_reward"] - charge)
     assert 0 < np.mean(overridden) < 1
+
+
+@pytest.mark.parametrize("name", ["bf-single", "bf-line", "bf-lag"])
+def test_one_kernel_call_decides_as_the_methods_do(name, rng):
+    system = make_system("car")
+    states, nominal = overridden(system, rng, 300)
+    built_in = make_override(name, system)
+    subclass = type("Subclass", (type(built_in),), {})(system)
+    assert built_in._shortcut and not subclass._shortcut
+    np.testing.assert_array_equal(built_in(states, nominal), subclass(states, nominal))
+    actions = rng.uniform(-2, 2, nominal.shape)
+    np.testing.assert_array_equal(
+        built_in.on_actions(states, actions), subclass.on_actions(states, actions)
+    )
+    assert built_in.learn(states, nominal) == subclass.learn(states, nominal)
+
+    twin = copy.deepcopy(built_in)
+    for override in (twin, subclass):
+        override.learn(states, nominal)
+    np.testing.assert_array_equal(twin(states, nominal), subclass(states, nominal))

@@ -66,9 +66,11 @@ def test_rllib_s_own_checkpoints_go_on(name, stored):
 @pytest.mark.usefixtures("embedded_ray")
 @pytest.mark.parametrize("method", RELEASED.algorithm.unique())
 def test_a_seed_gives_the_released_metrics(method, tmp_path):
-    """Bit for bit on the CPU that made them. On another, rounding differs and learning grows it."""
+    """Up to rounding. At the default damping, conjugate gradients would grow that to percents
+    within two epochs, so the released commit made these metrics with more."""
+    values = {"epochs": 3, "steps_per_epoch": 6000, "cg_damping": 1.0}
+    values |= {"burn_in_share": 0.5} if method == "usl" else {}
     for env, expected in RELEASED[RELEASED.algorithm == method].groupby("env"):
         expected = expected.drop(columns=["env", "algorithm"]).dropna(axis=1, how="all")
-        values = {"burn_in_share": 0.5} if method == "usl" else {}
-        metrics = trained(tmp_path / env, env, method, epochs=2, **values)
+        metrics = trained(tmp_path / env, env, method, **values)
         np.testing.assert_allclose(metrics[expected.columns], expected, rtol=0.01, atol=1e-4)
