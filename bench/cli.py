@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import os
 import signal
 import sys
@@ -251,5 +252,7 @@ def main() -> None:
     # Before NumPy loads: idle BLAS threads would spin on the cores that the trials need.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # At the default of 700, a quarter of the time to load the libraries goes to collecting.
+    gc.set_threshold(50_000)
     with reporting_errors():
         app()

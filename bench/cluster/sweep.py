@@ -4,10 +4,12 @@ Tune places the trials, and restarts one whose process or node dies. Checkpoints
 Tune's, because they must outlive the driver, a move of the folder and a change of the grid.
 """
 
+import contextlib
+import gc
 import json
 import tempfile
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import ray
@@ -84,14 +86,15 @@ class TrialWorker(tune.Trainable):
         return {"news": json.dumps(news), "done": news["status"] != "RUNNING"}
 
     def _advance(self) -> dict[str, Any]:
-        from .training import Training
-
         shared = self._shared
         if self._training is None:
             # A trial can reach a new node before the driver's check of it has ended.
             if problem := storage_problem(shared.checkpoints, shared.marker):
                 raise OSError(f"this node {problem}")
-            self._training = Training(self._trial, shared.checkpoints)
+            with _collecting_later():
+                from .training import Training
+
+                self._training = Training(self._trial, shared.checkpoints)
         else:
             self._training.advance(shared.options.checkpoint_seconds)
             self._failures = 0
@@ -100,6 +103,19 @@ class TrialWorker(tune.Trainable):
         status = "FINISHED" if self._training.finished else "RUNNING"
         cautions, self._training.cautions = self._training.cautions, []
         return {"rows": rows, "status": status, "cpu": cpu_name(), "cautions": cautions}
+
+
+@contextlib.contextmanager
+def _collecting_later() -> Iterator[None]:
+    """A worker's first trial loads a million objects, of which none is garbage."""
+    is_first = not gc.get_freeze_count()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if is_first:
+            gc.freeze()
+        gc.enable()
 
 
 class _Round(tune.Callback, tune.Stopper):
