@@ -90,3 +90,11 @@ def test_verify_passes_the_robust_model_and_breaks_the_others(system_name, cli):
     for flag in ("--set=robust=false", "--error-scale=4"):
         status, output = cli(*command, flag)
         assert (status, "Counterexample to “episodes stay safe under" in output) == (1, True)
+
+
+def test_tyres_that_slip_break_the_plain_override_and_no_bound_covers_them(capsys):
+    import slipping_tyres
+
+    plain, robust = slipping_tyres.main(episodes=3, steps=120)
+    assert plain > robust == 0
+    assert "Declaring that is refused" in capsys.readouterr().out

@@ -9,6 +9,8 @@ from ray.rllib.algorithms.algorithm import Algorithm
 from support import ROOT, shown, trained, trial_of
 
 from barrierbench.bench import load_policy
+from barrierbench.bench.cluster.training import Training
+from barrierbench.bench.records.checkpoints import Checkpoints
 from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
 from barrierbench.envs import make_env
@@ -53,6 +55,19 @@ def test_report_play_load_policy_and_a_longer_run(no_ray, stored, cli, request):
     whole = trained(stored / "new", "double-integrator", "lag", epochs=5, horizon=20, **tiny)
     longer = after[(after.env == "double-integrator") & (after.algorithm == "lag")]
     np.testing.assert_allclose(longer.episode_reward, whole.episode_reward, rtol=1e-3)
+
+
+@pytest.mark.usefixtures("embedded_ray")
+def test_adam_goes_on_from_torch_s_moments(stored):
+    study = Study.load(stored / "out")
+    trial = next(trial for trial in study.trials if trial.cell.method == "bf-lag")
+    saved = Checkpoints(study.checkpoints, trial.key).load()["algorithm"]
+    (of_critic,) = saved["learner_group"]["learner"]["optimizer"].values()
+    algorithm = Training(trial, study.checkpoints)._algorithm
+    ours = algorithm.get_state()["learner_group"]["learner"]["adam"]["critic"]
+    np.testing.assert_array_equal(ours[1], of_critic["state"]["state"][0]["exp_avg_sq"])
+    of_proposal = algorithm.override.get_state()["proposal"]["moments"]
+    assert ours[2, 0] == of_proposal[2, 0] == 15 and of_proposal[1].any()
 
 
 @pytest.mark.usefixtures("embedded_ray")
