@@ -115,7 +115,7 @@ def transposes(weights: Array, sizes: Array) -> list[Array]:
 def back_through(transpose: Array, gradients: Array, activations: Array) -> Array:
     """From the gradient at a layer's output to that before the previous layer's tanh."""
     earlier = np.empty(activations.shape, _f32)
-    multiply_add(gradients, transpose, np.zeros((1, earlier.shape[1]), _f32), earlier)
+    multiply_add(gradients, transpose, np.zeros((1, activations.shape[1]), _f32), earlier)
     _times_slope(earlier, activations)
     return earlier
 

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -21,6 +20,7 @@ from ..records.study import Study
 from ..records.tracker import Tracker
 from ..records.update import Update
 from ..terminal import say, show_table
+from .startup import run_command
 
 _SHORT = ("epochs=3", "steps_per_epoch=300", "critic_steps=2")
 _EPOCHS_A_REPORT, _SECONDS_A_REPORT, _METRICS = 15, 3.0, 28
@@ -44,10 +44,8 @@ def _grid(count: int) -> list[str]:
 
 def _short_trials(count: int, tracking_uri: str | None) -> list[object]:
     with tempfile.TemporaryDirectory() as out:
-        flags = [f"--set={value}" for value in (*_grid(count), *_SHORT)]
-        flags += [f"--tracking-uri={tracking_uri}"] if tracking_uri else []
-        code = f"from {__package__.rpartition('.')[0]}.cli import main; main()"
-        command = [sys.executable, "-c", code, "run", "paper", f"--out={out}", *flags]
+        command = run_command(out, *_grid(count), *_SHORT)
+        command += [f"--tracking-uri={tracking_uri}"] if tracking_uri else []
         started, cpu, peak = time.monotonic(), 0.0, 0
         driver = psutil.Popen(command, stdout=subprocess.DEVNULL)
         while driver.poll() is None:

@@ -8,6 +8,7 @@ from ..benchmarks.epochs import show_methods, show_pairs
 from ..benchmarks.latency import show_latency
 from ..benchmarks.memory import show_memory
 from ..benchmarks.physics import show_physics
+from ..benchmarks.startup import show_startup
 from ..cluster.connection import connected
 from ..cluster.training import use_one_thread
 from ..records.provenance import PACKAGE, cpu_name
@@ -22,6 +23,7 @@ def benchmark(rounds: int, steps: int, memory_epochs: int) -> None:
         find_modules_in(PACKAGE / "examples")
     else:
         say("Leaving out the boats: they are in a checkout's examples.")
+    show_startup()
     with connected(cpus=1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         show_methods(rounds, steps)
