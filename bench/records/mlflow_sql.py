@@ -1,6 +1,8 @@
 """Where MLflow's store is a database: what its client does slowly, or cannot do at all."""
 
+import itertools
 import math
+import operator
 import sys
 from typing import Any
 
@@ -9,6 +11,8 @@ import sqlalchemy
 _LARGEST = sys.float_info.max
 """MLflow's stand-in for infinity."""
 _CONNECT_SECONDS = 5
+_ROWS_A_STATEMENT = 160
+"""An older SQLite takes no more than 999 values."""
 _metrics = sqlalchemy.table(
     "metrics", *map(sqlalchemy.column, ("run_uuid", "key", "value", "timestamp", "step", "is_nan"))
 )
@@ -33,16 +37,26 @@ class Database:
     def add_metrics(self, run_id: str, metrics: list[tuple[str, float, int, int]]) -> bool:
         """Rows of name, value, time and step. If any is there already, adds none and says so."""
         rows = [
-            {"run_uuid": run_id, "key": key, "timestamp": timestamp, "step": step}
-            | {
-                "value": value if math.isfinite(value) else _stand_in(value),
-                "is_nan": value != value,
-            }
-            for key, value, timestamp, step in metrics
+            (
+                run_id,
+                key,
+                value if math.isfinite(value) else _stand_in(value),
+                *when,
+                value != value,
+            )
+            for key, value, *when in sorted(metrics, key=operator.itemgetter(0))
         ]
+        # Many rows to a statement, in the index's order. Singly, each would wait for Python's lock.
+        dialect = self._engine.dialect
+        names = ", ".join(map(dialect.identifier_preparer.quote, _metrics.c.keys()))
+        marks = ", ".join(["?" if dialect.paramstyle == "qmark" else "%s"] * len(_metrics.c))
         try:
             with self._engine.begin() as connection:
-                connection.execute(_metrics.insert(), rows)
+                for start in range(0, len(rows), _ROWS_A_STATEMENT):
+                    part = rows[start : start + _ROWS_A_STATEMENT]
+                    places = ", ".join([f"({marks})"] * len(part))
+                    statement = f"INSERT INTO metrics ({names}) VALUES {places}"
+                    connection.exec_driver_sql(statement, tuple(itertools.chain(*part)))
         except sqlalchemy.exc.IntegrityError:
             return False
         return True
