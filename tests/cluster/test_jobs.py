@@ -11,6 +11,7 @@ from support import ROOT, files_with, free_port, shown, started, wait_for
 
 from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
+from barrierbench.bench.records.update import OF_LAST_EPOCH
 
 SECRET = "t0p/s3cr3t+k3y"
 USERS_MODULE = """
@@ -87,14 +88,18 @@ def test_submit_detach_attach_resume_and_play_with_no_secret_left(cluster, site,
         with laptop("--set=envs={name: 'mine:Gated', label: gated}", "--set=epochs=62") as third:
             assert third.wait(400) == 0, log.read_text()
         after = pd.read_csv(out / "report" / "metrics.csv")
-        pd.testing.assert_frame_equal(after[:60], before)
-        assert len(after) == 62
+        final = before.columns[before.columns.isin(OF_LAST_EPOCH)]
+        pd.testing.assert_frame_equal(after[:60].drop(columns=final), before.drop(columns=final))
+        assert after.aided_reward.notna().tolist() == [False] * 61 + [True]
         run = Store(study := Study.load(out)).runs()[study.trials[0].key]
         assert run.data.tags["version"] != "unknown"
 
         assert not (out / "checkpoints").exists()
-        status, output = cli("play", out, "--env", "gated", "--algorithm", "own")
-        assert (status, shown(output)["Violations"]) == (0, 0)
+        # Not in this process, where RLlib would find the cluster and stay connected to it.
+        play = ["barrierbench", "play", out, "--env", "gated", "--algorithm", "own"]
+        with started(play, played := tmp_path / "played") as player:
+            assert player.wait(120) == 0, played.read_text()
+        assert shown(played.read_text())["Violations"] == 0
     (site / "leaked").unlink()
     assert files_with("s3cr3t", tmp_path, site, cluster.head_node.get_session_dir_path()) == []
 

@@ -26,7 +26,8 @@ def push(robot, speed):
 
 
 @pytest.mark.parametrize("name", TASKS)
-def test_trajectories_are_gymnasium_s(name, rng):
+def test_trajectories_are_gymnasium_s(name, rng, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # Gymnasium's own robot leaves a log there.
     task, batch = TASKS[name], make_batch(name, 2, {})
     theirs, single = gymnasium.make(f"{task.robot}-v4"), make_env(name)
     first = batch.reset(seed=[4, 5])[0][1]
