@@ -185,7 +185,20 @@ def test_a_study_without_any_epoch_still_has_a_report(tmp_path):
     assert len(tables["missing"].data) == 3
 
 
-@pytest.mark.parametrize("name", sorted(p.parent.name for p in ROOT.glob("results/*/study.json")))
+@pytest.mark.parametrize(
+    "name",
+    [
+        "beyond",
+        "explanations",
+        "paper",
+        "robust",
+        "solvers",
+        "timing",
+        "unaided",
+        "undecided",
+        "velocity",
+    ],
+)
 def test_published_tables_follow_from_the_published_metrics(cli, tmp_path, name):
     published = ROOT / "results" / name
     shutil.copytree(published, tmp_path / name, ignore=shutil.ignore_patterns("report"))
