@@ -6,6 +6,7 @@ import time
 import numpy as np
 
 from ...envs.velocity.batch import VelocityBatch
+from ...envs.velocity.profiler import profiler_off
 from ..terminal import say, show_table
 
 _ROBOTS, _STEPS, _ROUNDS = 20, 200, 7
@@ -31,8 +32,9 @@ def show_physics() -> None:
         for row in actions:
             batch.step(row)
         halfway, controls = time.perf_counter(), data.ctrl
-        for controls[:] in actions.reshape(-1, model.nu):
-            mujoco.mj_step(model, data, frames)
+        with profiler_off():
+            for controls[:] in actions.reshape(-1, model.nu):
+                mujoco.mj_step(model, data, frames)
         rates.append(_STEPS * _ROBOTS / np.diff([started, halfway, time.perf_counter()]))
     ours, physics = np.transpose(rates)
     row = (

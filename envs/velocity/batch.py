@@ -7,6 +7,7 @@ import numpy as np
 from ..gym_batch import GymBatch
 from ..system import Array
 from ..vector_env import Info
+from .profiler import profiler_off
 from .single import make_robot
 from .tasks import STEPS, TASKS
 
@@ -35,9 +36,10 @@ class VelocityBatch(GymBatch):
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         task, controls = self._task, self.in_own_units(actions)
         before = np.array(self._places)
-        for data, slot, control in zip(self._data, self._controls, controls):
-            slot[:] = control
-            self._mujoco.mj_step(self._model, data, self._frames)
+        with profiler_off():
+            for data, slot, control in zip(self._data, self._controls, controls):
+                slot[:] = control
+                self._mujoco.mj_step(self._model, data, self._frames)
         forward, sideways = ((np.array(self._places) - before) / self._dt).T
         positions, velocities = np.array(self._positions), np.array(self._velocities)
 

@@ -62,6 +62,14 @@ def test_another_batch_goes_on_exactly_from_the_state(name, rng):
     np.testing.assert_equal(list(play(other, late)), list(play(batch, late)))
 
 
+def test_the_batch_skips_mujoco_s_profiler_and_leaves_it_on_for_others():
+    batch, single = make_batch("hopper-velocity", 1, {}), make_env("hopper-velocity")
+    batch.reset(seed=[0]), single.reset(seed=0)
+    batch.step(np.zeros((1, 3))), single.step(np.zeros(3))
+    ours, theirs = (env.unwrapped.data.timer[0].duration for env in (batch.envs[0], single))
+    assert ours == 0 < theirs
+
+
 def test_an_override_a_parameter_and_a_missing_extra_are_named(monkeypatch):
     with pytest.raises(InputError, match="needs a barrier"):
         trial_of("Hopper Velocity", "bf-line")

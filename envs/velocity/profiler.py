@@ -1,0 +1,29 @@
+"""MuJoCo reads the clock around each stage of a step, which is a fifth of a small robot's time."""
+
+import contextlib
+import ctypes
+import functools
+from collections.abc import Iterator
+
+
+@contextlib.contextmanager
+def profiler_off() -> Iterator[None]:
+    """The hook belongs to the whole process, so it is put back for a user's own models."""
+    hook = clock_hook()
+    usual, hook.value = hook.value, None
+    try:
+        yield
+    finally:
+        hook.value = usual
+
+
+@functools.cache
+def clock_hook() -> ctypes.c_void_p:
+    """The C library's own variable: Python's `set_mjcb_time(None)` leaves the default clock."""
+    import mujoco
+
+    try:
+        return ctypes.c_void_p.in_dll(ctypes.CDLL(mujoco._functions.__file__), "mjcb_time")
+    except (AttributeError, OSError, ValueError):
+        # Where the symbol is out of reach, steps are only slower.
+        return ctypes.c_void_p()
