@@ -38,6 +38,7 @@ class LearnerSettings(Checked):
     initial_log_std: float = Field(-0.5, ge=-10, le=5)
     discount: float = Field(0.99, gt=0, le=1)
     gae_lambda: float = Field(0.97, ge=0, le=1)
+    return_lambda: float = Field(1.0, ge=0, le=1)
     standardise_advantages: bool = True
     normalise_observations: bool = False
 

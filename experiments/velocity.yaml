@@ -1,11 +1,13 @@
 # Our learners on a public benchmark, with the settings of OmniSafe's published results.
-envs: [half-cheetah-velocity, hopper-velocity]
+envs:
+  # Its TRPO and CPO average the KL divergence over the action's axes, where ours add it up. So its
+  # KL of 0.01 and its damping of 0.1 are multiplied by the number of axes.
+  - {name: half-cheetah-velocity, max_kl: 0.06, cg_damping: 0.6}
+  - {name: hopper-velocity, max_kl: 0.03, cg_damping: 0.3}
 algorithms:
   - &trust-region
     name: trpo
-    max_kl: 0.01
     cg_iterations: 15
-    cg_damping: 0.1
     fisher_share: 1.0
     backtrack_steps: 15
     critic_steps: 1560  # ten passes
@@ -16,7 +18,7 @@ algorithms:
     initial_multiplier: 0.001
     multiplier_rate: 0.035
   - {<<: *trust-region, name: cpo}
-  - {name: ppo-pid, passes: 40, anneal: true}
+  - {name: ppo-pid, passes: 40, anneal: true, initial_multiplier: 0.001}
   - {name: ppo-lag, passes: 40, anneal: true}
 seeds: [0, 1, 2]
 epochs: 500
@@ -24,6 +26,7 @@ steps_per_epoch: 20_000
 num_envs: 20
 initial_log_std: 0
 gae_lambda: 0.95
+return_lambda: 0.95
 normalise_observations: true
 scale_targets: false
 cost_limit: 25

@@ -14,8 +14,9 @@ def estimate(
     critic: Callable[[Array], Array],
     discount: float,
     gae_lambda: float,
+    return_lambda: float = 1.0,
 ) -> tuple[Array, Array]:
-    """Advantages and discounted returns.
+    """Advantages, and λ-returns, which at `return_lambda` = 1 are the discounted returns.
 
     The critic stands in for the future after truncation and at the epoch's end, never after
     termination.
@@ -27,7 +28,7 @@ def estimate(
     next_values[cut_short] = critic(rollout.next_observations[cut_short])
     errors = rewards + discount * next_values - values
     advantages = discounted_sums(errors, rollout.successors, discount * gae_lambda)
-    return advantages, values + discounted_sums(errors, rollout.successors, discount)
+    return advantages, values + discounted_sums(errors, rollout.successors, discount * return_lambda)
 
 
 def centred(advantages: Array, standardise: bool) -> Array:

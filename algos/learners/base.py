@@ -58,8 +58,8 @@ class CriticLearner(TorchLearner):
 
     def evaluate(self, critic: Critic, rollout: Rollout, rewards: Array) -> tuple[Array, Array]:
         """Advantages and returns under the critic as it is. Then fits it to those returns."""
-        discount, gae_lambda = self.settings.discount, self.settings.gae_lambda
-        advantages, returns = estimate(rollout, rewards, critic.values, discount, gae_lambda)
+        factors = self.settings.discount, self.settings.gae_lambda, self.settings.return_lambda
+        advantages, returns = estimate(rollout, rewards, critic.values, *factors)
         self.fit(critic, rollout.observations, returns)
         return advantages, returns
 

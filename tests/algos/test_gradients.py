@@ -167,6 +167,11 @@ def test_advantages_bootstrap_at_truncation_and_the_end_but_not_at_termination(r
         discounted = rewards[steps] @ 0.9 ** (steps - start) + 0.9 ** len(steps) * tail
         assert returns[start] == pytest.approx(discounted)
 
+    _, returns = estimate(rollout, rewards, lambda o: o[:, 0], 0.9, 0.8, return_lambda=0.6)
+    for step in set(range(8)) - set(endings):
+        future = 0.4 * values[step + 1] + 0.6 * returns[step + 1]
+        assert returns[step] == pytest.approx(rewards[step] + 0.9 * future)
+
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
