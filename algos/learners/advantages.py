@@ -28,7 +28,8 @@ def estimate(
     next_values[cut_short] = critic(rollout.next_observations[cut_short])
     errors = rewards + discount * next_values - values
     advantages = discounted_sums(errors, rollout.successors, discount * gae_lambda)
-    return advantages, values + discounted_sums(errors, rollout.successors, discount * return_lambda)
+    returns = values + discounted_sums(errors, rollout.successors, discount * return_lambda)
+    return advantages, returns
 
 
 def centred(advantages: Array, standardise: bool) -> Array:
