@@ -120,9 +120,8 @@ class CompiledRobustModel(Batched, RobustModel):
         super().__init__(system, bounds)
         numbers = system.parameters.model_dump() | {"delay": bounds.delay}
         numbers |= {name: float(value) for name, value in constants.items()}
-        self.record = make_record(
-            numbers, {"barrier": _barrier, "constraint": _constraint, **kernels}
-        )
+        usual: dict[str, Any] = {"barrier": _barrier, "constraint": _constraint}
+        self.record = make_record(numbers, usual | {"constraint_bound": _no_bound} | kernels)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.system.robust_model, (self.bounds,)
@@ -158,6 +157,11 @@ def _barrier(p: Any, row: Row) -> float:
 @kernel
 def _constraint(p: Any, row: Row, control: Row, barrier: float, screened: bool) -> float:
     return barrier_slack(_lowest(p, row, control, p.delay + 1), max(barrier, 0.0), p.barrier_lambda)
+
+
+@kernel
+def _no_bound(p: Any, row: Row, control: Row, barrier: float) -> float:
+    return np.inf
 
 
 @kernel

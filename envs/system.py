@@ -169,8 +169,9 @@ def as_rows(values: Any, width: int, name: str, count: int | None = None) -> Arr
 def take(values: Array, rows: Array) -> Array:
     """`values[rows]`, which Numba is slow both to compile and to run."""
     taken = np.empty((len(rows), values.shape[1]), values.dtype)
-    for slot in range(len(rows)):
-        for column in range(values.shape[1]):
+    # Column by column, so that the waits for scattered rows overlap.
+    for column in range(values.shape[1]):
+        for slot in range(len(rows)):
             taken[slot, column] = values[rows[slot], column]
     return taken
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...envs.compiled.jit import kernel
-from ...envs.system import Array, System
+from ...envs.system import Array, System, take
 
-_MOST_ROWS = 2048
+MOST_ROWS = 2048
 """Beyond this the rows cost more than the calls, and checking ahead would only waste work."""
 
 
@@ -15,14 +15,19 @@ class Foresight:
         self._controls: Array = np.empty((0, len(states), len(system.control_low)))
         self._values: Array = np.empty((0, len(states)))
 
+    def check(self, controls: Array, wanted: Array) -> Array:
+        """c_h of the wanted rows of (points, N, m) controls, in one call."""
+        values, controls = np.empty(controls.shape[:2]), np.ascontiguousarray(controls)
+        places, *problems = _wanted_rows(self._states, self._barriers, controls, wanted)
+        if len(places):
+            values.reshape(-1)[places] = self._system.constraint(*problems)
+        return values
+
     def foresee(self, controls: Array, wanted: Array) -> None:
-        """Check (points, N, m) controls in one call."""
-        rows, points = np.flatnonzero(wanted), len(controls)
-        if 0 < points * len(rows) <= _MOST_ROWS:
-            tried = controls[:, rows].reshape(-1, controls.shape[2])
+        """Check them, and keep the values for `slack`."""
+        if len(controls) * np.count_nonzero(wanted) <= MOST_ROWS:
             self._controls = np.where(wanted[:, None], controls, np.nan)
-            self._values = np.empty(controls.shape[:2])
-            self._values[:, rows] = self._check(np.tile(rows, points), tried).reshape(points, -1)
+            self._values = self.check(controls, wanted)
 
     def knows(self, controls: Array, wanted: Array) -> bool:
         return not _look_up(self._controls, self._values, controls, wanted)[2]
@@ -30,11 +35,19 @@ class Foresight:
     def slack(self, controls: Array, wanted: Array) -> Array:
         values, missing, any_missing = _look_up(self._controls, self._values, controls, wanted)
         if any_missing:
-            values[missing] = self._check(missing, controls[missing])
+            np.copyto(values, self.check(controls[None], missing)[0], where=missing)
         return values
 
-    def _check(self, rows: Array, controls: Array) -> Array:
-        return self._system.constraint(self._states[rows], controls, self._barriers[rows])
+
+@kernel
+def _wanted_rows(
+    states: Array, barriers: Array, controls: Array, wanted: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Their places among the flattened controls, and their states, controls and barriers."""
+    points, count, axes = controls.shape
+    places = np.array([place for place in range(points * count) if wanted[place % count]])
+    rows = places % count
+    return places, take(states, rows), take(controls.reshape(-1, axes), places), barriers[rows]
 
 
 @kernel

@@ -12,7 +12,8 @@ from ..settings import ProposalSettings
 from .line import BFLine, towards_evasive
 from .proposal import Proposal, propose
 from .screening import now
-from .search import Problem, Search, along, distances, line_search, slack
+from .search import Problem, Search, line_search, slack
+from .segments import along, distances
 from .shortcut import Shortcut, with_screening
 
 

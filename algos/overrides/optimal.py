@@ -5,20 +5,13 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
+from ...envs.compiled.callees import CALLEE
 from ...envs.compiled.jit import kernel
 from ...envs.system import Array, System
+from .brackets import UNSAFE_AT, whole_segments
 from .line import BFLine
-from .search import (
-    UNSAFE_AT,
-    Problem,
-    Search,
-    along,
-    distances,
-    narrow,
-    refine,
-    slack,
-    whole_segments,
-)
+from .search import Problem, Search, narrow, refine, slack
+from .segments import along, distances
 
 _ANGLES = (0.6, 0.3, 0.15)
 """How far to swing around the nominal, in radians, from coarse to fine."""
@@ -60,7 +53,7 @@ def _descend(problem: Problem, best: Array) -> Array:
     return _give_back_axes(problem, best, values, ever_swung)[0]
 
 
-@register_jitable
+@register_jitable(**CALLEE)
 def _give_back_axes(
     problem: Problem, best: Array, values: Array, wanted: Array
 ) -> tuple[Array, Array]:
@@ -72,7 +65,7 @@ def _give_back_axes(
     return best, values
 
 
-@register_jitable
+@register_jitable(**CALLEE)
 def _approach(
     problem: Problem, targets: Array, best: Array, values: Array, wanted: Array
 ) -> tuple[Array, Array]:

@@ -13,9 +13,11 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from ...envs.compiled import loops
+from ...envs.compiled.callees import CALLEE
 from ...envs.compiled.jit import kernel
 from ...envs.system import Array, System, take
-from .search import Search, distances
+from .search import Search
+from .segments import distances
 
 RATE, LEAST_RATE = 1.0, 0.1
 """Each second, h must rise by RATE × |h| + LEAST_RATE, until it is 0."""
@@ -88,7 +90,7 @@ def _recover(
     return best
 
 
-@register_jitable
+@register_jitable(**CALLEE)
 def _improve(
     model: Any, given: Any, options: Array, choices: Array, best: Array, ranks: Array
 ) -> None:

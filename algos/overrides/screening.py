@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Callable
-from time import perf_counter
+from time import perf_counter, perf_counter_ns
 from typing import Any
 
 import llvmlite.binding
@@ -11,6 +11,7 @@ import numpy as np
 from numba.extending import overload
 
 from ...envs.compiled import loops
+from ...envs.compiled.callees import CALLEE
 from ...envs.compiled.jit import kernel
 from ...envs.system import (
     ROUNDING,
@@ -24,10 +25,17 @@ from ...envs.system import (
 )
 from .search import Problem, slack
 
-# Linked by name, since a kernel that held its address could not be cached.
-_CLOCK = ctypes.CFUNCTYPE(ctypes.c_double)(perf_counter)
-llvmlite.binding.add_symbol("barrierbench_now", ctypes.cast(_CLOCK, ctypes.c_void_p).value)
-now = numba.types.ExternalFunction("barrierbench_now", numba.float64())
+# Linked by name, since a kernel that held its address could not be cached. A call back into
+# Python takes ten times as long as the C function, which newer Pythons no longer export.
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64)(perf_counter_ns)
+_CLOCK = getattr(ctypes.pythonapi, "_PyTime_GetPerfCounter", _CALLBACK)
+llvmlite.binding.add_symbol("barrierbench_ns", ctypes.cast(_CLOCK, ctypes.c_void_p).value)
+_nanoseconds = numba.types.ExternalFunction("barrierbench_ns", numba.int64())
+
+
+@kernel
+def now() -> float:
+    return 1e-9 * _nanoseconds()
 
 
 @kernel
@@ -77,7 +85,7 @@ def _assess(system: System, states: Array, nominal: Array, ordinary: Array) -> A
     if both := is_usual and len(states) and finite_rows(states).all():
         # One call for h before and after the step takes hardly longer than either.
         moved = system.step(states, nominal)
-        barriers, after = finite_barrier(system, np.vstack([states, moved])).reshape(2, -1)
+        barriers, after = finite_barrier(system, np.concatenate([states, moved])).reshape(2, -1)
         values = barrier_slack(after, barriers, system.barrier_lambda)
     else:
         barriers = finite_barrier(system, states)
@@ -90,7 +98,7 @@ def _assess(system: System, states: Array, nominal: Array, ordinary: Array) -> A
     return barriers, np.where(ordinary, values, np.nan), seconds
 
 
-@overload(_assess, strict=False)
+@overload(_assess, strict=False, jit_options=CALLEE)
 def _compiled_assess(record: Any, states: Any, nominal: Any, ordinary: Any) -> Callable[..., Any]:
     def compiled(record: Array, states: Array, nominal: Array, ordinary: Array) -> Any:
         started = now()
@@ -106,12 +114,12 @@ def _compiled_assess(record: Any, states: Any, nominal: Any, ordinary: Any) -> C
 
 def _evade(system: System, states: Array, axes: int) -> tuple[Array, float]:
     started, controls = perf_counter(), np.full((len(states), axes), np.nan)
-    if (known := finite_rows(states)).any():
-        controls[known] = as_rows(system.evasive(states[known]), axes, "controls", known.sum())
+    if count := np.count_nonzero(known := finite_rows(states)):
+        controls[known] = as_rows(system.evasive(states[known]), axes, "controls", int(count))
     return controls, perf_counter() - started
 
 
-@overload(_evade, strict=False)
+@overload(_evade, strict=False, jit_options=CALLEE)
 def _compiled_evade(record: Any, states: Any, axes: Any) -> Callable[..., Any]:
     def compiled(record: Array, states: Array, axes: int) -> Any:
         started = now()
@@ -123,9 +131,9 @@ def _compiled_evade(record: Any, states: Any, axes: Any) -> Callable[..., Any]:
 def finite_barrier(system: System, states: Array) -> Array:
     """h, and NaN for a state that is not finite, which a user's barrier may not notice."""
     barriers, finite = np.full(len(states), np.nan), finite_rows(states)
-    if finite.any():
+    if count := np.count_nonzero(finite):
         found = np.asarray(system.barrier(states[finite]))
-        if found.shape != (finite.sum(),):
+        if found.shape != (count,):
             raise ValueError("a system's barrier must give one number for each state")
         barriers[finite] = found
     return barriers

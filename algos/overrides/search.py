@@ -12,10 +12,22 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from ...envs.compiled.batched import Batched
-from ...envs.compiled.jit import kernel
-from ...envs.compiled.loops import constraint
+from ...envs.compiled.callees import CALLEE
+from ...envs.compiled.loops import constraint, constraint_bound
 from ...envs.system import Array, System
-from .foresight import Foresight
+from .brackets import (
+    SAFE_AT,
+    SAFE_SLACK,
+    choose_next,
+    file_all,
+    file_in_order,
+    file_one,
+    goes_on,
+    likely_next,
+    whole_segments,
+)
+from .foresight import MOST_ROWS, Foresight
+from .segments import along, along_each, between, distances
 
 
 class Problem(NamedTuple):
@@ -65,22 +77,15 @@ def foresee_refining(
 ) -> None:
     """This round's point, and those of the next round that do not depend on its value."""
     if not problem.model.knows(along(starts, ends, shares), wanted):
-        low, high = brackets[UNSAFE_AT], brackets[SAFE_AT]
-        halves = low + 0.5 * (shares - low), shares + 0.5 * (high - shares)
-        likely = np.array([shares, shares - width / 2, shares + width / 2, *halves])
-        _foresee(problem, starts, ends, likely, wanted)
-
-
-def _foresee(problem: Problem, starts: Array, ends: Array, shares: Array, wanted: Array) -> None:
-    copies = len(shares), 1
-    points = along(np.tile(starts, copies), np.tile(ends, copies), shares.ravel())
-    problem.model.foresee(points.reshape(*shares.shape, -1), wanted)
+        problem.model.foresee(
+            along_each(starts, ends, likely_next(brackets, width, shares)), wanted
+        )
 
 
 overload(foresee_refining, strict=False)(lambda *arguments: lambda *arguments: None)
 
 
-@overload(slack, strict=False)
+@overload(slack, strict=False, jit_options=CALLEE)
 def _compiled_slack(problem: Any, controls: Any, wanted: Any) -> Callable[..., Array]:
     def compiled(problem: Problem, controls: Array, wanted: Array) -> Array:
         p, states, barriers = problem.model[0], problem.states, problem.barriers
@@ -93,12 +98,7 @@ def _compiled_slack(problem: Any, controls: Any, wanted: Any) -> Callable[..., A
     return compiled
 
 
-# A bracket says where a row's boundary lies on a segment: the share of the way, and c_h there, for
-# an unsafe point and for a safe one beyond it. c_h is NaN for a point that was not checked.
-UNSAFE_AT, UNSAFE_SLACK, SAFE_AT, SAFE_SLACK = range(4)
-
-
-@register_jitable
+@register_jitable(**CALLEE)
 def line_search(
     problem: Problem, ends: Array, within: Array, scan_points: int, refinements: int
 ) -> tuple[Array, Array]:
@@ -116,37 +116,43 @@ def line_search(
 
 def scan(problem: Problem, ends: Array, brackets: Array, useful: Array, points: int) -> None:
     """Check evenly spaced points of each segment, up to its first safe one."""
-    pending, shares = np.ones(len(ends), np.bool_), np.arange(1, points + 1)[:, None] / points
-    shares = shares * np.ones(len(ends))
-    _foresee(problem, problem.nominal, ends, shares, pending)
-    for share in shares:
-        narrow(problem, problem.nominal, ends, brackets, share, pending)
-        pending &= _goes_on(brackets[SAFE_SLACK], share, useful)
-        if not pending.any():
+    pending, all_shares = np.ones(len(ends), np.bool_), np.arange(1, points + 1)[:, None] / points
+    at_once = max(1, MOST_ROWS // max(1, len(ends)))
+    for first in range(0, points, at_once):
+        shares = all_shares[first : first + at_once].repeat(len(ends), axis=1)
+        values = problem.model.check(along_each(problem.nominal, ends, shares), pending)
+        if not file_in_order(brackets, shares, values, useful, pending):
             break
 
 
-@overload(scan, strict=False)
+@overload(scan, strict=False, jit_options=CALLEE)
 def _compiled_scan(problem: Any, ends: Any, brackets: Any, useful: Any, points: Any) -> Any:
     def compiled(
         problem: Problem, ends: Array, brackets: Array, useful: Array, points: int
     ) -> None:
-        control = np.empty(ends.shape[1])
+        p, controls = problem.model[0], np.empty((ends.shape[1], points))
+        shares, values = np.empty(points), np.empty(points)
+        for point in range(points):
+            shares[point] = (point + 1) / points
         for row in range(len(ends)):
-            for point in range(1, points + 1):
-                _check(problem, problem.nominal, ends, brackets, row, point / points, control)
-                if not _goes_on(brackets[SAFE_SLACK, row], point / points, useful[row]):
+            state, barrier = problem.states[row], problem.barriers[row]
+            for axis in range(ends.shape[1]):
+                start, end = problem.nominal[row, axis], ends[row, axis]
+                for point in range(points):
+                    controls[axis, point] = between(start, end, shares[point])
+            # All at once, which the compiler does in vector registers.
+            for point in range(points):
+                values[point] = constraint_bound(p, state, controls[:, point], barrier)
+            for point in range(points):
+                if not values[point] < 0:
+                    values[point] = constraint(p, state, controls[:, point], barrier, False)
+                if not goes_on(brackets, row, shares[point], values[point], useful):
                     break
 
     return compiled
 
 
-@register_jitable
-def _goes_on(safe_slack: Any, share: Any, useful: Any) -> Any:
-    return np.isnan(safe_slack) & (share < useful)
-
-
-@register_jitable
+@register_jitable(**CALLEE)
 def refine(
     problem: Problem, starts: Array, ends: Array, brackets: Array, width: float
 ) -> tuple[Array, Array]:
@@ -157,7 +163,7 @@ def refine(
     """
     pending, shares = np.empty(len(ends), np.bool_), np.empty(len(ends))
     for step in range(128):
-        if not _choose(brackets, width, step < 2 or step % 2 == 1, shares, pending):
+        if not choose_next(brackets, width, step < 2 or step % 2 == 1, shares, pending):
             break
         foresee_refining(problem, starts, ends, brackets, width, shares, pending)
         narrow(problem, starts, ends, brackets, shares, pending)
@@ -168,10 +174,10 @@ def narrow(
     problem: Problem, starts: Array, ends: Array, brackets: Array, shares: Array, wanted: Array
 ) -> None:
     """Check one point of each wanted segment, and make it an end of the bracket."""
-    _file(brackets, shares, slack(problem, along(starts, ends, shares), wanted), wanted)
+    file_all(brackets, shares, slack(problem, along(starts, ends, shares), wanted), wanted)
 
 
-@overload(narrow, strict=False)
+@overload(narrow, strict=False, jit_options=CALLEE)
 def _compiled_narrow(
     problem: Any, starts: Any, ends: Any, brackets: Any, shares: Any, wanted: Any
 ) -> Any:
@@ -181,83 +187,10 @@ def _compiled_narrow(
         control = np.empty(ends.shape[1])
         for row in range(len(ends)):
             if wanted[row]:
-                _check(problem, starts, ends, brackets, row, shares[row], control)
+                for axis in range(len(control)):
+                    control[axis] = between(starts[row, axis], ends[row, axis], shares[row])
+                state, barrier = problem.states[row], problem.barriers[row]
+                value = constraint(problem.model[0], state, control, barrier, True)
+                file_one(brackets, row, shares[row], value)
 
     return compiled
-
-
-@kernel
-def _check(
-    problem: Problem,
-    starts: Array,
-    ends: Array,
-    brackets: Array,
-    row: int,
-    share: float,
-    control: Array,
-) -> None:
-    for axis in range(len(control)):
-        control[axis] = _between(starts[row, axis], ends[row, axis], share)
-    value = constraint(problem.model[0], problem.states[row], control, problem.barriers[row], True)
-    _file_one(brackets, row, share, value)
-
-
-@kernel
-def _between(start: float, end: float, share: float) -> float:
-    """Kept from rounding past either end, and so past a limit."""
-    return min(max((1 - share) * start + share * end, min(start, end)), max(start, end))
-
-
-@kernel
-def _file_one(brackets: Array, row: int, share: float, value: float) -> None:
-    at = SAFE_AT if value >= 0 else UNSAFE_AT
-    brackets[at, row], brackets[at + 1, row] = share, value
-
-
-@kernel
-def whole_segments(slack_at_ends: Array) -> Array:
-    brackets = np.full((4, len(slack_at_ends)), np.nan)
-    for row in range(len(slack_at_ends)):
-        brackets[UNSAFE_AT, row], brackets[SAFE_AT, row] = 0.0, 1.0
-        brackets[SAFE_SLACK, row] = slack_at_ends[row]
-    return brackets
-
-
-@kernel
-def along(starts: Array, ends: Array, shares: Array) -> Array:
-    points = np.empty_like(starts)
-    for axis in range(points.shape[1]):
-        for row in range(len(points)):
-            points[row, axis] = _between(starts[row, axis], ends[row, axis], shares[row])
-    return points
-
-
-@kernel
-def distances(first: Array, second: Array, low: Array, high: Array) -> Array:
-    """Euclidean, in action units."""
-    squares = np.zeros(len(first))
-    for axis in range(first.shape[1]):
-        per_unit = 2 / (high[axis] - low[axis])
-        for row in range(len(first)):
-            squares[row] += (per_unit * (first[row, axis] - second[row, axis])) ** 2
-    return np.sqrt(squares)
-
-
-@kernel
-def _file(brackets: Array, shares: Array, values: Array, wanted: Array) -> None:
-    for row in range(len(values)):
-        if wanted[row]:
-            _file_one(brackets, row, shares[row], values[row])
-
-
-@kernel
-def _choose(brackets: Array, width: float, secant: bool, shares: Array, pending: Array) -> bool:
-    """The next point to check in each bracket that is still too wide. Returns whether any is."""
-    for row in range(len(pending)):
-        low, high = brackets[UNSAFE_AT, row], brackets[SAFE_AT, row]
-        below, above = brackets[UNSAFE_SLACK, row], brackets[SAFE_SLACK, row]
-        pending[row] = above >= 0 and high - low > width
-        share = below / (below - above) if secant and np.isfinite(below) else 0.5
-        # Staying off the ends lets a step that lands on the root be closed by the next.
-        shares[row] = min(max(low + share * (high - low), low + width / 2), high - width / 2)
-    return bool(pending.any())

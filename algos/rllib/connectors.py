@@ -8,6 +8,7 @@ from ray.rllib.core.columns import Columns
 
 from ...envs.system import Array
 from ..overrides import Override
+from .clock import Clock
 
 STATES = "system_states"
 """The batch's column of float64 states."""
@@ -40,11 +41,15 @@ class OverrideConnector(ConnectorV2):
     ) -> dict[str, Any]:
         batch[CORRECTED] = actions = actions_so_far(batch)
         if STATES in batch:
-            self.override.clock = shared_data[CLOCK]
-            batch[Columns.ACTIONS_FOR_ENV] = self.override.on_actions(batch[STATES], actions)
+            applied: Any = self.overrule(batch[STATES], actions, shared_data[CLOCK])
         else:
-            batch[Columns.ACTIONS_FOR_ENV] = self._for_episodes(batch.pop(CORRECTED), episodes)
+            applied = self._for_episodes(batch.pop(CORRECTED), episodes)
+        batch[Columns.ACTIONS_FOR_ENV] = applied
         return batch
+
+    def overrule(self, states: Any, actions: Array, clock: Clock) -> Array:
+        self.override.clock = clock
+        return self.override.on_actions(states, actions)
 
     def _for_episodes(self, actions: dict[Any, list[Array]], episodes: Any) -> dict[Any, Any]:
         """For RLlib's own runner, into which its checkpoints of format 1 put this connector.

@@ -105,8 +105,11 @@ class ColumnarRunner(EnvRunner, Checkpointable):
 
     def connect(self, inputs: Array, states: Array | None, actions: Array) -> tuple[Array, Array]:
         """The policy's actions after the other connectors, and then after the override."""
-        if not self.module_to_env.connectors:
+        if not (connectors := self.module_to_env.connectors):
             return actions, actions
+        if len(connectors) == 1 and type(only := connectors[0]) is OverrideConnector:
+            # The pipeline's bookkeeping would take a third as long as the override.
+            return actions, only.overrule(states, actions, self.clock)
         batch = {Columns.OBS: inputs, STATES: states, Columns.ACTIONS: actions}
         batch = self.module_to_env(
             rl_module=self.module, batch=batch, episodes=(), shared_data={CLOCK: self.clock}

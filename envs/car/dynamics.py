@@ -1,6 +1,6 @@
 """The kinematic bicycle model. A car is (x, y, v, ψ), and `slip` is the paper's sin β."""
 
-from math import atan, sqrt
+from math import atan
 
 from ..compiled.dispatch import Row
 from ..compiled.jit import kernel
@@ -9,6 +9,12 @@ from .parameters import CarParameters
 
 X, Y, SPEED, HEADING = range(4)
 LEAD_1, LEAD_2, EGO = 0, 4, 8
+
+
+@kernel
+def sqrt(value: float) -> float:
+    """Unlike `math.sqrt`, this compiles to an instruction that can take several points at once."""
+    return value**0.5
 
 
 @kernel

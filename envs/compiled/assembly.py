@@ -10,7 +10,7 @@ from numba.core.dispatcher import Dispatcher
 from ..system import Array
 from .dispatch import Kernels, Row
 from .jit import kernel
-from .loops import store, usual_constraint
+from .loops import store, usual_bound, usual_constraint
 from .plain import Translator, floats
 
 REQUIRED = ("step", "margin", "evasive")
@@ -52,6 +52,7 @@ def assemble(
         "observe": jit(lambda p, world: world),
         "terminal": jit(lambda p, state: False),
         "constraint": usual_constraint if compiles else usual_constraint.py_func,  # type: ignore[attr-defined]
+        "constraint_bound": usual_bound,
     }
     found = defaults | found
     if "advance" not in found:

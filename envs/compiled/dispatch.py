@@ -12,6 +12,7 @@ import numpy as np
 from numba.extending import overload
 
 from ..system import Array
+from .callees import CALLEE
 from .fingerprint import fingerprint
 
 Row = Any
@@ -42,7 +43,7 @@ def by_system(name: str) -> Callable[..., Any]:
     def call(p: Any, *arguments: Any) -> Any:
         return _KERNELS_BY_RECORD[numba.from_dtype(p.dtype)][name](p, *arguments)
 
-    @overload(call, strict=False, jit_options={"forceinline": True})
+    @overload(call, strict=False, jit_options=CALLEE | {"forceinline": True})
     def choose(p: Any, *arguments: Any) -> Callable[..., Any]:
         chosen = _KERNELS_BY_RECORD[p][name]
         return lambda p, *arguments: chosen(p, *arguments)

@@ -9,9 +9,13 @@ import numba
 from numba.core.bytecode import FunctionIdentity
 
 from .cache import KernelCache
+from .callees import Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    **dict.fromkeys(("nopython", "forceinline", "no_cfunc_wrapper"), True),
+    "error_model": "numpy",
+}
 
 # Numba numbers its symbols from 1 in every process. Machine code that two processes cached could
 # then share a name, and one system's search would be linked to another's barrier.
@@ -20,9 +24,10 @@ FunctionIdentity._unique_ids = itertools.count(secrets.randbits(60))
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, with IEEE arithmetic: no fastmath, and x / 0 does not raise."""
-    compiled = numba.njit(**_OPTIONS | options)(function)
-    if not numba.config.DISABLE_JIT:
-        compiled._cache = KernelCache(compiled)
+    if numba.config.DISABLE_JIT:
+        return function
+    compiled = Kernel(function, targetoptions=_OPTIONS | options)
+    compiled._cache = KernelCache(compiled)
     return cast(Function, compiled)
 
 

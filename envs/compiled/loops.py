@@ -13,6 +13,13 @@ _evasive, _advance, _observe = map(by_system, ("evasive", "advance", "observe"))
 _features, _parts = map(by_system, ("features", "barrier_parts"))
 constraint = by_system("constraint")
 """c_h of one control. If `screened`, a negative value may be only a bound on it."""
+constraint_bound = by_system("constraint_bound")
+"""A cheap upper bound on c_h. Most points that a search tries are unsafe by this alone."""
+
+
+@kernel
+def usual_bound(p: Any, state: Row, control: Row, barrier: float) -> float:
+    return barrier_slack(_ceiling(p, _step(p, state, control)), barrier, p.barrier_lambda)
 
 
 @kernel

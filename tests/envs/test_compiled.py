@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import overridden
 
-from barrierbench.algos.overrides import foresight, make_override
+from barrierbench.algos.overrides import foresight, make_override, search
 from barrierbench.envs import CompiledSystem, make_system
 from barrierbench.envs.inputs import InputError
 
@@ -55,6 +55,20 @@ def test_systems_with_the_same_parameters_keep_their_own_kernels():
             return 7
 
     assert [system().barrier([[1, 0, 0]])[0] for system in (Cart, Other)] == [4, 7]
+
+
+def halvings(speed):
+    return 0 if abs(speed) < 1 else 1 + halvings(speed / 2)
+
+
+def test_a_helper_may_print_and_call_itself(capsys):
+    class Talking(Cart):
+        def margin(p, state):
+            print("at", state[0], np.ones(2))
+            return halvings(state[1])
+
+    assert Talking().margin([[3, 9, 0]]) == 4
+    assert capsys.readouterr().out == "at 3.0 [1. 1.]\n"
 
 
 def test_a_manoeuvre_that_keeps_losing_margin_is_an_error():
@@ -143,6 +157,7 @@ def test_checking_ahead_saves_calls_and_changes_nothing(name, rng, monkeypatch):
     usual = system.constraint
     system.constraint = lambda *arguments: calls.append(1) or usual(*arguments)
     ahead, few = make_override(name, system)(states, nominal), len(calls)
-    monkeypatch.setattr(foresight, "_MOST_ROWS", 0)
+    for module in (foresight, search):
+        monkeypatch.setattr(module, "MOST_ROWS", 0)
     np.testing.assert_allclose(make_override(name, system)(states, nominal), ahead, atol=1e-12)
     assert few < len(calls) - few - 10

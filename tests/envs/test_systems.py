@@ -43,7 +43,7 @@ def test_stopping_position_is_that_of_a_simulated_stop(position, speed, braking)
     assert stopping_position(position, speed, braking, 0.1) == pytest.approx(expected, abs=1e-9)
 
 
-@given(st.floats(-4, 4))
+@given(st.floats(-7, 7) | st.floats(-1e6, 1e6))
 def test_series_match_libm(angle):
     assert sin_cos(angle) == pytest.approx((math.sin(angle), math.cos(angle)), abs=3e-16, rel=0)
 

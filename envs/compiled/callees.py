@@ -1,0 +1,74 @@
+"""Functions that other kernels call get no machine code of their own.
+
+Numba would optimise and assemble a function again in each of its callers, and theirs. That was
+most of the time to compile, and only the copy in the outermost kernel ever runs.
+"""
+
+import copy
+import functools
+from typing import Any
+
+import numba
+from numba.core import codegen, compiler, registry
+
+
+class _Unassembled(codegen.JITCodeLibrary):
+    def __init__(self, generator: Any, name: str) -> None:
+        generator = copy.copy(generator)
+        generator.set_env = generator._add_module = lambda *_: None
+        super().__init__(generator, name)
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_specific(self) -> None:
+        pass
+
+
+class _Outermost(codegen.JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        # Until the callees are inlined and their reference counts pruned, no loop can vectorise.
+        for options in ({"opt": 1, "loop_vectorize": False}, {}):
+            passes, builder = self._codegen._module_pass_manager(**options)
+            passes.run(self._final_module, builder)
+
+
+class _OutermostCompiler(compiler.Compiler):
+    def __init__(self, typing: Any, target: Any, library: Any, *others: Any) -> None:
+        library = _Outermost(target.codegen(), "kernel")
+        library.enable_object_caching()
+        super().__init__(typing, target, library, *others)
+
+
+class _CalleeCompiler(compiler.Compiler):
+    def __init__(self, typing: Any, target: Any, library: Any, *others: Any) -> None:
+        super().__init__(typing, target, _Unassembled(target.codegen(), "callee"), *others)
+
+
+CALLEE: dict[str, Any] = {"pipeline_class": _CalleeCompiler, "no_cpython_wrapper": True}
+"""Numba's options for a function that Python never calls, such as the body of an overload."""
+
+
+class Kernel(registry.CPUDispatcher):
+    """Called from Python, it is compiled as usual. Other kernels see a twin that is a callee."""
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords, pipeline_class=_OutermostCompiler)
+
+    @functools.cached_property
+    def _twin(self) -> Any:
+        return numba.jit(**self.targetoptions | CALLEE)(self.py_func)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._twin._numba_type_
+
+    def add_overload(self, result: Any) -> None:
+        # Callees that call back into Python, as `print` does, find their globals through these.
+        for environment in result._find_referenced_environments():
+            result.library.codegen.set_env(environment.env_name, environment)
+        super().add_overload(result)
