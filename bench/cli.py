@@ -42,6 +42,7 @@ Storage = Annotated[
 
 @app.command()
 def run(
+    context: typer.Context,
     experiment: Annotated[
         str, typer.Argument(help="A YAML file, or a bundled one such as quick or paper.")
     ],
@@ -66,6 +67,12 @@ def run(
     ] = False,
 ) -> None:
     """Train an experiment's trials, or go on with them, and write the report."""
+    from ..algos.networks.precompile import compiling_networks
+
+    address = address or os.environ.get("RAY_ADDRESS", "")
+    if not dry_run and address in ("", "local"):
+        context.with_resource(compiling_networks())
+
     from ..experiments.expansion import load_experiment
 
     loaded = load_experiment(experiment, assignments or ())
@@ -80,7 +87,6 @@ def run(
         list_trials(request)
         return
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    address = address or os.environ.get("RAY_ADDRESS", "")
     try:
         if address.lower().startswith(("http://", "https://")):
             from .commands.submit import submit

@@ -1,12 +1,16 @@
 """A Ray of our own that stays on this machine."""
 
 import contextlib
-from collections.abc import Iterator
+import gc
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import psutil
 import ray
 from ray._private import ray_constants
+from ray._private.node import Node
 
 from ..environment import environment, set_variables
 
@@ -34,13 +38,42 @@ def on_loopback() -> Iterator[dict[str, str | None]]:
         ray_constants.ENABLE_RAY_CLUSTER = was_enabled
 
 
-def start_embedded(cpus: int, runtime_env: dict[str, Any], **options: Any) -> list[psutil.Process]:
-    """Returns the processes that Ray started."""
-    before = psutil.Process().children()
-    with on_loopback() as proxies:
+@contextlib.contextmanager
+def _starting_quickly(meanwhile: Callable[[], object]) -> Iterator[None]:
+    """Without the autoscaler's monitor, the log monitor and the dashboard's servers.
 
-        def restore_proxies() -> None:
+    `ray.init` has no switch for them. They take seconds to start, and several more when another
+    Ray on the machine holds their ports.
+    """
+    unused = dict.fromkeys(("start_monitor", "start_log_monitor", "start_api_server"), mock.Mock())
+    usual = Node.start_ray_processes
+
+    def start_node(node: Node) -> None:
+        usual(node)
+        meanwhile()
+        # Ray itself would look only once a second.
+        deadline = time.monotonic() + 5
+        while not node.get_gcs_client().get_all_node_info() and time.monotonic() < deadline:
+            time.sleep(0.02)
+
+    with (
+        mock.patch.multiple(Node, start_ray_processes=start_node, **unused),
+        mock.patch("ray._private.utils.get_dashboard_dependency_error", ImportError),
+    ):
+        yield
+
+
+def start_embedded(
+    cpus: int, runtime_env: dict[str, Any], meanwhile: Callable[[], object], **options: Any
+) -> list[psutil.Process]:
+    """Returns the processes that Ray started. `meanwhile` fills the wait for its node."""
+    before = psutil.Process().children()
+    with on_loopback() as proxies, _starting_quickly(meanwhile):
+        collecting = gc.get_threshold()
+
+        def become_like_the_driver() -> None:
             set_variables(proxies)
+            gc.set_threshold(*collecting)
 
         ray.init(
             address="local",
@@ -48,7 +81,9 @@ def start_embedded(cpus: int, runtime_env: dict[str, Any], **options: Any) -> li
             num_gpus=0,
             include_dashboard=False,
             object_store_memory=200 * 2**20,
-            runtime_env=runtime_env | {"worker_process_setup_hook": restore_proxies},
+            runtime_env=runtime_env | {"worker_process_setup_hook": become_like_the_driver},
+            # Workers that start before the runtime environment is known can never be used.
+            _system_config={"enable_worker_prestart": False, "prestart_worker_first_driver": False},
             **options,
         )
     return [child for child in psutil.Process().children() if child not in before]

@@ -113,6 +113,15 @@ class Nodes:
 class OneMachine(Nodes):
     """Embedded Ray's node is the driver's own, and has all that it needs once a worker starts."""
 
+    def start(self) -> None:
+        """The check takes a worker of its own, so it comes after the trials have had theirs."""
+        self.most_cores = int(ray.cluster_resources().get("CPU", 0))
+        self._last_look = time.monotonic() + _START_SECONDS / 10
+
+    def require_some(self, patience: float = 0.0) -> None:
+        """No other node will join."""
+        super().require_some()
+
     def _ask(self, node: str) -> Any:
         return ray.remote(num_cpus=0)(lambda: []).remote()
 

@@ -11,6 +11,7 @@ import tempfile
 import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+from unittest import mock
 
 import ray
 from ray import tune
@@ -179,7 +180,12 @@ def sweep(
         nodes.require_some(_PATIENCE)
         where = {"ray.io/node-id": f"!in({','.join(nodes.unfit)})"} if nodes.unfit else {}
         this_round = _Round(trials, nodes, on_update)
-        with tempfile.TemporaryDirectory() as scratch, environment(_TUNE_SETTINGS):
+        with (
+            tempfile.TemporaryDirectory() as scratch,
+            environment(_TUNE_SETTINGS),
+            # For usage statistics it would import MLflow, slowly and before our settings for it.
+            mock.patch("ray.air._internal.usage.tag_callbacks"),
+        ):
             tune.run(
                 # Through the object store: Tune writes configs to files, and these hold secrets.
                 tune.with_parameters(worker, work=(trials, shared)),

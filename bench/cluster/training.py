@@ -5,6 +5,7 @@ import re
 import time
 import warnings
 from typing import Any
+from unittest import mock
 
 import scipy.linalg  # noqa: F401 (Numba's BLAS, which must be loaded to be limited)
 import threadpoolctl
@@ -29,12 +30,19 @@ def use_one_thread() -> None:
     threadpoolctl.threadpool_limits(1)
 
 
+def _seeding_quickly() -> Any:
+    """The switch that RLlib sets with a seed would spend seconds on importing torch's compiler."""
+    switch = torch._C._set_deterministic_algorithms
+    return mock.patch.object(torch, "use_deterministic_algorithms", switch)
+
+
 class Training:
     def __init__(self, trial: Trial, checkpoints: str) -> None:
         use_one_thread()
         silence_rllib()
         self._trial, self._checkpoints = trial, Checkpoints(checkpoints, trial.key)
-        self._algorithm = trial.config().build_algo()
+        with _seeding_quickly():
+            self._algorithm = trial.config().build_algo()
         self.history: list[Row] = []
         self.cautions: list[str] = []
         """Warnings that nobody has passed on yet."""
@@ -77,7 +85,8 @@ class Training:
             nominal = override.system.to_controls(rollout.corrected_actions)
             metrics |= measure_gaps(override, rollout.states, nominal, override.settings.gap_states)
         if epoch == self._trial.epochs and override:
-            runner = algorithm.evaluation_runner()
+            with _seeding_quickly():
+                runner = algorithm.evaluation_runner()
             metrics |= with_and_without_override(runner, self._trial.seed)
             runner.stop()
         # MLflow would refuse such a name for ever, and hold up every other trial's metrics.

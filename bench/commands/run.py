@@ -1,21 +1,26 @@
 """`barrierbench run`: check, train what is missing, and report."""
 
 import datetime
+import functools
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from ...experiments.trials import Experiment, Trial
 from ..cluster.connection import cluster_address, connected
 from ..cluster.nodes import Nodes, OneMachine
 from ..cluster.preflight import leave_marker
 from ..records.checkpoints import storage_error
-from ..records.mlflow_store import Store, is_finished, logged_epochs
+from ..records.late_tracker import LateTracker
 from ..records.provenance import code_version
-from ..records.study import locked
-from ..records.tracker import Tracker
+from ..records.study import DATABASE, Study, locked
 from ..records.update import Update
 from ..terminal import Progress, duration, say
 from .request import Request
+
+if TYPE_CHECKING:
+    from ..records.mlflow_store import Store
+    from ..records.tracker import Tracker
 
 _PATIENCE, _PATIENCE_IF_INTERRUPTED = 300, 10
 """Seconds to wait at the end for a tracking server that is down."""
@@ -27,42 +32,59 @@ def run(request: Request, address: str | None, with_report: bool = True) -> bool
     with locked(folder):
         request.refuse_if_away()
         study = request.study()
-        store = Store(study)
-        if store.restore():
-            say("The experiment was deleted in MLflow, and has been restored.")
-        runs = store.runs()
-        for stale in runs.values():
-            if stale.info.status == "RUNNING":
-                store.client.set_terminated(stale.info.run_id, "KILLED")
-        to_do = [t for t in experiment.trials if not is_finished(runs.get(t.key), t)]
+        # A store that has yet to be made holds no run, and cannot be out of reach.
+        is_new = study.tracking_uri is None and not (folder / DATABASE).exists()
+        open_store = functools.cache(functools.partial(_open_store, study))
+        to_do = {trial.key: 0 for trial in experiment.trials}
+        if not is_new:
+            to_do = _unfinished(experiment.trials, open_store())
         done = len(experiment.trials) - len(to_do)
         say(f"{experiment.name}: {len(to_do)} trials to run, {done} already done, in {folder}")
-        if to_do and not _train(experiment, to_do, store, runs, address):
+        if to_do and not _train(experiment, to_do, study, open_store, address):
             return False
         if study.invocations:
             study.save()
 
         from .report import report_on
 
-        report_on(study, store, experiment.options.concurrency == 1, quiet=not with_report)
-        runs = store.runs()
-        unfinished = [t for t in to_do if not is_finished(runs.get(t.key), t)]
-        if unfinished:
+        report_on(study, open_store(), experiment.options.concurrency == 1, quiet=not with_report)
+        if unfinished := _unfinished(experiment.trials, open_store()):
             say(f"{len(unfinished)} trials FAILED. The same command tries them again.")
         return not unfinished
 
 
+def _open_store(study: Study) -> "Store":
+    """With no run left open by an earlier driver."""
+    from ..records.mlflow_store import Store
+
+    store = Store(study)
+    if store.restore():
+        say("The experiment was deleted in MLflow, and has been restored.")
+    for stale in store.runs().values():
+        if stale.info.status == "RUNNING":
+            store.client.set_terminated(stale.info.run_id, "KILLED")
+    return store
+
+
+def _unfinished(trials: list[Trial], store: "Store") -> dict[str, int]:
+    """The keys of the trials that MLflow does not have whole, and how many epochs it has."""
+    from ..records.mlflow_store import is_finished, logged_epochs
+
+    runs = store.runs()
+    left = (trial for trial in trials if not is_finished(runs.get(trial.key), trial))
+    return {trial.key: logged_epochs(runs.get(trial.key), trial) for trial in left}
+
+
 def _train(
     experiment: Experiment,
-    trials: list[Trial],
-    store: Store,
-    runs: dict[str, Any],
+    to_do: dict[str, int],
+    study: Study,
+    open_store: Callable[[], "Store"],
     address: str | None,
 ) -> bool:
     """Returns whether MLflow can be read for a report."""
-    from ..cluster.sweep import Shared, sweep
-
-    study, options, started = store.study, experiment.options, time.monotonic()
+    trials = [trial for trial in experiment.trials if trial.key in to_do]
+    options, started = experiment.options, time.monotonic()
     try:
         marker = leave_marker(study.checkpoints)
     except (OSError, ValueError) as error:
@@ -71,6 +93,8 @@ def _train(
     modules, at_once = experiment.modules, min(options.concurrency or len(trials), len(trials))
     cpus = at_once if options.concurrency else 0
     with connected(address, cpus, modules.imported if modules else ()):
+        from ..cluster.sweep import Shared, sweep
+
         named = modules.named if modules else []
         nodes = (Nodes if address else OneMachine)(named, study.checkpoints, marker)
         nodes.start()
@@ -79,13 +103,20 @@ def _train(
         invocation["concurrency"] = min(at_once, max(1, nodes.most_cores))
         study.invocations.append(invocation)
         study.save()
-        store.prepare()
 
-        tracker, patience = Tracker(store, say), _PATIENCE_IF_INTERRUPTED
-        progress = Progress(trials, {t.key: logged_epochs(runs.get(t.key), t) for t in trials})
+        def open_tracker() -> "Tracker":
+            from ..records.tracker import Tracker
+
+            open_store().prepare()
+            return Tracker(open_store(), say)
+
+        if study.tracking_uri:
+            open_store().prepare()  # A server that refuses us should say so before training.
+        news, progress = LateTracker(open_tracker), Progress(trials, to_do)
+        patience = _PATIENCE_IF_INTERRUPTED
 
         def on_update(update: Update) -> None:
-            tracker.put(update)
+            news.put(update)
             progress.update(update)
 
         try:
@@ -95,13 +126,15 @@ def _train(
                 nodes.settle()
             patience = _PATIENCE
         finally:
-            unrecorded = tracker.close(patience)
+            unrecorded, outage = [], None
+            if tracker := news.opened():
+                unrecorded, outage = tracker.close(patience), tracker.outage
+                invocation["mlflow_lag"] = round(tracker.longest_lag, 1)
             invocation["seconds"] = round(time.monotonic() - started, 1)
             invocation["concurrency"] = min(at_once, max(1, nodes.most_cores))
-            invocation["mlflow_lag"] = round(tracker.longest_lag, 1)
             study.save()
     say(f"Trained for {duration(invocation['seconds'])}.")
     if unrecorded:
-        why = f"is still down ({tracker.outage})" if tracker.outage else "refused some records"
+        why = f"is still down ({outage})" if outage else "refused some records"
         say(f"MLflow {why}. Nothing is lost: the same command fills them in from the checkpoints.")
-    return not (unrecorded and tracker.outage)
+    return not (unrecorded and outage)

@@ -4,9 +4,12 @@ import itertools
 import math
 import operator
 import sys
+from pathlib import Path
 from typing import Any
 
 import sqlalchemy
+
+from .study import replacing
 
 _LARGEST = sys.float_info.max
 """MLflow's stand-in for infinity."""
@@ -20,6 +23,16 @@ _metrics = sqlalchemy.table(
 
 def is_database(uri: str) -> bool:
     return uri.partition(":")[0].partition("+")[0] in ("sqlite", "postgresql", "mysql", "mssql")
+
+
+def create_sqlite(path: Path) -> None:
+    """In one step, since MLflow cannot open a store whose making was interrupted."""
+    from mlflow.store.db.utils import _initialize_tables
+
+    with replacing(path) as draft:
+        engine = sqlalchemy.create_engine(sqlalchemy.URL.create("sqlite", database=str(draft)))
+        _initialize_tables(engine)
+        engine.dispose()
 
 
 def try_connecting(uri: str) -> None:

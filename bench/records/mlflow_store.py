@@ -12,7 +12,7 @@ from ...envs.inputs import InputError
 from ...experiments.secrets import escaped, hide, public
 from ...experiments.trials import Trial
 from ..environment import environment
-from .mlflow_sql import Database, is_database, try_connecting
+from .mlflow_sql import Database, create_sqlite, is_database, try_connecting
 from .study import DATABASE, Study
 
 # MLflow reads some of these when it is imported. Retrying is the tracker's job.
@@ -54,6 +54,8 @@ class Store:
         self.place = public(study.tracking_uri or str(study.folder / DATABASE))
         self.database: Database | None = None
         with self._reaching(), environment(_FIRST_ANSWER):
+            if self._is_own and not own.exists():
+                create_sqlite(own)
             if is_database(self.uri):
                 try_connecting(self.uri)
             self.client = mlflow.MlflowClient(self.uri)

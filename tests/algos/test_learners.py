@@ -6,6 +6,8 @@ import pytest
 from ray.rllib.algorithms.algorithm import Algorithm
 from support import BASELINES, OVERRIDES, trial_of, untimed
 
+from barrierbench.algos.networks import mlp, regression
+from barrierbench.algos.networks.precompile import compile_networks
 from barrierbench.algos.rllib.algorithm import EPOCH_METRICS
 from barrierbench.bench.cluster.training import Training
 
@@ -22,6 +24,13 @@ def train(env, method, epochs, **values):
 @pytest.fixture(scope="module")
 def unconstrained():
     return train("double-integrator", "trpo", 60)[1]
+
+
+def test_the_kernels_that_are_compiled_ahead_are_those_that_training_uses(unconstrained):
+    kernels = mlp.predict, mlp.forward, mlp.pull_back, mlp.push_forward, regression.fit
+    used = [set(kernel.signatures) for kernel in kernels]
+    compile_networks()
+    assert [set(kernel.signatures) for kernel in kernels] == used
 
 
 def test_trpo_learns_inside_its_trust_region(unconstrained):

@@ -4,6 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from records import EPOCHS, ODD, Recording
+from support import wait_for
+
+from barrierbench.bench.records.late_tracker import LateTracker
+from barrierbench.bench.records.update import Update
+from barrierbench.envs.inputs import InputError
 
 WHOLE = list(range(1, EPOCHS + 1))
 
@@ -22,6 +27,28 @@ def test_what_is_deleted_during_training_ends_whole(what, tmp_path):
         recording.report(0, 4, EPOCHS)
     assert recording.tracker.close(60) == []
     assert (recording.epochs(0), recording.run(0).info.status) == (WHOLE, "FINISHED")
+
+
+def test_a_store_whose_making_is_interrupted_is_not_left_behind(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("mlflow.store.db.utils._upgrade_db", lambda engine: 1 / 0)
+        with pytest.raises(InputError, match="cannot use MLflow"):
+            Recording(tmp_path)
+    assert [file.name for file in tmp_path.iterdir()] == ["study.json"]
+
+
+def test_news_waits_in_order_for_the_first_epoch_and_a_store_that_fails_stops_the_run():
+    class Listening(list):
+        put = list.append
+
+    late, news = LateTracker(Listening), [Update(n, [{"epoch": 1}] * (n > 1)) for n in range(5)]
+    for update in news:
+        late.put(update)
+    assert (late.opened(), LateTracker(Listening).opened()) == (news, None)
+
+    failing = LateTracker(lambda: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        wait_for(lambda: failing.put(news[-1]), "the error", 10)
 
 
 def test_a_deleted_experiment_does_not_block_its_folder_and_infinity_comes_back(cli, tmp_path):
