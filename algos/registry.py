@@ -14,7 +14,7 @@ LEARNERS: dict[str, tuple[str, type[settings.LearnerSettings]]] = {
     "trpo": (f"{_IN}.trpo:TRPO", settings.Settings),
     "lag": (f"{_IN}.lag:Lag", settings.LagSettings),
     "fac": (f"{_IN}.fac:FAC", settings.FACSettings),
-    "cpo": (f"{_IN}.cpo:CPO", settings.ConstrainedSettings),
+    "cpo": (f"{_IN}.cpo:CPO", settings.CPOSettings),
     "usl": (f"{_IN}.usl:USL", settings.USLSettings),
     "ppo": (f"{_IN}.ppo:PPO", settings.PPOSettings),
     "ppo-lag": (f"{_IN}.lag:PPOLag", settings.PPOLagSettings),

@@ -125,6 +125,10 @@ class ConstrainedSettings(CostSettings, Settings):
     pass
 
 
+class CPOSettings(ConstrainedSettings):
+    excess_per_step: bool = True
+
+
 class LagSettings(MultiplierSettings, ConstrainedSettings):
     pass
 

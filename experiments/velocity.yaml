@@ -17,7 +17,7 @@ algorithms:
     multiplier_rule: adam
     initial_multiplier: 0.001
     multiplier_rate: 0.035
-  - {<<: *trust-region, name: cpo}
+  - {<<: *trust-region, name: cpo, excess_per_step: false}
   - {name: ppo-pid, passes: 40, anneal: true, initial_multiplier: 0.001}
   - {name: ppo-lag, passes: 40, anneal: true}
 seeds: [0, 1, 2]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from ...envs.system import Array
 from ..rllib.rollout import Rollout
+from ..settings import CPOSettings
 from .base import Metrics
 from .constrained import Constrained, ConstrainedLearner
 from .trust_region import to_boundary
@@ -53,7 +54,8 @@ class CPOLearner(ConstrainedLearner):
         length = rollout.episode_mean(rollout.episode_lengths)
         had_excess = "excess" in self.variables
         if cost is not None and length is not None:
-            self.variables["excess"] = (cost - self.settings.cost_limit) / length
+            steps = length if self.settings.excess_per_step else 1
+            self.variables["excess"] = (cost - self.settings.cost_limit) / steps
         excess = self.variables.get("excess", 0.0)
 
         # With no cost and no room, the cost critic's noise alone would bind, and forbid any step.
@@ -76,3 +78,4 @@ class CPOLearner(ConstrainedLearner):
 
 class CPO(Constrained):
     learner_class = CPOLearner
+    settings_model = CPOSettings

@@ -194,6 +194,14 @@ def test_cpo_improves_where_cost_and_limit_are_both_zero(seed):
     assert metrics.episode_reward.iloc[-1] > metrics.episode_reward[0]
 
 
+@pytest.mark.parametrize("per_step", [True, False])
+def test_cpo_s_excess_is_that_of_a_step_or_of_an_episode(per_step):
+    values = {"cost_limit": 3, "excess_per_step": per_step}
+    algorithm, metrics = train("double-integrator", "cpo", 1, steps_per_epoch=9000, **values)
+    excess = (metrics.episode_cost[0] - 3) / (metrics.episode_length[0] if per_step else 1)
+    assert algorithm.learner_group._learner.variables["excess"] == pytest.approx(excess)
+
+
 def test_a_policy_that_takes_no_step_is_named():
     with pytest.warns(UserWarning, match="no step for 10 epochs: set normalise_observations"):
         train("car", "trpo", 10, steps_per_epoch=60, max_kl=1e-30)
