@@ -67,16 +67,18 @@ def run(
     ] = False,
 ) -> None:
     """Train an experiment's trials, or go on with them, and write the report."""
-    from ..algos.networks.precompile import compiling_networks
+    from .cluster.precompile import compiling_networks, compiling_override
 
     address = address or os.environ.get("RAY_ADDRESS", "")
-    if not dry_run and address in ("", "local"):
+    if trains_here := not dry_run and address in ("", "local"):
         context.with_resource(compiling_networks())
 
     from ..experiments.expansion import load_experiment
 
     loaded = load_experiment(experiment, assignments or ())
     folder = out.expanduser() if out else Path("runs", loaded.name)
+    if trains_here:
+        context.with_resource(compiling_override(loaded.trials))
 
     from .commands.request import Request
 

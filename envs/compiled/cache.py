@@ -48,6 +48,9 @@ def cache_folder() -> Path | None:
 
 
 class KernelCache(caching.NullCache):
+    has_missed = False
+    """Whether this process has had to compile any kernel."""
+
     def __init__(self, kernel: Any) -> None:
         self._kernel = kernel
 
@@ -63,7 +66,7 @@ class KernelCache(caching.NullCache):
         return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
 
     def save_overload(self, sig: Any, result: Any) -> None:
-        path = self._path(sig, result.target_context)
+        path, KernelCache.has_missed = self._path(sig, result.target_context), True
         # Such code holds addresses that are good in this process only.
         if path is None or result.lifted or result.library.has_dynamic_globals:
             return

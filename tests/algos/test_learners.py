@@ -7,8 +7,8 @@ from ray.rllib.algorithms.algorithm import Algorithm
 from support import BASELINES, OVERRIDES, trial_of, untimed
 
 from barrierbench.algos.networks import mlp, regression
-from barrierbench.algos.networks.precompile import compile_networks
 from barrierbench.algos.rllib.algorithm import EPOCH_METRICS
+from barrierbench.bench.cluster.precompile import compile_networks
 from barrierbench.bench.cluster.training import Training
 
 pytestmark = pytest.mark.usefixtures("embedded_ray")

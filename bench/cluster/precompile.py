@@ -1,0 +1,85 @@
+"""Processes that fill the kernel cache while Ray starts. Nothing depends on how far they get."""
+
+import contextlib
+import gc
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ...experiments.trials import Trial
+
+
+def compiling_networks() -> contextlib.AbstractContextManager[None]:
+    """Every learner needs these, so they need not wait for the experiment to be read."""
+    return _in_background(None)
+
+
+def compiling_override(trials: "list[Trial]") -> contextlib.AbstractContextManager[None]:
+    """The first built-in one, if checking the experiment met kernels that were not cached."""
+    from ...algos.overrides.registry import OVERRIDES
+    from ...algos.registry import find_method
+    from ...envs.batches import names_system
+    from ...envs.compiled.cache import KernelCache
+
+    for cell in (trial.cell for trial in trials if KernelCache.has_missed):
+        override = find_method(cell.method).override
+        if override in OVERRIDES and names_system(cell.system):
+            return _in_background([sys.path, cell.system, cell.parameters, override])
+    return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _in_background(task: Any) -> Iterator[None]:
+    quiet, command = subprocess.DEVNULL, [sys.executable, "-Pm", __name__]
+    # Not as an argument, since a parameter may hold a secret.
+    with tempfile.TemporaryFile("w+") as file:
+        json.dump(task, file)
+        file.seek(0)
+        helper = subprocess.Popen(command, stdin=file, stdout=quiet, stderr=quiet)
+    try:
+        yield
+    finally:
+        helper.kill()
+        helper.wait()
+
+
+def compile_networks() -> None:
+    """In the order in which an epoch needs them."""
+    import numpy as np
+
+    from ...algos.networks import mlp, regression
+    from ...algos.networks.adam import new_moments
+
+    sizes, weights, row = np.ones(3, np.int64), np.zeros(4, np.float32), np.ones((1, 1), np.float32)
+    point = weights, sizes, row, row[None].copy()
+    mlp.predict(weights, sizes, row)
+    regression.fit(weights, sizes, 1.0, False, row, row, np.arange(1), 1, new_moments(4), 0.0)
+    mlp.forward(*point)
+    mlp.pull_back(*point, row)
+    mlp.push_forward(*point, weights)
+
+
+def compile_override(name: str, parameters: dict[str, Any], override: str) -> None:
+    """And the step of the system behind it."""
+    import numpy as np
+
+    from ...algos.overrides import make_override
+    from ...envs.batches import make_batch
+
+    env: Any = make_batch(name, 1, parameters)
+    env.reset(seed=0)
+    actions = np.zeros(env.action_space.shape)
+    env.step(make_override(override, env.system).on_actions(env.states(), actions))
+
+
+if __name__ == "__main__":
+    gc.disable()
+    if given := json.load(sys.stdin):
+        sys.path[:] = given[0]
+        compile_override(*given[1:])
+    else:
+        compile_networks()
