@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -53,10 +54,14 @@ def compile_networks() -> None:
 
     from ...algos.networks import mlp, regression
     from ...algos.networks.adam import new_moments
+    from ...algos.rllib.rollout import discounted_sums, episode_totals
 
     sizes, weights, row = np.ones(3, np.int64), np.zeros(4, np.float32), np.ones((1, 1), np.float32)
     point = weights, sizes, row, row[None].copy()
     mlp.predict(weights, sizes, row)
+    episode_totals(np.ones((1, 1)), np.ones((1, 1), bool), np.ones(1))
+    discounted_sums(np.ones(1), -np.ones(1, np.int64), 1.0)
+    mlp.layer(weights, sizes, 0)
     regression.fit(weights, sizes, 1.0, False, row, row, np.arange(1), 1, new_moments(4), 0.0)
     mlp.forward(*point)
     mlp.pull_back(*point, row)
@@ -83,3 +88,4 @@ if __name__ == "__main__":
         compile_override(*given[1:])
     else:
         compile_networks()
+    os._exit(0)  # Tidying up would take a core from the workers.

@@ -7,6 +7,7 @@ from ray.rllib.algorithms.algorithm import Algorithm
 from support import BASELINES, OVERRIDES, trial_of, untimed
 
 from barrierbench.algos.networks import mlp, regression
+from barrierbench.algos.rllib import rollout
 from barrierbench.algos.rllib.algorithm import EPOCH_METRICS
 from barrierbench.bench.cluster.precompile import compile_networks
 from barrierbench.bench.cluster.training import Training
@@ -28,6 +29,7 @@ def unconstrained():
 
 def test_the_kernels_that_are_compiled_ahead_are_those_that_training_uses(unconstrained):
     kernels = mlp.predict, mlp.forward, mlp.pull_back, mlp.push_forward, regression.fit
+    kernels += mlp.layer, rollout.episode_totals, rollout.discounted_sums
     used = [set(kernel.signatures) for kernel in kernels]
     compile_networks()
     assert [set(kernel.signatures) for kernel in kernels] == used
