@@ -43,6 +43,9 @@ def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
     if old.labels != new.labels:
         keys = (was.keys() & wanted.keys()) - {*old.algorithm_keys, *new.algorithm_keys}
         keys -= {"method"} if old.algorithm != new.algorithm else set()
+        # Learners differ in some defaults, such as the critics' rate.
+        shared = keys & old.settings.keys()
+        keys -= {k for k in shared if (was[k], wanted[k]) == (_default(old, k), _default(new, k))}
         if old.env != new.env:
             keys -= {"system", *old.parameters, *old.env_keys, *new.env_keys}
     for key in sorted(keys, key=lambda key: (key not in ("system", "method", "solver"), key)):

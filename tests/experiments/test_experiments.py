@@ -154,6 +154,8 @@ def test_bad_input_exits_with_2_and_writes_nothing(cli, tmp_path):
     [
         (["seeds=[2]", "concurrency=1"], None),
         (["algorithms=lag", "multiplier_rate=1"], None),
+        (["algorithms=ppo"], None),
+        (["algorithms=ppo", "critic_learning_rate=0.5"], "critic_learning_rate = 0.001"),
         (["algorithms={name: trpo, label: bold, max_kl: 0.1}"], None),
         (["envs={name: car, label: near, headway: 1}"], None),
         (["epochs=5"], "epochs = 200.*epochs = 5.*only be raised"),
