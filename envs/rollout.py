@@ -39,7 +39,7 @@ class _Rollout:
 
 
 def _holds_for_all(flags: Array) -> bool:
-    """`flags.all()`, in a third of the time."""
+    """`flags.all()`, without its overhead."""
     return bool(np.count_nonzero(flags) == flags.size)
 
 

@@ -26,7 +26,7 @@ from ...envs.system import (
 from .search import Problem, slack
 
 # Linked by name, since a kernel that held its address could not be cached. A call back into
-# Python takes ten times as long as the C function, which newer Pythons no longer export.
+# Python is slower than the C function, which newer Pythons no longer export.
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64)(perf_counter_ns)
 _CLOCK = getattr(ctypes.pythonapi, "_PyTime_GetPerfCounter", _CALLBACK)
 llvmlite.binding.add_symbol("barrierbench_ns", ctypes.cast(_CLOCK, ctypes.c_void_p).value)

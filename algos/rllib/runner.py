@@ -108,7 +108,7 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         if not (connectors := self.module_to_env.connectors):
             return actions, actions
         if len(connectors) == 1 and type(only := connectors[0]) is OverrideConnector:
-            # The pipeline's bookkeeping would take a third as long as the override.
+            # The pipeline's bookkeeping would be paid at every step, for nothing.
             return actions, only.overrule(states, actions, self.clock)
         batch = {Columns.OBS: inputs, STATES: states, Columns.ACTIONS: actions}
         batch = self.module_to_env(

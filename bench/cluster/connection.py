@@ -1,7 +1,6 @@
 """Connecting to a Ray cluster, or to an embedded Ray."""
 
 import contextlib
-import importlib
 import json
 import logging
 import os
@@ -54,17 +53,12 @@ def connected(
             if address:
                 _join(address, runtime_env=code, **quiet)
             else:
-                processes = start_embedded(cpus, code, _load_tune, **quiet)
-                afterwards.enter_context(watching(processes))
+                afterwards.enter_context(watching(start_embedded(cpus, code, **quiet)))
             # Ray's own handler would print a stack trace, as if it had crashed.
             signal.signal(signal.SIGTERM, on_sigterm)
             yield
         finally:
             ray.shutdown()
-
-
-def _load_tune() -> None:
-    importlib.import_module("ray.tune")
 
 
 def _join(address: str, runtime_env: dict[str, Any], **options: Any) -> None:

@@ -2,8 +2,9 @@
 
 import contextlib
 import gc
+import importlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
@@ -39,7 +40,7 @@ def on_loopback() -> Iterator[dict[str, str | None]]:
 
 
 @contextlib.contextmanager
-def _starting_quickly(meanwhile: Callable[[], object]) -> Iterator[None]:
+def _starting_quickly() -> Iterator[None]:
     """Without the autoscaler's monitor, the log monitor and the dashboard's servers.
 
     `ray.init` has no switch for them. They take seconds to start, and several more when another
@@ -50,7 +51,7 @@ def _starting_quickly(meanwhile: Callable[[], object]) -> Iterator[None]:
 
     def start_node(node: Node) -> None:
         usual(node)
-        meanwhile()
+        importlib.import_module("ray.tune")  # While the node starts.
         # Ray itself would look only once a second.
         deadline = time.monotonic() + 5
         while not node.get_gcs_client().get_all_node_info() and time.monotonic() < deadline:
@@ -63,12 +64,10 @@ def _starting_quickly(meanwhile: Callable[[], object]) -> Iterator[None]:
         yield
 
 
-def start_embedded(
-    cpus: int, runtime_env: dict[str, Any], meanwhile: Callable[[], object], **options: Any
-) -> list[psutil.Process]:
-    """Returns the processes that Ray started. `meanwhile` fills the wait for its node."""
+def start_embedded(cpus: int, runtime_env: dict[str, Any], **options: Any) -> list[psutil.Process]:
+    """Returns the processes that Ray started."""
     before = psutil.Process().children()
-    with on_loopback() as proxies, _starting_quickly(meanwhile):
+    with on_loopback() as proxies, _starting_quickly():
         collecting = gc.get_threshold()
 
         def become_like_the_driver() -> None:

@@ -13,7 +13,9 @@ from .callees import Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {
-    **dict.fromkeys(("nopython", "forceinline", "no_cfunc_wrapper"), True),
+    "nopython": True,
+    "forceinline": True,
+    "no_cfunc_wrapper": True,
     "error_model": "numpy",
 }
 
