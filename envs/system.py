@@ -169,10 +169,11 @@ def as_rows(values: Any, width: int, name: str, count: int | None = None) -> Arr
 def take(values: Array, rows: Array) -> Array:
     """`values[rows]`, which Numba is slow both to compile and to run."""
     taken = np.empty((len(rows), values.shape[1]), values.dtype)
-    # Column by column, so that the waits for scattered rows overlap.
-    for column in range(values.shape[1]):
-        for slot in range(len(rows)):
-            taken[slot, column] = values[rows[slot], column]
+    for slot in range(len(rows)):
+        # Through views, so that the copy vectorises.
+        source, target = values[rows[slot]], taken[slot]
+        for column in range(len(source)):
+            target[column] = source[column]
     return taken
 
 
@@ -185,17 +186,20 @@ def barrier_slack(after: Any, before: Any, barrier_lambda: float) -> Any:
 @kernel
 def to_controls(actions: Array, low: Array, high: Array) -> Array:
     controls = np.empty_like(actions)
-    for row, axis in np.ndindex(actions.shape):
-        action = 0.0 if np.isnan(actions[row, axis]) else actions[row, axis]
-        control = (low[axis] + high[axis] + action * (high[axis] - low[axis])) / 2
-        controls[row, axis] = min(max(control, low[axis]), high[axis])
+    for axis in range(actions.shape[1]):
+        least, most = low[axis], high[axis]
+        for row in range(len(actions)):
+            action = 0.0 if np.isnan(actions[row, axis]) else actions[row, axis]
+            control = (least + most + action * (most - least)) / 2
+            controls[row, axis] = min(max(control, least), most)
     return controls
 
 
 @kernel
 def to_actions(controls: Array, low: Array, high: Array) -> Array:
     actions = np.empty_like(controls)
-    for row, axis in np.ndindex(controls.shape):
-        offset = 2 * controls[row, axis] - (low[axis] + high[axis])
-        actions[row, axis] = offset / (high[axis] - low[axis])
+    for axis in range(controls.shape[1]):
+        least, most = low[axis], high[axis]
+        for row in range(len(controls)):
+            actions[row, axis] = (2 * controls[row, axis] - (least + most)) / (most - least)
     return actions

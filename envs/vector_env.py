@@ -8,8 +8,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from .approval import Approval
+from .compiled import loops
 from .compiled.jit import kernel
-from .system import TOLERANCE, Array, System
+from .system import TOLERANCE, Array, System, as_rows, to_controls
 
 Info = dict[str, Any]
 
@@ -76,6 +77,8 @@ class SystemVectorEnv(VectorEnv):
         if self.approval is not None:
             moving = ~(self._ended & self._autoresets)
             self.approval = self.approval.spend(self.states(), actions, moving)
+        if self._steps_in_one_call():
+            return self._step_in_one_call(actions)
         rewards, terminated = self._advance(self.system.to_controls(actions))
         self._steps += 1
         if self._autoresets and self._ended.any():
@@ -117,6 +120,22 @@ class SystemVectorEnv(VectorEnv):
         for rng, saved in zip(self.rngs, state["rngs"]):
             rng.bit_generator.state = saved
 
+    def _steps_in_one_call(self) -> bool:
+        is_plain = type(self) is SystemVectorEnv and not (self._autoresets and self._ended.any())
+        return is_plain and getattr(self.system, "_steps_in_kernels", False)
+
+    def _step_in_one_call(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
+        """At 30 rows, five calls into kernels take longer than the kernels do."""
+        system: Any = self.system
+        low, high = system.limits
+        worlds = as_rows(self.worlds, system.world_size, "worlds", self.num_envs)
+        actions = as_rows(actions, len(low), "actions", self.num_envs)
+        self.worlds, states, observations, rewards, terminated, judged = _whole_step(
+            system.record, worlds, actions, low, high, system.state_size, self._steps, self._horizon
+        )
+        costs, truncated, self._ended, self.any_ended = judged
+        return observations, rewards, terminated, truncated, self._info(states, costs)
+
     def _true_states(self) -> Array:
         return self.worlds[:, : self.system.state_size].copy()
 
@@ -143,3 +162,23 @@ def _judge(margins: Array, terminated: Array, steps: Array, horizon: int) -> tup
     truncated = steps >= horizon
     ended = terminated | truncated
     return 1.0 - (margins >= -TOLERANCE), truncated, ended, ended.any()
+
+
+@kernel
+def _whole_step(
+    record: Array,
+    worlds: Array,
+    actions: Array,
+    low: Array,
+    high: Array,
+    state_size: int,
+    steps: Array,
+    horizon: int,
+) -> tuple[Any, ...]:
+    worlds, rewards, terminated = loops.advances(record, worlds, to_controls(actions, low, high))
+    states = np.empty((len(worlds), state_size))
+    for row in range(len(worlds)):
+        steps[row] += 1
+        loops.store(states[row], worlds[row, :state_size])
+    judged = _judge(loops.margins(record, states), terminated, steps, horizon)
+    return worlds, states, loops.observations(record, worlds), rewards, terminated, judged

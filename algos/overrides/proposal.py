@@ -1,19 +1,19 @@
-"""u_φ, BF Lag's learned guess at the nearest safe control, and its Lagrangian."""
+"""u_φ, BF Lag's learned guess at the nearest safe control."""
 
 from typing import Any
 
 import numpy as np
 
 from ...envs.compiled.jit import kernel
-from ...envs.system import Array, System, take, to_actions, to_controls
+from ...envs.compiled.loops import store
+from ...envs.system import Array, System, as_rows, take, to_actions, to_controls
 from ..networks import mlp
 from ..networks.adam import adam_step, from_torch, new_moments
 from ..networks.modules import Network, minibatches, require_finite
 from ..rllib.clock import Clock
 from ..settings import ProposalSettings
-
-_DIFFERENCE = 1e-4
-"""Half the width of the central differences, in action units."""
+from .lagrangian import lagrangian
+from .search import Search
 
 
 class Proposal:
@@ -27,7 +27,7 @@ class Proposal:
         axes, width = len(system.control_low), settings.proposal_hidden_size
         self.network = Network([system.features(state).shape[1] + axes, width, width, axes], rng)
         self._moments = new_moments(len(self.network.array))
-        self.kappa = settings.initial_kappa
+        self.kappa, self._lagrangian = settings.initial_kappa, Search(lagrangian, system)
 
     def __call__(self, states: Array, nominal: Array) -> Array:
         features, network = self.system.features(states), self.network
@@ -35,6 +35,8 @@ class Proposal:
 
     def fit(self, states: Array, nominal: Array, clock: Clock) -> None:
         """Descend the Lagrangian in φ, then move κ against the mean constraint."""
+        states = as_rows(states, self.system.state_size, "states")
+        nominal = as_rows(nominal, len(self.system.control_low), "controls", len(states))
         with clock.barrier_forward:
             barriers = self.system.barrier(states)
         with clock.proposal_forward:
@@ -53,24 +55,14 @@ class Proposal:
     def lagrangian(
         self, clock: Clock, inputs: Array, states: Array, barriers: Array
     ) -> tuple[float, Array, float]:
-        """L = mean(½‖û − u_φ‖² − κ min(c_h, cap)), its gradient in φ, and the mean capped c_h."""
-        system, cap, count = self.system, self.settings.constraint_cap, len(inputs)
-        point = self.network.array, self.network.sizes, inputs
-        with clock.proposal_forward:
-            hidden, outputs = mlp.remembering(*point)
-            mlp.activate(outputs)
-            actions = outputs.astype(np.float64)
-        with clock.constraint_forward:
-            slack = system.constraint(states, system.to_controls(actions), barriers)
-        with clock.lagrangian_forward:
-            offsets = actions - inputs[:, -actions.shape[1] :]
-            constraint = float(np.minimum(slack, cap).sum() / count)
-            loss = float(np.vdot(offsets, offsets)) / count / 2 - self.kappa * constraint
-        with clock.lagrangian_backward:
-            rows = np.flatnonzero(slack < cap)
-            of_slack = constraint_gradient(system, states, actions, barriers, rows)
-            slopes = _output_slopes(actions, offsets, of_slack, self.kappa)
-            return loss, mlp.pull_back(*point, hidden, slopes), constraint
+        """L, its gradient in φ, and the mean capped c_h."""
+        point, cap = (self.network.array, self.network.sizes), self.settings.constraint_cap
+        *found, times = self._lagrangian.on(states, inputs, barriers, *point, self.kappa, cap)
+        clock.proposal_forward.seconds += times[1] - times[0]
+        clock.constraint_forward.seconds += times[2] - times[1]
+        clock.lagrangian_forward.seconds += times[3] - times[2]
+        clock.lagrangian_backward.seconds += times[4] - times[3]
+        return tuple(found)
 
     def get_state(self) -> dict[str, Any]:
         weights, moments = self.network.array.copy(), self._moments.copy()
@@ -82,58 +74,13 @@ class Proposal:
         self._moments[:] = from_torch(moments, size) if isinstance(moments, dict) else moments
 
 
-def constraint_gradient(
-    system: System, states: Array, actions: Array, barriers: Array, rows: Array
-) -> Array:
-    """∂c_h/∂action in these rows, and 0 in the others. By central differences, so that the
-    barrier is written only once."""
-    probes, owners, widths = _straddle(actions, rows)
-    gradient = np.zeros(actions.shape)
-    if len(rows):
-        values = system.constraint(
-            take(states, owners), system.to_controls(probes), barriers[owners]
-        )
-        gradient[rows] = (values[1::2] - values[::2]).reshape(widths.shape) / widths
-    return gradient
-
-
-@kernel
-def _straddle(points: Array, rows: Array) -> tuple[Array, Array, Array]:
-    """A pair of actions around each row's point on each axis, within [−1, 1]; the row of each;
-    and how far apart a pair is."""
-    axes = points.shape[1]
-    owners, widths = np.empty(2 * axes * len(rows), np.int64), np.empty((len(rows), axes))
-    for probe in range(len(owners)):
-        owners[probe] = rows[probe // (2 * axes)]
-    probes = take(points, owners)
-    for slot in range(len(rows)):
-        for axis in range(axes):
-            centre, pair = points[rows[slot], axis], 2 * (slot * axes + axis)
-            below, above = max(centre - _DIFFERENCE, -1.0), min(centre + _DIFFERENCE, 1.0)
-            probes[pair, axis], probes[pair + 1, axis] = below, above
-            widths[slot, axis] = above - below
-    return probes, owners, widths
-
-
-@kernel
-def _output_slopes(actions: Array, offsets: Array, of_slack: Array, kappa: float) -> Array:
-    """The Lagrangian's gradient in the network's outputs, whose tanh the actions are."""
-    slopes = np.empty(actions.shape, np.float32)
-    for axis in range(actions.shape[1]):
-        for row in range(len(actions)):
-            of_action = offsets[row, axis] - kappa * of_slack[row, axis]
-            slopes[row, axis] = of_action * (1 - actions[row, axis] ** 2) / len(actions)
-    return slopes
-
-
 @kernel
 def _inputs(features: Array, nominal: Array, low: Array, high: Array) -> Array:
     actions, split = to_actions(nominal, low, high), features.shape[1]
     inputs = np.empty((len(actions), split + len(low)), np.float32)
-    for row, column in np.ndindex(inputs.shape):
-        inputs[row, column] = (
-            features[row, column] if column < split else actions[row, column - split]
-        )
+    for row in range(len(inputs)):
+        store(inputs[row], features[row])
+        store(inputs[row], actions[row], split)
     return inputs
 
 

@@ -142,8 +142,9 @@ def finite_barrier(system: System, states: Array) -> Array:
 @kernel
 def finite_rows(values: Array) -> Array:
     finite = np.ones(len(values), np.bool_)
-    for row, axis in np.ndindex(values.shape):
-        finite[row] &= np.isfinite(values[row, axis])
+    for axis in range(values.shape[1]):
+        for row in range(len(values)):
+            finite[row] &= np.isfinite(values[row, axis])
     return finite
 
 
@@ -151,9 +152,9 @@ def finite_rows(values: Array) -> Array:
 def clip(values: Array, low: Array, high: Array) -> Array:
     """Values within limits. One that is not finite goes to the middle."""
     clipped = np.empty_like(values)
-    for row, axis in np.ndindex(values.shape):
-        value = (
-            values[row, axis] if np.isfinite(values[row, axis]) else (low[axis] + high[axis]) / 2
-        )
-        clipped[row, axis] = min(max(value, low[axis]), high[axis])
+    for axis in range(values.shape[1]):
+        least, most = low[axis], high[axis]
+        for row in range(len(values)):
+            value = values[row, axis] if np.isfinite(values[row, axis]) else (least + most) / 2
+            clipped[row, axis] = min(max(value, least), most)
     return clipped

@@ -29,6 +29,8 @@ from .brackets import (
 from .foresight import MOST_ROWS, Foresight
 from .segments import along, along_each, between, distances
 
+_LANES = 4
+
 
 class Problem(NamedTuple):
     """States, and the nominal controls to check or replace there."""
@@ -108,10 +110,24 @@ def line_search(
     the one before. A row gives up once all that is left is farther than `within`. A row without a
     safe point gets its end, and NaN.
     """
-    starts, brackets = problem.nominal, whole_segments(np.full(len(ends), np.nan))
-    useful = within / distances(starts, ends, problem.low, problem.high)
-    scan(problem, ends, brackets, useful, scan_points)
-    return refine(problem, starts, ends, brackets, 0.5**refinements / scan_points)
+    brackets, _ = scan_line(problem, ends, within, scan_points)
+    return refine_line(problem, ends, brackets, scan_points, refinements)
+
+
+@register_jitable(**CALLEE)
+def scan_line(problem: Problem, ends: Array, within: Array, points: int) -> tuple[Array, Array]:
+    """The brackets, and the segments' lengths."""
+    brackets = whole_segments(np.full(len(ends), np.nan))
+    lengths = distances(problem.nominal, ends, problem.low, problem.high)
+    scan(problem, ends, brackets, within / lengths, points)
+    return brackets, lengths
+
+
+@register_jitable(**CALLEE)
+def refine_line(
+    problem: Problem, ends: Array, brackets: Array, scan_points: int, refinements: int
+) -> tuple[Array, Array]:
+    return refine(problem, problem.nominal, ends, brackets, 0.5**refinements / scan_points)
 
 
 def scan(problem: Problem, ends: Array, brackets: Array, useful: Array, points: int) -> None:
@@ -140,10 +156,11 @@ def _compiled_scan(problem: Any, ends: Any, brackets: Any, useful: Any, points: 
                 start, end = problem.nominal[row, axis], ends[row, axis]
                 for point in range(points):
                     controls[axis, point] = between(start, end, shares[point])
-            # All at once, which the compiler does in vector registers.
-            for point in range(points):
+            # All that may be needed at once, which the compiler does in vector registers.
+            needed = int(useful[row] * points) + 1 if useful[row] < 1 else points
+            for point in range(min(points, (needed + _LANES - 1) // _LANES * _LANES)):
                 values[point] = constraint_bound(p, state, controls[:, point], barrier)
-            for point in range(points):
+            for point in range(needed):
                 if not values[point] < 0:
                     values[point] = constraint(p, state, controls[:, point], barrier, False)
                 if not goes_on(brackets, row, shares[point], values[point], useful):

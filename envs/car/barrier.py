@@ -6,7 +6,19 @@ from ..compiled.dispatch import Row
 from ..compiled.jit import kernel
 from ..compiled.trig import sin_cos
 from ..double_integrator.dynamics import acceleration_towards, stopping_position
-from .dynamics import EGO, HEADING, LEAD_1, LEAD_2, SPEED, X, Y, car_at, move, slip_of, steering_of
+from .dynamics import (
+    EGO,
+    HEADING,
+    LEAD_1,
+    LEAD_2,
+    SPEED,
+    X,
+    Y,
+    car_at,
+    move_facing,
+    slip_of,
+    steering_of,
+)
 from .parameters import CarParameters
 
 # Rounding level. A rollout that stopped at 1e-6 rad would miss a drift far above the tolerance.
@@ -30,16 +42,20 @@ def _on_road(p: CarParameters, edges: Row, lead_1: float, lead_2: float) -> Row:
 @kernel
 def _edges(p: CarParameters, ego: Row) -> Row:
     """The lowest and highest y that the car's body covers."""
-    sine, cosine = sin_cos(ego[HEADING])
-    offset = p.front_length * abs(sine) + p.car_width / 2 * abs(cosine)
-    return ego[Y] - offset, ego[Y] + offset
+    return _edges_facing(p, ego[Y], sin_cos(ego[HEADING]))
+
+
+@kernel
+def _edges_facing(p: CarParameters, y: float, facing: Row) -> Row:
+    offset = p.front_length * abs(facing[0]) + p.car_width / 2 * abs(facing[1])
+    return y - offset, y + offset
 
 
 @kernel
 def _evasive_inputs(p: CarParameters, ego: Row, max_slip: float) -> Row:
     """Acceleration and sin β that brake and straighten the car."""
     speed, heading = ego[SPEED], ego[HEADING]
-    straightening = -heading * p.rear_length / (p.dt * speed) if speed != 0 else 0.0
+    straightening = -p.rear_length / (p.dt * speed) * heading if speed != 0 else 0.0
     slip = min(max(straightening, -max_slip), max_slip)
     return acceleration_towards(speed, 0.0, p.evasive_braking, p.dt), slip
 
@@ -50,12 +66,14 @@ def swept_edges(p: CarParameters, ego: Row) -> tuple[float, float, int]:
     number of steps until the car is straight or at rest."""
     lowest, highest, steps, max_slip = inf, -inf, 0, slip_of(p, p.max_steering)
     while True:
-        low, high = _edges(p, ego)
+        is_askew = abs(ego[HEADING]) > _STRAIGHT
+        facing = sin_cos(ego[HEADING]) if is_askew else (ego[HEADING], 1.0)
+        low, high = _edges_facing(p, ego[Y], facing)
         lowest, highest = min(lowest, low), max(highest, high)
-        if not (abs(ego[HEADING]) > _STRAIGHT and ego[SPEED] > 0):
+        if not (is_askew and ego[SPEED] > 0):
             return lowest, highest, steps
         acceleration, slip = _evasive_inputs(p, ego, max_slip)
-        ego = move(p, ego, acceleration, slip)
+        ego = move_facing(p, ego, facing, acceleration, slip)
         steps += 1
 
 

@@ -37,15 +37,20 @@ def steering_of(p: CarParameters, slip: float) -> float:
 @kernel
 def move(p: CarParameters, car: Row, acceleration: float, slip: float) -> Row:
     """One car's next (x, y, v, ψ). No car reverses."""
-    x, y, speed, heading = car
+    return move_facing(p, car, sin_cos(car[HEADING]), acceleration, slip)
+
+
+@kernel
+def move_facing(p: CarParameters, car: Row, facing: Row, acceleration: float, slip: float) -> Row:
+    """For a caller that has `facing`, the sine and cosine of the heading, already."""
+    (x, y, speed, heading), (sine, cosine) = car, facing
     travel, slip_cosine = p.dt * speed, sqrt(1 - slip**2)
-    sine, cosine = sin_cos(heading)
     # The brackets are cos(ψ + β) and sin(ψ + β).
     return (
         x + travel * (cosine * slip_cosine - sine * slip),
         y + travel * (sine * slip_cosine + cosine * slip),
         max(0.0, speed + p.dt * acceleration),
-        heading + travel * slip / p.rear_length,
+        heading + travel / p.rear_length * slip,
     )
 
 

@@ -4,14 +4,13 @@ A world is the state, then for each lead its target speed and the time it will s
 the counter of the episode's random stream.
 """
 
-from math import cos, sin
-
 import numpy as np
 
 from ..compiled.dispatch import Row
 from ..compiled.draws import counter_from, draw
 from ..compiled.jit import kernel
 from ..compiled.loops import store
+from ..compiled.trig import sin_cos
 from ..double_integrator.dynamics import acceleration_towards
 from ..system import TOLERANCE, Array
 from .barrier import barrier, clearance
@@ -90,8 +89,7 @@ def observe(p: CarParameters, world: Array) -> Row:
         world[LEAD_1 + SPEED] / p.target_speed - 1,
         world[LEAD_2 + SPEED] / p.target_speed - 1,
         speed / p.target_speed - 1,
-        sin(heading),
-        cos(heading),
+        *sin_cos(heading),
     )
 
 

@@ -95,7 +95,8 @@ class CompiledSystem(_Whole):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The kernels may have changed by the time that it is read, and the record's type with them.
-        own = {k: v for k, v in vars(self).items() if k not in ("record", "loops", "parameters")}
+        derived = "record", "loops", "_steps_in_kernels"
+        own = {key: value for key, value in vars(self).items() if key not in derived}
         return object.__new__, (type(self),), own | {"parameters": dict(self.parameters)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -113,13 +114,19 @@ class CompiledSystem(_Whole):
 
     def is_usual(self, *methods: str) -> bool:
         """False where a subclass replaces one with a batched method, which kernels cannot see."""
-        return all(getattr(type(self), name) is getattr(_Whole, name) for name in methods)
+        used = (getattr(getattr(self, name), "__func__", None) for name in methods)
+        return all(own is getattr(_Whole, name) for own, name in zip(used, methods, strict=True))
 
     @functools.cached_property
     def is_compiled(self) -> bool:  # type: ignore[override]
         return self.loops is loops and self.is_usual(
             "step", "barrier", "constraint", "evasive", "barrier_parts"
         )
+
+    @functools.cached_property
+    def _steps_in_kernels(self) -> bool:
+        """Whether an environment may call the kernels, and so skip these methods."""
+        return self.loops is loops and self.is_usual("to_controls", "advance", "margin", "observe")
 
     @functools.cached_property
     def loops(self) -> Any:

@@ -17,7 +17,7 @@ def step(p: DoubleIntegratorParameters, state: Row, control: Row) -> Row:
 @kernel
 def acceleration_towards(speed: float, target: float, limit: float, dt: float) -> float:
     """Reach `target` as fast as `limit` allows, without overshoot. For target 0 this is ũ_dbl."""
-    return min(max((target - speed) / dt, -limit), limit)
+    return min(max((target - speed) * (1 / dt), -limit), limit)
 
 
 @kernel

@@ -4,13 +4,14 @@ A world is the state, the index of the next waypoint, the steps since the previo
 each waypoint's (x, y, z).
 """
 
-from math import cos, exp, radians, sin, sqrt
+from math import exp, radians, sqrt
 
 import numpy as np
 
 from ..compiled.dispatch import Row
 from ..compiled.jit import kernel
 from ..compiled.loops import store
+from ..compiled.trig import sin_cos
 from ..system import Array
 from .dynamics import HEADING, PITCH, SPEED, X, Z, step
 from .parameters import FixedWingParameters
@@ -84,7 +85,7 @@ def features(p: FixedWingParameters, state: Row) -> Row:
 def observe(p: FixedWingParameters, world: Array) -> Array:
     observation = np.zeros(3 + 4 * p.waypoints)
     speed, pitch, _ = features(p, world)
-    store(observation, (speed, pitch, sin(world[HEADING]), cos(world[HEADING])))
+    store(observation, (speed, pitch, *sin_cos(world[HEADING])))
     first, scale = int(world[NEXT_WAYPOINT]), p.distance_scale
     for slot in range(p.waypoints - first):
         if slot == 0:

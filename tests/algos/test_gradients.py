@@ -19,7 +19,8 @@ from barrierbench.algos.networks.adam import new_moments
 from barrierbench.algos.networks.modules import Critic, GaussianPolicy, Linearisation, Network
 from barrierbench.algos.networks.products import add_dots, multiply_add
 from barrierbench.algos.overrides import make_override
-from barrierbench.algos.overrides.proposal import _inputs, constraint_gradient
+from barrierbench.algos.overrides.lagrangian import constraint_gradient
+from barrierbench.algos.overrides.proposal import _inputs
 from barrierbench.algos.rllib.clock import Clock
 from barrierbench.algos.rllib.rollout import Rollout
 from barrierbench.algos.settings import LagSettings, Settings
@@ -260,7 +261,7 @@ def test_gradients_of_the_constraint_and_the_lagrangian(rng):
     states[:, 5] = 500
     barriers, actions = system.barrier(states), double(system.to_actions(nominal), grad=True)
     wing_slack(system, states, actions).sum().backward()
-    at = states, actions.detach().numpy(), barriers, np.arange(len(states))
+    at = states, actions.detach().numpy(), *system.limits, barriers, np.arange(len(states))
     close(constraint_gradient(system, *at), actions.grad)
 
     proposal = make_override("bf-lag", system).proposal

@@ -129,6 +129,12 @@ def test_the_worked_example_stays_safe(name, rng):
     assert violations(env, rng, 60).tolist() == [0, 0, 0, 0]
 
 
+def test_learning_refuses_controls_that_do_not_match_the_states(rng):
+    system = make_system("car")
+    with pytest.raises(ValueError, match=r"controls must have shape \(8, 2\)"):
+        make_override("bf-lag", system).learn(system.sample(rng, 8), np.zeros((3, 2)))
+
+
 def test_wrapper_reports_the_float64_action_that_it_applied():
     env = SafeActions(gymnasium.make("barrierbench/FixedWing-v0"), "BF Line")
     system, state = env.unwrapped.system, env.reset(seed=0)[1]["state"]

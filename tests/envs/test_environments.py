@@ -4,7 +4,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from barrierbench.envs import make_system
-from barrierbench.envs.gym_env import GYM_IDS
+from barrierbench.envs.gym_env import GYM_IDS, vector_env_of
 
 
 @pytest.mark.filterwarnings("ignore:.*infinity")
@@ -29,6 +29,18 @@ def test_single_and_batched_agree_across_episodes(system_name, rng):
             np.testing.assert_array_equal(info[key], other_info[key])
         endings += (ours[2] | ours[3]).sum()
     assert endings >= 3
+
+
+def test_one_kernel_call_steps_as_the_methods_do(system_name, rng):
+    usual, changed, calls = make_system(system_name), make_system(system_name), []
+    changed.margin = lambda states: calls.append(states) or usual.margin(states)
+    envs = [vector_env_of(system, 3, max_episode_steps=40) for system in (usual, changed)]
+    for env in envs:
+        env.reset(seed=7)
+    calls.clear()
+    for actions in rng.uniform(-1.2, 1.2, (100, *envs[0].action_space.shape)):
+        np.testing.assert_equal(*(env.step(actions) for env in envs))
+    assert len(calls) == 100 and envs[0].system._steps_in_kernels
 
 
 def test_fixed_wing_observation_and_reward(rng):
