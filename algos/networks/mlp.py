@@ -29,7 +29,7 @@ def tanh(x: np.float32) -> np.float32:
     return p * q / (_f32(0.25) * p * p + q * q)
 
 
-@kernel
+@subroutine
 def layer(weights: Array, sizes: Array, index: int) -> tuple[Array, Array]:
     """Views of one layer's (inputs, outputs) matrix and its (1, outputs) bias."""
     start = 0
@@ -40,7 +40,7 @@ def layer(weights: Array, sizes: Array, index: int) -> tuple[Array, Array]:
     return both[:inputs], both[inputs:]
 
 
-@kernel
+@subroutine
 def transposed(matrix: Array) -> Array:
     flipped = np.empty((matrix.shape[1], len(matrix)), _f32)
     for row in range(len(matrix)):
@@ -49,7 +49,7 @@ def transposed(matrix: Array) -> Array:
     return flipped
 
 
-@kernel
+@subroutine
 def _copies(bias: Array, count: int) -> Array:
     rows = np.empty((count, bias.shape[1]), _f32)
     for column in range(bias.shape[1]):
@@ -93,9 +93,9 @@ def forward(weights: Array, sizes: Array, inputs: Array, hidden: Array) -> Array
 
 
 @kernel
-def predict(weights: Array, sizes: Array, inputs: Array) -> Array:
-    hidden = np.empty((len(sizes) - 2, min(len(inputs), _BLOCK), sizes[1]), _f32)
-    return forward(weights, sizes, inputs, hidden)
+def scratch(sizes: Array) -> Array:
+    """The `hidden` of a pass whose activations nobody needs."""
+    return np.empty((len(sizes) - 2, _BLOCK, sizes[1]), _f32)
 
 
 @kernel
@@ -105,7 +105,7 @@ def remembering(weights: Array, sizes: Array, inputs: Array) -> tuple[Array, Arr
     return hidden, forward(weights, sizes, inputs, hidden)
 
 
-@kernel
+@subroutine
 def transposes(weights: Array, sizes: Array) -> list[Array]:
     """The matrix of each layer but the first, transposed."""
     return [transposed(layer(weights, sizes, index)[0]) for index in range(1, len(sizes) - 1)]

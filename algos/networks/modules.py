@@ -30,7 +30,8 @@ class Network(torch.nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         # In a copy, the cached array would no longer share memory with the weights.
-        return {key: value for key, value in super().__getstate__().items() if key != "array"}
+        state = super().__getstate__().items()
+        return {key: value for key, value in state if key not in ("array", "_scratch")}
 
     def checked(self, inputs: Array) -> Array:
         inputs = np.ascontiguousarray(inputs, np.float32)
@@ -39,7 +40,11 @@ class Network(torch.nn.Module):
         return inputs
 
     def predict(self, inputs: Array) -> Array:
-        return mlp.predict(self.array, self.sizes, self.checked(inputs))
+        return mlp.forward(self.array, self.sizes, self.checked(inputs), self._scratch)
+
+    @functools.cached_property
+    def _scratch(self) -> Array:
+        return mlp.scratch.py_func(self.sizes)  # type: ignore[attr-defined]
 
     def forward(self, inputs: Any) -> torch.Tensor:
         """The outputs as a tensor, differentiable in the weights."""

@@ -88,6 +88,6 @@ def _inputs(features: Array, nominal: Array, low: Array, high: Array) -> Array:
 def propose(
     weights: Array, sizes: Array, features: Array, nominal: Array, low: Array, high: Array
 ) -> Array:
-    outputs = mlp.predict(weights, sizes, _inputs(features, nominal, low, high))
+    outputs = mlp.forward(weights, sizes, _inputs(features, nominal, low, high), mlp.scratch(sizes))
     mlp.activate(outputs)
     return to_controls(outputs.astype(np.float64), low, high)

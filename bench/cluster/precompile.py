@@ -58,12 +58,11 @@ def compile_networks() -> None:
 
     sizes, weights, row = np.ones(3, np.int64), np.zeros(4, np.float32), np.ones((1, 1), np.float32)
     point = weights, sizes, row, row[None].copy()
-    mlp.predict(weights, sizes, row)
+    mlp.forward(*point)
     episode_totals(np.ones((1, 1)), np.ones((1, 1), bool), np.ones(1))
     discounted_sums(np.ones(1), -np.ones(1, np.int64), 1.0)
     mlp.layer(weights, sizes, 0)
     regression.fit(weights, sizes, 1.0, False, row, row, np.arange(1), 1, new_moments(4), 0.0)
-    mlp.forward(*point)
     mlp.pull_back(*point, row)
     mlp.push_forward(*point, weights)
 
@@ -78,7 +77,9 @@ def compile_override(name: str, parameters: dict[str, Any], override: str) -> No
     env: Any = make_batch(name, 1, parameters)
     env.reset(seed=0)
     actions = np.zeros(env.action_space.shape)
-    env.step(make_override(override, env.system).on_actions(env.states(), actions))
+    env.step(actions)
+    make_override(override, env.system).on_actions(env.states(), actions)
+    env.system.to_controls(actions)
 
 
 if __name__ == "__main__":

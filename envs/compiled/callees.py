@@ -12,27 +12,47 @@ import numba
 from numba.core import codegen, compiler, registry
 
 
-class _Unassembled(codegen.JITCodeLibrary):
+class _Library(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        """Not one by one. The outermost kernel's passes see them all."""
+        module.data_layout = self._codegen._data_layout
+
+
+class _Unassembled(_Library):
     def __init__(self, generator: Any, name: str) -> None:
         generator = copy.copy(generator)
-        generator.set_env = generator._add_module = lambda *_: None
+        generator.set_env = lambda *_: None
         super().__init__(generator, name)
+
+    def finalize(self) -> None:
+        """Its callees are linked only for the outermost kernel, not again at every depth."""
+        for library in self._linking_libraries:
+            self._reload_init.update(library._reload_init)
+        self._finalized = True
 
     def get_pointer_to_function(self, name: str) -> int:
         self._ensure_finalized()
         return 0
 
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
+    def _get_module_for_linking(self) -> Any:
+        # Callers first, since the linker drops what nothing refers to yet.
+        libraries = reversed(_callees_first(self, set()))
+        first, *others = map(codegen.JITCodeLibrary._get_module_for_linking, libraries)
+        whole = first.clone()
+        for module in others:
+            whole.link_in(module, preserve=True)
+        return whole
 
-    def _optimize_final_module(self) -> None:
-        pass
 
-    def _finalize_specific(self) -> None:
-        pass
+def _callees_first(library: Any, seen: set[Any]) -> list[Any]:
+    if library in seen:
+        return []
+    seen.add(library)
+    callees = library._linking_libraries if isinstance(library, _Unassembled) else ()
+    return [*(found for callee in callees for found in _callees_first(callee, seen)), library]
 
 
-class _Outermost(codegen.JITCodeLibrary):
+class _Outermost(_Library):
     def _optimize_final_module(self) -> None:
         # Until the callees are inlined and their reference counts pruned, no loop can vectorise.
         for options in ({"opt": 1, "loop_vectorize": False}, {}):
@@ -52,7 +72,11 @@ class _CalleeCompiler(compiler.Compiler):
         super().__init__(typing, target, _Unassembled(target.codegen(), "callee"), *others)
 
 
-CALLEE: dict[str, Any] = {"pipeline_class": _CalleeCompiler, "no_cpython_wrapper": True}
+CALLEE: dict[str, Any] = {
+    "pipeline_class": _CalleeCompiler,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 """Numba's options for a function that Python never calls, such as the body of an overload."""
 
 

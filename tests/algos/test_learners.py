@@ -28,7 +28,7 @@ def unconstrained():
 
 
 def test_the_kernels_that_are_compiled_ahead_are_those_that_training_uses(unconstrained):
-    kernels = mlp.predict, mlp.forward, mlp.pull_back, mlp.push_forward, regression.fit
+    kernels = mlp.forward, mlp.pull_back, mlp.push_forward, regression.fit
     kernels += mlp.layer, rollout.episode_totals, rollout.discounted_sums
     used = [set(kernel.signatures) for kernel in kernels]
     compile_networks()
