@@ -61,8 +61,13 @@ def _copies(bias: Array, count: int) -> Array:
 @kernel
 def activate(values: Array) -> None:
     flat = values.ravel()
-    for index in range(len(flat)):
-        flat[index] = tanh(flat[index])
+    half = len(flat) // 2
+    others = flat[half:]
+    # Two at a time, since each step of one tanh must wait for the one before.
+    for index in range(half):
+        flat[index], others[index] = tanh(flat[index]), tanh(others[index])
+    if len(flat) % 2:
+        flat[-1] = tanh(flat[-1])
 
 
 @kernel

@@ -53,9 +53,13 @@ def _distance(world: Array, waypoint: int) -> float:
 
 @kernel
 def advance(p: FixedWingParameters, world: Array, control: Row) -> tuple[float, bool]:
+    is_over = world[NEXT_WAYPOINT] == p.waypoints
+    return (0.0, True) if is_over else _fly(p, world, control)
+
+
+@kernel
+def _fly(p: FixedWingParameters, world: Array, control: Row) -> tuple[float, bool]:
     waypoint = int(world[NEXT_WAYPOINT])
-    if waypoint == p.waypoints:
-        return 0.0, True
     before = _distance(world, waypoint)
     store(world, step(p, world, control))
     after = _distance(world, waypoint)
@@ -64,12 +68,13 @@ def advance(p: FixedWingParameters, world: Array, control: Row) -> tuple[float, 
     if world[X] > world[WAYPOINTS + 3 * waypoint]:
         reward += exp(-after / p.waypoint_radius)
         world[NEXT_WAYPOINT], world[LEG_STEPS] = waypoint + 1, 0
+    # Not `or`, whose branches make Numba count references to `world` at every step.
     terminated = (
-        world[NEXT_WAYPOINT] == p.waypoints
-        or world[LEG_STEPS] > p.waypoint_timeout / p.dt + 1e-9
-        or world[Z] <= 0
-        or world[SPEED] < p.domain_speed
-        or abs(world[PITCH]) > radians(p.domain_pitch_deg)
+        (world[NEXT_WAYPOINT] == p.waypoints)
+        | (world[LEG_STEPS] > p.waypoint_timeout / p.dt + 1e-9)
+        | (world[Z] <= 0)
+        | (world[SPEED] < p.domain_speed)
+        | (abs(world[PITCH]) > radians(p.domain_pitch_deg))
     )
     return reward, terminated
 
@@ -86,12 +91,12 @@ def observe(p: FixedWingParameters, world: Array) -> Array:
     observation = np.zeros(3 + 4 * p.waypoints)
     speed, pitch, _ = features(p, world)
     store(observation, (speed, pitch, *sin_cos(world[HEADING])))
-    first, scale = int(world[NEXT_WAYPOINT]), p.distance_scale
+    first, scale = int(world[NEXT_WAYPOINT]), 1 / p.distance_scale
     for slot in range(p.waypoints - first):
         if slot == 0:
             x, y, z = _offset(world, X, first)
-            store(observation, (x / scale, y / scale, z / scale), 4)
+            store(observation, (x * scale, y * scale, z * scale), 4)
         else:
             x, y, z = _offset(world, WAYPOINTS + 3 * (first + slot - 1), first + slot)
-            store(observation, (x / scale, y / scale, z / scale, 1.0), 3 + 4 * slot)
+            store(observation, (x * scale, y * scale, z * scale, 1.0), 3 + 4 * slot)
     return observation
