@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...envs.compiled.jit import kernel, subroutine
+from ...envs.compiled.jit import subroutine
 from ...envs.system import Array, take
 from . import mlp
 from .adam import adam_step
@@ -22,7 +22,7 @@ def error_gradient(
     return mlp.pull_back(weights, sizes, inputs, hidden, outputs)
 
 
-@kernel
+@subroutine
 def fit(
     weights: Array,
     sizes: Array,

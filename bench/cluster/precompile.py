@@ -61,7 +61,6 @@ def compile_networks() -> None:
     mlp.forward(*point)
     episode_totals(np.ones((1, 1)), np.ones((1, 1), bool), np.ones(1))
     discounted_sums(np.ones(1), -np.ones(1, np.int64), 1.0)
-    mlp.layer(weights, sizes, 0)
     regression.fit(weights, sizes, 1.0, False, row, row, np.arange(1), 1, new_moments(4), 0.0)
     mlp.pull_back(*point, row)
     mlp.push_forward(*point, weights)

@@ -8,6 +8,7 @@ import copy
 import functools
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba.core import codegen, compiler, registry
 
@@ -53,10 +54,18 @@ def _callees_first(library: Any, seen: set[Any]) -> list[Any]:
 
 
 class _Outermost(_Library):
+    is_subroutine = False
+    """Their vector code is written out, so unrolling it would only slow compilation."""
+
     def _optimize_final_module(self) -> None:
         # Until the callees are inlined and their reference counts pruned, no loop can vectorise.
-        for options in ({"opt": 1, "loop_vectorize": False}, {}):
-            passes, builder = self._codegen._module_pass_manager(**options)
+        for level, vectorises in ((1, False), (3, True)):
+            tuning = llvm.create_pipeline_tuning_options(speed_level=level)
+            tuning.loop_vectorization, tuning.loop_unrolling = vectorises, not self.is_subroutine
+            tuning.slp_vectorization = vectorises and not self.is_subroutine
+            builder = llvm.create_pass_builder(self._codegen._tm, tuning)
+            passes = builder.getModulePassManager()
+            passes.add_refprune_pass()
             passes.run(self._final_module, builder)
 
 
@@ -65,6 +74,7 @@ class _OutermostCompiler(compiler.Compiler):
         library = _Outermost(target.codegen(), "kernel")
         library.enable_object_caching()
         super().__init__(typing, target, library, *others)
+        library.is_subroutine = not self.state.flags.forceinline
 
 
 class _CalleeCompiler(compiler.Compiler):

@@ -208,7 +208,19 @@ def test_cpo_step_is_scipys_solution(case, excess, alignment, seed):
     assert (abs(excess + b @ step) < 1e-8) == (case == "both bind")
 
 
-@pytest.mark.parametrize("shape", [(0, 3, 64), (1, 1, 64), (31, 64, 64), (7, 128, 192), (5, 9, 65)])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        (0, 3, 64),
+        (1, 1, 64),
+        (31, 64, 64),
+        (7, 128, 192),
+        (5, 9, 65),
+        (0, 3, 5),
+        (1, 4, 1),
+        (3, 1, 2),
+    ],
+)
 def test_the_products_are_products(shape, rng):
     rows, inner, columns = shape
     left, right, bias = (
