@@ -107,8 +107,9 @@ class Critic(Network):
     def rescale(self, targets: Array) -> None:
         """Make the network's targets of order 1, and leave its present values as they are."""
         scale = max(1.0, float(np.sqrt(np.mean(np.square(targets, dtype=np.float64)))))
-        last_layer = self.array[-(self.sizes[-2] + 1) * self.sizes[-1] :]
-        last_layer *= float(self.scale) / scale
+        # As Python, so that the first epoch waits for one kernel fewer.
+        for part in mlp.layer.py_func(self.array, self.sizes, len(self.sizes) - 2):  # type: ignore[attr-defined]
+            part *= float(self.scale) / scale
         self.scale.fill_(scale)
 
     def fit(

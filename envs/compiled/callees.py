@@ -55,7 +55,7 @@ def _callees_first(library: Any, seen: set[Any]) -> list[Any]:
 
 class _Outermost(_Library):
     is_subroutine = False
-    """Their vector code is written out, so unrolling it would only slow compilation."""
+    """A subroutine's vector code is written out, so unrolling it would only slow compilation."""
 
     def _optimize_final_module(self) -> None:
         # Until the callees are inlined and their reference counts pruned, no loop can vectorise.

@@ -91,12 +91,12 @@ def observe(p: FixedWingParameters, world: Array) -> Array:
     observation = np.zeros(3 + 4 * p.waypoints)
     speed, pitch, _ = features(p, world)
     store(observation, (speed, pitch, *sin_cos(world[HEADING])))
-    first, scale = int(world[NEXT_WAYPOINT]), 1 / p.distance_scale
+    first, per_metre = int(world[NEXT_WAYPOINT]), 1 / p.distance_scale
     for slot in range(p.waypoints - first):
         if slot == 0:
             x, y, z = _offset(world, X, first)
-            store(observation, (x * scale, y * scale, z * scale), 4)
+            store(observation, (x * per_metre, y * per_metre, z * per_metre), 4)
         else:
             x, y, z = _offset(world, WAYPOINTS + 3 * (first + slot - 1), first + slot)
-            store(observation, (x * scale, y * scale, z * scale, 1.0), 3 + 4 * slot)
+            store(observation, (x * per_metre, y * per_metre, z * per_metre, 1.0), 3 + 4 * slot)
     return observation
