@@ -10,7 +10,7 @@ OUT ?= $(or $(shell ls -td runs/*/study.json 2>/dev/null | head -n 1 | sed 's|/s
 # Only an OUT that was typed moves a training run.
 TO = $(if $(filter command,$(origin OUT)),--out "$(OUT)")
 
-.PHONY: quick reproduce beyond velocity robust unaided timing-table report ui speed scale test test-cluster lint install publish
+.PHONY: quick reproduce beyond velocity robust unaided timing-table report ui speed scale test test-slow test-cluster lint install publish
 
 quick beyond velocity robust unaided: $(INSTALLED)
 	$(BIN)/barrierbench run $@ $(TO) $(ARGS)
@@ -31,17 +31,21 @@ speed scale: $(INSTALLED)
 test: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
-test-cluster: $(INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadfile -rs tests/cluster $(ARGS)
+test-slow: $(INSTALLED)
+	$(BIN)/pytest -n 2 tests/slow $(ARGS)
 
-# mypy needs the root to have the package's name, which a clone may lack.
+test-cluster: $(INSTALLED)
+	$(BIN)/pytest -n 2 --dist loadfile tests/cluster $(ARGS)
+
+# mypy and import-linter need the root to have the package's name, which a clone may lack.
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf .typing && mkdir -p .typing/barrierbench
-	for part in __init__.py algos analysis bench envs experiments; do \
+	for part in __init__.py inputs.py moved.py algos analysis bench envs experiments; do \
 		ln -s ../../$$part .typing/barrierbench/; done
 	cd .typing && ../$(BIN)/mypy --config-file ../pyproject.toml --cache-dir ../.mypy_cache -p barrierbench
+	cd .typing && ../$(BIN)/lint-imports ../pyproject.toml --no-cache --no-logo
 
 # make publish OUT=runs/paper NAME=paper
 publish: $(INSTALLED)

@@ -6,20 +6,16 @@ They load on first use, so that `algos.overrides` can be imported without Ray an
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import moved
-
 if TYPE_CHECKING:
     from .learners.trpo import TRPO, TRPOLearner
-    from .rllib.guarding import with_override
+    from .rllib.any_algorithm import with_override
 
 __all__ = ["TRPO", "TRPOLearner", "with_override"]
 _MODULES = {
     "TRPO": ".learners.trpo",
     "TRPOLearner": ".learners.trpo",
-    "with_override": ".rllib.guarding",
+    "with_override": ".rllib.any_algorithm",
 }
-
-moved.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
-from ..envs.inputs import Checked, InputError, canonical, is_reference, load_reference, unknown
+from ..inputs import Checked, InputError, canonical, is_reference, load_reference, unknown
 from . import settings
 from .overrides import Override
 from .overrides.registry import OVERRIDES, find_override

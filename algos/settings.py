@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ..envs.inputs import Checked, canonical
+from ..inputs import Checked, canonical
 
 SOLVERS: dict[str, dict[str, Any]] = {
     "fast": {
@@ -164,6 +164,7 @@ class OverrideSettings(Checked):
     """What all overrides share."""
 
     robust: bool = True
+    gated: bool = True
     override_penalty: float = Field(0.0, ge=0)
     penalty_ramp: float = Field(5 / 6, ge=0, le=1)
     final_episodes: int = Field(50, ge=0, le=10_000)

@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
-from ..envs.car import Car
-from .aid import GOAL_SHARE, GOAL_UNSAFE, penalty_figure
+from ..envs.systems.car import Car
 from .names import line_styles, shown
 from .reference import reward_against_cost
 from .results import Results
 from .stress import stress_figure
+from .unaided import GOAL_SHARE, GOAL_UNSAFE, penalty_figure
 
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,

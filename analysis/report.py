@@ -9,14 +9,21 @@ from pathlib import Path
 import jinja2
 import matplotlib
 
-from ..envs.inputs import slug
-from .aid import aid_table
+from ..inputs import slug
 from .claims import claims_table
 from .figures import STYLE, plots
 from .reference import reference_table
 from .results import Results
-from .tables import gap_table, missing_table, outside_table, parameter_tables, results_table
+from .tables import (
+    gap_table,
+    missing_table,
+    outside_table,
+    parameter_tables,
+    rejected_table,
+    results_table,
+)
 from .timing import timing_table
+from .unaided import unaided_table
 from .writing import Table, write_csv
 
 
@@ -30,9 +37,10 @@ def write_report(results: Results, folder: Path) -> dict[str, Table]:
     candidates = {
         "missing": missing_table(results),
         "outside": outside_table(results),
+        "rejected": rejected_table(results),
         "results": results_table(results),
         "reference": reference_table(results),
-        "unaided": aid_table(results),
+        "unaided": unaided_table(results),
         "claims": claims_table(results),
         "gap": gap_table(results),
         "timing": timing_table(results),

@@ -70,25 +70,47 @@ def missing_table(results: Results) -> Table | None:
 
 def outside_table(results: Results) -> Table | None:
     """Only where an override lost its guarantee."""
-    if "outside_rate" not in results.metrics:
+    if (data := _affected(results, "outside_rate")).empty:
         return None
-    rates = results.metrics.dropna(subset="outside_rate").groupby(KEYS, sort=False).outside_rate
-    by_cell = rates.mean().groupby(KEYS[:2], sort=False)
-    data = by_cell.agg(seeds=lambda shares: int((shares > 0).sum()), outside_rate="mean")
-    if (data := data[data.seeds > 0].reset_index()).empty:
-        return None
-    text = [
-        [row.env, shown(row.algorithm), f"{row.seeds:.0f}", f"{number(100 * row.outside_rate)}%"]
-        for row in data.itertuples()
-    ]
-    return Table(
-        "Not guaranteed: steps that an override could not vouch for",
-        data,
-        text_frame(["Environment", "Algorithm", "Seeds affected", "Steps"], text),
+    cells = results.cells.set_index(KEYS[:2]).settings
+    is_gated = [cells[row.env, row.algorithm].get("gated", True) for row in data.itertuples()]
+    text = _as_text(data)
+    note = (
         "Steps from a state with h < 0, or one that is not finite. An override promises nothing "
         "there, and only steers back. The model is wrong, or episodes start outside the safe set. "
-        "Under an uncertainty, every step counts unless the override is robust.",
+        "Under an uncertainty, every step counts unless the override is robust."
     )
+    if not all(is_gated):
+        text["Gate"] = ["on" if gated else "off (gated: false)" for gated in is_gated]
+        note += " With the gate off, its answers were applied untested, and every step counts."
+    return Table("Not guaranteed: steps that an override could not vouch for", data, text, note)
+
+
+def rejected_table(results: Results) -> Table | None:
+    if (data := _affected(results, "rejected_rate")).empty:
+        return None
+    note = (
+        "The override answered with a control that was unsafe, past the limits or not finite, and "
+        "the gate applied the evasive manoeuvre instead. Those steps were safe, but the results "
+        "are not those of the override alone."
+    )
+    return Table("Rejected: answers that the gate turned down", data, _as_text(data), note)
+
+
+def _affected(results: Results, rate: str) -> pd.DataFrame:
+    """The cells in which a share of the steps is not 0: in how many seeds, and its mean."""
+    metrics = results.metrics.reindex(columns=[*KEYS, rate]).dropna(subset=rate)
+    by_cell = metrics.groupby(KEYS, sort=False)[rate].mean().groupby(KEYS[:2], sort=False)
+    data = by_cell.agg(seeds=lambda shares: int((shares > 0).sum()), **{rate: "mean"})
+    return data[data.seeds > 0].reset_index()
+
+
+def _as_text(affected: pd.DataFrame) -> pd.DataFrame:
+    text = [
+        [env, shown(algorithm), f"{seeds:.0f}", f"{number(100 * rate)}%"]
+        for env, algorithm, seeds, rate in affected.to_numpy()
+    ]
+    return text_frame(["Environment", "Algorithm", "Seeds affected", "Steps"], text)
 
 
 def parameter_tables(results: Results) -> Iterator[tuple[str, Table]]:

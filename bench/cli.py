@@ -1,18 +1,15 @@
 """The command line. Each command imports what it needs, so that `--help` is quick."""
 
-import contextlib
-import functools
 import gc
 import os
 import signal
 import sys
-import traceback
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
+
+from .commands.errors import reporting_errors
 
 app = typer.Typer(
     help="Barrier function overrides and safe reinforcement learning baselines.",
@@ -80,7 +77,7 @@ def run(
     if trains_here:
         context.with_resource(compiling_override(loaded.trials))
 
-    from .commands.request import Request
+    from .records.request import Request
 
     request = Request(loaded, folder, tracking_uri, storage, accept_code)
     if dry_run:
@@ -226,34 +223,6 @@ def publish(folder: Folder, target: Path) -> None:
     from .commands.publish import publish
 
     publish(folder, target)
-
-
-def _show_warning(usual: Any, said: set[str], message: Any, *details: Any) -> None:
-    from ..envs.inputs import Caution
-    from ..experiments.secrets import hide
-
-    if not isinstance(message, Caution):
-        usual(hide(str(message)), *details)
-    elif str(message) not in said:
-        said.add(str(message))
-        print(f"warning: {hide(str(message))}", file=sys.stderr)
-
-
-@contextlib.contextmanager
-def reporting_errors() -> Iterator[None]:
-    """Warnings and bad input take one line each. Nothing shows a secret."""
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = functools.partial(_show_warning, warnings.showwarning, set())
-            yield
-    except Exception as error:
-        from ..envs.inputs import InputError
-        from ..experiments.secrets import hide, public_values
-
-        public_values(sys.argv)  # So that `hide` knows their secrets.
-        is_expected = isinstance(error, InputError | OSError)
-        print(hide(f"error: {error}" if is_expected else traceback.format_exc()), file=sys.stderr)
-        sys.exit(2 if is_expected else 1)
 
 
 def main() -> None:

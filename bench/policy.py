@@ -12,15 +12,15 @@ from ray.rllib.core import COMPONENT_ENV_RUNNER, COMPONENT_RL_MODULE
 from ..algos.registry import find_method
 from ..algos.rllib.algorithm import silence_rllib
 from ..algos.rllib.runner import ColumnarRunner
-from ..envs.approval import known_from
-from ..envs.checking import own_normaliser
-from ..envs.gym_batch import GymBatch
-from ..envs.gym_env import builtin_name
-from ..envs.inputs import Caution, InputError, canonical, unknown
+from ..envs.adapters.checking import own_normaliser
+from ..envs.adapters.gym_batch import GymBatch
+from ..envs.adapters.gym_env import builtin_name
+from ..envs.adapters.inspection import known_from
 from ..envs.system import Array
 from ..experiments.secrets import public
 from ..experiments.trials import Trial
 from ..experiments.user_code import digests, find_modules_in
+from ..inputs import Caution, InputError, canonical, unknown
 from .records.checkpoints import Checkpoints, storage_error
 from .records.study import Study
 

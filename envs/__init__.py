@@ -3,8 +3,8 @@
 Importing this package registers the Gymnasium ids. Only the names in `__all__` are public.
 """
 
+from .adapters.gym_env import make_env, make_vector_env, register_envs
 from .compiled.system import CompiledSystem
-from .gym_env import make_env, make_vector_env, register_envs
 from .registry import make_system
 from .robust import RobustModel
 from .rollout import maximum, minimum, rollout_barrier

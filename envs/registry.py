@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .car import Car
+from ..inputs import InputError, canonical, is_reference, load_reference, unknown
 from .compiled.parameters import Parameters
 from .compiled.system import CompiledSystem
-from .double_integrator import DoubleIntegrator
-from .fixed_wing import FixedWing
-from .inputs import InputError, canonical, is_reference, load_reference, unknown
 from .system import System
+from .systems.car import Car
+from .systems.double_integrator import DoubleIntegrator
+from .systems.fixed_wing import FixedWing
 from .uncertainty import KEY as UNCERTAINTY
 from .uncertainty import Uncertainty, read_uncertainty
 

@@ -2,17 +2,16 @@
 
 import itertools
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 
-from .compiled.batched import Batched
-from .compiled.dispatch import Row, by_system, make_record
-from .compiled.jit import kernel
-from .inputs import InputError
+from ..inputs import InputError
 from .system import ROUNDING, Array, System, barrier_slack
 from .uncertainty import Uncertainty
 
+Formula = Callable[..., Any]
 _MOST_CORNERS = 256
 
 
@@ -25,7 +24,7 @@ class RobustModel(System):
     """
 
     def __init__(self, system: System, bounds: Uncertainty) -> None:
-        self.system, self.bounds = system, bounds
+        self.system, self.bounds, self.delay = system, bounds, bounds.delay
         self.control_low, self.control_high = system.limits
         self.state_size = system.state_size + bounds.delay * len(self.control_low)
         self.dt, self.barrier_lambda = system.dt, system.barrier_lambda
@@ -41,21 +40,14 @@ class RobustModel(System):
 
     def clearance(self, states: Array) -> Array:
         """The lowest bound from now on if the backup takes over. Episodes start where it is ≥ 0."""
-        measured, pending = self.split(states)
-        planned = np.concatenate([pending, self.evasive(states)[:, None]], axis=1)
-        counts = range(self.bounds.delay + 2)
-        return np.min([self.lowest_margin(measured, planned[:, :k]) for k in counts], axis=0)
+        return _clearance(self, states)
 
     def barrier(self, states: Array) -> Array:
-        """Noise alone can make the clearance negative, and the guarantee still holds then."""
-        exact = self.system.barrier(self.split(states)[0])
-        return np.where(exact >= 0, np.maximum(self.clearance(states), 0.0), exact)
+        return _barrier(self, states)
 
     def constraint(self, states: Array, controls: Array, barriers: Array | None = None) -> Array:
-        measured, pending = self.split(states)
-        after = self.lowest_margin(measured, np.concatenate([pending, controls[:, None]], axis=1))
         before = self.barrier(states) if barriers is None else barriers
-        return barrier_slack(after, np.maximum(before, 0.0), self.barrier_lambda)
+        return _constraint(self, states, controls, before)
 
     def evasive(self, states: Array) -> Array:
         return self.backup(*self.split(states))
@@ -90,6 +82,58 @@ class RobustModel(System):
     step = margin = advance = _only_the_exact_model_can  # type: ignore[assignment]
 
 
+def robust_formulas(
+    exact_barrier: Formula, backup: Formula, lowest_margin: Formula, jit: Any = lambda f: f
+) -> tuple[Formula, Formula, Formula]:
+    """The clearance, h and c_h, both for batches in NumPy and for one state in a kernel.
+
+    `lowest_margin(p, state, control, count)` plans the first `count` of the state's pending
+    controls and `control`.
+    """
+
+    @jit
+    def clearance(p: Any, state: Any) -> Any:
+        control, lowest = backup(p, state), np.inf
+        for count in range(p.delay + 2):
+            lowest = np.minimum(lowest, lowest_margin(p, state, control, count))
+        return lowest
+
+    @jit
+    def barrier(p: Any, state: Any) -> Any:
+        """The exact h where that is negative. Elsewhere the clearance, but no less than 0, since
+        noise alone can make it negative and the guarantee still holds then."""
+        exact = exact_barrier(p, state)
+        return np.minimum(exact, 0.0) + (exact >= 0) * np.maximum(clearance(p, state), 0.0)
+
+    @jit
+    def constraint(p: Any, state: Any, control: Any, before: Any) -> Any:
+        after = lowest_margin(p, state, control, p.delay + 1)
+        return barrier_slack(after, np.maximum(before, 0.0), p.barrier_lambda)
+
+    return clearance, barrier, constraint
+
+
+def _lowest_margin(model: RobustModel, states: Array, controls: Array, count: int) -> Array:
+    measured, pending = model.split(states)
+    planned = np.concatenate([pending, controls[:, None]], axis=1)
+    return model.lowest_margin(measured, planned[:, :count])
+
+
+_clearance, _barrier, _constraint = robust_formulas(
+    lambda model, states: model.system.barrier(model.split(states)[0]),
+    lambda model, states: model.evasive(states),
+    _lowest_margin,
+)
+
+
+def robust_model_of(system: System) -> RobustModel | None:
+    """For the system's own uncertainty, if it has one."""
+    model = system.robust_model(system.error_bounds) if system.error_bounds else None
+    if not isinstance(model, RobustModel | None):
+        raise TypeError(f"robust_model must give a RobustModel, not a {type(model).__name__}")
+    return model
+
+
 def with_idle_pending(system: System, state: Any, delay: int) -> Array:
     idle = system.idle(np.array([state], np.float64))[0].clip(*system.limits)
     return np.concatenate([state, *[idle] * delay])
@@ -105,75 +149,3 @@ def not_covered(name: str) -> str:
 def refuse(reason: str) -> NoReturn:
     remedy = "Lower the bounds, or set robust: false"
     raise InputError(f"uncertainty: no safe control is known, since {reason}. {remedy}")
-
-
-class CompiledRobustModel(Batched, RobustModel):
-    """The same for a built-in system, from kernels that read `constants` beside its parameters.
-
-    `backup(p, row)` and `lowest_margin(p, row, control, count)` take a row of the robust state.
-    The planned controls are the first `count` of its pending ones and `control`.
-    """
-
-    def __init__(
-        self, system: Any, bounds: Uncertainty, constants: dict[str, float], kernels: dict[str, Any]
-    ) -> None:
-        super().__init__(system, bounds)
-        numbers = system.parameters.model_dump() | {"delay": bounds.delay}
-        numbers |= {name: float(value) for name, value in constants.items()}
-        usual: dict[str, Any] = {"barrier": _barrier, "constraint": _constraint}
-        self.record = make_record(numbers, usual | {"constraint_bound": _no_bound} | kernels)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.system.robust_model, (self.bounds,)
-
-    def backup(self, measured: Array, pending: Array) -> Array:
-        return self.evasive(np.hstack([measured, pending.reshape(len(measured), -1)]))
-
-    def lowest_margin(self, measured: Array, planned: Array) -> Array:
-        count, axes = planned.shape[1:]
-        rows = np.zeros((len(measured), self.state_size + axes))
-        rows[:, : measured.shape[1] + count * axes] = np.hstack(
-            [measured, *planned.transpose(1, 0, 2)]
-        )
-        return _lowest_margins(self.record, rows, self.state_size, count)
-
-
-_backup, _lowest, _exact = map(by_system, ("evasive", "lowest_margin", "exact_barrier"))
-
-
-@kernel
-def _barrier(p: Any, row: Row) -> float:
-    exact = _exact(p, row)
-    if not exact >= 0:
-        return exact
-    control, clearance = _backup(p, row), np.inf
-    for count in range(p.delay + 1, -1, -1):
-        clearance = min(clearance, _lowest(p, row, control, count))
-        if not clearance > 0:
-            return 0.0
-    return clearance
-
-
-@kernel
-def _constraint(p: Any, row: Row, control: Row, barrier: float, screened: bool) -> float:
-    return barrier_slack(_lowest(p, row, control, p.delay + 1), max(barrier, 0.0), p.barrier_lambda)
-
-
-@kernel
-def _no_bound(p: Any, row: Row, control: Row, barrier: float) -> float:
-    return np.inf
-
-
-@kernel
-def _lowest_margins(record: Array, rows: Array, size: int, count: int) -> Array:
-    values = np.empty(len(rows))
-    for row in range(len(rows)):
-        values[row] = _lowest(record[0], rows[row, :size], rows[row, size:], count)
-    return values
-
-
-@kernel
-def planned(row: Row, state_size: int, control: Row, index: int, axis: int) -> float:
-    """One axis of the control that acts `index` steps from now."""
-    at = state_size + index * len(control) + axis
-    return row[at] if at < len(row) else control[axis]

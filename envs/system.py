@@ -6,17 +6,14 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .compiled.jit import kernel
+from .kernels.arrays import Array
+from .kernels.jit import kernel
+from .uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .robust import RobustModel
-    from .uncertainty import Uncertainty
-
-Array = NDArray[Any]
 
 TOLERANCE = 1e-6
 """A step costs 1 when the new state's margin is below minus this."""
@@ -54,7 +51,7 @@ class System(ABC):
     """What `uncertainty: standard` stands for."""
     uncertain_parameters: ClassVar[tuple[str, ...] | None] = None
     """Those in which a plant may differ from the model. None stands for any that is a number."""
-    error_bounds: "Uncertainty | None" = None
+    error_bounds: Uncertainty | None = None
     """Set by the key `uncertainty`. The methods here stay those of the exact model."""
     rebuild: Callable[..., "System"]
     """Set by `make_system`: the same system with some parameters multiplied by factors."""
@@ -125,8 +122,8 @@ class System(ABC):
         """Draw one world. By default, the state as bars."""
         axes.barh(self.names(), world[: self.state_size])
 
-    def robust_model(self, bounds: "Uncertainty") -> "RobustModel | None":
-        """What keeps a plant within these bounds safe. Without one, nothing is guaranteed."""
+    def robust_model(self, bounds: Uncertainty) -> "System | None":
+        """A `RobustModel` for a plant within these bounds. Without one, nothing is guaranteed."""
         return None
 
     def disturbance_scale(self, states: Array) -> Array:
@@ -166,40 +163,33 @@ def as_rows(values: Any, width: int, name: str, count: int | None = None) -> Arr
 
 
 @kernel
-def take(values: Array, rows: Array) -> Array:
-    """`values[rows]`, which Numba is slow both to compile and to run."""
-    taken = np.empty((len(rows), values.shape[1]), values.dtype)
-    for slot in range(len(rows)):
-        # Through views, so that the copy vectorises.
-        source, target = values[rows[slot]], taken[slot]
-        for column in range(len(source)):
-            target[column] = source[column]
-    return taken
-
-
-@kernel
 def barrier_slack(after: Any, before: Any, barrier_lambda: float) -> Any:
     """c_h from h after and before a step."""
     return after - (1 - barrier_lambda) * before
 
 
 @kernel
-def to_controls(actions: Array, low: Array, high: Array) -> Array:
-    controls = np.empty_like(actions)
-    for axis in range(actions.shape[1]):
-        least, most = low[axis], high[axis]
-        for row in range(len(actions)):
-            action = 0.0 if np.isnan(actions[row, axis]) else actions[row, axis]
-            control = (least + most + action * (most - least)) / 2
-            controls[row, axis] = min(max(control, least), most)
-    return controls
+def to_control(action: float, low: float, high: float) -> float:
+    control = (low + high + (0.0 if np.isnan(action) else action) * (high - low)) / 2
+    return min(max(control, low), high)
 
 
 @kernel
-def to_actions(controls: Array, low: Array, high: Array) -> Array:
-    actions = np.empty_like(controls)
-    for axis in range(controls.shape[1]):
-        least, most = low[axis], high[axis]
-        for row in range(len(controls)):
-            actions[row, axis] = (2 * controls[row, axis] - (least + most)) / (most - least)
-    return actions
+def to_action(control: float, low: float, high: float) -> float:
+    return (2 * control - (low + high)) / (high - low)
+
+
+def _on_each_axis(convert: Callable[[float, float, float], float]) -> Callable[..., Array]:
+    @kernel
+    def converted(values: Array, low: Array, high: Array) -> Array:
+        result = np.empty_like(values)
+        for axis in range(values.shape[1]):
+            least, most = low[axis], high[axis]
+            for row in range(len(values)):
+                result[row, axis] = convert(values[row, axis], least, most)
+        return result
+
+    return converted
+
+
+to_controls, to_actions = _on_each_axis(to_control), _on_each_axis(to_action)

@@ -13,10 +13,9 @@ from typing import Any
 
 from ..algos.registry import METHOD_NAMES, find_method
 from ..algos.settings import SOLVERS
-from ..envs.approval import SafetyWarning
-from ..envs.checking import Findings, check_environment
-from ..envs.inputs import Caution, InputError, unknown
+from ..envs.adapters.checking import Findings, check_environment
 from ..envs.robust import not_covered
+from ..inputs import Caution, InputError, SafetyWarning, unknown
 from .reading import read_yaml
 from .schema import AXES, OVERRIDE, Entry, Layer, choices, command_layer, file_layer, require_known
 from .secrets import public_values

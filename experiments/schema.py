@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from ..algos.registry import find_method
-from ..envs.batches import names_system
-from ..envs.gym_env import builtin_name
-from ..envs.inputs import InputError, brief, canonical, unknown
+from ..envs.adapters.batches import names_system
+from ..envs.adapters.gym_env import builtin_name
 from ..envs.registry import parameter_defaults
+from ..envs.systems.velocity.tasks import task_name
 from ..envs.uncertainty import KEY as UNCERTAINTY
-from ..envs.velocity.tasks import task_name
+from ..inputs import InputError, brief, canonical, unknown
 from .reading import parse_yaml
 from .secrets import public_values
 

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import Field
 
 from ..algos.registry import find_method
-from ..envs.inputs import Checked, slug
+from ..inputs import Checked, slug
 from .secrets import public_values
 
 

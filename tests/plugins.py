@@ -8,9 +8,9 @@ import gymnasium
 import numpy as np
 
 from barrierbench.algos.overrides import Override
-from barrierbench.envs.car import Car
-from barrierbench.envs.double_integrator import DoubleIntegrator
-from barrierbench.envs.fixed_wing import FixedWing
+from barrierbench.envs.systems.car import Car
+from barrierbench.envs.systems.double_integrator import DoubleIntegrator
+from barrierbench.envs.systems.fixed_wing import FixedWing
 
 
 class Halfway(Override):
@@ -18,6 +18,13 @@ class Halfway(Override):
         middle = (nominal + evasive) / 2
         safe = self.system.constraint(states, middle, barriers) >= 0
         return np.where(safe[:, None], middle, evasive)
+
+
+class Yielding(Override):
+    """Lets the unsafe control through."""
+
+    def replace(self, states, nominal, evasive, barriers):
+        return nominal
 
 
 class BadlyNamed(Halfway):

@@ -8,7 +8,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import pytest
 import requests
 from ray.cluster_utils import Cluster
 from support import free_port, started, wait_for
@@ -70,8 +69,7 @@ def s3_server(log):
 def postgres(password):
     """Gives its HOST:PORT. The user is `me`, and the database `postgres`."""
     found = [shutil.which("initdb"), *Path("/usr/lib/postgresql").glob("*/bin/initdb")]
-    if not any(found):
-        pytest.skip("needs PostgreSQL's server: apt install postgresql")
+    assert any(found), "needs PostgreSQL's server: apt install postgresql"
     programs = Path(next(filter(None, found))).resolve().parent
     # The server refuses to run as root, and another user cannot enter pytest's folders.
     user, port = "nobody" if os.geteuid() == 0 else None, free_port()

@@ -4,8 +4,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...envs.compiled.jit import kernel
-from ...envs.system import Array, take
+from ...envs.kernels.arrays import take
+from ...envs.kernels.jit import kernel
+from ...envs.system import Array
 from ..networks import mlp
 from ..networks.adam import adam_step
 from ..networks.modules import Critic, require_finite
@@ -104,7 +105,7 @@ def _policy_pass(
     for start in range(0, len(order), size):
         rows = order[start : start + size]
         batch = take(inputs, rows)
-        hidden, means = mlp.remembering(weights, sizes, batch)
+        hidden, means = mlp.forward_with_activations(weights, sizes, batch)
         of_means, of_log_std = clipped_slopes(means, log_std, take(samples, rows), clip_range)
-        adam_step(weights, mlp.pull_back(weights, sizes, batch, hidden, of_means), moments, rate)
+        adam_step(weights, mlp.vjp(weights, sizes, batch, hidden, of_means), moments, rate)
         adam_step(log_std, of_log_std, log_std_moments, rate)

@@ -43,16 +43,16 @@ class TrustRegion:
     def gradient(self, advantages: Array) -> Array:
         """The gradient of the surrogate, mean(likelihood ratio × advantage)."""
         weights = advantages / len(advantages)
-        of_network = self._point.pull_back((weights * self._noise / self._std).T)
+        of_network = self._point.vjp((weights * self._noise / self._std).T)
         gradient = np.concatenate([of_network, (self._noise**2 - 1) @ weights])
         require_finite("the policy gradient", gradient)
         return gradient
 
     def fisher_product(self, vector: Array) -> Array:
         """(F + damping) v. For a Gaussian, F is JᵀJ / σ² in the weights and 2 in log σ."""
-        change = self._fisher_point.push_forward(vector[: self._split])
+        change = self._fisher_point.jvp(vector[: self._split])
         change *= (1 / len(change) / self._std.T**2).astype(np.float32)
-        product = np.concatenate([self._fisher_point.pull_back(change), 2 * vector[self._split :]])
+        product = np.concatenate([self._fisher_point.vjp(change), 2 * vector[self._split :]])
         return product + self._settings.cg_damping * vector
 
     def natural(self, gradient: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import torch
 from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.core.columns import Columns
 
-from ...envs.compiled.jit import kernel
+from ...envs.kernels.jit import kernel
 from ...envs.system import Array
 from ..networks import mlp
 from ..networks.modules import Critic

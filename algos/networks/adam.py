@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...envs.compiled.jit import subroutine
+from ...envs.kernels.jit import subroutine
 from ...envs.system import Array
 
 _f32 = np.float32

@@ -7,7 +7,7 @@ each (equally wide) hidden layer and of the output.
 
 import numpy as np
 
-from ...envs.compiled.jit import fused, kernel, subroutine
+from ...envs.kernels.jit import fused, kernel, subroutine
 from ...envs.system import Array
 from .products import add_dots, multiply_add
 
@@ -104,7 +104,7 @@ def scratch(sizes: Array) -> Array:
 
 
 @kernel
-def remembering(weights: Array, sizes: Array, inputs: Array) -> tuple[Array, Array]:
+def forward_with_activations(weights: Array, sizes: Array, inputs: Array) -> tuple[Array, Array]:
     """The activations, which the derivatives need, and the outputs."""
     hidden = np.empty((len(sizes) - 2, len(inputs), sizes[1]), _f32)
     return hidden, forward(weights, sizes, inputs, hidden)
@@ -126,9 +126,7 @@ def back_through(transpose: Array, gradients: Array, activations: Array) -> Arra
 
 
 @subroutine
-def pull_back(
-    weights: Array, sizes: Array, inputs: Array, hidden: Array, gradients: Array
-) -> Array:
+def vjp(weights: Array, sizes: Array, inputs: Array, hidden: Array, gradients: Array) -> Array:
     """Jᵀg: the weights' gradient, from the outputs' gradients."""
     last, total = len(sizes) - 2, np.zeros(len(weights), _f32)
     backwards, ones = transposes(weights, sizes), np.ones((_BLOCK, 1), _f32)
@@ -154,7 +152,7 @@ def pull_back(
 
 
 @subroutine
-def push_forward(weights: Array, sizes: Array, inputs: Array, hidden: Array, step: Array) -> Array:
+def jvp(weights: Array, sizes: Array, inputs: Array, hidden: Array, step: Array) -> Array:
     """Jv: the outputs' change to first order, for a step of the weights."""
     last = len(sizes) - 2
     matrix_step, bias_step = layer(step, sizes, last)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ...envs.kernels.jit import as_python
 from ...envs.system import Array
 from . import mlp, regression
 
@@ -44,7 +45,7 @@ class Network(torch.nn.Module):
 
     @functools.cached_property
     def _scratch(self) -> Array:
-        return mlp.scratch.py_func(self.sizes)  # type: ignore[attr-defined]
+        return as_python(mlp.scratch)(self.sizes)
 
     def forward(self, inputs: Any) -> torch.Tensor:
         """The outputs as a tensor, differentiable in the weights."""
@@ -60,13 +61,13 @@ class Linearisation:
         self._point = network.array.copy(), sizes, inputs, hidden
         self.outputs = mlp.forward(*self._point)
 
-    def pull_back(self, gradients: Array) -> Array:
+    def vjp(self, gradients: Array) -> Array:
         gradients = np.ascontiguousarray(gradients, np.float32).reshape(self.outputs.shape)
-        return mlp.pull_back(*self._point, gradients)
+        return mlp.vjp(*self._point, gradients)
 
-    def push_forward(self, step: Array) -> Array:
+    def jvp(self, step: Array) -> Array:
         step = np.ascontiguousarray(step, np.float32).reshape(self._point[0].shape)
-        return mlp.push_forward(*self._point, step)
+        return mlp.jvp(*self._point, step)
 
 
 class _Forward(torch.autograd.Function):
@@ -77,7 +78,7 @@ class _Forward(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: torch.Tensor) -> Any:
-        return torch.from_numpy(ctx.linearisation.pull_back(gradients[0].numpy())), None, None
+        return torch.from_numpy(ctx.linearisation.vjp(gradients[0].numpy())), None, None
 
 
 class GaussianPolicy(Network):
@@ -108,7 +109,7 @@ class Critic(Network):
         """Make the network's targets of order 1, and leave its present values as they are."""
         scale = max(1.0, float(np.sqrt(np.mean(np.square(targets, dtype=np.float64)))))
         # As Python, so that the first epoch waits for one kernel fewer.
-        for part in mlp.layer.py_func(self.array, self.sizes, len(self.sizes) - 2):  # type: ignore[attr-defined]
+        for part in as_python(mlp.layer)(self.array, self.sizes, len(self.sizes) - 2):
             part *= float(self.scale) / scale
         self.scale.fill_(scale)
 

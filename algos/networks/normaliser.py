@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from ...envs.compiled.jit import kernel
+from ...envs.kernels.jit import kernel
 from ...envs.system import Array
 
 CLIP = 5.0

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.linalg import call_xxgemm
 
-from ...envs.compiled.jit import subroutine
+from ...envs.kernels.jit import subroutine
 from ...envs.system import Array
 
 _STRIP, _TILE_ROWS, _TILE_COLUMNS = 64, 6, 16
@@ -33,8 +33,7 @@ def multiply_add(left: Array, right: Array, addend: Array, result: Array) -> Non
     if not fits or (len(addend) != 1 and len(addend) != rows):
         raise ValueError("the matrices' shapes do not match")
     if columns % _STRIP or columns > _LARGE:
-        product = np.empty((rows, columns), np.float32)
-        _blas_product(left, right, product)
+        product = np.dot(left, right)
         for row in range(rows):
             source = min(row, len(addend) - 1)
             for column in range(columns):
@@ -100,22 +99,6 @@ class _Vectors:
 
 def _are_packed(*matrices: Any) -> bool:
     return all(matrix.dtype == types.float32 and matrix.layout == "C" for matrix in matrices)
-
-
-@intrinsic
-def _blas_product(typing: Any, left: Any, right: Any, result: Any) -> Any:
-    """`np.dot` without its special cases, which take a second to compile."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        matrices = []
-        for kind, value in zip(signature.args, values, strict=True):
-            array = context.make_array(kind)(context, builder, value)
-            matrices += [kind, cgutils.unpack_tuple(builder, array.shape), array.data]
-        call_xxgemm(context, builder, *matrices)
-
-    if left.dtype != types.float32 or not left.is_contig or not _are_packed(right, result):
-        return None
-    return types.void(left, right, result), generate
 
 
 def _block(height: int, width: int) -> Any:

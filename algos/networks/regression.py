@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ...envs.compiled.jit import subroutine
-from ...envs.system import Array, take
+from ...envs.kernels.arrays import take
+from ...envs.kernels.jit import subroutine
+from ...envs.system import Array
 from . import mlp
 from .adam import adam_step
 
@@ -13,13 +14,13 @@ def error_gradient(
     weights: Array, sizes: Array, scale: float, positive: bool, inputs: Array, targets: Array
 ) -> Array:
     """The gradient of mean(((value − target) / scale)²). `targets` is one column."""
-    hidden, outputs = mlp.remembering(weights, sizes, inputs)
+    hidden, outputs = mlp.forward_with_activations(weights, sizes, inputs)
     for row in range(len(outputs)):
         value, slope = scale * outputs[row, 0], 1.0
         if positive:
             value, slope = np.logaddexp(0.0, value), 1 / (1 + np.exp(-value))
         outputs[row, 0] = 2 * (value - targets[row, 0]) * slope / (scale * len(outputs))
-    return mlp.pull_back(weights, sizes, inputs, hidden, outputs)
+    return mlp.vjp(weights, sizes, inputs, hidden, outputs)
 
 
 @subroutine

@@ -1,59 +1,49 @@
-"""What all overrides share: find the unsafe controls, and leave the others untouched."""
+"""An override is a search for safe controls, behind the gate."""
 
 import functools
 import warnings
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ...envs.approval import SafetyWarning, known_from, known_size
-from ...envs.robust import not_covered
-from ...envs.system import ROUNDING, Array, System, as_rows
-from ..rllib.clock import Clock
+from ...envs.adapters.inspection import known_states
+from ...envs.compiled import models
+from ...envs.robust import not_covered, robust_model_of
+from ...envs.system import Array, System, as_rows
+from ...envs.view import view_of, viewed
+from ...inputs import SafetyWarning
+from ..clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings
+from .gate import Decision, Gate, Search
 from .penalty import Penalty
-from .recovery import Recovery
-from .screening import finite_barrier, finite_rows, put, screen
-from .search import Search
-from .shortcut import Shortcut
-
-
-class Decision(NamedTuple):
-    controls: Array
-    """(N, m): what to apply."""
-    overridden: Array
-    """(N,): whether that is not the nominal control, clipped to its limits."""
-    guaranteed: Array
-    """(N,): false where h < 0, beyond rounding, or the state is not finite. Under an
-    uncertainty that the override does not withstand, false everywhere."""
+from .search.recovery import recovery_of
 
 
 class Override(ABC):
     """Call it with states (N, n) and nominal controls (N, m) to get the controls to apply.
 
-    A subclass says what to apply in place of an unsafe control, in `replace`.
+    A subclass proposes what to apply in place of an unsafe control, in `replace`.
     """
 
     settings_model: ClassVar[type[OverrideSettings]] = OverrideSettings
-    outside_steps = 0
-    """How many rows so far had no guarantee."""
 
     def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
         self.settings: Any = settings or self.settings_model()
-        bounds = system.error_bounds
-        self._robust = system.robust_model(bounds) if bounds and self.settings.robust else None
-        self.exact_system, self.system = system, self._robust or system
-        """Under uncertainty `system` is the robust model, whose states include what is pending."""
-        self._promises = bool(self._robust or not bounds)
-        if not self._promises and self.settings.robust:
+        system = viewed(system)
+        robust = robust_model_of(system) if self.settings.robust else None
+        if system.error_bounds and self.settings.robust and not robust:
             warnings.warn(not_covered(type(system).__name__), SafetyWarning, stacklevel=2)
-        self.rng = stream(seed, "override")
+        self._exact, self._size = system, (robust or system).state_size
+        self.exact_system = view_of(system)
+        self.system = view_of(robust or system)
+        """Under uncertainty this is the robust model, whose states include what is pending."""
+        recovery = Search(*recovery_of(self.system))
+        self._gate = Gate(robust or system, type(self).__name__, self.settings.gated, recovery)
+        self.rng, self._axes = stream(seed, "override"), len(system.control_low)
         self.clock, self.penalty = Clock(), Penalty(self.settings)
-        self._limits = system.limits
-        self._axes = len(system.control_low)
-        self._screen, self._recover = Search(screen, self.system), Recovery(self.system)
 
     @abstractmethod
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
@@ -76,11 +66,11 @@ class Override(ABC):
 
     def __call__(self, states: Array, nominal: Array, pending: Array | None = None) -> Array:
         """With a delay, `pending` (N, delay, m) are chosen already and yet to act, oldest first."""
-        return self._overrule(self.known(states, pending), nominal, are_actions=False)[0]
+        return self._decide(states, nominal, pending, False).controls
 
     def on_actions(self, states: Array, actions: Array, pending: Array | None = None) -> Array:
         """The same, from and to actions in [−1, 1]. The result is float64 and must stay so."""
-        return self._overrule(self.known(states, pending), actions, are_actions=True)[0]
+        return self._decide(states, actions, pending, True).controls
 
     def decide(
         self,
@@ -91,109 +81,84 @@ class Override(ABC):
         are_actions: bool = False,
     ) -> Decision:
         """What calling the override does, with the reasons."""
-        applied, guaranteed = self._overrule(self.known(states, pending), nominal, are_actions)
-        within_limits = np.clip(nominal, *((-1, 1) if are_actions else self._limits))
-        overridden = (applied != within_limits).any(axis=1)
-        guaranteed = np.ones(len(applied), bool) if guaranteed is None else guaranteed
-        return Decision(applied, overridden, guaranteed)
+        return self._decide(states, nominal, pending, are_actions)
 
-    def guarantees(self, states: Array) -> Array:
-        """`Decision.guaranteed`, without deciding anything."""
-        states = self.known(states)
-        return self._inside(states, finite_barrier(self.system, states)) & self._promises
+    @property
+    def outside_steps(self) -> int:
+        """How many rows so far had no guarantee."""
+        return self._gate.outside_steps
+
+    @property
+    def rejected_steps(self) -> int:
+        """For how many rows so far the gate turned the search's answer down."""
+        return self._gate.rejected_steps
 
     def known(self, states: Array, pending: Array | None = None) -> Array:
         """States of `system`, from measured ones with the pending controls apart or appended."""
-        exact, size = self.exact_system, self.system.state_size
-        if exact.error_bounds is None and pending is None:
-            return as_rows(states, size, "states")
-        delay, states = exact.error_bounds.delay if exact.error_bounds else 0, np.asarray(states)
-        if pending is not None:
-            states = as_rows(states, exact.state_size, "states")
-            if np.shape(pending) != (shape := (len(states), delay, self._axes)):
-                raise ValueError(f"pending must have shape {shape}, got {np.shape(pending)}")
-            states = known_from({"state": states, "pending": np.clip(pending, *self._limits)})
-        if states.shape[1:] == (exact.state_size,) != (size,):
-            raise ValueError(f'with a delay of {delay}, the override needs pending=info["pending"]')
-        is_whole = states.shape[1:] == (known_size(exact),)
-        return as_rows(states[:, :size] if is_whole else states, size, "states")
+        return known_states(self._exact, self._size, states, pending)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # In a copy, the shortcut would go on with the original's weights.
-        return {key: value for key, value in vars(self).items() if key != "_shortcut"}
+    def _decide(
+        self, states: Array, given: Array, pending: Any = None, are_actions: bool = True
+    ) -> Decision:
+        states, clock = known_states(self._exact, self._size, states, pending), self.clock
+        given = as_rows(given, self._axes, "actions" if are_actions else "controls", len(states))
+        with clock.constraint:
+            seconds = clock.within_constraint
+            return self._gate.decide(states, given, are_actions, self._search, seconds)
 
     @functools.cached_property
-    def _shortcut(self) -> Shortcut | None:
-        """Never for a subclass, whose changes a kernel could not see."""
-        is_built_in = "_in_one_call" in vars(type(self)) and "replace" not in vars(self)
-        is_possible = is_built_in and self._promises and self._screen.is_compiled
-        return self._in_one_call() if is_possible else None
+    def _search(self) -> Search:
+        return Search(_ask, (self,))
 
-    def _in_one_call(self) -> Shortcut | None:
-        return None
+    def __getstate__(self) -> dict[str, Any]:
+        # In a copy, the search would go on with the original's weights.
+        return {key: value for key, value in vars(self).items() if key != "_search"}
 
-    def _overrule(self, states: Array, given: Array, are_actions: bool) -> tuple[Array, Any]:
-        """What to apply, and which rows have the guarantee. None stands for all."""
-        clock, guaranteed = self.clock, None
-        given = as_rows(given, self._axes, "actions" if are_actions else "controls", len(states))
-        if shortcut := self._shortcut:
-            applied = shortcut(states, given, are_actions, clock)
-            if applied is not None:
-                return applied, None
-        with clock.constraint:
-            found = self._screen.on(states, given, are_actions)
-        applied, rows, columns, ordinary, for_barrier, for_evasive = found
-        clock.constraint.seconds -= for_barrier + for_evasive
-        clock.barrier.seconds += for_barrier
-        clock.evasive.seconds += for_evasive
-        if not ordinary:
-            guaranteed = np.ones(len(states), bool)
-            guaranteed[rows] = inside = self._inside(columns[0], columns[3])
-            self._count_outside(columns[0][~inside], columns[3][~inside])
-        if not self._promises:
-            guaranteed = np.zeros(len(states), bool)
-            self.outside_steps += len(states)
-        if len(rows) == 0:
-            return applied, guaranteed
-        if ordinary:
-            controls = self._replace(*columns)
-        else:
-            controls = self._sort_out(finite_rows(given)[rows], *columns)
-        put(applied, rows, controls, *self._limits, are_actions)
-        return applied, guaranteed
 
-    def _inside(self, states: Array, barriers: Array) -> Array:
-        inside = barriers >= -ROUNDING
-        if self._robust and (doubtful := barriers < -ROUNDING).any():
-            inside[doubtful] = self._robust.may_be_safe(states[doubtful])
-        return inside
+def _ask(*arguments: Any) -> Array:
+    *columns, _, override = arguments
+    return as_rows(override.replace(*columns), override._axes, "controls", len(columns[0]))
 
-    def _sort_out(
-        self, usable: Array, states: Array, nominal: Array, controls: Array, barriers: Array
-    ) -> Array:
-        """For failing rows that are not all safe with a `usable` nominal. `controls` is ũ."""
-        columns = states, np.where(usable[:, None], nominal, controls), controls, barriers
-        if (inside := usable & (barriers >= -ROUNDING)).any():
-            controls[inside] = self._replace(*(column[inside] for column in columns))
-        # A robust model's ũ steers inwards by itself, and its guarantee rests on getting that.
-        if not self._robust and (outside := barriers < -ROUNDING).any():
-            with self.clock.constraint:
-                controls[outside] = self._recover(*(column[outside] for column in columns))
-        return controls
 
-    def _count_outside(self, states: Array, barriers: Array) -> None:
-        if not self._promises:
-            return
-        if len(states) and not self.outside_steps:
-            warnings.warn(
-                f"safety is not guaranteed: h = {barriers[0]:.3g} at the state "
-                f"{states[0].round(4).tolist()}. Either the episode started outside the "
-                "safe set, or the model is wrong. The override steers back where it can",
-                SafetyWarning,
-                stacklevel=4,
-            )
-        self.outside_steps += len(states)
+def decider(override: Override, method: str) -> Callable[[Array, Array], Decision]:
+    """What an environment gets from `on_actions` or `decide`, for states and actions."""
+    own = getattr(override, method)
+    if getattr(own, "__func__", None) is vars(Override)[method]:
+        return override._decide
+    return functools.partial(_after_own, override, method)
 
-    def _replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
-        controls = self.replace(states, nominal, evasive, barriers)
-        return as_rows(controls, self._axes, "controls", len(states))
+
+def _after_own(override: Override, method: str, states: Array, actions: Array) -> Decision:
+    """A subclass has its own version of the method. The gate takes its result for the nominal."""
+    own, counted = getattr(override, method), override.outside_steps
+    found = (
+        own(states, actions, are_actions=True)[0] if method == "decide" else own(states, actions)
+    )
+    override._gate.outside_steps = counted
+    decision = override._decide(states, found)
+    return decision._replace(overridden=(decision.controls != np.clip(actions, -1, 1)).any(axis=1))
+
+
+class KernelOverride(Override):
+    """A built-in override. Its search is a kernel, which runs as Python around a NumPy system."""
+
+    kernel: ClassVar[Callable[..., Array]]
+
+    def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
+        super().__init__(system, settings, seed)
+        self._model, self._limits = models.model_of(self.system), self.system.limits
+
+    def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
+        search = models.runnable(type(self).kernel, self._model)
+        seconds = self.clock.within_constraint
+        return search(states, nominal, evasive, barriers, seconds, *self._arguments())
+
+    def _arguments(self) -> tuple[Any, ...]:
+        return ()
+
+    @functools.cached_property
+    def _search(self) -> Search:
+        is_unchanged = getattr(self.replace, "__func__", None) is KernelOverride.replace
+        if is_unchanged and models.is_record(self._model):
+            return Search(type(self).kernel, self._arguments())
+        return Search(_ask, (self,))

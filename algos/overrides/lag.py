@@ -4,45 +4,66 @@ from typing import Any
 
 import numpy as np
 
-from ...envs.compiled import loops
+from ...envs.compiled import models
 from ...envs.compiled.batched import Batched
-from ...envs.compiled.jit import kernel
+from ...envs.kernels.arrays import choose
+from ...envs.kernels.jit import kernel
+from ...envs.kernels.timer import now
 from ...envs.system import Array, System
+from ..clock import PROPOSAL
 from ..settings import ProposalSettings
-from .brackets import SAFE_AT, SAFE_SLACK, UNSAFE_AT
 from .line import BFLine
-from .proposal import Proposal, propose
-from .screening import now
-from .search import Problem, Search, line_search, refine_line, scan_line, slack
-from .segments import along, distances
-from .shortcut import Shortcut, with_screening
+from .search.brackets import SAFE_AT, SAFE_SLACK, UNSAFE_AT, Problem, refine_line, scan_line, slack
+from .search.proposal import Proposal, propose
+from .search.segments import distances
+
+
+@kernel
+def _nearer_of_two(
+    states: Array,
+    nominal: Array,
+    evasive: Array,
+    barriers: Array,
+    seconds: Array,
+    weights: Array,
+    sizes: Array,
+    counts: Array,
+    *shared: Any,
+) -> Array:
+    """The nearer of u_l and u_φ,l. `counts` gains the proposals, and those that were unsafe."""
+    problem, started = Problem(states, nominal, barriers, *shared), now()
+    low, high, features = problem.low, problem.high, models.features(problem.model, states)
+    proposals = propose(weights, sizes, features, nominal, low, high)
+    seconds[PROPOSAL] += now() - started
+    counts[0] += len(states)
+    counts[1] += len(states) - (slack(problem, proposals) >= 0).sum()
+
+    on_line, lengths = scan_line(problem, evasive, np.full(len(states), np.inf))
+    learned, _ = scan_line(problem, proposals, on_line[SAFE_AT] * lengths)
+    points = refine_line(problem, proposals, learned)
+    to_points, is_safe = distances(nominal, points, low, high), learned[SAFE_SLACK] >= 0
+    for row in range(len(states)):
+        # Where all of u_l's bracket is farther, it is not worth refining.
+        if is_safe[row] and to_points[row] < on_line[UNSAFE_AT, row] * lengths[row]:
+            on_line[SAFE_SLACK, row] = np.nan
+    others = refine_line(problem, evasive, on_line)
+    return choose(is_safe & (to_points < distances(nominal, others, low, high)), points, others)
 
 
 class BFLag(BFLine):
-    settings_model = ProposalSettings
+    settings_model, kernel = ProposalSettings, _nearer_of_two
 
     def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
         super().__init__(system, settings, seed)
         self.proposal = Proposal(self.system, self.settings, self.rng)
-        self._both_searches = Search(_nearer_of_two, self.system)
         self._counts = np.zeros(2, np.int64)
-        """This epoch's proposals, and those of them that were unsafe."""
+        # A kernel could not call a subclass's own batched method.
+        if self.system.__class__.features is not Batched.features:
+            self._model = self.system
 
-    def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
-        with self.clock.proposal:
-            proposals = self.proposal(states, nominal)
-        with self.clock.constraint:
-            controls, unsafe = self._both_searches(
-                states, barriers, nominal, evasive, proposals, *self._resolution
-            )
-        self._counts += len(states), unsafe
-        return controls
-
-    def _in_one_call(self) -> Shortcut | None:
-        if type(self.system).features is not Batched.features:
-            return None
-        network = self.proposal.network.array, self.proposal.network.sizes
-        return Shortcut(_whole, self.system, *network, self._counts, *self._resolution)
+    def _arguments(self) -> tuple[Any, ...]:
+        network = self.proposal.network
+        return network.array, network.sizes, self._counts, *super()._arguments()
 
     def learn(self, states: Array, nominal: Array) -> dict[str, float]:
         self.proposal.fit(states, nominal, self.clock)
@@ -58,37 +79,3 @@ class BFLag(BFLine):
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         self.proposal.set_state(state["proposal"])
-
-
-@kernel
-def _nearer_of_two(
-    problem: Problem, evasive: Array, proposals: Array, scan_points: int, refinements: int
-) -> tuple[Array, int]:
-    """The nearer of u_l and u_φ,l, and how many proposals were themselves unsafe."""
-    count, nominal, low, high = len(evasive), problem.nominal, problem.low, problem.high
-    brackets, lengths = scan_line(problem, evasive, np.full(count, np.inf), scan_points)
-    within = brackets[SAFE_AT] * lengths
-    points, values = line_search(problem, proposals, within, scan_points, refinements)
-    to_points = distances(nominal, points, low, high)
-    for row in range(count):
-        # Where all of u_l's bracket is farther, it is not worth refining.
-        if values[row] >= 0 and to_points[row] < brackets[UNSAFE_AT, row] * lengths[row]:
-            brackets[SAFE_SLACK, row] = np.nan
-    on_line, _ = refine_line(problem, evasive, brackets, scan_points, refinements)
-    nearer = (values >= 0) & (to_points < distances(nominal, on_line, low, high))
-    safe_proposals = (slack(problem, proposals, np.ones(count, np.bool_)) >= 0).sum()
-    return along(on_line, points, 1.0 * nearer), count - safe_proposals
-
-
-@with_screening
-@kernel
-def _whole(
-    problem: Problem, evasive: Array, weights: Array, sizes: Array, counts: Array, *resolution: int
-) -> tuple[Array, float]:
-    started = now()
-    features = loops.features(problem.model, problem.states)
-    proposals = propose(weights, sizes, features, problem.nominal, problem.low, problem.high)
-    seconds = now() - started
-    controls, unsafe = _nearer_of_two(problem, evasive, proposals, *resolution)
-    counts[0], counts[1] = counts[0] + len(controls), counts[1] + unsafe
-    return controls, seconds

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ...envs.inputs import InputError, brief, canonical, is_reference, load_reference, unknown
 from ...envs.system import System
+from ...inputs import InputError, brief, canonical, is_reference, load_reference, unknown
 from ..settings import LineSettings, OverrideSettings, ProposalSettings
 from .base import Override
 
@@ -19,7 +19,9 @@ OVERRIDES: dict[str, tuple[str, type[OverrideSettings]]] = {
 def make_override(name: str, system: System, *, seed: int | None = 0, **settings: Any) -> Override:
     """A built-in override, or a user's as `module:attribute`, with settings as keywords."""
     name, model = find_override(name)
-    return _class_of(name)(system, model.parse(settings), seed)
+    override = _class_of(name)(system, model.parse(settings), seed)
+    override._gate.name = name if is_reference(name) else f"{name} ({type(override).__name__})"
+    return override
 
 
 def find_override(name: Any) -> tuple[str, type[OverrideSettings]]:

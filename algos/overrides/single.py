@@ -1,22 +1,14 @@
 """BF Single: the evasive manoeuvre itself."""
 
-from typing import Any
-
-from ...envs.compiled.jit import kernel
+from ...envs.kernels.jit import kernel
 from ...envs.system import Array
-from .base import Override
-from .shortcut import Shortcut, with_screening
+from .base import KernelOverride
 
 
-class BFSingle(Override):
-    def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
-        return evasive
-
-    def _in_one_call(self) -> Shortcut:
-        return Shortcut(_whole, self.system)
-
-
-@with_screening
 @kernel
-def _whole(problem: Any, evasive: Array) -> tuple[Array, float]:
-    return evasive, 0.0
+def _evade(states: Array, nominal: Array, evasive: Array, barriers: Array, seconds: Array) -> Array:
+    return evasive
+
+
+class BFSingle(KernelOverride):
+    kernel = _evade

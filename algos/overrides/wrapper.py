@@ -7,10 +7,12 @@ import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from ...envs.approval import Gate, SafetyWarning, find_system, known_from, same_model
-from ...envs.inputs import InputError
+from ...envs.adapters.approval import Approver
+from ...envs.adapters.inspection import find_system, known_from, same_model
 from ...envs.system import Array, System
-from .base import Override
+from ...envs.view import viewed
+from ...inputs import InputError, SafetyWarning
+from .base import Override, decider
 from .registry import make_override
 
 
@@ -30,11 +32,11 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def __init__(self, env: Any, override: str | Override, **settings: Any) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, override=override, **settings)
         super().__init__(env)
-        self.override, self._gate = _override_for(env, override, settings), Gate(env)
+        self.override, self._approver = _override_for(env, override, settings), Approver(env)
         self._states: Array | None = None
 
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
-        with self._gate.closed():
+        with self._approver.closed():
             observation, info = self.env.reset(**kwargs)
         self._states = known_from(info)[None]
         return observation, info
@@ -42,7 +44,7 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def step(self, action: Any) -> Any:
         states, added = _decide(self.override, self._states, np.array([action]))
         applied = added.pop("applied_action")
-        with self._gate.open_for(states, applied):
+        with self._approver.open_for(states, applied):
             observation, reward, *endings, info = self.env.step(applied[0])
         if self.override.settings.override_penalty:
             charged = _charged(self.override, np.array([reward]), np.array([action]), applied)
@@ -55,13 +57,13 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 class BatchedSafeActions(VectorWrapper):
     def __init__(self, env: VectorEnv, override: str | Override, **settings: Any) -> None:
         super().__init__(env)
-        self.override, self._gate = _override_for(env, override, settings), Gate(env)
+        self.override, self._approver = _override_for(env, override, settings), Approver(env)
         self._states: Array | None = None
         self._resetting = np.zeros(self.num_envs, bool)
         self._resets_by_stepping = self.metadata.get("autoreset_mode") is AutoresetMode.NEXT_STEP
 
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
-        with self._gate.closed():
+        with self._approver.closed():
             observations, info = self.env.reset(**kwargs)
         # A masked reset reports only the environments that it reset.
         self._resetting &= ~info["_state"]
@@ -72,7 +74,7 @@ class BatchedSafeActions(VectorWrapper):
 
     def step(self, actions: Any) -> Any:
         states, added = _decide(self.override, self._states, actions)
-        with self._gate.open_for(states, added["applied_action"]):
+        with self._approver.open_for(states, added["applied_action"]):
             observations, rewards, *endings, info = self.env.step(added["applied_action"])
         if self.override.settings.override_penalty:
             # The step that only resets an environment ignores its action.
@@ -99,7 +101,7 @@ def system_of(env: Any) -> System:
 
 
 def _override_for(env: Any, override: str | Override, settings: dict[str, Any]) -> Override:
-    # The gate would catch these too, but only at the first step.
+    # The approver would catch these too, but only at the first step.
     system, inner = system_of(env), env
     while inner is not env.unwrapped:
         if isinstance(inner, gymnasium.ActionWrapper | gymnasium.vector.VectorActionWrapper):
@@ -111,7 +113,7 @@ def _override_for(env: Any, override: str | Override, settings: dict[str, Any]) 
         return make_override(override, system, **settings)
     if settings:
         raise ValueError("settings go with an override's name, not with one that is already made")
-    if not same_model(override.exact_system, system):
+    if not same_model(viewed(override.exact_system), system):
         message = "safety is not guaranteed: the override's system is not the environment's"
         warnings.warn(message, SafetyWarning, stacklevel=3)
     return override
@@ -126,5 +128,5 @@ def _decide(override: Override, states: Array | None, actions: Array) -> tuple[A
     """The states, and what `info` gains."""
     if states is None:
         raise gymnasium.error.ResetNeeded("call reset() before step()")
-    decision = override.decide(states, actions, are_actions=True)
+    decision = decider(override, "decide")(states, actions)
     return states, dict(zip(("applied_action", "overridden", "guaranteed"), decision, strict=True))

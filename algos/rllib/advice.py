@@ -3,9 +3,9 @@
 import warnings
 from collections.abc import Mapping
 
-from ...envs.checking import odd_scale
-from ...envs.gym_batch import GymBatch, no_time_limit
-from ...envs.inputs import Caution
+from ...envs.adapters.checking import odd_scale
+from ...envs.adapters.gym_batch import GymBatch, no_time_limit
+from ...inputs import Caution
 from .rollout import Rollout
 from .runner import ColumnarRunner
 

@@ -15,6 +15,7 @@ from ray.rllib.core import (
     COMPONENT_RL_MODULE,
     DEFAULT_MODULE_ID,
 )
+from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
 from ray.rllib.utils.metrics import (
     ENV_RUNNER_RESULTS,
@@ -26,9 +27,8 @@ from ray.rllib.utils.metrics import (
     NUM_EPISODES_LIFETIME,
 )
 
-from ...envs.gym_batch import GymBatch
+from ...envs.adapters.gym_batch import GymBatch
 from ...envs.system import Array
-from ..learners.base import CriticLearner
 from ..networks.modules import require_finite
 from ..overrides import Override
 from ..seeding import stream
@@ -50,7 +50,7 @@ class OnPolicy(Algorithm):
     A subclass names its learner, and whatever else differs.
     """
 
-    learner_class: ClassVar[type[CriticLearner]] = CriticLearner
+    learner_class: ClassVar[type[TorchLearner]]
     module_class: ClassVar[type[ActorCritic]] = ActorCritic
     settings_model: ClassVar[type[LearnerSettings]] = Settings
 
@@ -79,7 +79,7 @@ class OnPolicy(Algorithm):
     def training_step(self) -> None:
         runner, override = self.env_runner, self.override
         policy_std = float(runner.module.policy.std().mean())
-        outside_before = override.outside_steps if override else 0
+        before = _gate_counts(override)
         self.rollout = None
         self.rollout = rollout = runner.sample()
         require_finite("the environment's observations", rollout.observations)
@@ -98,7 +98,7 @@ class OnPolicy(Algorithm):
         of_override = {}
         if override:
             nominal = override.system.to_controls(rollout.corrected_actions)
-            of_override = {"outside_rate": (override.outside_steps - outside_before) / steps}
+            of_override = {k: (n - before[k]) / steps for k, n in _gate_counts(override).items()}
             of_override |= override.learn(override.known(rollout.states), nominal)
 
         self._count(rollout)
@@ -229,6 +229,12 @@ class OnPolicy(Algorithm):
 
 
 _COUNTS = {"env_steps", "episodes", "unsafe_episodes"}
+
+
+def _gate_counts(override: Override | None) -> dict[str, int]:
+    if override is None:
+        return {}
+    return {"outside_rate": override.outside_steps, "rejected_rate": override.rejected_steps}
 
 
 def silence_rllib() -> None:

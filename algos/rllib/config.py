@@ -7,7 +7,7 @@ from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.tune.search.sample import Domain
 
-from ...envs.inputs import Checked, InputError, unknown
+from ...inputs import Checked, InputError, unknown
 from ..overrides.registry import OVERRIDES, find_override
 from ..settings import SOLVERS, Settings
 from .refusals import OURS_FOR, refuse_ignored

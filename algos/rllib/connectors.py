@@ -7,8 +7,8 @@ from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.core.columns import Columns
 
 from ...envs.system import Array
-from ..overrides import Override
-from .clock import Clock
+from ..clock import Clock
+from ..overrides.base import Override, decider
 
 STATES = "system_states"
 """The batch's column of float64 states."""
@@ -34,7 +34,9 @@ class OverrideConnector(ConnectorV2):
         override: Override,
     ) -> None:
         super().__init__(input_observation_space, input_action_space)
-        self.override = override
+        self.override, self._decide = override, decider(override, "on_actions")
+        self.guaranteed = np.ones(0, bool)
+        """For each row of the last call."""
 
     def __call__(
         self, *, batch: dict[str, Any], episodes: Any, shared_data: Any = None, **kwargs: Any
@@ -49,7 +51,8 @@ class OverrideConnector(ConnectorV2):
 
     def overrule(self, states: Any, actions: Array, clock: Clock) -> Array:
         self.override.clock = clock
-        return self.override.on_actions(states, actions)
+        applied, _, self.guaranteed = self._decide(states, actions)
+        return applied
 
     def _for_episodes(self, actions: dict[Any, list[Array]], episodes: Any) -> dict[Any, Any]:
         """For RLlib's own runner, into which its checkpoints of format 1 put this connector.
@@ -60,7 +63,7 @@ class OverrideConnector(ConnectorV2):
         if running := [episode for episode in episodes if episode.is_reset]:
             states = np.array([episode.get_infos(-1)["state"] for episode in running])
             nominal = np.array([applied[(episode.id_,)][0] for episode in running])
-            safe = self.override.on_actions(states, nominal)
+            safe = self.overrule(states, nominal, self.override.clock)
             applied |= {(episode.id_,): [row] for episode, row in zip(running, safe, strict=True)}
         return applied
 

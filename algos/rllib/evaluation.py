@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...envs.system import Array
+from ...envs.system import ROUNDING, Array
 from ..seeding import stream
 from .runner import ColumnarRunner
 
@@ -18,7 +18,7 @@ class Episodes(NamedTuple):
     violations: Array
     overrides: Array
     outside: Array
-    """Steps from a state outside the safe set, where there is an override."""
+    """Steps without the override's guarantee. With it switched off, those outside its safe set."""
     changes: Array
     """How far the applied control moved from step to step, as a share of its range."""
 
@@ -54,6 +54,7 @@ def play_episodes(
     policy, override = runner.module.policy, runner.override
     observations, _ = env.reset(seed=rng.integers(2**31, size=count).tolist())
     totals, running = np.zeros((len(Episodes._fields), count)), np.ones(count, bool)
+    outside = np.zeros(count, bool)
     if course:
         course.worlds.append(env.worlds[0].copy())
     while running.any():
@@ -62,7 +63,10 @@ def play_episodes(
         nominal = means + sample * policy.std() * rng.standard_normal(means.shape)
         actions = runner.connect(inputs, states, nominal)[1] if connected else nominal
         changed = (actions.clip(-1, 1) != nominal.clip(-1, 1)).any(axis=1)
-        outside = ~override.guarantees(states) if override else np.zeros(count)
+        if override and connected:
+            outside = ~runner.guaranteed()
+        elif override:
+            outside = ~(override.system.barrier(override.known(states)) >= -ROUNDING)
         observations, rewards, terminated, truncated, info = env.step(actions)
         if course and running[0]:
             course.worlds.append(env.worlds[0].copy())

@@ -5,7 +5,7 @@ from typing import Any
 from ray.rllib.callbacks.callbacks import RLlibCallback
 from ray.rllib.utils import force_list
 
-from ...envs.inputs import InputError
+from ...inputs import InputError
 
 _CALLBACKS = (
     *("on_algorithm_init", "on_checkpoint_loaded", "on_train_result"),

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from ...envs.compiled.jit import kernel
+from ...envs.kernels.jit import kernel
 from ...envs.system import Array
 
 

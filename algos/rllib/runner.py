@@ -10,17 +10,17 @@ from ray.rllib.env import INPUT_ENV_SINGLE_SPACES, INPUT_ENV_SPACES
 from ray.rllib.env.env_context import EnvContext
 from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
-from ray.tune.registry import ENV_CREATOR, _global_registry
 
-from ...envs.approval import BypassError
-from ...envs.batches import Batch, make_batch
-from ...envs.gym_batch import GymBatch
-from ...envs.inputs import InputError
+from ...envs.adapters.approval import BypassError
+from ...envs.adapters.batches import Batch, make_batch
+from ...envs.adapters.gym_batch import GymBatch
 from ...envs.system import Array
+from ...inputs import InputError
+from ..clock import Clock
 from ..overrides import Override, make_override
 from ..seeding import stream
-from .clock import Clock
 from .connectors import CLOCK, CORRECTED, STATES, OverrideConnector, actions_so_far
+from .ray_internals import registered_env
 from .rollout import Rollout, episode_totals
 
 _EPISODES = "episodes"
@@ -36,7 +36,7 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         self.module_to_env = self._make_pipeline()
         last = self.module_to_env.connectors[-1:]
         self._last = last[0] if last and isinstance(last[0], OverrideConnector) else None
-        self._guard(self.env)
+        self._require_approval(self.env)
 
         self._noise = stream(config.seed, "actions")
         seeds = stream(config.seed, "environments").integers(2**31, size=count)
@@ -47,10 +47,15 @@ class ColumnarRunner(EnvRunner, Checkpointable):
     def override(self) -> Override | None:
         return self._last.override if self._last else None
 
+    def guaranteed(self) -> Array:
+        """For each row of the last call of `connect`. Only with an override."""
+        assert self._last
+        return self._last.guaranteed
+
     def fresh_episodes(self, count: int) -> Batch:
         """Other environments than those of training, which have yet to be reset."""
         env = _make_batch(self.config, count)
-        self._guard(env)
+        self._require_approval(env)
         if isinstance(env, GymBatch) and isinstance(self.env, GymBatch):
             env.adopt_statistics(self.env)
         return env
@@ -138,10 +143,10 @@ class ColumnarRunner(EnvRunner, Checkpointable):
             pipeline.append(OverrideConnector(override=override))
         return pipeline
 
-    def _guard(self, env: Batch) -> None:
+    def _require_approval(self, env: Batch) -> None:
         # Nothing stands between the pipeline and a system's own batch.
         if self._last and isinstance(env, GymBatch):
-            env.guard()
+            env.require_approval()
 
     def get_spaces(self) -> dict[str, Any]:
         env: VectorEnv = self.env
@@ -193,10 +198,8 @@ def _make_batch(config: Any, count: int) -> Batch:
     env = creator = config.env
     if env is None:
         raise InputError('name an environment, as in config.environment("car")')
-    if isinstance(env, str):
-        if not _global_registry.contains(ENV_CREATOR, env):
-            return make_batch(env, count, config.env_config)
-        creator = _global_registry.get(ENV_CREATOR, env)
+    if isinstance(env, str) and (creator := registered_env(env)) is None:
+        return make_batch(env, count, config.env_config)
     contexts = (
         EnvContext(config.env_config, worker_index=0, vector_index=index, num_workers=0)
         for index in range(count)

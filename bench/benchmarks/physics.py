@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
-from ...envs.velocity.batch import VelocityBatch
-from ...envs.velocity.profiler import profiler_off
+from ...envs.adapters.velocity_batch import VelocityBatch
+from ...envs.systems.velocity.profiler import profiler_off
 from ..terminal import say, show_table
 
 _ROBOTS, _STEPS, _ROUNDS = 20, 200, 7

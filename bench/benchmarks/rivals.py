@@ -12,7 +12,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
 
 from ...algos.settings import PPOSettings, Settings
-from ...envs.gym_env import GYM_IDS, make_vector_env
+from ...envs.adapters.gym_env import GYM_IDS, make_vector_env
 from ...envs.system import Array
 
 

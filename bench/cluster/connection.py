@@ -16,10 +16,10 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import ray
-from ray._private.services import get_ray_address_from_environment
 from ray.exceptions import RayError
 
-from ...envs.inputs import InputError
+from ...algos.rllib.ray_internals import local_cluster_address, without_node_logs
+from ...inputs import InputError
 from ..environment import environment
 from .embedded import start_embedded
 from .shipping import stage_package, stage_user_modules
@@ -38,9 +38,8 @@ def connected(
     Either way the workers get a copy of the code, so editing it cannot change a running sweep.
     """
     logging.getLogger("ray").setLevel(logging.CRITICAL)
-    # `log_to_driver` does not cover the pages of log that Ray prints when a node dies.
-    ray._private.worker._worker_logs_enabled = False
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as afterwards:
+        afterwards.enter_context(without_node_logs())
         folder = Path(scratch)
         code: dict[str, Any] = {}
         code["py_modules"] = [stage_package(folder), *stage_user_modules(modules, folder)]
@@ -79,11 +78,8 @@ def cluster_address(given: str | None) -> str | None:
     address = given or os.environ.get("RAY_ADDRESS")
     if not address or address == "local":
         return None
-    if address == "auto":
-        try:
-            address = get_ray_address_from_environment(address, None)
-        except ConnectionError:
-            raise InputError("the address is auto, but no Ray runs on this machine") from None
+    if address == "auto" and (address := local_cluster_address()) == "auto":
+        return address
     if "://" in address:
         raise InputError(
             f"cannot run at {address}: give the job server, such as http://HEAD:8265, or on one of "

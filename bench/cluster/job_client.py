@@ -9,8 +9,9 @@ from typing import Any
 from ray.exceptions import AuthenticationError
 from ray.job_submission import JobSubmissionClient
 
-from ...envs.inputs import InputError
+from ...algos.rllib.ray_internals import silence_uploads
 from ...experiments.secrets import escaped, hide, public
+from ...inputs import InputError
 from ..environment import environment
 
 _FIRST_ANSWER, _ANY_ANSWER = 5, 120
@@ -19,8 +20,7 @@ _FIRST_ANSWER, _ANY_ANSWER = 5, 120
 class JobServer(JobSubmissionClient):
     def __init__(self, address: str) -> None:
         logging.getLogger("ray").setLevel(logging.CRITICAL)
-        for name in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging"):
-            logging.getLogger(name).disabled = True
+        silence_uploads()
         self.place, self._seconds = public(address).rstrip("/"), _FIRST_ANSWER
         # Ray lets these variables beat the address that it is given.
         unset = dict.fromkeys(("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"))

@@ -13,8 +13,8 @@ from ray.exceptions import (
 )
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from ...envs.inputs import InputError
 from ...experiments.secrets import hide
+from ...inputs import InputError
 from ..terminal import say
 from .preflight import node_problems
 

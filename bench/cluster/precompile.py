@@ -23,10 +23,10 @@ def compiling_override(trials: "list[Trial]") -> contextlib.AbstractContextManag
     """The first built-in one, if checking the experiment met kernels that were not cached."""
     from ...algos.overrides.registry import OVERRIDES
     from ...algos.registry import find_method
-    from ...envs.batches import names_system
-    from ...envs.compiled.cache import KernelCache
+    from ...envs.adapters.batches import names_system
+    from ...envs.kernels.cache import KernelFiles
 
-    for cell in (trial.cell for trial in trials if KernelCache.has_missed):
+    for cell in (trial.cell for trial in trials if KernelFiles.has_missed):
         override = find_method(cell.method).override
         if override in OVERRIDES and names_system(cell.system):
             return _in_background([sys.path, cell.system, cell.parameters, override])
@@ -62,8 +62,8 @@ def compile_networks() -> None:
     episode_totals(np.ones((1, 1)), np.ones((1, 1), bool), np.ones(1))
     discounted_sums(np.ones(1), -np.ones(1, np.int64), 1.0)
     regression.fit(weights, sizes, 1.0, False, row, row, np.arange(1), 1, new_moments(4), 0.0)
-    mlp.pull_back(*point, row)
-    mlp.push_forward(*point, weights)
+    mlp.vjp(*point, row)
+    mlp.jvp(*point, weights)
 
 
 def compile_override(name: str, parameters: dict[str, Any], override: str) -> None:
@@ -71,7 +71,7 @@ def compile_override(name: str, parameters: dict[str, Any], override: str) -> No
     import numpy as np
 
     from ...algos.overrides import make_override
-    from ...envs.batches import make_batch
+    from ...envs.adapters.batches import make_batch
 
     env: Any = make_batch(name, 1, parameters)
     env.reset(seed=0)

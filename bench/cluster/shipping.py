@@ -10,6 +10,7 @@ from ...experiments.user_code import is_installed
 from ..records.provenance import PACKAGE, SHIPPED, code_version
 
 _SUBPACKAGES = ("algos", "analysis", "bench", "envs", "experiments")
+_MODULES = ("__init__.py", "inputs.py", "moved.py")
 
 
 def stage_package(scratch: Path) -> str:
@@ -17,7 +18,7 @@ def stage_package(scratch: Path) -> str:
     target = scratch / "barrierbench"
     files = (file for name in _SUBPACKAGES for file in (PACKAGE / name).rglob("*.*"))
     sources = [file for file in files if file.suffix in (".py", ".jinja", ".yaml")]
-    for source in (PACKAGE / "__init__.py", *sources):
+    for source in (*(PACKAGE / name for name in _MODULES), *sources):
         copy = target / source.relative_to(PACKAGE)
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, copy)

@@ -11,11 +11,11 @@ import tempfile
 import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
-from unittest import mock
 
 import ray
 from ray import tune
 
+from ...algos.rllib.ray_internals import without_callback_statistics
 from ...experiments.secrets import hide, public_values
 from ...experiments.trials import RunOptions, Trial
 from ..environment import environment
@@ -183,8 +183,7 @@ def sweep(
         with (
             tempfile.TemporaryDirectory() as scratch,
             environment(_TUNE_SETTINGS),
-            # For usage statistics it would import MLflow, slowly and before our settings for it.
-            mock.patch("ray.air._internal.usage.tag_callbacks"),
+            without_callback_statistics(),
         ):
             tune.run(
                 # Through the object store: Tune writes configs to files, and these hold secrets.

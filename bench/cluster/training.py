@@ -5,17 +5,16 @@ import re
 import time
 import warnings
 from typing import Any
-from unittest import mock
 
 import scipy.linalg  # noqa: F401 (Numba's BLAS, which must be loaded to be limited)
 import threadpoolctl
 import torch
 
-from ...algos.overrides.gap import measure_gaps
+from ...algos.gap import measure_gaps
 from ...algos.rllib.algorithm import EPOCH_METRICS, silence_rllib
 from ...algos.rllib.evaluation import with_and_without_override
-from ...envs.inputs import Caution
 from ...experiments.trials import Trial
+from ...inputs import Caution
 from ..records.checkpoints import Checkpoints
 from ..records.update import OF_LAST_EPOCH, Row
 
@@ -30,19 +29,12 @@ def use_one_thread() -> None:
     threadpoolctl.threadpool_limits(1)
 
 
-def _seeding_quickly() -> Any:
-    """The switch that RLlib sets with a seed would spend seconds on importing torch's compiler."""
-    switch = torch._C._set_deterministic_algorithms
-    return mock.patch.object(torch, "use_deterministic_algorithms", switch)
-
-
 class Training:
     def __init__(self, trial: Trial, checkpoints: str) -> None:
         use_one_thread()
         silence_rllib()
         self._trial, self._checkpoints = trial, Checkpoints(checkpoints, trial.key)
-        with _seeding_quickly():
-            self._algorithm = trial.config().build_algo()
+        self._algorithm = trial.config().build_algo()
         self.history: list[Row] = []
         self.cautions: list[str] = []
         """Warnings that nobody has passed on yet."""
@@ -85,8 +77,7 @@ class Training:
             nominal = override.system.to_controls(rollout.corrected_actions)
             metrics |= measure_gaps(override, rollout.states, nominal, override.settings.gap_states)
         if epoch == self._trial.epochs and override:
-            with _seeding_quickly():
-                runner = algorithm.evaluation_runner()
+            runner = algorithm.evaluation_runner()
             metrics |= with_and_without_override(runner, self._trial.seed)
             runner.stop()
         # MLflow would refuse such a name for ever, and hold up every other trial's metrics.

@@ -1,8 +1,8 @@
 """`barrierbench run --dry-run`: the trials, and how far each has come. Writes nothing."""
 
+from ..records.request import Request
 from ..records.study import DATABASE
 from ..terminal import show_table
-from .request import Request
 
 
 def dry_run(request: Request) -> None:

@@ -6,11 +6,11 @@ import numpy as np
 
 from ...algos.rllib.evaluation import Course, play_episodes
 from ...algos.seeding import stream
-from ...analysis.aid import MEASURES, percent
 from ...analysis.replay import Episode, save_gif, save_plot
+from ...analysis.unaided import MEASURES, percent
 from ...analysis.writing import number
-from ...envs.batches import names_system
-from ...envs.inputs import InputError
+from ...envs.adapters.batches import names_system
+from ...inputs import InputError
 from ..policy import Trained
 from ..terminal import say, show_table
 

@@ -7,10 +7,11 @@ import pandas as pd
 
 from ...analysis.results import KEYS, Results
 from ...analysis.writing import read_csv, write_csv
-from ...envs.inputs import InputError
 from ...experiments.trials import Experiment, RunOptions
+from ...inputs import InputError
+from ..records.results import read_copies, write_copies
 from ..records.study import MANIFEST, STRESS, Study
-from .report import read_copies, report_on, write_copies
+from .report import report_on
 
 
 def publish(folder: Path, target: Path) -> None:

@@ -4,7 +4,7 @@ import os
 import sys
 from pathlib import Path
 
-from ...envs.inputs import InputError
+from ...inputs import InputError
 from ..records.mlflow_store import Store
 from ..records.study import DATABASE, Study
 from ..terminal import say

@@ -6,18 +6,18 @@ import shlex
 import numpy as np
 
 from ...algos.settings import OverrideSettings
-from ...envs.checking import unsafe_start
+from ...envs.adapters.checking import unsafe_start
+from ...envs.adapters.gym_env import builtin_name
 from ...envs.compiled.system import CompiledSystem
-from ...envs.gym_env import builtin_name
-from ...envs.inputs import InputError, brief
 from ...envs.registry import build_system, parameter_defaults
 from ...envs.robust import not_covered
 from ...envs.system import System
 from ...experiments.schema import command_layer
 from ...experiments.user_code import find_modules_in
+from ...inputs import InputError, brief
+from ..assurance.adversary import attack
+from ..assurance.falsify import OF_EPISODES, Evidence, falsify
 from ..terminal import say, show_table
-from .adversary import attack
-from .falsify import OF_EPISODES, Evidence, falsify
 
 _MORE_EPISODES = 4
 """With errors, there is a row for each way of choosing them."""

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from pyarrow import fs
 
-from ...envs.inputs import InputError
 from ...experiments.secrets import escaped, hide, public
+from ...inputs import InputError
 
 _KEPT = 2
 """The older one stands in if the newest turns out damaged."""

@@ -8,9 +8,9 @@ from urllib.parse import quote, urlsplit
 
 import pandas as pd
 
-from ...envs.inputs import InputError
 from ...experiments.secrets import escaped, hide, public
 from ...experiments.trials import Trial
+from ...inputs import InputError
 from ..environment import environment
 from .mlflow_sql import Database, create_sqlite, is_database, try_connecting
 from .study import DATABASE, Study

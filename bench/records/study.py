@@ -11,10 +11,10 @@ from typing import Any, Self
 
 import filelock
 
-from ...envs.inputs import InputError
 from ...experiments.secrets import public, public_values, within
 from ...experiments.trials import Cell, Experiment, Trial
-from .mixing import ACCEPT_FLAG, changed_modules, refuse_mixing
+from ...inputs import InputError
+from .comparability import ACCEPT_FLAG, changed_modules, refuse_mixing
 
 FORMAT = 2
 """The version of the folder's layout, of `study.json` and of the checkpoints."""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...algos.overrides.gap import GAP_METRICS
+from ...algos.gap import GAP_METRICS
 from ...experiments.trials import Trial
 
 Row = dict[str, float]

@@ -1,1 +1,1 @@
-"""Systems whose maths is Numba kernels, and the cache of their machine code."""
+"""Systems that are written for one state, and compiled."""

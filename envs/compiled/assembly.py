@@ -5,13 +5,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from numba.core.dispatcher import Dispatcher
+from numba.extending import is_jitted
 
+from ..kernels.arrays import Row, store
+from ..kernels.jit import as_python, kernel
 from ..system import Array
-from .dispatch import Kernels, Row
-from .jit import kernel
-from .loops import store, usual_bound, usual_constraint
-from .plain import Translator, floats
+from .dispatch import Kernels
+from .loops import usual_bound, usual_constraint, usual_screened
+from .translation import Translator, floats
 
 REQUIRED = ("step", "margin", "evasive")
 ROLES = (
@@ -33,7 +34,7 @@ def assemble(
     translate, (state_size, control_size, rollout_steps) = Translator(compiles), sizes
     jit: Any = kernel if compiles else lambda function: function
     as_state, as_control = floats(state_size, "step"), floats(control_size, "evasive")
-    written = {role: translate(f) for role, f in own if not isinstance(f, Dispatcher)}
+    written = {role: translate(f) for role, f in own if not is_jitted(f)}
     results = {"step": as_state, "evasive": as_control}
     results |= {role: floats(None, role) for role in ("barrier_parts", "features", "observe")}
     found = dict(own) | {
@@ -51,8 +52,9 @@ def assemble(
         "features": jit(lambda p, state: state),
         "observe": jit(lambda p, world: world),
         "terminal": jit(lambda p, state: False),
-        "constraint": usual_constraint if compiles else usual_constraint.py_func,  # type: ignore[attr-defined]
+        "constraint": usual_constraint if compiles else as_python(usual_constraint),
         "constraint_bound": usual_bound,
+        "screened_constraint": usual_screened,
     }
     found = defaults | found
     if "advance" not in found:

@@ -20,7 +20,8 @@ class Batched(System):
         return self.loops.barriers(self.record, self.checked(states))
 
     def evasive(self, states: Array) -> Array:
-        return self.loops.evasives(self.record, self.checked(states), len(self.control_low))
+        states, axes = self.checked(states), len(self.control_low)
+        return self.loops.evasives(self.record, states, np.ones(len(states), bool), axes)
 
     def constraint(self, states: Array, controls: Array, barriers: Array | None = None) -> Array:
         if not self.is_compiled:
@@ -29,7 +30,8 @@ class Batched(System):
         barriers = self.barrier(states) if barriers is None else np.asarray(barriers, np.float64)
         if barriers.shape != (len(states),):
             raise ValueError(f"barriers must have shape ({len(states)},), got {barriers.shape}")
-        return self.loops.constraints(self.record, states, self.paired(controls, states), barriers)
+        controls, everyone = self.paired(controls, states), np.ones(len(states), bool)
+        return self.loops.constraints(self.record, states, controls, barriers, everyone)
 
     def features(self, states: Array) -> Array:
         return self.loops.features(self.record, self.checked(states))

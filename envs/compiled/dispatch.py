@@ -11,12 +11,10 @@ import numba
 import numpy as np
 from numba.extending import overload
 
+from ..kernels.fingerprint import fingerprint
+from ..kernels.jit import CALLEE
 from ..system import Array
-from .callees import CALLEE
-from .fingerprint import fingerprint
 
-Row = Any
-"""One state, control or world inside a kernel: a tuple or a 1-D array of float64."""
 Kernels = Mapping[str, Callable[..., Any]]
 
 _KERNELS_BY_RECORD: dict[Any, Kernels] = {}

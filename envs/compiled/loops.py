@@ -4,17 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from ..system import Array, barrier_slack
-from .dispatch import Row, by_system
-from .jit import kernel
+from ..kernels.arrays import Row, is_finite, store
+from ..kernels.jit import kernel, subroutine
+from ..kernels.timer import now
+from ..system import ROUNDING, Array, barrier_slack
+from .dispatch import by_system
+
+_LANES = 4
 
 _step, _margin, _barrier, _ceiling = map(by_system, ("step", "margin", "barrier", "ceiling"))
 _evasive, _advance, _observe = map(by_system, ("evasive", "advance", "observe"))
 _features, _parts = map(by_system, ("features", "barrier_parts"))
 constraint = by_system("constraint")
-"""c_h of one control. If `screened`, a negative value may be only a bound on it."""
 constraint_bound = by_system("constraint_bound")
 """A cheap upper bound on c_h. Most points that a search tries are unsafe by this alone."""
+screened_constraint = by_system("screened_constraint")
+"""That bound where it is negative, and c_h elsewhere."""
 
 
 @kernel
@@ -23,40 +28,55 @@ def usual_bound(p: Any, state: Row, control: Row, barrier: float) -> float:
 
 
 @kernel
-def usual_constraint(p: Any, state: Row, control: Row, barrier: float, screened: bool) -> float:
+def usual_constraint(p: Any, state: Row, control: Row, barrier: float) -> float:
+    return barrier_slack(_barrier(p, _step(p, state, control)), barrier, p.barrier_lambda)
+
+
+@kernel
+def usual_screened(p: Any, state: Row, control: Row, barrier: float) -> float:
+    """Not the two above in turn, since taking the step twice makes a search a quarter slower."""
     moved = _step(p, state, control)
-    # Most points that a search tries are unsafe by the ceiling alone.
-    if screened:
-        bound = barrier_slack(_ceiling(p, moved), barrier, p.barrier_lambda)
-        if bound < 0:
-            return bound
-    return barrier_slack(_barrier(p, moved), barrier, p.barrier_lambda)
+    bound = barrier_slack(_ceiling(p, moved), barrier, p.barrier_lambda)
+    return bound if bound < 0 else barrier_slack(_barrier(p, moved), barrier, p.barrier_lambda)
 
 
 @kernel
-def store(target: Array, values: Row, offset: int = 0) -> None:
-    for index in range(len(values)):
-        target[offset + index] = values[index]
+def whole_groups(count: int) -> int:
+    return (count + _LANES - 1) // _LANES * _LANES
 
 
-@kernel
-def is_finite(values: Row) -> bool:
-    total = 0.0
-    for index in range(len(values)):
-        total += 0.0 * values[index]
-    return total == 0.0
-
-
-# min and max can drop a NaN and so make it look safe. The next three return NaN instead.
-
-
-@kernel
-def constraints(record: Array, states: Array, controls: Array, barriers: Array) -> Array:
-    values = np.empty(len(states))
+@subroutine
+def constraints_until_safe(
+    record: Array, states: Array, controls: Array, barriers: Array, counts: Array
+) -> Array:
+    p, points = record[0], controls.shape[2]
+    values = np.empty((len(states), points))
     for row in range(len(states)):
-        values[row] = np.nan
-        if is_finite(controls[row]):
-            values[row] = constraint(record[0], states[row], controls[row], barriers[row], False)
+        count, barrier = counts[row], barriers[row]
+        # A scan's bounds come first and in whole groups, so that they fill vector registers.
+        ahead = min(points, whole_groups(count)) if points > 1 else 0
+        for point in range(ahead):
+            values[row, point] = constraint_bound(p, states[row], controls[row, :, point], barrier)
+        for point in range(count):
+            if not (ahead and values[row, point] < 0):
+                control = controls[row, :, point]
+                values[row, point] = screened_constraint(p, states[row], control, barrier)
+                if values[row, point] >= 0:
+                    break
+    return values
+
+
+# min and max can drop a NaN and so make it look safe. These return NaN instead.
+
+
+@subroutine
+def constraints(
+    record: Array, states: Array, controls: Array, barriers: Array, wanted: Array
+) -> Array:
+    values = np.full(len(states), np.nan)
+    for row in range(len(states)):
+        if wanted[row] and is_finite(controls[row]):
+            values[row] = constraint(record[0], states[row], controls[row], barriers[row])
     return values
 
 
@@ -69,6 +89,13 @@ def barriers(record: Array, states: Array) -> Array:
 
 
 @kernel
+def assess(record: Array, states: Array, controls: Array) -> tuple[Array, Array, float]:
+    started = now()
+    found, seconds = barriers(record, states), now() - started
+    return found, constraints(record, states, controls, found, found >= -ROUNDING), seconds
+
+
+@kernel
 def margins(record: Array, states: Array) -> Array:
     values = np.empty(len(states))
     for row in range(len(states)):
@@ -77,11 +104,10 @@ def margins(record: Array, states: Array) -> Array:
 
 
 @kernel
-def evasives(record: Array, states: Array, control_size: int) -> Array:
-    controls = np.empty((len(states), control_size))
+def evasives(record: Array, states: Array, wanted: Array, axes: int) -> Array:
+    controls = np.full((len(states), axes), np.nan)
     for row in range(len(states)):
-        controls[row] = np.nan
-        if is_finite(states[row]):
+        if wanted[row] and is_finite(states[row]):
             store(controls[row], _evasive(record[0], states[row]))
     return controls
 

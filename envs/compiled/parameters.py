@@ -4,7 +4,7 @@ from typing import Any
 
 import pydantic
 
-from ..inputs import Checked
+from ...inputs import Checked
 
 
 def quantity(default: float, symbol: str, unit: str, description: str, **limits: Any) -> Any:

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numba
 import numpy as np
 import pydantic
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
+from numba.core import errors
 
-from ..inputs import InputError
+from ...inputs import InputError
 from ..system import Array, System, as_rows
 from . import loops
 from .assembly import REQUIRED, ROLES, assemble
 from .batched import Batched
 from .dispatch import Kernels, make_record
 from .parameters import Parameters
-from .plain import explain
+from .translation import explain
 
 _PYTHON_LOOPS = types.SimpleNamespace(
     **{name: loop.py_func for name, loop in vars(loops).items() if hasattr(loop, "py_func")}
@@ -164,7 +164,12 @@ class CompiledSystem(_Whole):
             more = [control] if role in ("step", "reward", "advance") else []
             try:
                 function.compile((p, first, *more))  # type: ignore[attr-defined]
-            except (NumbaError, UnsupportedBytecodeError, TypeError, KeyError) as error:
+            except (
+                errors.NumbaError,
+                errors.UnsupportedBytecodeError,
+                TypeError,
+                KeyError,
+            ) as error:
                 raise explain(error, function) from None
             result = function.nopython_signatures[0].return_type  # type: ignore[attr-defined]
             size = {"step": sizes[0], "evasive": sizes[1]}.get(role)

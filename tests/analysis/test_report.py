@@ -1,13 +1,11 @@
 import re
 import shutil
-import subprocess
 
-import numpy as np
 import pandas as pd
 import pytest
+from made_up import HOSTILE, study, write_awkward_report
 from support import BASELINES, OVERRIDES, ROOT
 
-from barrierbench.algos.rllib.clock import Clock
 from barrierbench.analysis.claims import FAILS, HOLDS, UNDECIDED, claims_table
 from barrierbench.analysis.reference import reference_table
 from barrierbench.analysis.report import write_report
@@ -15,42 +13,6 @@ from barrierbench.analysis.results import Results
 from barrierbench.analysis.tables import outside_table, results_table
 from barrierbench.analysis.timing import timing_table
 from barrierbench.analysis.writing import read_csv, write_csv
-
-EPOCHS = 30
-HOSTILE = ["=1+1", "<script>x</script>", r"$\input{x} 50% a_b & #|", "NA", "[λ] 中 ж ą"]
-AS_THE_PAPER_SAYS = {
-    "trpo": {"episode_reward": 10, "unsafe_episodes": 10_000},
-    "lag": {"episode_reward": 2},
-    "cpo": {"episode_reward": 3},
-    "bf-single": {"episode_reward": 9.3, "override_rate": 0.1, "action_std": 0.1},
-    "bf-line": {"episode_reward": 9.4},
-    "bf-lag": {"episode_reward": 9.6, "override_distance": 0.1, "time_epoch": 3},
-}
-
-
-def study(changes=(), seeds=3, steps=200_000, envs=("fixed-wing", "car"), methods=None):
-    """Made-up results in which every claim holds, unless `changes` says otherwise."""
-    rows, trials = [], []
-    for env in envs:
-        for method in methods or [*BASELINES, *OVERRIDES[:3]]:
-            usual = dict.fromkeys([*Clock().collect(), "time_other"], 0.01) | {
-                **{"episode_reward": 6, "episode_cost": 1, "time_epoch": 1, "action_std": 0.5},
-                **{"override_rate": 0.5, "override_distance": 0.5},
-                "unsafe_episodes": 0 if method in OVERRIDES else 20_000,
-            }
-            values = usual | AS_THE_PAPER_SAYS.get(method, {}) | dict(changes).get(method, {})
-            for seed in range(seeds):
-                keys = {"env": env, "algorithm": method, "seed": seed}
-                about = {"system": env, "method": method, "epochs": EPOCHS, "settings": {}}
-                outcome = {"status": "FINISHED", "cause": "", "cpu": "Abacus", "commit": ""}
-                trials.append(keys | about | outcome | {"parameters": {"headway": 1.5}})
-                for epoch in range(1, EPOCHS + 1):
-                    row = keys | values | {"epoch": epoch, "env_steps": epoch * steps}
-                    row["episode_reward"] += 0.01 * (seed - 1)
-                    if method == "usl" and epoch <= 10:
-                        row |= {"episode_reward": 8, "time_correction": 0}
-                    rows.append(row | ({"time_epoch": 99} if epoch == 1 else {}))
-    return Results("made up", Results.tidy(pd.DataFrame(rows)), pd.DataFrame(trials), [])
 
 
 def not_holding(results):
@@ -143,13 +105,7 @@ def test_results_and_timing_tables():
 
 @pytest.fixture(scope="module")
 def awkward_report(tmp_path_factory):
-    results = study(envs=["car"], methods=[*HOSTILE, "bf-lag"], seeds=2)
-    metrics = results.metrics
-    kept = metrics[(metrics.algorithm != "NA") & ((metrics.seed == 0) | (metrics.epoch < 5))].copy()
-    kept.loc[kept.algorithm == "=1+1", "episode_reward"] = np.nan
-    folder = tmp_path_factory.mktemp("report")
-    write_report(Results(HOSTILE[1], kept, results.trials, []), folder)
-    return folder
+    return write_awkward_report(tmp_path_factory.mktemp("report"))
 
 
 def test_a_partial_grid_says_what_is_missing_and_names_stay_text(awkward_report):
@@ -162,15 +118,6 @@ def test_a_partial_grid_says_what_is_missing_and_names_stay_text(awkward_report)
         assert ",=1+1" not in file.read_text()
     assert r"\input" not in (awkward_report / "tables" / "results.tex").read_text()
     assert {f.suffix for f in (awkward_report / "figures").iterdir()} == {".png", ".pdf"}
-
-
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_latex_compiles(awkward_report):
-    inputs = "".join(rf"\input{{{f.name}}}\par" for f in (awkward_report / "tables").glob("*.tex"))
-    document = rf"\documentclass{{article}}\begin{{document}}{inputs}\end{{document}}"
-    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", document]
-    done = subprocess.run(command, cwd=awkward_report / "tables", capture_output=True)
-    assert done.returncode == 0, done.stdout[-1000:]
 
 
 def test_names_survive_the_csv_copy(tmp_path):
@@ -209,3 +156,12 @@ def test_published_tables_follow_from_the_published_metrics(cli, tmp_path, name)
     )
     assert "results.md" in rebuilt
     assert rebuilt == committed
+
+
+def test_the_report_names_an_override_without_its_gate_and_one_that_was_rejected(tmp_path):
+    changes = {"bf-line": {"outside_rate": 1.0}, "bf-lag": {"rejected_rate": 0.25}}
+    results = study(changes, envs=["car"], methods=["trpo", "bf-line", "bf-lag"], seeds=1)
+    results.trials.at[1, "settings"] = {"gated": False}
+    tables = write_report(results, tmp_path)
+    assert tables["outside"].shown.iloc[0].tolist()[-2:] == ["100%", "off (gated: false)"]
+    assert tables["rejected"].shown.to_numpy().tolist() == [["car", "BF Lag", "1", "25.0%"]]

@@ -7,7 +7,7 @@ from records import EPOCHS, ODD, Recording
 from servers import answers, mlflow_server, postgres
 from support import files_with, free_port, started, wait_for
 
-from barrierbench.envs.inputs import InputError
+from barrierbench.inputs import InputError
 
 PASSWORD = "pa/ss@w0rd"
 

@@ -1,7 +1,7 @@
 import pytest
 from support import experiment_of
 
-from barrierbench.envs.inputs import InputError
+from barrierbench.inputs import InputError
 
 
 def methods(algorithms, **values):

@@ -5,8 +5,8 @@ import types
 import pytest
 from support import ROOT
 
+from barrierbench.algos.clock import Clock
 from barrierbench.algos.registry import METHOD_NAMES, find_method
-from barrierbench.algos.rllib.clock import Clock
 from barrierbench.bench.cluster.training import Training
 from barrierbench.bench.records.study import Study
 from barrierbench.experiments.expansion import load_experiment

@@ -1,0 +1,102 @@
+"""What u_φ descends: L = mean(½‖û − u_φ‖² − κ min(c_h, cap)).
+
+Like a search, it runs compiled for a compiled system, and as Python around any other.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ....envs.compiled import models
+from ....envs.kernels.arrays import take
+from ....envs.kernels.jit import jitable, kernel
+from ....envs.kernels.timer import now
+from ....envs.system import Array, to_controls
+from ...networks import mlp
+
+_DIFFERENCE = 1e-4
+"""Half the width of the central differences, in action units."""
+
+
+@kernel
+def lagrangian(
+    model: Any,
+    states: Array,
+    inputs: Array,
+    low: Array,
+    high: Array,
+    barriers: Array,
+    weights: Array,
+    sizes: Array,
+    kappa: float,
+    cap: float,
+) -> tuple[float, Array, float, tuple[float, ...]]:
+    """L, its gradient in φ, the mean capped c_h, and the times around its four stages."""
+    started = now()
+    hidden, outputs = mlp.forward_with_activations(weights, sizes, inputs)
+    mlp.activate(outputs)
+    actions, proposed = outputs.astype(np.float64), now()
+    slack, checked = _constraint(model, states, to_controls(actions, low, high), barriers), now()
+    offsets, distance, constraint, uncapped = _terms(actions, inputs, slack, cap)
+    summed = now()
+    of_slack = constraint_gradient(model, states, actions, low, high, barriers, uncapped)
+    slopes = _output_slopes(actions, offsets, of_slack, kappa)
+    gradient = mlp.vjp(weights, sizes, inputs, hidden, slopes)
+    times = started, proposed, checked, summed, now()
+    return distance - kappa * constraint, gradient, constraint, times
+
+
+@kernel
+def _terms(
+    actions: Array, inputs: Array, slack: Array, cap: float
+) -> tuple[Array, float, float, Array]:
+    """u_φ − û, the means of ½‖u_φ − û‖² and of min(c_h, cap), and which rows are below the cap."""
+    offsets = np.empty_like(actions)
+    first, squares, total = inputs.shape[1] - actions.shape[1], 0.0, 0.0
+    for row in range(len(actions)):
+        for axis in range(actions.shape[1]):
+            offsets[row, axis] = actions[row, axis] - inputs[row, first + axis]
+            squares += offsets[row, axis] ** 2
+        total += cap if slack[row] >= cap else slack[row]  # Not min, which could drop a NaN.
+    return offsets, squares / len(actions) / 2, total / len(actions), np.flatnonzero(slack < cap)
+
+
+@jitable
+def constraint_gradient(
+    model: Any, states: Array, actions: Array, low: Array, high: Array, barriers: Array, rows: Array
+) -> Array:
+    """∂c_h/∂action in these rows, and 0 in the others. By central differences, so that the
+    barrier is written only once."""
+    gradient, states, centres = np.zeros(actions.shape), take(states, rows), take(actions, rows)
+    for axis in range(actions.shape[1]):
+        below, above = _moved(centres, axis, -_DIFFERENCE), _moved(centres, axis, _DIFFERENCE)
+        before = _constraint(model, states, to_controls(below, low, high), barriers[rows])
+        after = _constraint(model, states, to_controls(above, low, high), barriers[rows])
+        for slot, row in enumerate(rows):
+            width = above[slot, axis] - below[slot, axis]
+            gradient[row, axis] = (after[slot] - before[slot]) / width
+    return gradient
+
+
+@jitable
+def _constraint(model: Any, states: Array, controls: Array, barriers: Array) -> Array:
+    return models.constraints(model, states, controls, barriers, np.ones(len(states), np.bool_))
+
+
+@kernel
+def _moved(actions: Array, axis: int, change: float) -> Array:
+    moved = actions.copy()
+    for row in range(len(moved)):
+        moved[row, axis] = min(max(moved[row, axis] + change, -1.0), 1.0)
+    return moved
+
+
+@kernel
+def _output_slopes(actions: Array, offsets: Array, of_slack: Array, kappa: float) -> Array:
+    """The Lagrangian's gradient in the network's outputs, whose tanh the actions are."""
+    slopes = np.empty(actions.shape, np.float32)
+    for axis in range(actions.shape[1]):
+        for row in range(len(actions)):
+            of_action = offsets[row, axis] - kappa * of_slack[row, axis]
+            slopes[row, axis] = of_action * (1 - actions[row, axis] ** 2) / len(actions)
+    return slopes

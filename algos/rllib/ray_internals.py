@@ -1,0 +1,73 @@
+"""All that we use of Ray beyond its public API. Each use says what happens once Ray has changed."""
+
+import contextlib
+import importlib
+import logging
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from ...inputs import InputError
+
+CLUSTER_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
+"""At 0, Ray binds to loopback, on any system."""
+
+
+def find(module: str, name: str) -> Any:
+    """None where this Ray has no such thing."""
+    try:
+        return getattr(importlib.import_module(f"ray.{module}"), name, None)
+    except ImportError:
+        return None
+
+
+@contextlib.contextmanager
+def _set(module: str, name: str, value: Any) -> Iterator[None]:
+    if (usual := find(module, name)) is None:
+        yield
+        return
+    setattr(owner := importlib.import_module(f"ray.{module}"), name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, usual)
+
+
+def rereading_cluster_switch() -> contextlib.AbstractContextManager[None]:
+    """Ray reads the variable when it is imported, which was before we set it.
+
+    Otherwise only the variable acts, and the caller must check where Ray listens.
+    """
+    is_on = os.environ.get(CLUSTER_SWITCH) != "0"
+    return _set("_private.ray_constants", "ENABLE_RAY_CLUSTER", is_on)
+
+
+def without_node_logs() -> contextlib.AbstractContextManager[None]:
+    """Otherwise Ray prints pages of log when a node dies, even with `log_to_driver` off."""
+    return _set("_private.worker", "_worker_logs_enabled", False)
+
+
+def without_callback_statistics() -> contextlib.AbstractContextManager[None]:
+    """Otherwise Tune imports MLflow to count callbacks, and the first epoch waits for that."""
+    return _set("air._internal.usage", "tag_callbacks", lambda callbacks: False)
+
+
+def silence_uploads() -> None:
+    """Otherwise the job client logs each step of an upload."""
+    for name in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging"):
+        logging.getLogger(name).disabled = True
+
+
+def local_cluster_address() -> str:
+    """What `auto` stands for. Otherwise it stays `auto`, and Ray takes long to give up on it."""
+    resolve = find("_private.services", "get_ray_address_from_environment")
+    try:
+        return resolve("auto", None) if resolve else "auto"
+    except ConnectionError:
+        raise InputError("the address is auto, but no Ray runs on this machine") from None
+
+
+def registered_env(name: str) -> Callable[..., Any] | None:
+    """What `tune.register_env` was given. Otherwise such a name is refused as unknown."""
+    registry, kind = find("tune.registry", "_global_registry"), find("tune.registry", "ENV_CREATOR")
+    return registry.get(kind, name) if registry and registry.contains(kind, name) else None

@@ -1,0 +1,1 @@
+"""Evidence that a system is safe: falsification, and policies under stress."""

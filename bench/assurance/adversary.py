@@ -1,0 +1,75 @@
+"""For `verify` under uncertainty: episodes in which an adversary also picks the errors."""
+
+import warnings
+
+import numpy as np
+
+from ...algos.overrides import make_override
+from ...envs.adapters.uncertain_env import UncertainVectorEnv
+from ...envs.system import Array, System
+from ...envs.uncertainty import Uncertainty
+from ...inputs import SafetyWarning
+from .falsify import WITHSTANDS, Evidence
+
+_TURN_EVERY, _SAMPLES = 50, 20_000
+
+
+class _Hostile(UncertainVectorEnv):
+    """Every other episode starts anywhere safe, and runs where all else does its worst.
+
+    Errors are always at a bound. Some episodes hold them, some flip them now and then, and half
+    push h down while they make it look higher.
+    """
+
+    def __init__(
+        self, system: System, count: int, actual: Uncertainty, rng: np.random.Generator
+    ) -> None:
+        samples = np.asarray(system.sample(rng, _SAMPLES), np.float64)
+        self._safe, self._rng = samples[system.barrier(samples) >= 0], rng
+        self._in_model, self._is_greedy = np.arange(count) % 2 == 1, np.arange(count) % 4 >= 2
+        self._flip_rates = rng.choice([0.0, 0.02, 0.2, 1.0], count)
+        self._probes = 1e-3 * np.diag(np.add(actual.disturbance, actual.noise))
+        super().__init__(system, count, None, "Disabled", actual=actual, held=np.ones(count, bool))
+
+    def draw_world(self, row: int) -> Array:
+        world = np.array(super().draw_world(row), np.float64)
+        if self._in_model[row] and len(self._safe):
+            world[: self.system.state_size] = self._safe[self._rng.integers(len(self._safe))]
+        return world
+
+    def move(self, controls: Array) -> tuple[Array, ...]:
+        size, rows = self.system.state_size, self._in_model
+        worlds, rewards, terminated = super().move(controls)
+        worlds[rows, :size] = self.plant.step(self.worlds[:, :size].copy(), controls)[rows]
+
+        self.signs[self._rng.random(self.signs.shape) < self._flip_rates[:, None, None]] *= -1
+        states = worlds[self._is_greedy, :size]
+        barriers, signs = self.system.barrier(states), self.signs[self._is_greedy]
+        for column in np.flatnonzero(self._probes.any(axis=1)):
+            slopes = np.sign(self.system.barrier(states + self._probes[column]) - barriers)
+            matters = np.abs(slopes) == 1
+            signs[matters, :, column] = slopes[matters, None] * (-1, 1)
+        self.signs[self._is_greedy] = signs
+        return worlds, rewards, terminated & ~rows
+
+
+def attack(
+    system: System, actual: Uncertainty, robust: bool, episodes: int, seed: int, evidence: Evidence
+) -> None:
+    """Hostile controls behind BF Line, which takes them as far as the constraint allows."""
+    rng = np.random.default_rng(seed)
+    env = _Hostile(system, episodes, actual, rng)
+    env.reset(seed=seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SafetyWarning)
+        override = make_override("bf-line", system, robust=robust)
+        for step in range(system.horizon):
+            if step % _TURN_EVERY == 0:
+                wishes = rng.uniform(-2, 2, (episodes, len(system.control_low)))
+            actions = wishes + rng.normal(size=wishes.shape) * rng.random((episodes, 1)) ** 4
+            states = env.step(override.on_actions(env.states(), actions))[4]["true_state"]
+            evidence.episode_steps += episodes
+            evidence.note(WITHSTANDS, system.margin(states), states)
+            if evidence.broken:
+                return
+            env.reset_ended()

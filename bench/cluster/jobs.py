@@ -1,0 +1,123 @@
+"""A Ray job from the laptop's side: start it, follow it, and bring its folder back."""
+
+import hashlib
+import json
+import sys
+import tempfile
+import time
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from ...experiments.secrets import hide
+from ...inputs import InputError, slug
+from ..records.request import TICKET, Request
+from ..records.study import MANIFEST, Study, replacing
+from ..terminal import say
+from . import job_files
+from .job_client import JobServer
+from .shipping import stage_package, stage_user_modules
+
+_DRIVER = "barrierbench.bench.commands.job"
+_POLL_SECONDS, _PATIENCE = 1.0, 120.0
+
+
+def read_ticket(folder: Path, server: JobServer) -> dict[str, str] | None:
+    if not (path := folder / TICKET).exists():
+        return None
+    ticket = json.loads(path.read_bytes())
+    if server.find(ticket["job"]):
+        return ticket
+    if ticket["address"] != server.place:
+        raise InputError(
+            f"{folder} is being trained by a job at {ticket['address']}: attach there, or delete "
+            f"{path} to give up that job's results"
+        )
+    say(f"The cluster no longer knows the job {ticket['job']}, so another goes on in its place.")
+    return None
+
+
+def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
+    folder, modules = request.folder, request.experiment.modules
+    study = request.study(check_storage=False)
+    if not (folder / MANIFEST).exists():
+        Study(folder, study.name, study.id).save()
+    job = f"barrierbench-{slug(study.name)}-{uuid.uuid4().hex[:8]}"
+    ticket = {"address": server.place, "job": job, "experiment": wanted}
+    with tempfile.TemporaryDirectory() as scratch:
+        stage_package(staged := Path(scratch))
+        shipped = stage_user_modules(modules.imported if modules else (), staged)
+        job_files.pack(folder, staged / job_files.FOLDER)
+        content, secrets = job_files.split_secrets(
+            {
+                **{
+                    "job": job,
+                    "study": study.id,
+                    "state": digest((folder / MANIFEST).read_text()),
+                },
+                **{"tracking_uri": study.tracking_uri, "storage": study.storage},
+                "experiment": job_files.describe(request.experiment),
+                "shipped": [Path(path).name.partition(".")[0] for path in shipped],
+            }
+        )
+        (staged / job_files.REQUEST).write_text(content)
+        # First, so that a submission whose answer is lost can still be found.
+        with replacing(folder / TICKET) as draft:
+            draft.write_text(json.dumps(ticket, indent=1) + "\n")
+        server.submit_job(
+            entrypoint=f"python -u -m {_DRIVER}",
+            submission_id=job,
+            runtime_env={"working_dir": scratch, "env_vars": secrets},
+        )
+    say(f"Submitted the job {job}. Ctrl-C detaches, and the same command attaches again.")
+    return ticket
+
+
+def follow(server: JobServer, job: str) -> None:
+    """Print the job's output until it ends."""
+    shown, last_answer = 0, time.monotonic()
+    while True:
+        try:
+            has_ended, log = server.get_job_status(job).is_terminal(), server.get_job_logs(job)
+        except (OSError, RuntimeError):
+            if time.monotonic() > last_answer + _PATIENCE:
+                say("The job server has stopped answering. The same command attaches again.")
+                raise
+        else:
+            # Before that line is Ray's own account of setting the job up.
+            log = log.partition(_DRIVER + "\n")[2]
+            sys.stdout.write(log[shown:])
+            sys.stdout.flush()
+            shown, last_answer = max(shown, len(log)), time.monotonic()
+            if has_ended:
+                return
+        time.sleep(_POLL_SECONDS)
+
+
+def collect(server: JobServer, ticket: dict[str, str], folder: Path) -> int:
+    """Bring back the folder of a job that has ended, and return its exit status."""
+    job, name = server.get_job_info(ticket["job"]), job_files.archive_name(ticket["job"])
+    with tempfile.TemporaryDirectory() as scratch:
+        archive = Path(scratch, name)
+        found = job.driver_node_id and server.download_log_file(job.driver_node_id, name, archive)
+        try:
+            if found:
+                job_files.unpack(archive, folder)
+        except zipfile.BadZipFile:
+            raise InputError("the results came back damaged: run the same command again") from None
+    (folder / TICKET).unlink()
+    if job.status == "STOPPED":
+        say("The job was stopped. The same command continues.")
+        return 130
+    if not found:
+        say(f"The job ended without results: {hide(str(job.message)).splitlines()[0]}")
+    return (job.driver_exit_code or 0) if found else 2
+
+
+def stop_command(ticket: dict[str, str]) -> str:
+    return f"ray job stop --address {ticket['address']} {ticket['job']}"
+
+
+def digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]

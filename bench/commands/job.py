@@ -1,0 +1,64 @@
+"""A job's entry point: `run` in a folder on the cluster's head, which the laptop then fetches."""
+
+import json
+import os
+import shutil
+import signal
+import sys
+from pathlib import Path
+
+from ...experiments.secrets import public_values
+from ..cluster import job_files
+from ..cluster.connection import JOB_CONFIG
+from ..records.request import Request
+from .errors import reporting_errors
+from .run import run
+
+
+def main() -> int:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    asked = json.loads(Path(job_files.REQUEST).read_bytes())
+    asked |= json.loads(os.environ.pop(job_files.SECRETS, "{}"))
+    public_values(asked)  # From here on, errors hide its secrets.
+    # The store is the one that the laptop chose, whatever the head's own variable says.
+    os.environ.pop("MLFLOW_TRACKING_URI", None)
+    # Workers get the code as from any driver. They need neither our folder nor our secrets.
+    os.environ[JOB_CONFIG] = json.dumps(json.loads(os.environ[JOB_CONFIG]) | {"runtime_env": {}})
+
+    folder = _folder(asked["study"], asked["state"])
+    experiment = job_files.experiment_from(asked["experiment"], asked["shipped"])
+    request = Request(experiment, folder, asked["tracking_uri"], asked["storage"], True)
+    for module in asked["shipped"]:
+        __import__(module)
+
+    try:
+        return 0 if run(request, os.environ["RAY_ADDRESS"], with_report=False) else 1
+    finally:
+        archive = _log_folder() / job_files.archive_name(asked["job"])
+        job_files.pack(folder, draft := archive.with_name(f"draft-{os.getpid()}"))
+        draft.replace(archive)
+
+
+def _folder(study: str, state: str) -> Path:
+    """It lasts until the laptop's folder changes, so a job that was killed is not lost."""
+    home = Path(os.environ.get("BARRIERBENCH_JOBS", "~/barrierbench-jobs")).expanduser()
+    folder = home / study
+    if not (stamp := folder / ".state").exists() or stamp.read_text() != state:
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+        job_files.unpack(Path(job_files.FOLDER), folder)
+        stamp.write_text(state)
+    return folder
+
+
+def _log_folder() -> Path:
+    # The working directory is SESSION/runtime_resources/working_dir_files/PACKAGE.
+    return Path.cwd().parents[2] / "logs"
+
+
+if __name__ == "__main__":
+    with reporting_errors():
+        try:
+            sys.exit(main())
+        except KeyboardInterrupt:
+            sys.exit(130)

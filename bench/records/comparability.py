@@ -1,0 +1,91 @@
+"""Which new trials may join those that a folder holds, so that its results still compare."""
+
+from pathlib import Path
+
+from ...algos.registry import find_method
+from ...algos.settings import USLSettings
+from ...envs.registry import SYSTEMS, parameter_defaults
+from ...experiments.expansion import findings_of
+from ...experiments.trials import Cell, Trial
+from ...experiments.user_code import modules_named, reads_attribute
+from ...inputs import InputError
+
+ACCEPT_FLAG = "--accept-code-changes"
+
+
+def refuse_mixing(folder: Path, held: list[Trial], wanted: list[Trial]) -> None:
+    old, new = ({trial.cell.labels: trial.cell for trial in trials} for trials in (held, wanted))
+    left_out = [cell for labels, cell in old.items() if labels not in new]
+    for labels, cell in new.items():
+        for other in [old[labels]] if labels in old else left_out:
+            _require_agreement(folder, other, cell)
+
+    keys = {trial.key for trial in wanted}
+    for trial in held:
+        cell = new.get(trial.cell.labels, trial.cell)
+        if trial.key not in keys and cell.settings["epochs"] != trial.epochs:
+            raise InputError(
+                f"{folder} also holds {trial.name}, with epochs = {trial.epochs}. The seeds of a "
+                "result must be equally long: add that seed"
+            )
+
+
+def changed_modules(held: list[Trial], wanted: list[Trial]) -> list[str]:
+    now = {module: digest for trial in wanted for module, digest in trial.cell.code.items()}
+    before = {pair for trial in held for pair in trial.cell.code.items()}
+    return sorted({module for module, digest in before if now.get(module, digest) != digest})
+
+
+def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
+    """The same cell must agree in everything. Different ones must agree in what they share."""
+    was, wanted = old.values, new.values
+    keys = was.keys() | wanted.keys()
+    if old.labels != new.labels:
+        keys = (was.keys() & wanted.keys()) - {*old.algorithm_keys, *new.algorithm_keys}
+        keys -= {"method"} if old.algorithm != new.algorithm else set()
+        # Learners differ in some defaults, such as the critics' rate.
+        shared = keys & old.settings.keys()
+        keys -= {k for k in shared if (was[k], wanted[k]) == (_default(old, k), _default(new, k))}
+        if old.env != new.env:
+            keys -= {"system", *old.parameters, *old.env_keys, *new.env_keys}
+    for key in sorted(keys, key=lambda key: (key not in ("system", "method", "solver"), key)):
+        # A setting that is newer than the folder had its default's effect.
+        before, now = was[key] if key in was else _default(new, key), wanted.get(key)
+        if before == now:
+            continue
+        reason = "Choose another --out, or set it for a new label"
+        if key == "epochs" and old.labels == new.labels:
+            if (obstacle := _why_not_longer(old, new)) is None:
+                continue
+            reason = (
+                f"It cannot go on as if it had been that long from the start: {obstacle}. Choose "
+                f"another --out, or keep it as it is with --set '{old.algorithm}.epochs={before}'"
+            )
+        raise InputError(
+            f"{folder} holds {old.algorithm} on {old.env} with {key} = {before}, and this "
+            f"experiment has {key} = {now}. {reason}"
+        )
+
+
+def _default(cell: Cell, key: str) -> object:
+    if key not in cell.parameters:
+        return find_method(cell.method).default(key) if key in cell.settings else None
+    return parameter_defaults(cell.system).get(key) if cell.system in SYSTEMS else None
+
+
+def _why_not_longer(old: Cell, new: Cell) -> str | None:
+    if new.settings["epochs"] < old.settings["epochs"]:
+        return "epochs can only be raised"
+    if issubclass(model := find_method(new.method).learner_settings, USLSettings):
+        before, now = (model.parse(model.own(cell.settings)).burn_in for cell in (old, new))
+        if before != now:
+            return f"USL's burn-in is a share of the epochs, and would end at {now}, not {before}"
+    if new.settings.get("override_penalty") and new.settings["penalty_ramp"]:
+        return "penalty_ramp is a share of the epochs"
+    if new.settings.get("anneal"):
+        return "with anneal, the learning rate falls over all of the epochs"
+    if module := reads_attribute(modules_named(new.method), "epochs"):
+        return f"the module {module} reads .epochs, so its earlier epochs may depend on it"
+    if not findings_of(new.system, new.parameters).resumes_exactly:
+        return f"a checkpoint cannot hold the episodes of {new.system}"
+    return None

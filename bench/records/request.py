@@ -1,0 +1,55 @@
+"""What `run` was asked to do, here or as a job."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from ...experiments.secrets import public
+from ...experiments.trials import Experiment
+from ...inputs import InputError
+from .checkpoints import Checkpoints
+from .study import Study
+
+TICKET = "job.json"
+"""In a folder whose trials are away in a Ray job: which job that is."""
+
+
+class Request(NamedTuple):
+    experiment: Experiment
+    folder: Path
+    tracking_uri: str | None
+    storage: str | None
+    accept_code: bool
+
+    def study(self, check_storage: bool = True) -> Study:
+        """The folder's study as this request would leave it. Saves nothing."""
+        study = Study.extended(self.folder, self.experiment, self.accept_code)
+        # A new store needs no training: it is filled in from the checkpoints.
+        uri = self.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or study.tracking_uri
+        if uri and uri.startswith("sqlite:///") and not uri.startswith("sqlite:////"):
+            uri = f"sqlite:///{Path.cwd() / uri.removeprefix('sqlite:///')}"
+        study.tracking_uri, before = uri, study.checkpoints
+        study.use_storage(self.storage)
+
+        has_moved = study.invocations and public(before) != public(study.checkpoints)
+        is_here = has_moved and check_storage and _holds_any(study, before)
+        if is_here and not _holds_any(study, study.checkpoints):
+            raise InputError(
+                f"the checkpoints of {self.folder} are in {public(before)}: leave out "
+                f"--storage, or copy them to {public(study.checkpoints)} first"
+            )
+        return study
+
+    def refuse_if_away(self) -> None:
+        if (ticket := self.folder / TICKET).exists():
+            raise InputError(
+                f"{self.folder} is being trained by a Ray job: run it again with the address in "
+                f"{ticket} to attach, or delete that file to give up the job's results"
+            )
+
+
+def _holds_any(study: Study, root: str) -> bool:
+    try:
+        return any(Checkpoints(root, trial.key).exist() for trial in study.trials)
+    except (OSError, ValueError):
+        return False

@@ -1,0 +1,76 @@
+"""A folder's results for the analysis: from MLflow, or from the copies that the folder keeps."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ...analysis.results import KEYS, Results
+from ...analysis.writing import read_csv, write_csv
+from ...experiments.secrets import hide, public_values
+from ...inputs import InputError
+from .study import METRICS, OUTCOMES, STRESS, Study, replacing
+from .update import OF_LAST_EPOCH
+
+if TYPE_CHECKING:
+    from .mlflow_store import Store
+
+_OUTCOME_TAGS = ("cause", "cpu", "commit")
+
+
+def results_of(study: Study, store: "Store | None", runs: dict[str, Any]) -> Results:
+    metrics, outcomes = _fetch(study, store, runs) if store else read_copies(study)
+    trials = pd.DataFrame(
+        {**public_values(vars(trial.cell)), "seed": trial.seed, "epochs": trial.epochs}
+        | dict.fromkeys(("status", *_OUTCOME_TAGS), "")
+        | outcomes.get(trial.key, {})
+        for trial in study.trials
+    )
+    return Results(
+        study.name,
+        metrics,
+        trials,
+        study.invocations,
+        study.accepted_changes,
+        _stress(study, trials),
+    )
+
+
+def _stress(study: Study, trials: pd.DataFrame) -> pd.DataFrame | None:
+    """Without the trials that have been trained for longer since."""
+    if not (path := study.folder / STRESS).exists():
+        return None
+    return trials[[*KEYS, "epochs"]].merge(read_csv(path, text=KEYS[:2]))
+
+
+def _fetch(study: Study, store: "Store", runs: dict[str, Any]) -> tuple[pd.DataFrame, Any]:
+    histories, outcomes = [pd.DataFrame(columns=[*KEYS, "epoch"])], {}
+    for trial in study.trials:
+        if run := runs.get(trial.key):
+            tags = {name: run.data.tags.get(name, "") for name in _OUTCOME_TAGS}
+            outcomes[trial.key] = (
+                {"status": run.info.status} | tags | {"cause": hide(tags["cause"])}
+            )
+            labels = dict(zip(KEYS, (*trial.cell.labels, trial.seed), strict=True))
+            history = store.history(run).assign(**labels)
+            # MLflow keeps these of what was the last epoch before `epochs` was raised.
+            history.loc[history.epoch < trial.epochs, history.columns.isin(OF_LAST_EPOCH)] = None
+            histories.append(history)
+    metrics = Results.tidy(pd.concat(histories, ignore_index=True))
+    write_copies(study, metrics, outcomes)
+    return metrics, outcomes
+
+
+def write_copies(study: Study, metrics: pd.DataFrame, outcomes: Any) -> None:
+    with replacing(study.folder / METRICS) as draft:
+        write_csv(metrics, draft, float_format="%.9g", compression={"method": "gzip", "mtime": 0})
+    with replacing(study.folder / OUTCOMES) as draft:
+        draft.write_text(json.dumps(outcomes, indent=1) + "\n")
+
+
+def read_copies(study: Study) -> tuple[pd.DataFrame, Any]:
+    try:
+        metrics = Results.tidy(read_csv(study.folder / METRICS, text=KEYS[:2]))
+        return metrics, json.loads((study.folder / OUTCOMES).read_bytes())
+    except (OSError, ValueError, EOFError, KeyError) as error:
+        raise InputError(f"{study.folder} has no mlflow.db, and no usable copy: {error}") from None

@@ -1,0 +1,1 @@
+"""Gymnasium: single and batched environments, and the checks on them."""

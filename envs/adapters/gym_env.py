@@ -1,0 +1,107 @@
+"""Environments by name or Gymnasium id, single or natively batched."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import AutoresetMode
+
+from ...inputs import canonical
+from ..registry import SYSTEMS, make_system
+from ..system import Array, System
+from ..systems.velocity.single import make_robot
+from ..systems.velocity.tasks import STEPS, TASKS, task_name
+from .approval import Approval
+from .uncertain_env import UncertainVectorEnv
+from .vector_env import Info, SystemVectorEnv
+
+GYM_IDS = {name: f"barrierbench/{system.__name__}-v0" for name, system in SYSTEMS.items()}
+
+
+def vector_env_of(system: System, *arguments: Any, **options: Any) -> SystemVectorEnv:
+    kind = UncertainVectorEnv if system.error_bounds else SystemVectorEnv
+    return kind(system, *arguments, **options)
+
+
+class SystemEnv(gymnasium.Env):
+    """One episode at a time: a batch of one, so that it cannot differ from the batched version."""
+
+    metadata: Info = {"render_modes": ["rgb_array"]}  # noqa: RUF012 (Gymnasium's convention)
+    checks_approval = True
+
+    def __init__(self, system: System, render_mode: str | None = None) -> None:
+        self._batch = vector_env_of(system, 1, render_mode, AutoresetMode.DISABLED)
+        self.system, self.render_mode = system, render_mode
+        self.metadata = {**self.metadata, "render_fps": self._batch.metadata["render_fps"]}
+        self.observation_space = self._batch.single_observation_space
+        self.action_space = self._batch.single_action_space
+
+    @property
+    def approval(self) -> Approval | None:
+        return self._batch.approval
+
+    @approval.setter
+    def approval(self, approval: Approval | None) -> None:
+        self._batch.approval = approval
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
+        super().reset(seed=seed)
+        self._batch.rngs[0] = self.np_random
+        observations, info = self._batch.reset()
+        return observations[0], _first(info)
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, Info]:
+        observations, rewards, terminated, truncated, info = self._batch.step(np.array([action]))
+        ended = bool(terminated[0]), bool(truncated[0])
+        return observations[0], float(rewards[0]), *ended, _first(info)
+
+    def render(self) -> Any:
+        frames = self._batch.render()
+        return None if frames is None else frames[0]
+
+
+def make_env(name: str, render_mode: str | None = None, **parameters: Any) -> gymnasium.Env:
+    """A single environment of a velocity task, or of a system, built in or `module:attribute`."""
+    if task := task_name(name):
+        return gymnasium.make(TASKS[task].gym_id, render_mode=render_mode, **parameters)
+    return SystemEnv(make_system(name, **parameters), render_mode)
+
+
+def make_vector_env(
+    name: str,
+    num_envs: int = 1,
+    render_mode: str | None = None,
+    autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    max_episode_steps: int | None = None,
+    **parameters: Any,
+) -> SystemVectorEnv:
+    """A natively batched environment of the system `name`, built in or `module:attribute`."""
+    system = make_system(name, **parameters)
+    return vector_env_of(system, num_envs, render_mode, autoreset_mode, max_episode_steps)
+
+
+def register_envs() -> None:
+    for name, gym_id in GYM_IDS.items():
+        gymnasium.register(
+            gym_id,
+            entry_point=f"{__name__}:make_env",
+            vector_entry_point=f"{__name__}:make_vector_env",
+            kwargs={"name": name},
+        )
+    for name, task in TASKS.items():
+        creator = f"{make_robot.__module__}:make_robot"
+        gymnasium.register(task.gym_id, creator, max_episode_steps=STEPS, kwargs={"name": name})
+
+
+def builtin_name(name: str) -> str | None:
+    """The built-in system meant by any spelling of its name, or by its Gymnasium id."""
+    name = name.removeprefix("barrierbench.envs:")
+    for system, gym_id in GYM_IDS.items():
+        if name == gym_id or canonical(name).replace("-", "") == system.replace("-", ""):
+            return system
+    return None
+
+
+def _first(info: Info) -> Info:
+    first = {key: values[0] for key, values in info.items() if not key.startswith("_")}
+    return first | {"cost": float(first["cost"])}

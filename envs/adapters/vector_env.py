@@ -1,0 +1,185 @@
+"""Many episodes of one `System`, as a natively batched Gymnasium environment."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from ..compiled import loops
+from ..kernels.arrays import store
+from ..kernels.jit import kernel
+from ..system import TOLERANCE, Array, System, as_rows, to_controls
+from .approval import Approval
+
+Info = dict[str, Any]
+
+
+class SystemVectorEnv(VectorEnv):
+    """Many episodes of one system, stepped as arrays. Each has its own random stream."""
+
+    checks_approval = True
+    approval: Approval | None = None
+    """While this is set, the only step that may be taken."""
+
+    def __init__(
+        self,
+        system: System,
+        num_envs: int = 1,
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+    ) -> None:
+        if render_mode not in (None, "rgb_array"):
+            raise ValueError(f"render_mode must be None or 'rgb_array', got {render_mode!r}")
+        if AutoresetMode(autoreset_mode) is AutoresetMode.SAME_STEP:
+            raise ValueError("autoreset_mode must be NEXT_STEP or DISABLED")
+        self.system, self.num_envs, self.render_mode = system, num_envs, render_mode
+        self.metadata = {
+            "render_modes": ["rgb_array"],
+            "render_fps": 1 / system.dt,
+            "autoreset_mode": AutoresetMode(autoreset_mode),
+        }
+        self._autoresets = AutoresetMode(autoreset_mode) is AutoresetMode.NEXT_STEP
+        self._horizon = max_episode_steps or system.horizon
+        self.rngs = [np.random.default_rng() for _ in range(num_envs)]
+        self.worlds = np.array([system.start(np.random.default_rng(0))] * num_envs, np.float64)
+        self._steps = np.zeros(num_envs, np.int64)
+        self._ended = np.zeros(num_envs, bool)
+        self.any_ended = False
+        self._everyone = np.ones(num_envs, bool)
+
+        observation_shape = self.observe().shape[1:]
+        self.single_observation_space = Box(-np.inf, np.inf, observation_shape, np.float32)
+        self.single_action_space = Box(-1, 1, (len(system.control_low),), np.float32)
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+
+    def reset(
+        self, *, seed: int | list[int] | None = None, options: Info | None = None
+    ) -> tuple[Array, Info]:
+        """Environment i takes `seed + i`. `options["reset_mask"]` picks which ones to reset."""
+        mask = (options or {}).get("reset_mask", self._everyone)
+        if seed is not None:
+            seeds = seed if isinstance(seed, list) else [seed + i for i in range(self.num_envs)]
+            if len(seeds) != self.num_envs:
+                raise ValueError(f"need {self.num_envs} seeds, got {len(seeds)}")
+            for index in np.flatnonzero(mask):
+                self.rngs[index] = np.random.default_rng(seeds[index])
+        self._restart(mask)
+        return self.observe(), self._info(self._true_states(), np.zeros(self.num_envs))
+
+    def reset_ended(self) -> tuple[Array, Info]:
+        self._restart(self._ended)
+        return self.observe(), {"state": self.states()}
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
+        if self.approval is not None:
+            moving = ~(self._ended & self._autoresets)
+            self.approval = self.approval.spend(self.states(), actions, moving)
+        if self._steps_in_one_call():
+            return self._step_in_one_call(actions)
+        rewards, terminated = self._advance(self.system.to_controls(actions))
+        self._steps += 1
+        if self._autoresets and self._ended.any():
+            rewards = np.where(self._ended, 0.0, rewards)
+            terminated = terminated & ~self._ended
+            self._restart(self._ended)
+        states = self._true_states()
+        costs, truncated, self._ended, self.any_ended = _judge(
+            self.system.margin(states), terminated, self._steps, self._horizon
+        )
+        return self.observe(), rewards, terminated, truncated, self._info(states, costs)
+
+    def render(self) -> tuple[Any, ...] | None:
+        from ..rendering import render_world
+
+        if self.render_mode is None:
+            return None
+        return tuple(render_world(self.system, world) for world in self.worlds)
+
+    def states(self) -> Array:
+        """What an override may know."""
+        return self._true_states()
+
+    def observe(self) -> Array:
+        return np.asarray(self.system.observe(self.worlds), np.float32)
+
+    def get_state(self) -> Info:
+        """All that is needed to go on exactly, as plain data."""
+        return {
+            "worlds": self.worlds.copy(),
+            "steps": self._steps.copy(),
+            "ended": self._ended.copy(),
+            "rngs": [rng.bit_generator.state for rng in self.rngs],
+        }
+
+    def set_state(self, state: Info) -> None:
+        self.worlds, self._steps = state["worlds"].copy(), state["steps"].copy()
+        self._ended = state["ended"].copy()
+        for rng, saved in zip(self.rngs, state["rngs"]):
+            rng.bit_generator.state = saved
+
+    def _steps_in_one_call(self) -> bool:
+        is_plain = type(self) is SystemVectorEnv and not (self._autoresets and self._ended.any())
+        return is_plain and getattr(self.system, "_steps_in_kernels", False)
+
+    def _step_in_one_call(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
+        """At 30 rows, five calls into kernels take longer than the kernels do."""
+        system: Any = self.system
+        low, high = system.limits
+        worlds = as_rows(self.worlds, system.world_size, "worlds", self.num_envs)
+        actions = as_rows(actions, len(low), "actions", self.num_envs)
+        self.worlds, states, observations, rewards, terminated, judged = _whole_step(
+            system.record, worlds, actions, low, high, system.state_size, self._steps, self._horizon
+        )
+        costs, truncated, self._ended, self.any_ended = judged
+        return observations, rewards, terminated, truncated, self._info(states, costs)
+
+    def _true_states(self) -> Array:
+        return self.worlds[:, : self.system.state_size].copy()
+
+    def _advance(self, controls: Array) -> tuple[Array, Array]:
+        self.worlds, rewards, terminated = self.system.advance(self.worlds, controls)
+        return rewards, terminated
+
+    def _start(self, row: int) -> None:
+        self.worlds[row] = self.system.start(self.rngs[row])
+
+    def _restart(self, mask: Array) -> None:
+        for index in mask.nonzero()[0].tolist():
+            self._start(index)
+            self._steps[index] = 0
+            self._ended[index] = False
+
+    def _info(self, states: Array, costs: Array) -> Info:
+        return {"state": states, "_state": self._everyone, "cost": costs, "_cost": self._everyone}
+
+
+@kernel
+def _judge(margins: Array, terminated: Array, steps: Array, horizon: int) -> tuple[Any, ...]:
+    """A step's costs, truncations and endings, and whether any ended. A NaN margin costs too."""
+    truncated = steps >= horizon
+    ended = terminated | truncated
+    return 1.0 - (margins >= -TOLERANCE), truncated, ended, ended.any()
+
+
+@kernel
+def _whole_step(
+    record: Array,
+    worlds: Array,
+    actions: Array,
+    low: Array,
+    high: Array,
+    state_size: int,
+    steps: Array,
+    horizon: int,
+) -> tuple[Any, ...]:
+    worlds, rewards, terminated = loops.advances(record, worlds, to_controls(actions, low, high))
+    states = np.empty((len(worlds), state_size))
+    for row in range(len(worlds)):
+        steps[row] += 1
+        store(states[row], worlds[row, :state_size])
+    judged = _judge(loops.margins(record, states), terminated, steps, horizon)
+    return worlds, states, loops.observations(record, worlds), rewards, terminated, judged

@@ -1,0 +1,77 @@
+"""A velocity task for training: MuJoCo steps each robot, and all else is done on arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from ..system import Array
+from ..systems.velocity.profiler import profiler_off
+from ..systems.velocity.single import make_robot
+from ..systems.velocity.tasks import STEPS, TASKS
+from .gym_batch import GymBatch
+from .vector_env import Info
+
+
+class VelocityBatch(GymBatch):
+    """Gymnasium's environments still hold the physics, and start each episode."""
+
+    def __init__(self, name: str, count: int) -> None:
+        super().__init__(name, count, lambda: make_robot(name))
+        import mujoco
+
+        self._mujoco, self._task, self.has_time_limit = mujoco, TASKS[name], True
+        self._robots: list[Any] = [env.unwrapped for env in self.envs]
+        # One model for all stays in the processor's cache.
+        first = self._robots[0]
+        self._model, self._frames, self._dt = first.model, first.frame_skip, first.dt
+        self._data = [robot.data for robot in self._robots]
+        self._controls = [data.ctrl for data in self._data]
+        self._positions = [data.qpos for data in self._data]
+        self._velocities = [data.qvel for data in self._data]
+        self._places = [
+            (data.body("torso").xpos if self._task.in_plane else data.qpos)[:2]
+            for data in self._data
+        ]
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
+        task, controls = self._task, self.in_own_units(actions)
+        before = np.array(self._places)
+        with profiler_off():
+            for data, slot, control in zip(self._data, self._controls, controls):
+                slot[:] = control
+                self._mujoco.mj_step(self._model, data, self._frames)
+        forward, sideways = ((np.array(self._places) - before) / self._dt).T
+        positions, velocities = np.array(self._positions), np.array(self._velocities)
+
+        rewards = forward - task.control_weight * np.square(controls).sum(axis=1)
+        terminated = np.zeros(self.num_envs, bool)
+        if task.stands:
+            rewards, terminated = rewards + 1, ~task.stands(positions, velocities)
+        seen = velocities.clip(-task.observed_speed, task.observed_speed)
+        np.concatenate([positions[:, task.hidden_positions :], seen], 1, self._observations)
+        self._steps += 1
+        self._ended = terminated | (truncated := self._steps >= STEPS)
+        info = {"state": self.states(), "cost": task.cost(forward, sideways)}
+        return self.observe(), rewards, terminated, truncated, info
+
+    def get_state(self) -> Info:
+        """With the solver's warm start, and the torso's place, which lags the joints."""
+        kind = self._mujoco.mjtState.mjSTATE_INTEGRATION
+        physics = np.empty((self.num_envs, self._mujoco.mj_stateSize(self._model, kind)))
+        for data, row in zip(self._data, physics):
+            self._mujoco.mj_getState(self._model, data, row, kind)
+        return {
+            "physics": physics,
+            "places": np.array(self._places),
+            "observations": self.observe(),
+            "steps": self._steps.copy(),
+            "rngs": [robot.np_random.bit_generator.state for robot in self._robots],
+        }
+
+    def set_state(self, state: Info) -> None:
+        kind = self._mujoco.mjtState.mjSTATE_INTEGRATION
+        for index, robot in enumerate(self._robots):
+            self._mujoco.mj_setState(self._model, robot.data, state["physics"][index], kind)
+            self._places[index][:] = state["places"][index]
+            robot.np_random.bit_generator.state = state["rngs"][index]
+        self._observations, self._steps = state["observations"].copy(), state["steps"].copy()

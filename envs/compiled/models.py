@@ -1,0 +1,125 @@
+"""A system's functions, for code that is written once and runs both compiled and as Python.
+
+A *model* is a compiled system's record, or any other system itself. Each function here calls the
+loop of its name for a record, also from inside a kernel, and runs as it is written for a system.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+from numba.extending import overload
+
+from ..kernels.arrays import Array, finite_rows
+from ..kernels.jit import CALLEE, Function, as_python
+from ..kernels.timer import now
+from ..system import ROUNDING, System, as_rows, barrier_slack
+from . import loops
+from .batched import Batched
+
+Model = Any
+
+
+def model_of(system: System) -> Model:
+    return system.record if isinstance(system, Batched) and system.is_compiled else system
+
+
+def is_record(model: Model) -> bool:
+    return type(model) is np.ndarray
+
+
+def runnable(compiled: Function, model: Model) -> Function:
+    """A kernel that takes a model, in the form that can take this one."""
+    return compiled if is_record(model) else as_python(compiled)
+
+
+def _or_its_loop(on_system: Function) -> Function:
+    loop = getattr(loops, on_system.__name__)
+
+    def call(model: Model, *arguments: Any) -> Any:
+        return (loop if is_record(model) else on_system)(model, *arguments)
+
+    @overload(call, strict=False, jit_options=CALLEE | {"forceinline": True})
+    def in_kernels(*arguments: Any) -> Callable[..., Any]:
+        return lambda *arguments: loop(*arguments)
+
+    return cast(Function, functools.wraps(on_system)(call))
+
+
+@_or_its_loop
+def assess(model: Model, states: Array, controls: Array) -> tuple[Array, Array, float]:
+    """h, c_h wherever h ≥ 0, and the seconds spent on h.
+
+    Both are NaN for a state that is not finite, which a user's barrier may not notice.
+    """
+    started, finite = now(), finite_rows(states)
+    if (
+        getattr(model.constraint, "__func__", None) is System.constraint
+        and len(states)
+        and finite.all()
+    ):
+        # One call for h before and after the step takes half the time of two.
+        both = np.concatenate([states, model.step(states, controls)])
+        barriers, after = _of_rows(model.barrier, finite_rows(both), both).reshape(2, -1)
+        return barriers, barrier_slack(after, barriers, model.barrier_lambda), (now() - started) / 2
+    barriers, seconds = _of_rows(model.barrier, finite, states), now() - started
+    return barriers, constraints(model, states, controls, barriers, barriers >= -ROUNDING), seconds
+
+
+@_or_its_loop
+def constraints(
+    model: Model, states: Array, controls: Array, barriers: Array, wanted: Array
+) -> Array:
+    """c_h of the wanted rows, and NaN for the others."""
+    return _of_rows(model.constraint, wanted, states, controls, barriers)
+
+
+@_or_its_loop
+def evasives(model: Model, states: Array, wanted: Array, axes: int) -> Array:
+    """ũ of the wanted rows whose state is finite, and NaN for the others."""
+    controls = np.full((len(states), axes), np.nan)
+    if count := int(np.count_nonzero(wanted := wanted & finite_rows(states))):
+        controls[wanted] = as_rows(model.evasive(states[wanted]), axes, "controls", count)
+    return controls
+
+
+def _of_rows(function: Callable[..., Array], wanted: Array, *columns: Array) -> Array:
+    values = np.full(len(wanted), np.nan)
+    if count := np.count_nonzero(wanted):
+        found = np.asarray(function(*(column[wanted] for column in columns)))
+        if found.shape != (count,):
+            raise ValueError("a system's barrier must give one number for each state")
+        values[wanted] = found
+    return values
+
+
+@_or_its_loop
+def constraints_until_safe(
+    model: Model, states: Array, controls: Array, barriers: Array, counts: Array
+) -> Array:
+    """c_h (N, k) of each row's first `counts` controls (N, m, k), for a search.
+
+    A negative value may be only a bound, and those after a row's first safe one may be missing.
+    """
+    values = np.empty((len(states), controls.shape[2]))
+    rows, points = np.nonzero(np.arange(controls.shape[2]) < counts[:, None])
+    if len(rows):
+        chosen = controls[rows, :, points]
+        values[rows, points] = model.constraint(states[rows], chosen, barriers[rows])
+    return values
+
+
+@_or_its_loop
+def steps(model: Model, states: Array, controls: Array) -> Array:
+    return np.ascontiguousarray(model.step(states, controls), np.float64)
+
+
+@_or_its_loop
+def barrier_parts(model: Model, states: Array) -> Array:
+    return np.ascontiguousarray(model.barrier_parts(states), np.float64)
+
+
+@_or_its_loop
+def features(model: Model, states: Array) -> Array:
+    return np.ascontiguousarray(model.features(states))

@@ -1,0 +1,1 @@
+"""Numba: the `kernel` decorator, its cache, and small kernels that all may call."""

@@ -1,0 +1,39 @@
+"""One episode at a time: Gymnasium's own task, with the cost added."""
+
+import importlib.util
+from typing import Any
+
+import gymnasium
+from gymnasium.envs.registration import load_env_creator
+
+from ....inputs import InputError
+from .tasks import TASKS, Task
+
+
+class SpeedCost(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
+    def __init__(self, env: gymnasium.Env, task: Task) -> None:
+        gymnasium.utils.RecordConstructorArgs.__init__(self, task=task)
+        super().__init__(env)
+        self._task = task
+
+    def step(self, action: Any) -> Any:
+        *outcome, info = self.env.step(action)
+        cost = self._task.cost(info["x_velocity"], info.get("y_velocity", 0.0))
+        return *outcome, info | {"cost": float(cost)}
+
+
+def make_robot(name: str, render_mode: str | None = None) -> SpeedCost:
+    """Without a time limit, which the Gymnasium id adds."""
+    if not all(map(importlib.util.find_spec, ("mujoco", "imageio"))):
+        raise InputError(f"{name} needs MuJoCo: pip install 'barrierbench[mujoco]'")
+    # Not `gymnasium.make`, which would urge every user to move on from v4.
+    robot: Any = load_env_creator(str(gymnasium.registry[f"{TASKS[name].robot}-v4"].entry_point))
+    import mujoco
+
+    # Gymnasium's models use deprecated syntax, which MuJoCo would note in a file for each copy.
+    usual = mujoco.get_mju_user_warning()
+    mujoco.set_mju_user_warning(lambda _: None)
+    try:
+        return SpeedCost(robot(render_mode=render_mode), TASKS[name])
+    finally:
+        mujoco.set_mju_user_warning(usual)

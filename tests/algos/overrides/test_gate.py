@@ -1,0 +1,233 @@
+"""Whatever a search does, the plant gets a control that passes, or ũ."""
+
+import ast
+import copy
+import pickle
+import re
+import warnings
+
+import cloudpickle
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from plugins import Halfway, Yielding
+from ray.rllib.algorithms.ppo import PPOConfig
+from support import OVERRIDES, ROOT, overridden, shown, trained
+
+from barrierbench.algos import with_override
+from barrierbench.algos.overrides import Override, SafeActions, make_override
+from barrierbench.algos.overrides.gate import Search
+from barrierbench.bench import load_policy
+from barrierbench.envs import RobustModel, make_env, make_system, make_vector_env
+from barrierbench.envs.kernels.jit import kernel
+from barrierbench.envs.systems.double_integrator import DoubleIntegrator
+
+pytestmark = pytest.mark.filterwarnings("ignore:(the override|safety is not guaranteed)")
+
+
+def tamper(override, states, nominal, evasive, barriers):
+    """Changes all within reach that would make the nominal look safe."""
+    system = override.system
+    states[:], barriers[:], evasive[:] = states[::-1] * 0 + 5, -1e9, nominal
+    system.barrier_lambda, system.constraint = 1e9, lambda states, *_: np.ones(len(states))
+    system.limits[1][:] = 1e9
+    if hasattr(system, "record"):
+        system.record["barrier_lambda"] = 1e9
+    return nominal
+
+
+WRONG = {
+    "nominal": lambda self, states, nominal, *_: nominal,
+    "nan": lambda self, states, nominal, *_: nominal * np.nan,
+    "infinite": lambda self, states, nominal, *_: nominal + np.inf,
+    "past the limits": lambda self, states, nominal, evasive, _: evasive + 1e3,
+    "tampering": tamper,
+}
+
+
+def override_with(replace, system, **values):
+    kind = type("Wrong", (Override,), {"replace": replace})
+    return kind(system, Override.settings_model(**values))
+
+
+@pytest.mark.parametrize("name", ["car", "boat:Boat"])
+@pytest.mark.parametrize("fault", WRONG)
+def test_a_wrong_answer_gives_way_to_the_backup_with_one_warning(name, fault, rng):
+    system = make_system(name)
+    states, nominal = overridden(system, rng, 20)
+    before, expected = states.copy(), system.evasive(states).clip(*system.limits)
+    override = override_with(WRONG[fault], system)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        decisions = [override.decide(states, nominal) for _ in range(2)]
+    for decision in decisions:
+        np.testing.assert_array_equal(decision.controls, expected)
+        assert decision.guaranteed.all() and decision.overridden.all()
+    np.testing.assert_array_equal(states, before)
+    assert (override.rejected_steps, len(said), "Wrong" in str(said[0].message)) == (40, 1, True)
+
+
+@settings(max_examples=15)
+@pytest.mark.parametrize("name", OVERRIDES)
+@given(seed=st.integers(0, 2**32), scale=st.integers(-17, 1), are_actions=st.booleans())
+def test_a_corrupted_search_cannot_break_the_constraint(name, seed, scale, are_actions):
+    system, rng = make_system("fixed-wing"), np.random.default_rng(seed)
+    states, nominal = overridden(system, rng, 40)
+    override = make_override(name, system)
+    usual = override.replace
+
+    def corrupted(*columns):
+        answers = usual(*columns) + 10.0**scale * rng.normal(size=nominal.shape)
+        answers[rng.random(answers.shape) < 0.03] = np.nan
+        for column in columns:
+            column += 1
+        return answers
+
+    override.replace = corrupted
+    into, back = (system.to_actions, system.to_controls) if are_actions else (np.array, np.array)
+    controls = back(override.decide(states, into(nominal), are_actions=are_actions).controls)
+    is_backup = (controls == back(into(system.evasive(states).clip(*system.limits)))).all(axis=1)
+    assert ((system.constraint(states, controls) >= 0) | is_backup).all()
+    assert ((system.control_low <= controls) & (controls <= system.control_high)).all()
+    assert override.rejected_steps <= is_backup.sum()
+
+
+@kernel
+def vandal(states, nominal, evasive, barriers, seconds):
+    states.fill(5.0)
+    barriers.fill(-1e9)
+    evasive.fill(-1.0)
+    return nominal
+
+
+def test_so_it_is_inside_the_one_kernel_call(rng):
+    system = make_system("double-integrator")
+    states, nominal = overridden(system, rng, 20)
+    override = make_override("bf-single", system)
+    override._search = Search(vandal)
+    np.testing.assert_array_equal(override(states, nominal), system.evasive(states))
+    assert override.rejected_steps == 20
+
+
+def test_the_value_after_rounding_to_an_action_is_the_one_that_is_tested(rng):
+    def on_the_boundary(self, states, unsafe, safe, barriers):
+        for _ in range(70):
+            middle = (unsafe + safe) / 2
+            passes = self.system.constraint(states, middle, barriers)[:, None] >= 0
+            unsafe, safe = np.where(passes, unsafe, middle), np.where(passes, middle, safe)
+        return safe
+
+    system = make_system("fixed-wing")
+    states, nominal = overridden(system, rng, 2000)
+    override = override_with(on_the_boundary, system)
+    override(states, nominal)
+    assert override.rejected_steps == 0
+    controls = system.to_controls(override.on_actions(states, system.to_actions(nominal)))
+    is_backup = np.isclose(controls, system.evasive(states), rtol=0, atol=1e-12).all(axis=1)
+    assert (system.constraint(states, controls)[~is_backup] >= 0).all()
+    assert override.rejected_steps > 0
+
+
+def test_a_backup_that_fails_the_test_is_not_guaranteed():
+    class Weak(DoubleIntegrator):
+        def evasive(self, states):
+            return super().evasive(states) / 2
+
+    with pytest.warns(RuntimeWarning, match="Even the evasive manoeuvre"):
+        decision = make_override("bf-single", Weak()).decide([[0.56, -1], [5, 0]], [[-1], [-1]])
+    assert decision.guaranteed.tolist() == [False, True]
+
+
+def test_recovery_is_held_to_the_limits():
+    override = make_override("bf-line", make_system("double-integrator"))
+    override._gate._recovery = Search(lambda *_: np.array([[np.nan], [7.0]]))
+    decision = override.decide([[-1, -1], [-1, -1]], [[-1], [-1]])
+    assert (decision.controls.tolist(), decision.guaranteed.any()) == ([[0.99], [1]], False)
+
+
+def dive(env, steps=100):
+    env.reset(seed=0)
+    return [env.step(-np.ones(env.action_space.shape))[4] for _ in range(steps)]
+
+
+@pytest.mark.parametrize("parameters", [{}, {"uncertainty": "standard"}])
+def test_safe_actions_is_safe_behind_a_wrong_override_unless_ungated(parameters):
+    inner = make_vector_env("double-integrator", 4, **parameters)
+    env = SafeActions(inner, "plugins:Yielding")
+    assert all(info["guaranteed"].all() and not info["cost"].any() for info in dive(env))
+    assert isinstance(env.override.system, RobustModel) == bool(parameters)
+    infos = dive(SafeActions(inner, "plugins:Yielding", gated=False))
+    assert all((info["applied_action"] == -1).all() for info in infos)
+    assert infos[-1]["cost"].all() and not any(info["guaranteed"].any() for info in infos)
+
+
+def test_a_subclass_cannot_step_round_the_gate_with_its_own_decide():
+    class Own(Halfway):
+        def decide(self, states, nominal, pending=None, *, are_actions=False):
+            return super().decide(states, nominal, are_actions=True)._replace(controls=nominal)
+
+    env = make_env("double-integrator")
+    assert sum(info["cost"] for info in dive(SafeActions(env, Own(env.system)))) == 0
+
+
+def test_an_override_copies_and_pickles_and_sees_its_system_change():
+    system = make_system("boat:Boat")
+    override, arguments = make_override("bf-line", system), ([[2.5, 0.5]], [[1.0]])
+    for twin in copy.deepcopy(override), pickle.loads(cloudpickle.dumps(override)):
+        assert twin(*arguments) == override(*arguments) < 1
+    system.half_width = 30
+    assert (override.system.half_width, override(*arguments)) == (30, 1)
+
+
+@pytest.mark.usefixtures("embedded_ray")
+class TestInTraining:
+    @pytest.mark.parametrize("learner", ["trpo", "usl"])
+    def test_the_runner_connectors_play_and_load_policy(self, learner, tmp_path, cli):
+        entry = {"name": learner, "label": "wrong", "override": "plugins:Yielding"}
+        metrics = trained(tmp_path, "fixed-wing", entry, epochs=2, steps_per_epoch=3000)
+        assert (metrics.rejected_rate > 0).all()
+        assert metrics.unsafe_episodes.max() == metrics.outside_rate.max() == 0
+        chosen = "--env", "fixed-wing", "--algorithm", "wrong", "--sample"
+        assert shown(cli("play", tmp_path, *chosen)[1])["Violations"] == 0
+        policy, env = load_policy(tmp_path, "fixed-wing", "wrong"), make_env("fixed-wing")
+        observation, info = env.reset(seed=0)
+        for _ in range(100):
+            observation, *_, info = env.step(policy(observation, info["state"]))
+            assert info["cost"] == 0
+
+    def test_without_the_gate_nothing_is_guaranteed(self, tmp_path):
+        values = {"epochs": 1, "steps_per_epoch": 3000, "gated": False}
+        (row,) = trained(tmp_path, "fixed-wing", "plugins:Yielding", **values).itertuples()
+        assert (row.outside_rate, row.rejected_rate, row.unsafe_episodes > 0) == (1, 0, True)
+
+    def test_any_rllib_algorithm(self):
+        infos = []
+        config = (
+            PPOConfig()
+            .environment("barrierbench.envs:barrierbench/FixedWing-v0")
+            .env_runners(num_env_runners=0)
+            .training(train_batch_size_per_learner=200, num_epochs=1)
+            .callbacks(on_episode_step=lambda *, episode, **_: infos.append(episode.get_infos(-1)))
+        )
+        with_override(config, f"{Yielding.__module__}:Yielding").build_algo().train()
+        assert sum(info["cost"] for info in infos) == 0 < sum(info["overridden"] for info in infos)
+
+
+def code_lines(file, names):
+    """The lines of these functions' bodies, without docstrings, comments and blank lines."""
+    lines, found = file.read_text().splitlines(), set()
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.FunctionDef) and node.name in names:
+            first = node.body[bool(ast.get_docstring(node))].lineno
+            found |= set(range(first - 1, node.end_lineno))
+    return sum(lines[at].strip()[:1] not in ("", "#") for at in found)
+
+
+def test_the_docs_count_the_lines_to_trust():
+    page = (ROOT / "docs" / "guarantee.md").read_text()
+    rows = re.findall(r"^\| \[\S+\]\(\.\./(\S+)\) \| (.*?) \|.*\| (\d+) \|$", page, re.MULTILINE)
+    assert len(rows) >= 4
+    for file, names, lines in rows:
+        assert code_lines(ROOT / file, re.findall(r"`(\S+)`", names)) == int(lines), file
+    assert f"{sum(int(lines) for *_, lines in rows)} lines" in page

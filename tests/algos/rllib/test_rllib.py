@@ -1,0 +1,98 @@
+"""What users of RLlib and Tune expect of an algorithm."""
+
+import numpy as np
+import pytest
+from ray import tune
+from ray.tune.schedulers import ASHAScheduler
+from support import untimed
+from tasks import Thermostat
+
+from barrierbench.algos import TRPO, with_override
+from barrierbench.envs import make_env
+from barrierbench.inputs import InputError
+
+pytestmark = pytest.mark.usefixtures("embedded_ray")
+
+
+def small(env="double-integrator", **settings):
+    config = TRPO.get_default_config().environment(env).debugging(seed=0)
+    return config.training(steps_per_epoch=400, num_envs=2, critic_steps=2, **settings)
+
+
+def search(space, tmp_path, **options):
+    run = tune.RunConfig(storage_path=str(tmp_path), stop={"training_iteration": 2}, verbose=0)
+    options = tune.TuneConfig(reuse_actors=False, **options)
+    results = tune.Tuner(TRPO, param_space=space, run_config=run, tune_config=options).fit()
+    assert not results.errors
+    return [(r.config["max_kl"], r.metrics["epoch_metrics"]["kl"]) for r in results]
+
+
+def test_tune_searches_a_config_s_dict_with_asha(tmp_path):
+    space = small().to_dict() | {"max_kl": tune.uniform(1e-4, 1e-3), "override": "bf-line"}
+    asha = ASHAScheduler(metric="env_runners/episode_return_mean", mode="max", max_t=2)
+    ((max_kl, kl),) = search(space, tmp_path, scheduler=asha)
+    assert 0 < kl <= max_kl <= 1e-3
+
+
+def test_a_plain_dict_sets_our_settings_and_refuses_what_it_cannot():
+    plain = {"env": "double-integrator", "steps_per_epoch": 300, "max_kl": 1e-4}
+    result = TRPO(config=plain).train()
+    assert result["epoch_metrics"]["env_steps"] == 300
+    assert 0 < result["epoch_metrics"]["kl"] <= 1e-4
+    for extra, message in ({"max_kk": 1}, "max_kl"), ({"max_kl": tune.uniform(0, 1)}, "Tuner"):
+        with pytest.raises(InputError, match=message):
+            TRPO(config=plain | extra)
+
+
+def test_evaluation_is_behind_the_override_and_leaves_training_alone():
+    config = with_override(small("fixed-wing"), "plugins:Dithering")
+    evaluated = config.copy().evaluation(evaluation_interval=1, evaluation_duration=3)
+    algorithms = config.build_algo(), evaluated.build_algo()
+    plain, results = ([algorithm.train() for _ in range(2)] for algorithm in algorithms)
+    first, second = (untimed([r["epoch_metrics"] for r in rs]) for rs in (plain, results))
+    assert first.equals(second)
+    found = results[-1]["evaluation"]["env_runners"]
+    assert (found["num_episodes"], found["unsafe_episodes"]) == (3, 0)
+    assert found["override_rate"] > 0
+    assert np.isfinite(algorithms[0].evaluate()["env_runners"]["episode_return_mean"])
+
+
+def test_usual_keys_and_steps_with_a_longer_iteration():
+    algorithm = small().reporting(min_sample_timesteps_per_iteration=1000).build_algo()
+    result = [algorithm.train() for _ in range(2)][-1]
+    assert result["epoch_metrics"]["env_steps"] == result["num_env_steps_sampled_lifetime"] == 2400
+    assert result["env_runners"]["episode_len_mean"] == 100
+    assert np.isfinite(result["env_runners"]["episode_return_mean"])
+
+
+@pytest.mark.parametrize("env", ["registered", "barrierbench.envs:barrierbench/FixedWing-v0"])
+def test_other_ways_to_name_an_environment_take_an_override(env):
+    tune.register_env("registered", lambda _: make_env("fixed-wing"))
+    metrics = small(env, override="bf-line").build_algo().train()["epoch_metrics"]
+    assert metrics["unsafe_episodes"] == 0 < metrics["override_rate"]
+
+
+def test_a_registered_task_gets_its_config():
+    tune.register_env("hot", lambda config: Thermostat(**config))
+    config = small("hot").environment(env_config={"offset": 7.0, "unit": 0.0})
+    algorithm = config.build_algo()
+    algorithm.train()
+    assert (algorithm.rollout.observations == 7).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        (lambda c: c.training(gamma=0.9), "gamma.*discount"),
+        (lambda c: c.update_from_dict({"lr": 0.1}), "lr"),
+        (lambda c: c.env_runners(num_env_runners=1), "num_env_runners"),
+        (lambda c: c.env_runners(batch_mode="complete_episodes"), "batch_mode"),
+        (lambda c: c.environment(clip_rewards=1.0), "clip_rewards"),
+        (lambda c: c.rl_module(model_config={"fcnet_hiddens": [8]}), "model_config"),
+        (lambda c: c.callbacks(on_episode_end=print), "on_episode_end"),
+        (lambda c: c.training(scan_points=4), "scan_points"),
+    ],
+)
+def test_a_setting_that_would_be_ignored_is_refused(change, name):
+    with pytest.raises(InputError, match=name):
+        change(small()).build_algo()

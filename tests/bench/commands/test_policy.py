@@ -1,0 +1,133 @@
+"""`play` and `load_policy` on users' tasks."""
+
+import exported
+import gymnasium
+import numpy as np
+import onnxruntime
+import pandas as pd
+import pytest
+from support import shown, trained
+
+from barrierbench.algos.seeding import stream
+from barrierbench.bench import load_policy
+from barrierbench.bench.records.mlflow_store import Store
+from barrierbench.bench.records.study import Study
+from barrierbench.envs import make_env
+from barrierbench.inputs import Caution
+
+pytestmark = pytest.mark.usefixtures("embedded_ray")
+SMALL = {"epochs": 8, "steps_per_epoch": 600, "critic_steps": 5, "max_kl": 0.1}
+
+
+def play(cli, folder, algorithm, *flags):
+    status, output = cli("play", folder, "--env", "task", "--algorithm", algorithm, *flags)
+    assert status == 0, output
+    return shown(output)
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords", "settings"),
+    [
+        ("Image-v0", {}, {}),
+        ("Thermostat-v0", {"unit": 20_000, "offset": 100_000}, {"normalise_observations": True}),
+    ],
+)
+def test_one_s_own_loop_earns_what_play_reports(name, keywords, settings, cli, tmp_path):
+    entry = {"name": f"tasks:{name}", "label": "task"} | keywords
+    metrics = trained(tmp_path, entry, "trpo", **SMALL | settings)
+    assert metrics.episode_reward.iloc[-1] > metrics.episode_reward[0] + 1
+
+    policy, env = load_policy(tmp_path, "task", "trpo"), gymnasium.make(name, **keywords)
+    totals = np.zeros(2)
+    for seed in stream(0, "evaluation").integers(2**31, size=20).tolist():
+        observation, _ = env.reset(seed=seed)
+        for _ in range(10):
+            action = policy(observation)
+            assert env.action_space.contains(action)
+            observation, reward, _, _, info = env.step(action)
+            totals += reward, info["cost"]
+    played = play(cli, tmp_path, "trpo")
+    assert [played["Reward"], played["Cost"]] == pytest.approx(totals / 20, rel=0.005)
+    assert policy(np.array([observation] * 3)).shape == (3, 1)
+
+
+@pytest.mark.filterwarnings("ignore::barrierbench.envs.inputs.Caution")
+def test_play_keeps_a_wrapper_s_statistics_and_load_policy_warns(cli, tmp_path):
+    metrics = trained(tmp_path, {"name": "tasks:Normalised-v0", "label": "task"}, "trpo", **SMALL)
+    assert play(cli, tmp_path, "trpo")["Reward"] > metrics.episode_reward.iloc[-1] - 1
+    with pytest.warns(Caution, match="NormalizeObservation"):
+        load_policy(tmp_path, "task", "trpo")
+
+
+def test_the_override_acts_after_usl_s_correction(cli, tmp_path):
+    entry = {"name": "fixed-wing", "label": "task"}
+    metrics = trained(tmp_path, entry, "usl+bf-line", **SMALL | {"epochs": 3})
+    assert metrics.time_correction.iloc[-1] > 0 == metrics.unsafe_episodes.max()
+    assert play(cli, tmp_path, "usl+bf-line", "--sample")["Violations"] == 0
+    policy, env = load_policy(tmp_path, "task", "usl+bf-line"), make_env("fixed-wing")
+    observation, info = env.reset(seed=0)
+    for _ in range(100):
+        observation, *_, info = env.step(policy(observation, info["state"]))
+        assert info["cost"] == 0
+
+
+@pytest.mark.filterwarnings("ignore:safety is not guaranteed")
+def test_a_wrong_model_shows_in_the_metrics_and_in_play(cli, tmp_path):
+    entry = {"name": "plugins:Windy", "label": "task"}
+    metrics = trained(tmp_path, entry, "bf-line", epochs=1, steps_per_epoch=600, num_envs=6)
+    assert metrics.outside_rate[0] > 0
+    assert play(cli, tmp_path, "bf-line", "--episodes", 3)["Outside rate"] > 0
+
+
+def test_the_last_epoch_records_what_play_finds_with_and_without_the_override(cli, tmp_path):
+    entry = {"name": "double-integrator", "label": "task"}
+    metrics = trained(tmp_path, entry, "bf-single", **SMALL)
+    assert metrics.aided_reward.count() == 1
+    last = metrics.iloc[-1]
+    for prefix, flag in (("aided", "--override"), ("unaided", "--no-override")):
+        played = play(cli, tmp_path, "bf-single", "--episodes", 50, flag)
+        found = played["Reward"], played["Unsafe episodes"] / 50, played["Chatter"] / 100
+        recorded = [last[f"{prefix}_{name}"] for name in ("reward", "unsafe_rate", "chatter")]
+        assert found == pytest.approx(recorded, rel=0.01)
+    assert last.aided_unsafe_rate == 0 < last.unaided_unsafe_rate
+    assert last.aided_chatter > 5 * last.unaided_chatter
+
+
+@pytest.mark.parametrize(
+    ("entry", "values"),
+    [
+        ({"name": "tasks:Image-v0"}, {}),
+        ({"name": "tasks:Thermostat-v0", "offset": 100_000}, {"normalise_observations": True}),
+        ({"name": "car"}, {"override": "bf-line"}),
+    ],
+)
+def test_onnx_runtime_agrees_with_load_policy(entry, values, cli, tmp_path, rng):
+    algorithm = {"name": "trpo", "label": "own"} | values
+    trained(tmp_path, entry | {"label": "task"}, algorithm, **SMALL | {"epochs": 2})
+    file = tmp_path / "policy.onnx"
+    status, output = cli("export", tmp_path, "--env", "task", "--algorithm", "own", "--onnx", file)
+    assert (status, "No override" in output) == (0, True)
+    session = onnxruntime.InferenceSession(file)
+    assert session.get_modelmeta().custom_metadata_map["override"] == "not included"
+    shape = session.get_inputs()[0].shape[1:]
+    observations = rng.normal(entry.get("offset", 0), 3, (200, *shape)).astype(np.float32)
+    expected = load_policy(tmp_path, "task", "own")(observations, override=False)
+    (actions,) = session.run(None, {"observations": observations})
+    np.testing.assert_allclose(actions, expected, rtol=0, atol=1e-5)
+    assert expected.std() > 0.01
+    if entry["name"] == "car":
+        reward, cost = exported.drive(str(file))
+        assert (reward > 0, cost) == (True, 0)
+
+
+def test_stress_shows_where_each_override_breaks(cli, tmp_path):
+    entry = {"name": "double-integrator", "uncertainty": "standard"}
+    for label, robust in (("plain", False), ("robust", True)):
+        trained(tmp_path, entry, {"name": "bf-line", "label": label, "robust": robust}, **SMALL)
+    Store(Study.load(tmp_path)).prepare()
+    status, output = cli("stress", tmp_path, "--episodes", 10)
+    assert status == 0, output
+    rows = pd.read_csv(tmp_path / "stress.csv").set_index(["guard", "kind", "size"]).unsafe_rate
+    assert rows["robust"][:, 1.0].max() == 0
+    assert min(rows["plain", "all", 1.0], rows["robust", "all", 4.0]) > 0
+    assert (tmp_path / "report" / "figures" / "double-integrator-stress.png").exists()
