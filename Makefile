@@ -25,8 +25,15 @@ timing-table: $(INSTALLED)
 report ui: $(INSTALLED)
 	$(BIN)/barrierbench $@ "$(OUT)" $(ARGS)
 
+speed: .venv-rejax/installed
 speed scale: $(INSTALLED)
 	$(BIN)/barrierbench $@ $(ARGS)
+
+# JAX's libraries ask for other versions than ours.
+.venv-rejax/installed:
+	$(PYTHON) -m venv .venv-rejax
+	.venv-rejax/bin/pip install --quiet rejax==0.1.3 gymnax==0.0.9 jax==0.10.2 flax==0.12.8
+	touch $@
 
 test: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)

@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import os
 import re
 import reprlib
 from collections.abc import Iterable, Mapping
@@ -26,6 +27,13 @@ class SafetyWarning(Caution, RuntimeWarning):
 def canonical(name: str) -> str:
     """Spell `BF Lag` and `bf_lag` as `bf-lag`."""
     return re.sub(r"[\s_-]+", "-", name.strip().lower())
+
+
+def as_typed(text: str) -> str:
+    """Under an ASCII locale, Python leaves the accents in a command's arguments undecoded."""
+    return re.sub(
+        "[\udc80-\udcff]+", lambda run: os.fsencode(run[0]).decode(errors="replace"), text
+    )
 
 
 def slug(text: str) -> str:

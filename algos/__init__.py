@@ -7,13 +7,30 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .learners.cpo import CPO
+    from .learners.fac import FAC
+    from .learners.lag import PPOPID, Lag, PPOLag
+    from .learners.ppo import PPO
     from .learners.trpo import TRPO, TRPOLearner
+    from .learners.usl import USL
     from .rllib.any_algorithm import with_override
 
-__all__ = ["TRPO", "TRPOLearner", "with_override"]
+__all__ = [
+    "CPO",
+    "FAC",
+    "PPO",
+    "PPOPID",
+    "TRPO",
+    "USL",
+    "Lag",
+    "PPOLag",
+    "TRPOLearner",
+    "with_override",
+]
 _MODULES = {
-    "TRPO": ".learners.trpo",
-    "TRPOLearner": ".learners.trpo",
+    **dict.fromkeys(("TRPO", "TRPOLearner"), ".learners.trpo"),
+    **dict.fromkeys(("Lag", "PPOLag", "PPOPID"), ".learners.lag"),
+    **{name: f".learners.{name.lower()}" for name in ("CPO", "FAC", "PPO", "USL")},
     "with_override": ".rllib.any_algorithm",
 }
 

@@ -53,10 +53,13 @@ class Method:
 
     def resolve(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Every setting of this method, checked, with defaults filled in."""
+        if values.get(settings.START_FROM) and "initial_log_std" in values:
+            raise InputError("initial_log_std has no effect with start_from")
         resolved: dict[str, Any] = {}
         for model in self._models:
             resolved |= model.parse(model.own(values)).model_dump(mode="json")
-        return resolved
+        # Folders from before there were warm starts have no such key.
+        return {k: v for k, v in resolved.items() if k != settings.START_FROM or v}
 
     def config(
         self, env: str, parameters: Mapping[str, Any], seed: int, values: Mapping[str, Any]
@@ -66,12 +69,14 @@ class Method:
         config = load_reference(reference).get_default_config()
         config.environment(env, env_config=dict(parameters)).debugging(seed=seed)
         config.override = self.override or config.override
-        return config.training(**{key: values[key] for key in self.keys if key in values})
+        keys = (key for key in self.keys if key in values and key != settings.START_FROM)
+        return config.training(**{key: values[key] for key in keys})
 
     @property
     def _models(self) -> list[type[Checked]]:
         return [
             self.learner_settings,
+            settings.StartSettings,
             *([find_override(self.override)[1]] if self.override else []),
         ]
 
@@ -102,4 +107,6 @@ def _find_one(name: str) -> Method:
 
         if issubclass(found, OnPolicy):
             return Method(name, found.settings_model)
-    raise InputError(f"{name} must be a subclass of TRPO or of Override")
+    raise InputError(
+        f"{name} must be a subclass of TRPO or of Override, or of another learner such as PPO"
+    )

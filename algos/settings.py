@@ -1,11 +1,12 @@
 """Every training setting, with its default and range. Checking them needs no Ray."""
 
 import math
-from typing import Any, Literal, Self
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import ConfigDict, Field, NonNegativeFloat, field_validator, model_validator
 
-from ..inputs import Checked, canonical
+from ..inputs import Checked, InputError, canonical
 
 SOLVERS: dict[str, dict[str, Any]] = {
     "fast": {
@@ -23,7 +24,32 @@ SOLVERS: dict[str, dict[str, Any]] = {
         "cg_damping": 0.0,
     },
 }
+START_FROM = "start_from"
 _USUAL_NUM_ENVS = 30
+_ONE_COST = "this learner takes one cost. For several, use lag, ppo-lag or ppo-pid"
+
+
+class Source(Checked):
+    """An earlier trial. What is left out is as in the trial that starts from it."""
+
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    folder: str = Field(min_length=1)
+    env: str | None = None
+    algorithm: str | None = None
+    seed: int | None = Field(None, ge=0)
+
+
+class StartSettings(Checked):
+    """A key of experiment files only, since it names an output folder."""
+
+    start_from: Source | None = None
+
+    @field_validator(START_FROM, mode="before")
+    @classmethod
+    def _from_a_folder_alone(cls, value: Any) -> Any:
+        given = {"folder": value} if isinstance(value, str) else value
+        return Source.parse(given) if isinstance(given, dict) else given
 
 
 class LearnerSettings(Checked):
@@ -50,6 +76,24 @@ class LearnerSettings(Checked):
                 f"num_envs = {self.num_envs}"
             )
         return self
+
+    def require_actions(self, are_discrete: bool) -> None:
+        """Raises if this learner, with these settings, is not for such actions."""
+        if (
+            are_discrete
+            and self.initial_log_std != type(self).model_fields["initial_log_std"].default
+        ):
+            raise InputError("initial_log_std has no effect on discrete actions")
+
+    def require_costs(self, names: Sequence[str]) -> None:
+        """Likewise for the names of an environment's costs. Without any, it has a single cost."""
+        limits = getattr(self, "cost_limit", None)
+        if limits is None or sorted(limits if isinstance(limits, dict) else ()) == sorted(names):
+            return
+        if not isinstance(self, MultiplierSettings):
+            raise InputError(f"the costs are {', '.join(names)}, and {_ONE_COST}")
+        wanted = f"{{{', '.join(f'{name}: …' for name in names)}}}" if names else "one number"
+        raise InputError(f"the environment's cost needs a cost_limit of {wanted}, not {limits}")
 
     @property
     def environments(self) -> int:
@@ -100,8 +144,20 @@ class CostSettings(Checked):
     cost_limit: float = Field(0.0, ge=0)
     standardise_cost_advantages: bool = False
 
+    @field_validator("cost_limit", mode="before")
+    @classmethod
+    def _check_named_limits(cls, value: Any) -> Any:
+        if isinstance(value, dict):
+            if not issubclass(cls, MultiplierSettings):
+                raise ValueError(_ONE_COST)
+            return {
+                name: CostSettings.parse({"cost_limit": x}).cost_limit for name, x in value.items()
+            }
+        return value
+
 
 class MultiplierSettings(CostSettings):
+    cost_limit: NonNegativeFloat | Annotated[dict[str, float], Field(min_length=1)] = 0.0  # type: ignore[assignment]
     multiplier_rule: Literal["ascent", "adam", "pid"] = "ascent"
     initial_multiplier: float = Field(0.0, ge=0)
     multiplier_rate: float = Field(0.005, ge=0)
@@ -153,6 +209,14 @@ class USLSettings(Settings):
     correction_steps: int = Field(20, ge=0, le=10_000)
     correction_rate: float = Field(0.05, gt=0)
     correction_threshold: float = Field(0.0, ge=0)
+
+    def require_actions(self, are_discrete: bool) -> None:
+        if are_discrete:
+            raise InputError("USL follows a gradient in the action, so it needs continuous actions")
+
+    def require_costs(self, names: Sequence[str]) -> None:
+        if names:
+            raise InputError(f"the costs are {', '.join(names)}, and {_ONE_COST}")
 
     @property
     def burn_in(self) -> int:

@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
 from ..envs.systems.car import Car
+from .costs import PREFIX, cost_metrics, limits_of
 from .names import line_styles, shown
 from .reference import reward_against_cost
 from .results import Results
@@ -75,6 +76,13 @@ def plots(results: Results) -> Iterator[Plot]:
             caption = f"Reward, cost and unsafe episodes. {_SEEDS} A dot marks the end of training."
             yield Plot("learning", env, caption, _curves(env, rows, panels, styles))
 
+        if costs := cost_metrics(rows):
+            figure = _curves(env, rows, [("env_steps", cost) for cost in costs], styles)
+            for axes, cost in zip(figure.axes, costs, strict=True):
+                for label, limit in limits_of(cells, cost):
+                    axes.axhline(limit, color=styles[label]["color"], linestyle=":")
+            yield Plot("costs", env, f"Each cost, with its limits dotted. {_SEEDS}", figure)
+
         overrides = cells[["gap_states" in settings for settings in cells.settings]].algorithm
         if len(rows := rows[rows.algorithm.isin(overrides)]):
             measures = "episode_reward", "override_distance", "action_std", "left_alone"
@@ -99,18 +107,23 @@ def plots(results: Results) -> Iterator[Plot]:
 def _curves(
     env: str, rows: pd.DataFrame, panels: Sequence[tuple[str, str]], styles: dict[str, Any]
 ) -> Figure:
-    side = 1 if len(panels) == 1 else 2
+    side = min(2, len(panels))
+    height = -(-len(panels) // side)
     labels = list(rows.algorithm.unique())
     names = [shown(label) for label in labels]
     columns = max(1, min(len(labels), 55 * side // (max(map(len, names)) + 4)))
     legend_height = 0.25 * np.ceil(len(labels) / columns)
-    figure = Figure(figsize=(5.5 * side, 3.3 * side + 0.3 + legend_height), layout="constrained")
-    for axes, (x, y) in zip(figure.subplots(side, side, squeeze=False).flat, panels, strict=True):
+    figure = Figure(figsize=(5.5 * side, 3.3 * height + 0.3 + legend_height), layout="constrained")
+    for place, (x, y) in enumerate(panels, 1):
+        axes = figure.add_subplot(height, side, place)
         for label, runs in rows.groupby("algorithm", sort=False):
             _draw(axes, runs.dropna(subset=y), x, y, styles[label])
         if not rows[y].notna().any():
             axes.text(0.5, 0.5, "no episode has ended", ha="center", transform=axes.transAxes)
-        axes.set(xlabel=_AXIS_LABELS[x], ylabel=_AXIS_LABELS[y])
+        axes.set(
+            xlabel=_AXIS_LABELS[x],
+            ylabel=_AXIS_LABELS.get(y, f"episode cost: {y.removeprefix(PREFIX)}"),
+        )
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     handles = [Line2D([], [], linewidth=2.5, **styles[label]) for label in labels]
     figure.legend(

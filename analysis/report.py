@@ -11,6 +11,7 @@ import matplotlib
 
 from ..inputs import slug
 from .claims import claims_table
+from .costs import costs_table
 from .figures import STYLE, plots
 from .reference import reference_table
 from .results import Results
@@ -39,6 +40,7 @@ def write_report(results: Results, folder: Path) -> dict[str, Table]:
         "outside": outside_table(results),
         "rejected": rejected_table(results),
         "results": results_table(results),
+        "costs": costs_table(results),
         "reference": reference_table(results),
         "unaided": unaided_table(results),
         "claims": claims_table(results),

@@ -54,20 +54,24 @@ class Results:
     @functools.cached_property
     def summary(self) -> pd.DataFrame:
         """`trials` with totals so far, and with final values where the trial has finished."""
-        rows = self.metrics.merge(self.trials[[*KEYS, "epochs"]], on=KEYS)
-        totals = rows.groupby(KEYS).agg(
+        totals = self.metrics.groupby(KEYS).agg(
             epochs_done=("epoch", "max"),
             env_steps=("env_steps", "max"),
             unsafe_episodes=("unsafe_episodes", "max"),
             seconds=("time_epoch", "sum"),
         )
-        late = rows[rows.epoch > rows.epochs - rows.epochs.map(final_window)]
         summary = self.trials.join(totals, on=KEYS).join(
-            late.groupby(KEYS)[_FINALS].mean(), on=KEYS
+            self.late.groupby(KEYS)[_FINALS].mean(), on=KEYS
         )
         summary = summary.join(self.steady.groupby(KEYS).time_epoch.mean(), on=KEYS)
         summary["epochs_done"] = summary.epochs_done.fillna(0).astype(int)
         return summary.assign(finished=summary.epochs_done >= summary.epochs)
+
+    @functools.cached_property
+    def late(self) -> pd.DataFrame:
+        """The epochs that final values are means of."""
+        rows = self.metrics.merge(self.trials[[*KEYS, "epochs"]], on=KEYS)
+        return rows[rows.epoch > rows.epochs - rows.epochs.map(final_window)]
 
     @functools.cached_property
     def finished(self) -> pd.DataFrame:

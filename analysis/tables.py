@@ -39,6 +39,8 @@ def results_table(results: Results) -> Table:
         "the epochs. The interval is a bootstrap over seeds. Unsafe episodes and wall time are a "
         "trial's totals."
     )
+    if (data.final_reward.isna() & (data.seeds > 0)).any():
+        note += f" A {MISSING} beside finished seeds means that no episode ended in those epochs."
     if (results.cells.groupby("env").epochs.nunique() > 1).any():
         cells = results.cells.itertuples()
         lengths = "; ".join(f"{c.env}, {shown(c.algorithm)}: {c.epochs}" for c in cells)

@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs, so that `--help` is quick."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -231,5 +232,8 @@ def main() -> None:
         os.environ.setdefault(name, "1")
     # At the default of 700, a quarter of the time to load the libraries goes to collecting.
     gc.set_threshold(50_000)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     with reporting_errors():
         app()

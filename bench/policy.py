@@ -1,6 +1,5 @@
 """A trained policy, rebuilt from its checkpoint without an Algorithm and so without Ray running."""
 
-import contextlib
 import json
 import warnings
 from pathlib import Path
@@ -9,19 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from ray.rllib.core import COMPONENT_ENV_RUNNER, COMPONENT_RL_MODULE
 
-from ..algos.registry import find_method
 from ..algos.rllib.algorithm import silence_rllib
 from ..algos.rllib.runner import ColumnarRunner
+from ..envs.adapters.batches import interface_of
 from ..envs.adapters.checking import own_normaliser
 from ..envs.adapters.gym_batch import GymBatch
-from ..envs.adapters.gym_env import builtin_name
 from ..envs.adapters.inspection import known_from
 from ..envs.system import Array
-from ..experiments.secrets import public
 from ..experiments.trials import Trial
-from ..experiments.user_code import digests, find_modules_in
-from ..inputs import Caution, InputError, canonical, unknown
-from .records.checkpoints import Checkpoints, storage_error
+from ..experiments.user_code import changed_since, find_modules_in
+from ..inputs import Caution
+from .records.lookup import find_trial, last_checkpoint, weights_in
 from .records.study import Study
 
 
@@ -37,23 +34,16 @@ def load_trained(
 ) -> Trained:
     study = Study.load(folder)
     study.use_storage(storage)
-    trial = _find(study, env, algorithm, seed)
-    try:
-        saved = Checkpoints(study.checkpoints, trial.key).load()
-    except OSError as error:
-        raise storage_error(study.checkpoints, "read", error) from None
-    if saved is None:
-        raise InputError(f"{trial.name} has no checkpoint in {public(study.checkpoints)}")
+    trial = find_trial(study, env, algorithm, seed)
+    saved = last_checkpoint(study, trial)
     if study.module_folder:
         find_modules_in(Path(study.module_folder))
     silence_rllib()
     state = saved["algorithm"]
-    weights = state["learner_group"]["learner"][COMPONENT_RL_MODULE]
     runner = ColumnarRunner(config=trial.config())
-    runner.set_state(state[COMPONENT_ENV_RUNNER] | {COMPONENT_RL_MODULE: weights})
+    runner.set_state(state[COMPONENT_ENV_RUNNER] | {COMPONENT_RL_MODULE: weights_in(saved)})
 
-    now = digests(trial.cell.code)
-    if changed := [name for name, digest in trial.cell.code.items() if now.get(name) != digest]:
+    if changed := changed_since(trial.cell.code):
         _warn(f"the module {', '.join(changed)} has changed since {trial.name} was trained")
     if isinstance(runner.env, GymBatch) and runner.env.normalisers() and not runner.env.get_state():
         _warn(f"the checkpoint could not keep the statistics. {own_normaliser(runner.env.name)}")
@@ -69,8 +59,7 @@ class Policy:
     def __init__(self, trained: Trained) -> None:
         self._runner, env = trained.runner, trained.runner.env
         self._gym = env if isinstance(env, GymBatch) else None
-        self._flat = (trained.runner.module.observation_size,)
-        self._shape = self._gym.observation_shape if self._gym else self._flat
+        self._observations = interface_of(env)[0]
         if self._gym and self._gym.normalisers():
             _warn(own_normaliser(self._gym.name))
 
@@ -80,17 +69,16 @@ class Policy:
         """The mean action for one observation or a batch, after USL's correction and the override.
 
         Both have the environment's own shape and units. Pass the action on as it is: rounded to
-        float32, a safe action may no longer be safe.
+        float32, a safe action may no longer be safe. An observation that is not finite gets the
+        middle of each action's range, or behind an override the evasive manoeuvre.
         """
-        runner, observations = self._runner, np.asarray(observation, np.float32)
-        shapes = self._shape, self._flat
-        is_one = observations.shape in shapes
-        if not is_one and observations.shape[1:] not in shapes:
-            raise ValueError(
-                f"an observation has the shape {self._shape}, and this is {observations.shape}"
-            )
-        inputs = runner.module.inputs(observations.reshape(-1, *self._flat))
-        actions = runner.module.policy.predict(inputs).astype(np.float64)
+        runner, policy = self._runner, self._runner.module.policy
+        observations, is_one = self._observations.rows(observation)
+        inputs = runner.module.inputs(observations)
+        actions = policy.act(policy.predict(inputs).astype(np.float64))
+        if not (finite := np.isfinite(observations).all(axis=1)).all():
+            _warn("an observation is not finite, so the policy has no action for it")
+            actions[~finite] = np.nan
         if override:
             if state is None and runner.override:
                 raise ValueError('the override needs info["state"] beside the observation')
@@ -98,38 +86,10 @@ class Policy:
             if pending is not None and states is not None:
                 states = known_from({"state": states, "pending": pending})
             actions = runner.connect(inputs, states, actions)[1]
-        actions = actions.clip(-1, 1)
+        actions = np.nan_to_num(actions).clip(-1, 1)
         actions = self._gym.in_own_units(actions) if self._gym else actions
         return actions[0] if is_one else actions
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, Caution, stacklevel=4)
-
-
-def _find(study: Study, env: str, algorithm: str, seed: int) -> Trial:
-    trials = study.trials
-    for axis, kind, wanted in (("env", "environment", env), ("algorithm", "algorithm", algorithm)):
-        labels = [getattr(trial.cell, axis) for trial in trials]
-        spellings = canonical(wanted), builtin_name(wanted)
-        near = (label for label in labels if canonical(label) in spellings)
-        label = wanted if wanted in labels else next(near, None)
-        if label is None and axis == "algorithm":
-            label = _label_of_method(trials, wanted)
-        if label is None:
-            raise unknown(f"{kind} in {study.folder}", wanted, labels)
-        trials = [trial for trial in trials if getattr(trial.cell, axis) == label]
-    for trial in trials:
-        if trial.seed == seed:
-            return trial
-    seeds = ", ".join(str(trial.seed) for trial in trials)
-    raise InputError(f"{study.folder} has no seed {seed} of {algorithm} on {env}; it has {seeds}")
-
-
-def _label_of_method(trials: list[Trial], name: str) -> str | None:
-    """`bf-line` and `trpo+bf-line` are one method, under whichever label it was trained."""
-    with contextlib.suppress(InputError):
-        method = find_method(name).name
-        labels = {trial.cell.algorithm for trial in trials if trial.cell.method == method}
-        return next(iter(labels & {method, f"trpo+{method}"}), None)
-    return None

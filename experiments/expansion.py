@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import json
 import math
 import re
 import sys
@@ -12,10 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from ..algos.registry import METHOD_NAMES, find_method
-from ..algos.settings import SOLVERS
+from ..algos.settings import SOLVERS, START_FROM
 from ..envs.adapters.checking import Findings, check_environment
+from ..envs.adapters.gym_env import TIME_LIMIT
 from ..envs.robust import not_covered
 from ..inputs import Caution, InputError, SafetyWarning, unknown
+from .plain_data import from_json, to_json
 from .reading import read_yaml
 from .schema import AXES, OVERRIDE, Entry, Layer, choices, command_layer, file_layer, require_known
 from .secrets import public_values
@@ -52,17 +53,22 @@ def load_experiment(name: str, assignments: Sequence[str] = ()) -> Experiment:
 
 def findings_of(name: str, parameters: dict[str, Any]) -> Findings:
     try:
-        return _findings(name, json.dumps(parameters))
+        return _findings(name, to_json(parameters))
     except TypeError as error:
         raise InputError(f"parameters of {name} must be plain values: {error}") from None
 
 
 @functools.cache
 def _findings(name: str, parameters: str) -> Findings:
-    return check_environment(name, json.loads(parameters))
+    return check_environment(name, from_json(parameters))
 
 
 def _expand(file: Layer, command: Layer) -> tuple[list[Trial], RunOptions]:
+    entries = [
+        e for layer in (file, command) for axis in AXES[:2] for e in layer.axes.get(axis, [])
+    ]
+    for layer in (file, command):
+        layer.settle_dotted(entries)
     _check_keys(file, command)
     axes, shared = file.axes | command.axes, file.shared | command.shared
     options = RunOptions.parse({k: v for k, v in shared.items() if k in RunOptions.model_fields})
@@ -127,7 +133,7 @@ def _check_keys(*layers: Layer) -> None:
             typo = next((key for key in written if key.lower()[:3] == axis[:3]), None)
             raise unknown("key", typo, [axis]) if typo else InputError(f"{axis}: key is missing")
 
-    known = {*AXES, *RunOptions.model_fields, *parameters, *settings}
+    known = {*AXES, TIME_LIMIT, *RunOptions.model_fields, *parameters, *settings}
     entries = [*envs, *itertools.chain.from_iterable(families)]
     for layer in layers:
         require_known(layer.shared, known)
@@ -170,15 +176,21 @@ def _given(env: Entry, algorithm: Entry, file: Layer, command: Layer) -> dict[st
     for scope, values in _scopes(env, algorithm, file, command):
         for key, value in values.items():
             is_keyword = env.keys is None and scope == "env" and key not in _builtin_settings()
-            if is_keyword or key in (env.keys or ()) or key in (algorithm.keys or ()):
+            if (
+                is_keyword
+                or key == TIME_LIMIT
+                or key in (env.keys or ())
+                or key in (algorithm.keys or ())
+            ):
                 given[key] = value, scope
     return given
 
 
 @functools.cache
 def _builtin_settings() -> set[str]:
-    """Without PPO's, which may be keywords in files from before there was one."""
-    return {key for name in METHOD_NAMES if "ppo" not in name for key in find_method(name).keys}
+    """Without those that may be an environment's keywords in files from before we had them."""
+    keys = {key for name in METHOD_NAMES if "ppo" not in name for key in find_method(name).keys}
+    return keys - {"gated", START_FROM}
 
 
 def _cells(env: Entry, algorithm: Entry, given: dict[str, tuple[Any, str]]) -> Iterator[Cell]:
@@ -192,8 +204,11 @@ def _cells(env: Entry, algorithm: Entry, given: dict[str, tuple[Any, str]]) -> I
 
     for choice in itertools.product(*(choices(key, value) for key, (value, _) in given.items())):
         values = dict(zip(given, choice, strict=True))
-        settings = method.resolve(values)
-        keywords = env.keys if env.keys is not None else set(values) - set(method.keys)
+        keywords = set(env.keys if env.keys is not None else values.keys() - method.keys)
+        keywords |= {START_FROM}.intersection(env_keys if env.keys is None else ())
+        settings = method.resolve(
+            {k: v for k, v in values.items() if k != START_FROM or k not in keywords}
+        )
         found = findings_of(env.name, {key: values[key] for key in values if key in keywords})
         _heed(found, env, algorithm, settings)
         labels = (
@@ -209,7 +224,16 @@ def _cells(env: Entry, algorithm: Entry, given: dict[str, tuple[Any, str]]) -> I
 
 
 def _heed(found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any]) -> None:
-    if find_method(algorithm.name).override:
+    method = find_method(algorithm.name)
+    try:
+        learner = method.learner_settings.parse(method.learner_settings.own(settings))
+        learner.require_actions(found.spaces.is_discrete)
+        learner.require_costs(found.cost_names)
+    except InputError as error:
+        raise InputError(f"{algorithm.label} on {env.label}: {error}") from None
+    if method.override:
+        if found.spaces.is_discrete:
+            raise InputError(f"{algorithm.label} needs continuous actions, and {env.name} has none")
         if not found.has_barrier:
             raise InputError(
                 f"algorithms: {algorithm.label} needs a barrier, and {env.name} is not a System"

@@ -5,17 +5,19 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from ..algos.registry import find_method
+from ..algos.settings import START_FROM
 from ..envs.adapters.batches import names_system
-from ..envs.adapters.gym_env import builtin_name
+from ..envs.adapters.gym_env import TIME_LIMIT, builtin_name
 from ..envs.registry import parameter_defaults
 from ..envs.systems.velocity.tasks import task_name
 from ..envs.uncertainty import KEY as UNCERTAINTY
-from ..inputs import InputError, brief, canonical, unknown
+from ..inputs import InputError, as_typed, brief, canonical, unknown
 from .reading import parse_yaml
 from .secrets import public_values
 
 AXES = ("envs", "algorithms", "seeds")
 OVERRIDE = "override"
+_TAKE_MAPPINGS = (UNCERTAINTY, "cost_limit", START_FROM)
 _MAX_LABEL = 100
 _MAX_SEED = 2**32 - 1
 
@@ -72,19 +74,37 @@ class Layer:
     axes: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
     shared: dict[str, Any] = dataclasses.field(default_factory=dict)
     sections: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    dotted: dict[str, dict[Any, Any]] = dataclasses.field(default_factory=dict)
+    """Mappings under a key with a dot, until `settle_dotted` knows the labels."""
 
     def add(self, written_key: str, value: Any) -> None:
         scope, _, key = written_key.rpartition(".")
-        if isinstance(value, dict) and _key(key) not in (*AXES, UNCERTAINTY):
-            section = self.sections.setdefault(written_key, {})
-            for inner, inner_value in value.items():
-                _put(section, inner, inner_value)
+        if isinstance(value, dict) and _key(key) not in (*AXES, *_TAKE_MAPPINGS):
+            if scope:
+                self.dotted[written_key] = value
+            else:
+                self._add_section(written_key, value)
         elif scope:
             _put(self.sections.setdefault(scope, {}), key, value)
         elif _key(key) in AXES:
             _put(self.axes, key, _read_axis(_key(key), value))
         else:
             _put(self.shared, key, value)
+
+    def settle_dotted(self, entries: list[Entry]) -> None:
+        """`task.zones: {…}` is the argument `zones` of the entry `task`, or a label's section."""
+        for written_key, value in self.dotted.items():
+            scope, _, key = written_key.rpartition(".")
+            is_label = any(entry.answers_to(written_key) for entry in entries)
+            if not is_label and any(entry.answers_to(scope) for entry in entries):
+                self._add_section(scope, {key: value})
+            else:
+                self._add_section(written_key, value)
+
+    def _add_section(self, scope: str, values: dict[Any, Any]) -> None:
+        section = self.sections.setdefault(scope, {})
+        for key, value in values.items():
+            _put(section, key, value)
 
     def scoped(self, entry: Entry) -> dict[str, Any]:
         """A section under an entry's own label beats one under its name."""
@@ -160,9 +180,9 @@ def _seed(item: Any) -> int:
 def _env(item: Any) -> Entry:
     name, label, values = _parts(item)
     if task := task_name(name):
-        return Entry(task, label or task, values, [])
+        return Entry(task, label or task, values, [TIME_LIMIT])
     name = builtin_name(name) or name
-    keys = list(parameter_defaults(name)) if names_system(name) else None
+    keys = [*parameter_defaults(name), TIME_LIMIT] if names_system(name) else None
     return Entry(name, label or name, values, keys)
 
 
@@ -184,7 +204,7 @@ def _parts(item: Any) -> tuple[str, str, dict[str, Any]]:
         raise InputError(f"expected a name, got {brief(name)}")
     if not isinstance(label, str | int | float):
         raise InputError(f"label: expected text, got {brief(label)}")
-    label = " ".join(public_values(str(label)).split())
+    label = " ".join(public_values(as_typed(str(label))).split())
     if len(label) > _MAX_LABEL or not label.isprintable():
         raise InputError(f"label: use at most {_MAX_LABEL} printable characters: {brief(label)}")
     return name.strip(), label, values

@@ -3,6 +3,7 @@
 import ast
 import hashlib
 import importlib.util
+import re
 import site
 import sys
 import sysconfig
@@ -41,6 +42,31 @@ def reads_attribute(named: Iterable[str], attribute: str) -> str | None:
         if any(isinstance(n, ast.Attribute) and n.attr == attribute for n in _nodes(source)):
             return module
     return None
+
+
+def paths_in_source(source: bytes) -> Iterator[str]:
+    """Patterns for the files that a module may read: its strings, with * for what it computes."""
+    for node in _nodes(source):
+        if isinstance(node, ast.JoinedStr):
+            parts = (str(p.value) if isinstance(p, ast.Constant) else "*" for p in node.values)
+            yield "".join(parts)
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+            is_suffix = re.fullmatch(r"\.\w+", node.value)
+            yield f"*{node.value}" if is_suffix else node.value.replace("{}", "*")
+
+
+def texts_in(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from texts_in(item)
+
+
+def changed_since(recorded: dict[str, str]) -> list[str]:
+    """The modules that would be imported with another source than the one that was hashed."""
+    now = digests(recorded)
+    return [name for name, digest in recorded.items() if now.get(name) != digest]
 
 
 def _sources(named: Iterable[str], also_local: Iterable[str] = ()) -> dict[str, bytes]:

@@ -52,12 +52,15 @@ def trial_of(env, algorithm, **values):
 def trained(folder, env, method, **values):
     """The metrics of a trial in an output folder, without Tune and MLflow. Ray must be running."""
     from barrierbench.bench.cluster.training import Training
+    from barrierbench.bench.records.starts import hand_out_starts, keep_starts, read_starts
     from barrierbench.bench.records.study import Study
 
     folder.mkdir(exist_ok=True)
     experiment = experiment_of(env, method, **values)
     study = Study.extended(folder, experiment)
     study.save()
+    keep_starts(study, read_starts(study, experiment.trials))
+    hand_out_starts(study, experiment.trials)
     training = Training(experiment.trials[0], study.checkpoints)
     training.advance(1e9)
     return pd.DataFrame(training.history)

@@ -1,4 +1,4 @@
-"""One Lagrange multiplier on the cost, for TRPO (the paper's LAG) and for PPO."""
+"""A Lagrange multiplier on each cost, for TRPO (the paper's LAG) and for PPO."""
 
 from typing import ClassVar
 
@@ -6,26 +6,35 @@ from ...envs.system import Array
 from ..rllib.rollout import Rollout
 from ..settings import LagSettings, PPOLagSettings, PPOPIDSettings, PPOSettings
 from .base import Metrics
-from .constrained import Constrained, ConstrainedModule, CostLearner
-from .multipliers import RULES
+from .constrained import Constrained, ConstrainedModule, Constraint, CostLearner
+from .multipliers import RULES, Memory
 from .ppo import PPO, PPOLearner
 from .trpo import TRPOLearner
 
 
 class Lagrangian(CostLearner):
     def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
-        settings, memory = self.settings, self.variables
-        before = after = memory.get("multiplier", settings.initial_multiplier)
-        if (cost := rollout.episode_mean(rollout.episode_costs)) is not None:
-            rule = RULES[settings.multiplier_rule]
-            after = max(0.0, rule(before, cost - settings.cost_limit, memory, settings))
-        memory["multiplier"] = after
+        scale, metrics = 1.0, {}
+        for constraint in self.constraints(rollout):
+            name = constraint.name
+            memory = self.variables.setdefault(f"cost {name}", {}) if name else self.variables
+            multiplier = self._follow(rollout, constraint, memory)
+            advantages = advantages - multiplier * self.evaluate_cost(rollout, constraint)[0]
+            scale += multiplier
+            metrics[f"multiplier_{name}" if name else "multiplier"] = memory["multiplier"]
+            metrics |= {f"cost_limit_{name}": constraint.limit} if name else {}
+        return super().improve(rollout, self.rescaled(advantages, scale)) | metrics
 
+    def _follow(self, rollout: Rollout, constraint: Constraint, memory: Memory) -> float:
+        """Update the multiplier in `memory`, and return the one for this epoch."""
+        settings = self.settings
+        before = after = memory.get("multiplier", settings.initial_multiplier)
+        if (cost := rollout.episode_mean(constraint.episode_costs)) is not None:
+            rule = RULES[settings.multiplier_rule]
+            after = max(0.0, rule(before, cost - constraint.limit, memory, settings))
+        memory["multiplier"] = after
         # As in their sources: GUARD's ascent acts from the next epoch on, and the others at once.
-        multiplier = before if settings.multiplier_rule == "ascent" else after
-        cost_advantages, _ = self.evaluate_cost(rollout)
-        combined = self.rescaled(advantages - multiplier * cost_advantages, 1 + multiplier)
-        return super().improve(rollout, combined) | {"multiplier": after}
+        return before if settings.multiplier_rule == "ascent" else after
 
     def rescaled(self, advantages: Array, scale: float) -> Array:
         return advantages / scale

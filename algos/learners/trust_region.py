@@ -6,52 +6,47 @@ from typing import Any
 import numpy as np
 
 from ...envs.system import Array
-from ..networks.modules import GaussianPolicy, Linearisation, require_finite
+from ..networks.modules import Linearisation, require_finite
 from ..settings import Settings
 
 
 class TrustRegion:
-    """A Gaussian policy around its present parameters, on one batch.
+    """A policy around its present parameters, on one batch.
 
-    Vectors hold the network's weights and then log σ. Per-sample arrays are (axes, samples), which
-    NumPy runs through faster than a short last axis.
+    Vectors hold the network's weights and then, for a Gaussian policy, log σ.
     """
 
     def __init__(
         self,
-        policy: GaussianPolicy,
+        policy: Any,
         observations: Array,
         actions: Array,
         settings: Settings,
         rng: np.random.Generator,
     ) -> None:
         self._policy, self._observations, self._settings = policy, observations, settings
-        self._log_std = policy.log_std.detach().numpy()
-        self._start = np.concatenate([policy.array, self._log_std]).astype(np.float64)
-        self._split = len(policy.array)
+        self._start = np.concatenate([policy.array, policy.spread()]).astype(np.float64)
+        self._split, self._actions = len(policy.array), actions
 
         self._point = self._fisher_point = Linearisation(policy, observations)
         if settings.fisher_share < 1:
             count = max(1, round(settings.fisher_share * len(observations)))
             rows = rng.choice(len(observations), count, replace=False)
             self._fisher_point = Linearisation(policy, observations[rows])
-
-        self._actions = np.ascontiguousarray(actions.T, np.float64)
-        self._means, self._std = self._distribution(self._point.outputs)
-        self._noise = (self._actions - self._means) / self._std
+        self._old = policy.distribution(self._point.outputs)
+        self._old_log_densities = self._old.log_densities(actions)
+        self._fisher = policy.distribution(self._fisher_point.outputs).fisher
 
     def gradient(self, advantages: Array) -> Array:
         """The gradient of the surrogate, mean(likelihood ratio × advantage)."""
-        weights = advantages / len(advantages)
-        of_network = self._point.vjp((weights * self._noise / self._std).T)
-        gradient = np.concatenate([of_network, (self._noise**2 - 1) @ weights])
+        of_outputs, of_log_std = self._old.score(self._actions, advantages / len(advantages))
+        gradient = np.concatenate([self._point.vjp(of_outputs), of_log_std])
         require_finite("the policy gradient", gradient)
         return gradient
 
     def fisher_product(self, vector: Array) -> Array:
-        """(F + damping) v. For a Gaussian, F is JᵀJ / σ² in the weights and 2 in log σ."""
-        change = self._fisher_point.jvp(vector[: self._split])
-        change *= (1 / len(change) / self._std.T**2).astype(np.float32)
+        """(F + damping) v. F is Jᵀ M J in the weights, with the outputs' M, and 2 in log σ."""
+        change = self._fisher(self._fisher_point.jvp(vector[: self._split]))
         product = np.concatenate([self._fisher_point.vjp(change), 2 * vector[self._split :]])
         return product + self._settings.cg_damping * vector
 
@@ -67,29 +62,17 @@ class TrustRegion:
         """
         for _ in range(self._settings.backtrack_steps):
             self._move_to(self._start + step)
-            means, std = self._distribution(self._policy.predict(self._observations))
-            kl = gaussian_kl(self._means, self._std, means, std)
-            if kl <= self._settings.max_kl:
-                noise, log_std_ratio = (self._actions - means) / std, np.log(std / self._std).sum()
-                log_ratios = (self._noise**2 - noise**2).sum(axis=0) / 2 - log_std_ratio
+            new = self._policy.distribution(self._policy.predict(self._observations))
+            if (kl := self._old.kl_to(new)) <= self._settings.max_kl:
+                log_ratios = new.log_densities(self._actions) - self._old_log_densities
                 if acceptable(np.expm1(log_ratios) / len(log_ratios)):
-                    return float(kl)
+                    return kl
             step = step * self._settings.backtrack_factor
         self._move_to(self._start)
         return 0.0
 
-    def _distribution(self, outputs: Array) -> tuple[Array, Array]:
-        std = np.exp(self._log_std.astype(np.float64))[:, None]
-        return np.ascontiguousarray(outputs.T, np.float64), std
-
     def _move_to(self, vector: Array) -> None:
-        self._policy.array[:], self._log_std[:] = vector[: self._split], vector[self._split :]
-
-
-def gaussian_kl(old_means: Array, old_std: Array, means: Array, std: Array) -> float:
-    """The mean KL divergence from the old policy. Means are (axes, samples), and σ (axes, 1)."""
-    spread = old_std**2 + np.mean((means - old_means) ** 2, axis=1, keepdims=True)
-    return np.log(std / old_std).sum() + (spread / std**2 - 1).sum() / 2
+        self._policy.array[:], self._policy.spread()[:] = np.split(vector, [self._split])
 
 
 def to_boundary(direction: Array, curvature: float, max_kl: float) -> Array:

@@ -7,11 +7,12 @@ import torch
 from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.core.columns import Columns
 
-from ...envs.kernels.jit import kernel
+from ...envs.kernels.arrays import store
+from ...envs.kernels.jit import subroutine
 from ...envs.system import Array
 from ..networks import mlp
 from ..networks.modules import Critic
-from ..networks.products import add_dots
+from ..networks.products import add_dots, multiply_add
 from ..rllib.connectors import CLOCK, actions_so_far
 from ..rllib.module import ActorCritic
 from ..rllib.rollout import Rollout
@@ -75,7 +76,7 @@ class USL(TRPO):
         return [USLConnector()]
 
 
-@kernel
+@subroutine
 def _descend(
     weights: Array,
     sizes: Array,
@@ -88,27 +89,43 @@ def _descend(
 ) -> Array:
     """a ← a − rate ∇Q_c / ‖∇Q_c‖∞, until Q_c ≤ threshold or a leaves [−1, 1].
 
-    `inputs` has the actions in its last columns, and is overwritten. The softplus and the scale
-    only stretch the gradient, so the network's own gradient gives the same step.
+    `inputs` has the actions in its last columns. The softplus and the scale only stretch the
+    gradient, so the network's own gradient gives the same step. It is written out here, since
+    `mlp`'s passes would spend a third of each step on what stays the same.
     """
-    actions = np.minimum(np.maximum(nominal, -1.0), 1.0)
-    axes, first_axis = actions.shape[1], sizes[0] - actions.shape[1]
-    transposes = mlp.transposes(weights, sizes)
-    from_actions = mlp.layer(weights, sizes, 0)[0][first_axis:]
-    raw_threshold = np.log(np.expm1(threshold)) / scale
-    hidden = np.empty((len(sizes) - 2, len(inputs), sizes[1]), np.float32)
-    ones = np.ones((len(inputs), 1), np.float32)
-    moving, count = np.arange(len(inputs)), len(inputs)
+    actions, count = np.minimum(np.maximum(nominal, -1.0), 1.0), len(inputs)
+    axes, first_axis, last = actions.shape[1], sizes[0] - actions.shape[1], len(sizes) - 2
+    (first, bias), transposes = mlp.layer(weights, sizes, 0), mlp.transposes(weights, sizes)
+    from_actions, to_output = first[first_axis:], transposes[last - 1]
+    hidden = np.empty((last, count + 1, sizes[1]), np.float32)
+    gradients = np.empty_like(hidden)
+    observed, zeros = np.empty((count, sizes[1]), np.float32), np.zeros_like(bias)
+    multiply_add(inputs[:, :first_axis].copy(), first[:first_axis], bias, observed)
+    raw_threshold = np.log(np.expm1(threshold)) / scale - mlp.layer(weights, sizes, last)[1][0, 0]
+    moving, packed = np.arange(count), np.empty((count, axes), np.float32)
+    raw, slopes = np.zeros((count, 1), np.float32), np.empty_like(packed)
     for _ in range(steps):
         for slot in range(count):
             for axis in range(axes):
-                inputs[slot, first_axis + axis] = actions[moving[slot], axis]
-        raw = mlp.forward(weights, sizes, inputs[:count], hidden)
-        gradients = ones[:count]
-        for index in range(len(hidden) - 1, -1, -1):
-            gradients = mlp.back_through(transposes[index], gradients, hidden[index][:count])
-        slopes = np.zeros((count, axes), np.float32)
-        add_dots(gradients, from_actions, slopes)
+                packed[slot, axis], slopes[slot, axis] = actions[moving[slot], axis], 0
+        multiply_add(packed[:count], from_actions, observed[:count], hidden[0][:count])
+        mlp.activate(hidden[0][:count])
+        for index in range(1, last):
+            matrix, offset = mlp.layer(weights, sizes, index)
+            multiply_add(hidden[index - 1][:count], matrix, offset, hidden[index][:count])
+            mlp.activate(hidden[index][:count])
+        if threshold > 0:
+            raw.fill(0)
+            add_dots(hidden[last - 1][:count], to_output, raw[:count])
+        for slot in range(count):
+            for unit in range(sizes[1]):
+                slope = np.float32(1) - hidden[last - 1, slot, unit] * hidden[last - 1, slot, unit]
+                gradients[last - 1, slot, unit] = to_output[0, unit] * slope
+        for index in range(last - 2, -1, -1):
+            earlier = gradients[index][:count]
+            multiply_add(gradients[index + 1][:count], transposes[index], zeros, earlier)
+            mlp.times_slope(earlier, hidden[index][:count])
+        add_dots(gradients[0][:count], from_actions, slopes[:count])
 
         # Rows that go on are packed to the front, so finished ones cost nothing.
         kept = 0
@@ -123,8 +140,7 @@ def _descend(
                 inside &= abs(actions[row, axis]) <= 1
             if inside:
                 if kept != slot:
-                    for column in range(first_axis):
-                        inputs[kept, column] = inputs[slot, column]
+                    store(observed[kept], observed[slot])
                 moving[kept] = row
                 kept += 1
         count = kept

@@ -9,9 +9,11 @@ import numpy as np
 
 from ...envs.kernels.jit import fused, kernel, subroutine
 from ...envs.system import Array
-from .products import add_dots, multiply_add
+from .products import add_dots, multiply_add, transposed
 
-_BLOCK = 66
+_BLOCK, _RUN = 66, 64
+_PADDING = 3
+"""Spare rows. A product of matrices that lie a power of two apart can take twice as long."""
 _f32 = np.float32
 
 
@@ -41,15 +43,6 @@ def layer(weights: Array, sizes: Array, index: int) -> tuple[Array, Array]:
 
 
 @subroutine
-def transposed(matrix: Array) -> Array:
-    flipped = np.empty((matrix.shape[1], len(matrix)), _f32)
-    for row in range(len(matrix)):
-        for column in range(matrix.shape[1]):
-            flipped[column, row] = matrix[row, column]
-    return flipped
-
-
-@subroutine
 def _copies(bias: Array, count: int) -> Array:
     rows = np.empty((count, bias.shape[1]), _f32)
     for column in range(bias.shape[1]):
@@ -61,17 +54,19 @@ def _copies(bias: Array, count: int) -> Array:
 @kernel
 def activate(values: Array) -> None:
     flat = values.ravel()
-    half = len(flat) // 2
-    others = flat[half:]
+    whole = len(flat) - len(flat) % (2 * _RUN)
     # Two at a time, since each step of one tanh must wait for the one before.
-    for index in range(half):
-        flat[index], others[index] = tanh(flat[index]), tanh(others[index])
-    if len(flat) % 2:
-        flat[-1] = tanh(flat[-1])
+    for start in range(0, whole, 2 * _RUN):
+        pair = flat[start : start + 2 * _RUN]
+        for index in range(_RUN):
+            pair[index], pair[index + _RUN] = tanh(pair[index]), tanh(pair[index + _RUN])
+    rest = flat[whole:]
+    for index in range(len(rest)):
+        rest[index] = tanh(rest[index])
 
 
 @kernel
-def _times_slope(values: Array, activations: Array) -> None:
+def times_slope(values: Array, activations: Array) -> None:
     flat, active = values.ravel(), activations.ravel()
     for index in range(len(flat)):
         flat[index] *= _f32(1) - active[index] * active[index]
@@ -106,7 +101,7 @@ def scratch(sizes: Array) -> Array:
 @kernel
 def forward_with_activations(weights: Array, sizes: Array, inputs: Array) -> tuple[Array, Array]:
     """The activations, which the derivatives need, and the outputs."""
-    hidden = np.empty((len(sizes) - 2, len(inputs), sizes[1]), _f32)
+    hidden = np.empty((len(sizes) - 2, len(inputs) + _PADDING, sizes[1]), _f32)
     return hidden, forward(weights, sizes, inputs, hidden)
 
 
@@ -119,9 +114,11 @@ def transposes(weights: Array, sizes: Array) -> list[Array]:
 @kernel
 def back_through(transpose: Array, gradients: Array, activations: Array) -> Array:
     """From the gradient at a layer's output to that before the previous layer's tanh."""
-    earlier = np.empty(activations.shape, _f32)
+    earlier = np.empty((len(activations) + _PADDING, activations.shape[1]), _f32)[
+        : len(activations)
+    ]
     multiply_add(gradients, transpose, np.zeros((1, activations.shape[1]), _f32), earlier)
-    _times_slope(earlier, activations)
+    times_slope(earlier, activations)
     return earlier
 
 
@@ -133,7 +130,7 @@ def vjp(weights: Array, sizes: Array, inputs: Array, hidden: Array, gradients: A
     # Transposed, so that its long side is the one that fills the vector registers.
     of_last = np.zeros((sizes[-1], sizes[-2]), _f32)
     for start in range(0, len(inputs), _BLOCK):
-        rows = slice(start, start + _BLOCK)
+        rows = slice(start, min(start + _BLOCK, len(inputs)))
         upstream, values = gradients[rows], hidden[last - 1][rows]
         multiply_add(upstream.T, values, of_last, of_last)
         for index in range(last - 1, -1, -1):
@@ -159,7 +156,7 @@ def jvp(weights: Array, sizes: Array, inputs: Array, hidden: Array, step: Array)
     to_outputs, its_step = transposed(layer(weights, sizes, last)[0]), transposed(matrix_step)
     changes = _copies(bias_step, len(inputs))
     for start in range(0, len(inputs), _BLOCK):
-        rows = slice(start, start + _BLOCK)
+        rows = slice(start, min(start + _BLOCK, len(inputs)))
         values = change = inputs[rows]
         for index in range(last):
             matrix_step, bias_step = layer(step, sizes, index)
@@ -168,7 +165,7 @@ def jvp(weights: Array, sizes: Array, inputs: Array, hidden: Array, step: Array)
             if index:
                 multiply_add(change, layer(weights, sizes, index)[0], result, result)
             values, change = hidden[index][rows], result
-            _times_slope(change, values)
+            times_slope(change, values)
         add_dots(values, its_step, changes[rows])
         add_dots(change, to_outputs, changes[rows])
     return changes

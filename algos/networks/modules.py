@@ -81,17 +81,6 @@ class _Forward(torch.autograd.Function):
         return torch.from_numpy(ctx.linearisation.vjp(gradients[0].numpy())), None, None
 
 
-class GaussianPolicy(Network):
-    """The network gives the mean. log σ does not depend on the state."""
-
-    def __init__(self, sizes: list[int], rng: np.random.Generator, log_std: float) -> None:
-        super().__init__(sizes, rng)
-        self.log_std = torch.nn.Parameter(torch.full((sizes[-1],), log_std))
-
-    def std(self) -> Array:
-        return np.exp(self.log_std.detach().numpy())
-
-
 class Critic(Network):
     """Predicts scale × network, through a softplus if `positive`."""
 

@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from ...envs.kernels.jit import subroutine
 from ...envs.system import Array
 
-_STRIP, _TILE_ROWS, _TILE_COLUMNS = 64, 6, 16
+_STRIP, _TILE_ROWS, _LOW_TILE_ROWS, _TILE_COLUMNS, _SQUARE = 64, 6, 4, 16, 8
 """A tile fills twelve of AVX2's sixteen registers. A row that is left over goes in strips."""
 _LARGE = 256
 """Beyond this width, the repacking pays."""
@@ -39,10 +39,13 @@ def multiply_add(left: Array, right: Array, addend: Array, result: Array) -> Non
             for column in range(columns):
                 result[row, column] = addend[source, column] + product[row, column]
         return
-    whole = rows - rows % _TILE_ROWS
+    tiled = rows - rows % _TILE_ROWS
+    whole = tiled + _LOW_TILE_ROWS * (rows - tiled >= _LOW_TILE_ROWS)
     for column in range(0, columns, _TILE_COLUMNS):
-        for row in range(0, whole, _TILE_ROWS):
+        for row in range(0, tiled, _TILE_ROWS):
             _tile(left, right, addend, result, row, column)
+        if whole > tiled:
+            _low_tile(left, right, addend, result, tiled, column)
     for column in range(0, columns, _STRIP):
         for row in range(whole, rows):
             _strip(left, right, addend, result, row, column)
@@ -60,6 +63,21 @@ def add_dots(left: Array, right: Array, result: Array) -> None:
             for start in range(0, left.shape[1], _STRIP):
                 total += _dot(left, right, row, column, start)
             result[row, column] = total
+
+
+@subroutine
+def transposed(matrix: Array) -> Array:
+    """In squares where they fit. Number by number, it is a tenth of a step on 64 samples."""
+    (rows, columns), flipped = matrix.shape, np.empty(matrix.shape[::-1], np.float32)
+    if rows % _SQUARE or columns % _SQUARE:
+        for row in range(rows):
+            for column in range(columns):
+                flipped[column, row] = matrix[row, column]
+        return flipped
+    for row in range(0, rows, _SQUARE):
+        for column in range(0, columns, _SQUARE):
+            _flip(matrix, flipped, row, column)
+    return flipped
 
 
 # The rest is written for LLVM directly, since Numba would keep the sums in memory.
@@ -133,7 +151,34 @@ def _block(height: int, width: int) -> Any:
     return block
 
 
-_tile, _strip = _block(_TILE_ROWS, _TILE_COLUMNS), _block(1, _STRIP)
+_tile, _low_tile = (_block(height, _TILE_COLUMNS) for height in (_TILE_ROWS, _LOW_TILE_ROWS))
+_strip = _block(1, _STRIP)
+
+
+@intrinsic
+def _flip(typing: Any, matrix: Any, flipped: Any, row: Any, column: Any) -> Any:
+    """`transposed` for the square that starts at (row, column), by interleaving its halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vectors, (row, column) = (
+            _Vectors(context, builder, signature.args[:2], values[:2], _SQUARE),
+            values[2:],
+        )
+        rows = [vectors.read(0, builder.add(row, row.type(k)), column) for k in range(_SQUARE)]
+        half, lanes = _SQUARE // 2, ir.VectorType(_LANE, _SQUARE)
+        masks = [
+            lanes([first + k // 2 + _SQUARE * (k % 2) for k in range(_SQUARE)])
+            for first in (0, half)
+        ]
+        for _ in range(_SQUARE.bit_length() - 1):
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [builder.shuffle_vector(*pair, mask) for pair in pairs for mask in masks]
+        for k, vector in enumerate(rows):
+            vectors.write(vector, 1, builder.add(column, column.type(k)), row)
+
+    if not _are_packed(matrix, flipped):
+        return None
+    return types.void(matrix, flipped, types.intp, types.intp), generate
 
 
 @intrinsic

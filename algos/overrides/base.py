@@ -4,6 +4,7 @@ import functools
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from time import perf_counter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -100,11 +101,12 @@ class Override(ABC):
     def _decide(
         self, states: Array, given: Array, pending: Any = None, are_actions: bool = True
     ) -> Decision:
-        states, clock = known_states(self._exact, self._size, states, pending), self.clock
+        started, clock = perf_counter(), self.clock
+        states = known_states(self._exact, self._size, states, pending)
         given = as_rows(given, self._axes, "actions" if are_actions else "controls", len(states))
-        with clock.constraint:
-            seconds = clock.within_constraint
-            return self._gate.decide(states, given, are_actions, self._search, seconds)
+        found = self._gate.decide(states, given, are_actions, self._search, clock.within_constraint)
+        clock.constraint.seconds += perf_counter() - started
+        return found
 
     @functools.cached_property
     def _search(self) -> Search:

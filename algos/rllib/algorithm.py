@@ -29,7 +29,6 @@ from ray.rllib.utils.metrics import (
 
 from ...envs.adapters.gym_batch import GymBatch
 from ...envs.system import Array
-from ..networks.modules import require_finite
 from ..overrides import Override
 from ..seeding import stream
 from ..settings import LearnerSettings, Settings
@@ -64,7 +63,7 @@ class OnPolicy(Algorithm):
         return []
 
     def setup(self, config: OnPolicyConfig) -> None:
-        self.env_steps = self.episodes = self.unsafe_episodes = 0
+        self.epochs_done = self.env_steps = self.episodes = self.unsafe_episodes = 0
         self.rollout: Rollout | None = None
         self._recent = np.empty((3, 0))
         """The rewards, costs and lengths of the latest episodes."""
@@ -78,13 +77,12 @@ class OnPolicy(Algorithm):
 
     def training_step(self) -> None:
         runner, override = self.env_runner, self.override
-        policy_std = float(runner.module.policy.std().mean())
+        policy = runner.module.policy
+        spread = {} if len(policy.choices) else {"policy_std": float(policy.std().mean())}
         before = _gate_counts(override)
         self.rollout = None
         self.rollout = rollout = runner.sample()
-        require_finite("the environment's observations", rollout.observations)
-        require_finite("the environment's rewards", rollout.rewards)
-        require_finite("the environment's costs", rollout.costs)
+        rollout.require_usable()
         steps = len(rollout.rewards)
 
         with runner.clock.nominal_update:
@@ -105,8 +103,8 @@ class OnPolicy(Algorithm):
         self._epoch_metrics = {
             "env_steps": self.env_steps,
             "unsafe_episodes": self.unsafe_episodes,
-            "policy_std": policy_std,
-            **rollout.metrics(),
+            **spread,
+            **rollout.metrics(runner.env.cost_names or ()),
             **self._learned,
             **of_override,
         }
@@ -127,8 +125,7 @@ class OnPolicy(Algorithm):
             NUM_EPISODES_LIFETIME: self.episodes,
         }
         result[LEARNER_RESULTS][DEFAULT_MODULE_ID] = self._learned
-        settings = self.env_runner.settings
-        is_over = self.env_steps >= settings.epochs * settings.steps_per_epoch
+        is_over = self.epochs_done >= self.env_runner.settings.epochs
         return result | {
             EPOCH_METRICS: self._epoch_metrics | times,
             NUM_ENV_STEPS_SAMPLED_LIFETIME: self.env_steps,
@@ -172,11 +169,19 @@ class OnPolicy(Algorithm):
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         if "training_iteration" in state:
-            # Format 1 did not count steps.
+            # Format 1 did not count steps, nor format 2 epochs.
+            self.epochs_done = self.iteration
             self.env_steps = self.iteration * self.env_runner.settings.steps_per_epoch
         for name in state.keys() & _COUNTS:
             setattr(self, name, state[name])
         self._recent = state.get("recent", self._recent)
+
+    def adopt_weights(self, weights: dict[str, Array]) -> None:
+        """Take those of a module's arrays that this algorithm has too."""
+        own = self.env_runner.module.get_state()
+        state = own | {name: weights[name] for name in own.keys() & weights.keys()}
+        self.learner_group.set_weights({DEFAULT_MODULE_ID: state})
+        self.env_runner.module.set_state(state)
 
     def _charged(self, rollout: Rollout) -> Array:
         """The rewards that the learner gets. Only the override's corrections count, not USL's."""
@@ -187,6 +192,7 @@ class OnPolicy(Algorithm):
 
     def _count(self, rollout: Rollout) -> None:
         steps, ended = len(rollout.rewards), rollout.ended
+        self.epochs_done += 1
         self.env_steps += steps
         self.episodes += int(ended.sum())
         self.unsafe_episodes += rollout.newly_unsafe_episodes()
@@ -228,7 +234,7 @@ class OnPolicy(Algorithm):
             self._logdir = tempfile.gettempdir()
 
 
-_COUNTS = {"env_steps", "episodes", "unsafe_episodes"}
+_COUNTS = {"epochs_done", "env_steps", "episodes", "unsafe_episodes"}
 
 
 def _gate_counts(override: Override | None) -> dict[str, int]:

@@ -9,7 +9,7 @@ from ray.tune.search.sample import Domain
 
 from ...inputs import Checked, InputError, unknown
 from ..overrides.registry import OVERRIDES, find_override
-from ..settings import SOLVERS, Settings
+from ..settings import SOLVERS, START_FROM, Settings
 from .refusals import OURS_FOR, refuse_ignored
 from .runner import ColumnarRunner
 
@@ -106,6 +106,8 @@ class OnPolicyConfig(AlgorithmConfig):
         models = [self._model, *([find_override(self.override)[1]] if self.override else [])]
         known = {key for model in models for key in model.model_fields}
         for key in given.keys() - known:
+            if key == START_FROM:
+                raise InputError(f"{key} is a key of experiment files: here, use RLlib's restore")
             if key in OURS_FOR:
                 raise InputError(f"{key} is RLlib's setting, and would be ignored: {OURS_FOR[key]}")
             if any(key in model.model_fields for _, model in OVERRIDES.values()):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...envs.system import ROUNDING, Array
+from ...inputs import InputError
 from ..seeding import stream
 from .runner import ColumnarRunner
 
@@ -59,8 +60,7 @@ def play_episodes(
         course.worlds.append(env.worlds[0].copy())
     while running.any():
         inputs, states = runner.module.inputs(observations), env.states()
-        means = policy.predict(inputs)
-        nominal = means + sample * policy.std() * rng.standard_normal(means.shape)
+        nominal = policy.act(policy.predict(inputs) + sample * policy.noise(rng, count))
         actions = runner.connect(inputs, states, nominal)[1] if connected else nominal
         changed = (actions.clip(-1, 1) != nominal.clip(-1, 1)).any(axis=1)
         if override and connected:
@@ -68,6 +68,8 @@ def play_episodes(
         elif override:
             outside = ~(override.system.barrier(override.known(states)) >= -ROUNDING)
         observations, rewards, terminated, truncated, info = env.step(actions)
+        if not (np.isfinite(observations).all(axis=1) | terminated | truncated | ~running).all():
+            raise InputError("the environment gave an observation that is not finite")
         if course and running[0]:
             course.worlds.append(env.worlds[0].copy())
             course.overridden.append(changed[0])

@@ -2,11 +2,15 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...envs.kernels.jit import kernel
 from ...envs.system import Array
+
+_LARGEST = 1e30
+"""Sums of larger numbers would overflow float32."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,7 +23,7 @@ class Rollout:
     states: Array
     """Float64. Without columns for a Gymnasium environment that has no override."""
     actions: Array
-    """The policy's own, not yet clipped."""
+    """The policy's own, not yet clipped. A discrete axis has its choices spread over [−1, 1]."""
     applied_actions: Array
     rewards: Array
     costs: Array
@@ -33,6 +37,9 @@ class Rollout:
     episode_lengths: Array
     corrected_actions: Array
     """What an override was given: the actions after USL's correction and a user's connectors."""
+    named_costs: Array = dataclasses.field(default_factory=lambda: np.empty((0, 0)))
+    """Where `costs` is the sum of named ones, a column for each, in alphabetical order."""
+    episode_named_costs: Array = dataclasses.field(default_factory=lambda: np.empty((0, 0)))
 
     @functools.cached_property
     def ended(self) -> Array:
@@ -56,12 +63,31 @@ class Rollout:
         """An episode counts at its first cost, so one that never ends is not missed."""
         return int(np.count_nonzero((self.costs > 0) & (self.episode_costs == self.costs)))
 
-    def metrics(self) -> dict[str, float]:
+    def require_usable(self) -> None:
+        """Name the environment for what would otherwise surface as a network's NaN."""
+        cut_short = (self.successors < 0) & ~self.terminated
+        for what, values in (
+            ("observations", self.observations),
+            ("observations", self.next_observations[cut_short]),
+            ("rewards", self.rewards),
+            ("costs", self.costs),
+        ):
+            largest = max(values.max(initial=0), -values.min(initial=0))
+            if not np.isfinite(largest):
+                raise FloatingPointError(f"NaN or infinity in the environment's {what}")
+            if largest > _LARGEST:
+                raise FloatingPointError(f"the environment's {what} are too large: {largest:.3g}")
+
+    def metrics(self, cost_names: Sequence[str] = ()) -> dict[str, float]:
         overridden = self.override_distances[self.override_distances != 0]
         metrics = {
             "episodes": float(self.ended.sum()),
             "episode_reward": self.episode_mean(self.episode_rewards),
             "episode_cost": self.episode_mean(self.episode_costs),
+            **{
+                f"episode_cost_{name}": self.episode_mean(self.episode_named_costs[:, column])
+                for column, name in enumerate(cost_names)
+            },
             "episode_length": self.episode_mean(self.episode_lengths),
             "override_rate": len(overridden) / len(self.rewards),
             "override_distance": float(overridden.mean()) if len(overridden) else 0.0,

@@ -1,5 +1,8 @@
 """An RLlib env runner that fills preallocated columns instead of building episode objects."""
 
+import copy
+import hashlib
+import re
 from typing import Any
 
 import numpy as np
@@ -12,7 +15,7 @@ from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
 
 from ...envs.adapters.approval import BypassError
-from ...envs.adapters.batches import Batch, make_batch
+from ...envs.adapters.batches import Batch, make_batch, spaces_of
 from ...envs.adapters.gym_batch import GymBatch
 from ...envs.system import Array
 from ...inputs import InputError
@@ -32,6 +35,7 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         self.clock, self.settings = Clock(), config.settings
         count = self.settings.environments
         self.env = _make_batch(config, count)
+        self.settings.require_actions(spaces_of(self.env).is_discrete)
         self.module = config.get_rl_module_spec(spaces=self.get_spaces()).build()
         self.module_to_env = self._make_pipeline()
         last = self.module_to_env.connectors[-1:]
@@ -42,6 +46,8 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         seeds = stream(config.seed, "environments").integers(2**31, size=count)
         self.env.reset(seed=seeds.tolist())
         self._carried = np.zeros((3, count))
+        """The reward, cost and length so far of each episode that is under way."""
+        self._carried_costs: dict[str, Array] = {}
 
     @property
     def override(self) -> Override | None:
@@ -73,17 +79,18 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         observed, states_now = env.observe(), env.states()
         observations, next_observations = np.empty((2, *shape, observed.shape[1]), np.float32)
         states = np.empty((*shape, states_now.shape[1]))
-        corrected, applied = np.empty((2, *shape, self.module.action_size))
+        actions, corrected, applied = np.empty((3, *shape, self.module.action_size))
         rewards, costs = np.empty((2, *shape))
         terminated, truncated = np.empty((2, *shape), bool)
         with clock.policy:
-            actions = self._noise.standard_normal(applied.shape) * policy.std()
+            noise, named = policy.noise(self._noise, *shape), []
 
-        for step, action in enumerate(actions):
+        for step, outputs in enumerate(noise):
             with clock.policy:
                 if normaliser:
                     observed = normaliser(observed, learn=True)
-                action += policy.predict(observed)
+                outputs += policy.predict(observed)
+                actions[step] = action = policy.act(outputs)
             observations[step], states[step] = observed, states_now
             corrected[step], applied[step] = self.connect(observed, states_now, action)
             with clock.env_step:
@@ -91,10 +98,12 @@ class ColumnarRunner(EnvRunner, Checkpointable):
                 observed, rewards[step], terminated[step], truncated[step], info = outcome
                 next_observations[step] = normaliser(observed) if normaliser else observed
                 costs[step] = info["cost"]
+                named.append(info.get("costs"))
                 if env.any_ended:
                     observed, info = env.reset_ended()
                 states_now = env.states() if is_uncertain else info["state"]
 
+        self.settings.require_costs(names := env.cost_names or ())
         ended = terminated | truncated
         successors = np.arange(ended.size).reshape(shape) + env.num_envs
         successors[ended] = successors[-1] = -1
@@ -102,9 +111,17 @@ class ColumnarRunner(EnvRunner, Checkpointable):
             episode_totals(values, ended, carried)
             for values, carried in zip((rewards, costs, np.ones(shape)), self._carried, strict=True)
         ]
+        named_costs = np.array(named) if names else np.empty((*shape, 0))
+        named_totals = np.empty_like(named_costs)
+        for column, name in enumerate(names):
+            carried = self._carried_costs.setdefault(name, np.zeros(env.num_envs))
+            named_totals[..., column] = episode_totals(
+                named_costs[..., column].copy(), ended, carried
+            )
         columns = (
             *(observations, next_observations, states, actions, applied.clip(-1, 1)),
             *(rewards, costs, terminated, truncated, successors, *totals, corrected.clip(-1, 1)),
+            *(named_costs, named_totals),
         )
         return Rollout(*(column.reshape(ended.size, *column.shape[2:]) for column in columns))
 
@@ -112,13 +129,14 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         """The policy's actions after the other connectors, and then after the override."""
         if not (connectors := self.module_to_env.connectors):
             return actions, actions
+        # The pipeline's own call, with its timers, would add a tenth to an epoch.
         if len(connectors) == 1 and type(only := connectors[0]) is OverrideConnector:
-            # The pipeline's bookkeeping would be paid at every step, for nothing.
             return actions, only.overrule(states, actions, self.clock)
         batch = {Columns.OBS: inputs, STATES: states, Columns.ACTIONS: actions}
-        batch = self.module_to_env(
-            rl_module=self.module, batch=batch, episodes=(), shared_data={CLOCK: self.clock}
-        )
+        given = {"rl_module": self.module, "episodes": (), "explore": None, "metrics": None}
+        shared = {CLOCK: self.clock}
+        for connector in connectors:
+            batch = connector(batch=batch, shared_data=shared, **given)
         applied = actions_so_far(batch)
         return batch.get(CORRECTED, applied), applied
 
@@ -167,6 +185,8 @@ class ColumnarRunner(EnvRunner, Checkpointable):
                 "env": self.env.get_state(),
                 "noise": self._noise.bit_generator.state,
                 "carried": self._carried.copy(),
+                "carried_costs": copy.deepcopy(self._carried_costs),
+                "made_from": self._made_from(),
             },
         }
         wanted = (k for k in parts if self._check_component(k, components, not_components))
@@ -178,10 +198,20 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         self.module_to_env.set_state(state.get(COMPONENT_MODULE_TO_ENV_CONNECTOR, {}))
         if episodes := state.get(_EPISODES):
             self._noise.bit_generator.state = episodes["noise"]
-            # A Gymnasium environment that cannot be saved goes on with new episodes.
-            if episodes["env"]:
+            is_same = episodes.get("made_from", self._made_from()) == self._made_from()
+            # Other environments than the saved ones go on with new episodes, and so do those that
+            # could not be saved.
+            if episodes["env"] and is_same and episodes["carried"].shape == self._carried.shape:
                 self.env.set_state(episodes["env"])
                 self._carried = episodes["carried"].copy()
+                self._carried_costs = copy.deepcopy(episodes.get("carried_costs", {}))
+
+    def _made_from(self) -> str:
+        """A hash, since the arguments may hold a secret."""
+        arguments = sorted(self.config.env_config.items())
+        # An object's address in memory says nothing of it.
+        text = re.sub(" at 0x[0-9a-f]+", "", repr((self.config.env, arguments)))
+        return hashlib.sha256(text.encode()).hexdigest()
 
     def get_ctor_args_and_kwargs(self) -> tuple[tuple[()], dict[str, Any]]:
         return (), {"config": self.config}

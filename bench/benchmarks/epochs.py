@@ -1,9 +1,14 @@
 """Seconds per epoch. Contenders take turns, since a machine's speed drifts."""
 
+import contextlib
 import gc
 import importlib.util
+import json
+import os
+import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -12,6 +17,7 @@ from ...algos.registry import METHOD_NAMES
 from ...algos.settings import PPOSettings, Settings
 from ...experiments.expansion import load_experiment
 from ...experiments.trials import Trial
+from ..records.provenance import PACKAGE
 from ..terminal import say, show_table
 
 Work = dict[str, Callable[[], object]]
@@ -22,6 +28,8 @@ _WARM_UP = 10
 """Epochs before ours are timed. They compile, and are USL's burn-in."""
 _SB3, _STOCK, _TENFOLD = "sb3-contrib TRPO", "RLlib's stock runner", "trpo, ten times the steps"
 _SLOW_EVERY = 5
+_EVERY_PASS = {"stop_kl": 1e9}
+_PEER, _PEER_SEEDS, _PEER_STEPS = PACKAGE / ".venv-rejax" / "bin" / "python", 5, 30_720
 
 
 def trial_of(env: str, method: str, steps: int, **values: Any) -> Trial:
@@ -87,6 +95,35 @@ def show_methods(rounds: int, steps: int) -> None:
     )
 
 
+def _idle(**arguments: int) -> str:
+    return str({"name": f"{__package__}.tasks:barrierbench/Idle-v0"} | arguments)
+
+
+def _repeated(epoch: Callable[[], object], times: int) -> Callable[[], object]:
+    return lambda: [epoch() for _ in range(times)]
+
+
+@contextlib.contextmanager
+def _rejax(minibatch: int) -> Iterator[Callable[[], object]]:
+    """An epoch of all its seeds, on one core, in a process of its own."""
+    core = min(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+    ours = PPOSettings(steps_per_epoch=_PEER_STEPS)
+    settings = {"seeds": _PEER_SEEDS, "envs": ours.environments, "steps": _PEER_STEPS}
+    given = json.dumps(settings | {"minibatch": minibatch, "passes": ours.passes, "core": core})
+    command = [str(_PEER), "-P", str(Path(__file__).with_name("rejax_ppo.py")), given]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
+    ) as peer:
+
+        def epoch() -> None:
+            assert peer.stdin and peer.stdout
+            peer.stdin.write(b"\n")
+            if not peer.stdout.readline():
+                raise RuntimeError("rejax has stopped: see its error above")
+
+        yield epoch
+
+
 def show_pairs(rounds: int, steps: int, has_examples: bool) -> None:
     rows = []
 
@@ -108,11 +145,47 @@ def show_pairs(rounds: int, steps: int, has_examples: bool) -> None:
     if _has_rivals():
         from .rivals import sb3_ppo
 
-        # No stop at the KL, so that both take every pass.
         theirs, ours = (
             sb3_ppo("car", PPOSettings(steps_per_epoch=steps)),
-            _epoch("car", "ppo", steps, stop_kl=1e9),
+            _epoch("car", "ppo", steps, **_EVERY_PASS),
         )
         ours()
         compare("PPO on the car: Stable-Baselines3, and ours", theirs, ours, max(1, turns // 4), 0)
+    for method, values in (("trpo", {}), ("ppo", _EVERY_PASS)):
+        pair = (_epoch(_idle(choices=n), method, steps, **values) for n in (3, 0))
+        compare(
+            f"{method}: three choices, and a continuous action", next(pair), next(pair), turns, 1
+        )
+    one, two = (
+        _epoch(
+            _idle(costs=n),
+            "ppo-lag",
+            steps,
+            cost_limit=dict.fromkeys(("c0", "c1")[:n], 1),
+            **_EVERY_PASS,
+        )
+        for n in (1, 2)
+    )
+    compare(
+        "ppo-lag with one cost, and ppo",
+        one,
+        _epoch(_idle(), "ppo", steps, **_EVERY_PASS),
+        turns,
+        1,
+    )
+    compare("ppo-lag with two costs, and with one", two, one, turns, 1)
+    if _PEER.exists():
+        for minibatch in (64, 1920):
+            with _rejax(minibatch) as theirs:
+                ours = _epoch(
+                    f"{__package__}.tasks:Pendulum",
+                    "ppo",
+                    _PEER_STEPS,
+                    minibatch=minibatch,
+                    **_EVERY_PASS,
+                )
+                what = f"PPO, {_PEER_SEEDS} pendulums, minibatches of {minibatch}: rejax, and ours"
+                compare(what, theirs, _repeated(ours, _PEER_SEEDS), max(1, turns // 2), 2)
+    else:
+        say(f"Leaving out rejax: `make speed` installs it into {_PEER.parents[1]}.")
     show_table("Seconds per epoch of two contenders", ("", "first", "second", "ratio"), rows)

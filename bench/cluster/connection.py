@@ -10,7 +10,7 @@ import socket
 import sys
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -19,10 +19,11 @@ import ray
 from ray.exceptions import RayError
 
 from ...algos.rllib.ray_internals import local_cluster_address, without_node_logs
+from ...experiments.trials import Experiment
 from ...inputs import InputError
 from ..environment import environment
 from .embedded import start_embedded
-from .shipping import stage_package, stage_user_modules
+from .shipping import stage_package
 from .watchdog import watching
 
 _CONNECT_SECONDS = 5
@@ -31,7 +32,7 @@ JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 
 @contextlib.contextmanager
 def connected(
-    address: str | None = None, cpus: int = 0, modules: Iterable[str] = ()
+    address: str | None = None, cpus: int = 0, experiment: Experiment | None = None
 ) -> Iterator[None]:
     """Be connected to the cluster at `address`, or to a new embedded Ray.
 
@@ -42,7 +43,7 @@ def connected(
         afterwards.enter_context(without_node_logs())
         folder = Path(scratch)
         code: dict[str, Any] = {}
-        code["py_modules"] = [stage_package(folder), *stage_user_modules(modules, folder)]
+        code["py_modules"] = [stage_package(folder, experiment, is_local=not address)]
         if (python := shlex.quote(sys.executable)) != sys.executable:
             # Ray puts Python's path in a shell command unquoted, and then no worker starts.
             code["py_executable"] = python

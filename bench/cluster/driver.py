@@ -9,6 +9,7 @@ from ...experiments.trials import Experiment, Trial
 from ..records.checkpoints import storage_error
 from ..records.late_tracker import LateTracker
 from ..records.provenance import code_version
+from ..records.starts import hand_out_starts
 from ..records.study import Study
 from ..records.update import Update
 from ..terminal import Progress, duration, say
@@ -25,23 +26,27 @@ _PATIENCE, _PATIENCE_IF_INTERRUPTED = 300, 10
 
 
 def opened_store(study: Study) -> "Store":
-    """With no run left open by an earlier driver."""
     from ..records.mlflow_store import Store
 
     store = Store(study)
     if store.restore():
         say("The experiment was deleted in MLflow, and has been restored.")
-    for stale in store.runs().values():
-        if stale.info.status == "RUNNING":
-            store.client.set_terminated(stale.info.run_id, "KILLED")
     return store
 
 
-def unfinished(trials: list[Trial], store: "Store") -> dict[str, int]:
+def settled_runs(store: "Store") -> dict[str, Any]:
+    """The store's runs. Any that an earlier driver left open is ended."""
+    runs = store.runs()
+    for stale in runs.values():
+        if stale.info.status == "RUNNING":
+            store.client.set_terminated(stale.info.run_id, "KILLED")
+    return runs
+
+
+def unfinished(trials: list[Trial], runs: dict[str, Any]) -> dict[str, int]:
     """The keys of the trials that MLflow does not have whole, and how many epochs it has."""
     from ..records.mlflow_store import is_finished, logged_epochs
 
-    runs = store.runs()
     left = (trial for trial in trials if not is_finished(runs.get(trial.key), trial))
     return {trial.key: logged_epochs(runs.get(trial.key), trial) for trial in left}
 
@@ -58,12 +63,13 @@ def train(
     options, started = experiment.options, time.monotonic()
     try:
         marker = leave_marker(study.checkpoints)
+        hand_out_starts(study, trials)
     except (OSError, ValueError) as error:
         raise storage_error(study.checkpoints, "write to", error) from None
 
     modules, at_once = experiment.modules, min(options.concurrency or len(trials), len(trials))
     cpus = at_once if options.concurrency else 0
-    with connected(address, cpus, modules.imported if modules else ()):
+    with connected(address, cpus, experiment):
         from .sweep import Shared, sweep
 
         named = modules.named if modules else []

@@ -1,21 +1,21 @@
 """What travels between a laptop and its Ray job: the request there, and the folder both ways."""
 
 import dataclasses
-import json
 import shutil
 import tempfile
 import zipfile
 from pathlib import Path
 from typing import Any
 
+from ...experiments.plain_data import to_json
 from ...experiments.secrets import public_values
 from ...experiments.trials import Cell, Experiment, RunOptions, Trial, UserModules
-from ..records.study import DATABASE, MANIFEST, METRICS, OUTCOMES
+from ..records.study import DATABASE, MANIFEST, METRICS, OUTCOMES, STARTS
 
 REQUEST, FOLDER = "barrierbench-request.json", "barrierbench-folder.zip"
 SECRETS = "BARRIERBENCH_JOB_SECRETS"
 """The variable that carries those parts of the request that hold a secret."""
-_PARTS = ("checkpoints", "artifacts", DATABASE, METRICS, OUTCOMES, MANIFEST)
+_PARTS = ("checkpoints", "artifacts", STARTS, DATABASE, METRICS, OUTCOMES, MANIFEST)
 
 
 def describe(experiment: Experiment) -> dict[str, Any]:
@@ -30,13 +30,13 @@ def describe(experiment: Experiment) -> dict[str, Any]:
     }
 
 
-def experiment_from(described: dict[str, Any], shipped: list[str]) -> Experiment:
+def experiment_from(described: dict[str, Any]) -> Experiment:
     cells, modules = [Cell(**cell) for cell in described["cells"]], described["modules"]
     return Experiment(
         described["name"],
         [Trial(cells[at], seed) for at, seed in described["trials"]],
         RunOptions(**described["options"]),
-        modules and UserModules(Path(modules[0]), modules[1], shipped),
+        modules and UserModules(Path(modules[0]), modules[1], []),
     )
 
 
@@ -44,7 +44,7 @@ def split_secrets(content: dict[str, Any]) -> tuple[str, dict[str, str]]:
     """The text of the request's file, and the variables that complete it."""
     shown = public_values(content)
     secret = {key: value for key, value in content.items() if value != shown[key]}
-    return json.dumps(shown), {SECRETS: json.dumps(secret)} if secret else {}
+    return to_json(shown), {SECRETS: to_json(secret)} if secret else {}
 
 
 def pack(folder: Path, archive: Path) -> None:

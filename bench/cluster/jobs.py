@@ -10,14 +10,16 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+from ...experiments.plain_data import to_json
 from ...experiments.secrets import hide
 from ...inputs import InputError, slug
 from ..records.request import TICKET, Request
+from ..records.starts import keep_starts, read_starts
 from ..records.study import MANIFEST, Study, replacing
 from ..terminal import say
 from . import job_files
 from .job_client import JobServer
-from .shipping import stage_package, stage_user_modules
+from .shipping import stage_package
 
 _DRIVER = "barrierbench.bench.commands.job"
 _POLL_SECONDS, _PATIENCE = 1.0, 120.0
@@ -39,15 +41,15 @@ def read_ticket(folder: Path, server: JobServer) -> dict[str, str] | None:
 
 
 def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
-    folder, modules = request.folder, request.experiment.modules
+    folder = request.folder
     study = request.study(check_storage=False)
+    keep_starts(study, read_starts(study, request.experiment.trials))
     if not (folder / MANIFEST).exists():
         Study(folder, study.name, study.id).save()
     job = f"barrierbench-{slug(study.name)}-{uuid.uuid4().hex[:8]}"
     ticket = {"address": server.place, "job": job, "experiment": wanted}
     with tempfile.TemporaryDirectory() as scratch:
-        stage_package(staged := Path(scratch))
-        shipped = stage_user_modules(modules.imported if modules else (), staged)
+        stage_package(staged := Path(scratch), request.experiment, is_local=False)
         job_files.pack(folder, staged / job_files.FOLDER)
         content, secrets = job_files.split_secrets(
             {
@@ -58,7 +60,6 @@ def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
                 },
                 **{"tracking_uri": study.tracking_uri, "storage": study.storage},
                 "experiment": job_files.describe(request.experiment),
-                "shipped": [Path(path).name.partition(".")[0] for path in shipped],
             }
         )
         (staged / job_files.REQUEST).write_text(content)
@@ -120,4 +121,4 @@ def stop_command(ticket: dict[str, str]) -> str:
 
 
 def digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]
+    return hashlib.sha256(to_json(content).encode()).hexdigest()[:16]

@@ -13,6 +13,9 @@ _LIBRARIES = (
 def node_problems(modules: list[str], checkpoints: str, marker: str) -> list[str]:
     if missing := [name for name in _LIBRARIES if importlib.util.find_spec(name) is None]:
         return [f"lacks the Python modules {', '.join(missing)}"]
+    from . import user_files
+
+    user_files.use()
     problems = (storage_problem(checkpoints, marker), *map(_import_problem, modules))
     found = [problem for problem in problems if problem]
     # Last, since it takes seconds to load torch and RLlib.

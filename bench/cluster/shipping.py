@@ -1,19 +1,18 @@
-"""Which code goes to the workers: this package, and the user's modules that were imported."""
+"""The copy of this package that goes to the workers. The user's files travel inside it."""
 
 import json
 import shutil
-import sys
-from collections.abc import Iterable
 from pathlib import Path
 
-from ...experiments.user_code import is_installed
+from ...experiments.trials import Experiment
 from ..records.provenance import PACKAGE, SHIPPED, code_version
+from . import user_files
 
 _SUBPACKAGES = ("algos", "analysis", "bench", "envs", "experiments")
 _MODULES = ("__init__.py", "inputs.py", "moved.py")
 
 
-def stage_package(scratch: Path) -> str:
+def stage_package(scratch: Path, experiment: Experiment | None, is_local: bool) -> str:
     """Copy the package under its own name. A checkout has another name, and much else in it."""
     target = scratch / "barrierbench"
     files = (file for name in _SUBPACKAGES for file in (PACKAGE / name).rglob("*.*"))
@@ -23,20 +22,9 @@ def stage_package(scratch: Path) -> str:
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, copy)
     (target / SHIPPED).write_text(json.dumps(code_version()))
+    if (PACKAGE / user_files.FOLDER).exists():
+        # In a job, they go on as they came from the laptop.
+        shutil.copytree(PACKAGE / user_files.FOLDER, target / user_files.FOLDER)
+    elif experiment:
+        user_files.stage(experiment, target, scratch / "user" if is_local else None)
     return str(target)
-
-
-def stage_user_modules(names: Iterable[str], scratch: Path) -> list[str]:
-    """Copy the top-level module or package of each, unless it is an installed library."""
-    staged = []
-    for top in sorted({name.partition(".")[0] for name in names} - {"barrierbench", "__mp_main__"}):
-        attributes = getattr(sys.modules.get(top), "__dict__", {})
-        location = next(iter(attributes.get("__path__", ())), attributes.get("__file__"))
-        if location is None or is_installed(Path(location)):
-            continue
-        if Path(location).is_dir():
-            clutter = shutil.ignore_patterns(".*", "__pycache__")
-            staged.append(shutil.copytree(location, scratch / top, ignore=clutter))
-        elif Path(location).is_file():
-            staged.append(shutil.copyfile(location, scratch / Path(location).name))
-    return list(map(str, staged))

@@ -18,10 +18,12 @@ from ray import tune
 from ...algos.rllib.ray_internals import without_callback_statistics
 from ...experiments.secrets import hide, public_values
 from ...experiments.trials import RunOptions, Trial
+from ...experiments.user_code import changed_since
 from ..environment import environment
 from ..records.provenance import cpu_name
 from ..records.update import Update
 from ..terminal import say
+from . import user_files
 from .nodes import Nodes
 from .preflight import storage_problem
 
@@ -89,6 +91,9 @@ class TrialWorker(tune.Trainable):
     def _advance(self) -> dict[str, Any]:
         shared = self._shared
         if self._training is None:
+            user_files.use()
+            if changed := changed_since(self._trial.cell.code):
+                raise ImportError(f"{', '.join(changed)} here is not the module that was checked")
             # A trial can reach a new node before the driver's check of it has ended.
             if problem := storage_problem(shared.checkpoints, shared.marker):
                 raise OSError(f"this node {problem}")

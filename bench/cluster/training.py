@@ -13,9 +13,12 @@ import torch
 from ...algos.gap import measure_gaps
 from ...algos.rllib.algorithm import EPOCH_METRICS, silence_rllib
 from ...algos.rllib.evaluation import with_and_without_override
+from ...analysis.results import final_window
+from ...envs.adapters.batches import spaces_of
 from ...experiments.trials import Trial
 from ...inputs import Caution
 from ..records.checkpoints import Checkpoints
+from ..records.starts import start_weights
 from ..records.update import OF_LAST_EPOCH, Row
 
 _METRIC_NAME = re.compile(
@@ -41,6 +44,8 @@ class Training:
         if saved := self._checkpoints.load():
             self._algorithm.set_state(saved["algorithm"])
             self.history = json.loads(saved["history"])
+        elif weights := start_weights(checkpoints, trial):
+            self._algorithm.adopt_weights(weights)
         # These belong to the last epoch, which is another one once `epochs` has been raised.
         for row in self.history[: trial.epochs - 1]:
             for name in row.keys() & OF_LAST_EPOCH:
@@ -62,9 +67,11 @@ class Training:
                 self._train_epoch()
         self.cautions += [str(w.message) for w in said if issubclass(w.category, Caution)]
         state = _without_loggers(self._algorithm.get_state())
-        self._checkpoints.save(
-            len(self.history), {"algorithm": state, "history": json.dumps(self.history)}
-        )
+        about = {
+            "history": json.dumps(self.history),
+            "spaces": spaces_of(self._algorithm.env_runner.env).text,
+        }
+        self._checkpoints.save(len(self.history), {"algorithm": state} | about)
 
     def close(self) -> None:
         self._algorithm.stop()
@@ -85,6 +92,20 @@ class Training:
             raise ValueError(f"{bad[0]!r} cannot name a metric: use a name like step_cost")
         row = {name: float(value) for name, value in metrics.items()}
         self.history.append(row | {"epoch": epoch, "timestamp": time.time_ns() // 10**6})
+        if epoch == self._trial.epochs:
+            self._warn_if_too_short()
+
+    def _warn_if_too_short(self) -> None:
+        final = self.history[-final_window(len(self.history)) :]
+        if not any(row["episodes"] for row in final):
+            settings = self._algorithm.env_runner.settings
+            steps = len(final) * settings.steps_per_epoch // settings.environments
+            warnings.warn(
+                f"no episode ended in the last {steps:,} steps of each environment, so there is no "
+                "final reward or cost: raise epochs or steps_per_epoch, or lower num_envs",
+                Caution,
+                stacklevel=1,
+            )
 
 
 def _without_loggers(state: Any) -> Any:

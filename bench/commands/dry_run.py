@@ -1,12 +1,14 @@
 """`barrierbench run --dry-run`: the trials, and how far each has come. Writes nothing."""
 
 from ..records.request import Request
+from ..records.starts import read_starts
 from ..records.study import DATABASE
 from ..terminal import show_table
 
 
 def dry_run(request: Request) -> None:
     trials, folder, study = request.experiment.trials, request.folder, request.study()
+    read_starts(study, trials)
     states = dict.fromkeys((trial.key for trial in trials), "to do")
     if study.invocations and (study.tracking_uri or (folder / DATABASE).exists()):
         from ..records.mlflow_store import Store, is_finished, logged_epochs

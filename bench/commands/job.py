@@ -7,18 +7,22 @@ import signal
 import sys
 from pathlib import Path
 
+from ...experiments.plain_data import from_json
 from ...experiments.secrets import public_values
-from ..cluster import job_files
+from ..cluster import job_files, user_files
 from ..cluster.connection import JOB_CONFIG
+from ..records.provenance import PACKAGE
 from ..records.request import Request
 from .errors import reporting_errors
 from .run import run
 
+_UPLOADED = PACKAGE.parent
+
 
 def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    asked = json.loads(Path(job_files.REQUEST).read_bytes())
-    asked |= json.loads(os.environ.pop(job_files.SECRETS, "{}"))
+    asked = from_json((_UPLOADED / job_files.REQUEST).read_text())
+    asked |= from_json(os.environ.pop(job_files.SECRETS, "{}"))
     public_values(asked)  # From here on, errors hide its secrets.
     # The store is the one that the laptop chose, whatever the head's own variable says.
     os.environ.pop("MLFLOW_TRACKING_URI", None)
@@ -26,13 +30,12 @@ def main() -> int:
     os.environ[JOB_CONFIG] = json.dumps(json.loads(os.environ[JOB_CONFIG]) | {"runtime_env": {}})
 
     folder = _folder(asked["study"], asked["state"])
-    experiment = job_files.experiment_from(asked["experiment"], asked["shipped"])
+    experiment = job_files.experiment_from(asked["experiment"])
     request = Request(experiment, folder, asked["tracking_uri"], asked["storage"], True)
-    for module in asked["shipped"]:
-        __import__(module)
+    user_files.use()
 
     try:
-        return 0 if run(request, os.environ["RAY_ADDRESS"], with_report=False) else 1
+        return 0 if run(request, os.environ["RAY_ADDRESS"], in_job=True) else 1
     finally:
         archive = _log_folder() / job_files.archive_name(asked["job"])
         job_files.pack(folder, draft := archive.with_name(f"draft-{os.getpid()}"))
@@ -41,19 +44,19 @@ def main() -> int:
 
 def _folder(study: str, state: str) -> Path:
     """It lasts until the laptop's folder changes, so a job that was killed is not lost."""
-    home = Path(os.environ.get("BARRIERBENCH_JOBS", "~/barrierbench-jobs")).expanduser()
+    home = Path(os.environ.get("BARRIERBENCH_JOBS", "~/barrierbench-jobs")).expanduser().absolute()
     folder = home / study
     if not (stamp := folder / ".state").exists() or stamp.read_text() != state:
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
-        job_files.unpack(Path(job_files.FOLDER), folder)
+        job_files.unpack(_UPLOADED / job_files.FOLDER, folder)
         stamp.write_text(state)
     return folder
 
 
 def _log_folder() -> Path:
-    # The working directory is SESSION/runtime_resources/working_dir_files/PACKAGE.
-    return Path.cwd().parents[2] / "logs"
+    # The upload is in SESSION/runtime_resources/working_dir_files/PACKAGE.
+    return _UPLOADED.parents[2] / "logs"
 
 
 if __name__ == "__main__":

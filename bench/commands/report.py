@@ -35,9 +35,13 @@ def report(folder: Path, tracking_uri: str | None) -> None:
 
 
 def report_on(
-    study: Study, store: "Store | None", show_timing: bool = False, quiet: bool = False
+    study: Study,
+    store: "Store | None",
+    show_timing: bool = False,
+    quiet: bool = False,
+    runs: dict[str, Any] | None = None,
 ) -> None:
-    runs = store.runs() if store else {}
+    runs = runs or (store.runs() if store else {})
     folder = study.folder / "report"
     tables = write_report(results_of(study, store, runs), folder)
     if store and runs:
@@ -50,6 +54,7 @@ def report_on(
         "outside",
         "rejected",
         "results",
+        "costs",
         "reference",
         "unaided",
         "gap",

@@ -3,13 +3,14 @@
 import functools
 
 from ..cluster.connection import cluster_address
-from ..cluster.driver import opened_store, train, unfinished
+from ..cluster.driver import opened_store, settled_runs, train, unfinished
 from ..records.request import Request
+from ..records.starts import keep_starts, read_starts
 from ..records.study import DATABASE, locked
 from ..terminal import say
 
 
-def run(request: Request, address: str | None, with_report: bool = True) -> bool:
+def run(request: Request, address: str | None, in_job: bool = False) -> bool:
     """Returns whether every trial has finished and is recorded."""
     experiment, folder, address = request.experiment, request.folder, cluster_address(address)
     with locked(folder):
@@ -18,9 +19,12 @@ def run(request: Request, address: str | None, with_report: bool = True) -> bool
         # A store that has yet to be made holds no run, and cannot be out of reach.
         is_new = study.tracking_uri is None and not (folder / DATABASE).exists()
         open_store = functools.cache(functools.partial(opened_store, study))
-        to_do = {trial.key: 0 for trial in experiment.trials}
-        if not is_new:
-            to_do = unfinished(experiment.trials, open_store())
+        runs = {} if is_new else settled_runs(open_store())
+        to_do = (
+            unfinished(experiment.trials, runs) if runs else {t.key: 0 for t in experiment.trials}
+        )
+        if not in_job:
+            keep_starts(study, read_starts(study, experiment.trials))
         done = len(experiment.trials) - len(to_do)
         say(f"{experiment.name}: {len(to_do)} trials to run, {done} already done, in {folder}")
         if to_do and not train(experiment, to_do, study, open_store, address):
@@ -30,7 +34,9 @@ def run(request: Request, address: str | None, with_report: bool = True) -> bool
 
         from .report import report_on
 
-        report_on(study, open_store(), experiment.options.concurrency == 1, quiet=not with_report)
-        if left := unfinished(experiment.trials, open_store()):
+        if to_do or any(run.info.status == "RUNNING" for run in runs.values()):
+            runs = open_store().runs()
+        report_on(study, open_store(), experiment.options.concurrency == 1, in_job, runs)
+        if left := unfinished(experiment.trials, runs):
             say(f"{len(left)} trials FAILED. The same command tries them again.")
         return not left

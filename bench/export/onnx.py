@@ -1,5 +1,6 @@
 """A trained policy as an ONNX model."""
 
+import itertools
 import warnings
 from typing import Any
 
@@ -10,6 +11,7 @@ from ...algos.networks import mlp
 from ...algos.networks.normaliser import CLIP
 from ...algos.registry import find_method
 from ...algos.rllib.runner import ColumnarRunner
+from ...envs.adapters.batches import interface_of
 from ...envs.adapters.checking import own_normaliser
 from ...envs.adapters.gym_batch import GymBatch
 from ...inputs import Caution
@@ -21,6 +23,7 @@ NOT_INCLUDED = (
     "are not guaranteed to be safe. Pass them through barrierbench's make_override."
 )
 _OPSET, _IR_VERSION = 17, 8
+_SINGLE, _DOUBLE = onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE
 
 
 def to_onnx(trained: Trained) -> bytes:
@@ -44,54 +47,66 @@ def to_onnx(trained: Trained) -> bytes:
     return model.SerializeToString()
 
 
+class _Builder:
+    def __init__(self) -> None:
+        self.nodes: list[Any] = []
+        self.constants: list[Any] = []
+
+    def __call__(self, operation: str, *inputs: Any, **attributes: Any) -> str:
+        """Add a node, and return its output's name. An input is such a name, or a constant."""
+        names = [value if isinstance(value, str) else self._constant(value) for value in inputs]
+        output = f"value_{len(self.nodes)}"
+        self.nodes.append(onnx.helper.make_node(operation, names, [output], **attributes))
+        return output
+
+    def _constant(self, value: Any) -> str:
+        name = f"constant_{len(self.constants)}"
+        self.constants.append(onnx.numpy_helper.from_array(np.asarray(value), name))
+        return name
+
+
 def _graph(runner: ColumnarRunner) -> Any:
-    """One chain of operations, from `observations` to `actions`."""
-    module, gym = runner.module, runner.env if isinstance(runner.env, GymBatch) else None
-    nodes: list[Any] = []
-    constants: list[Any] = []
+    """From `observations` to `actions`, step for step as in `load_policy`."""
+    node, (observations, actions) = _Builder(), interface_of(runner.env)
+    flat = node("Reshape", "observations", np.array([-1, observations.size]))
+    values = _actions(node, runner.module.policy, _outputs(node, runner.module, flat))
+    # x − x is NaN for an infinite x too.
+    is_lost = node("IsNaN", node("ReduceSum", node("Sub", flat, flat), np.array([1])))
+    values = node("Where", is_lost, 0.0, node("Clip", values, -1.0, 1.0))
 
-    def then(operation: str, *values: Any, **attributes: Any) -> None:
-        names = [f"constant_{len(constants) + index}" for index in range(len(values))]
-        constants.extend(map(onnx.numpy_helper.from_array, map(np.asarray, values), names))
-        inputs = [nodes[-1].output[0] if nodes else "observations", *names]
-        nodes.append(
-            onnx.helper.make_node(operation, inputs, [f"value_{len(nodes)}"], **attributes)
-        )
+    low, high = actions.low, actions.high
+    values = node("Div", node("Add", low + high, node("Mul", values, high - low)), 2.0)
+    values = node("Min", node("Max", values, low), high)
+    kind = onnx.helper.np_dtype_to_tensor_dtype(actions.dtype) if actions.are_whole else _SINGLE
+    values = node("Cast", node("Round", values) if actions.are_whole else values, to=kind)
+    node("Reshape", values, np.array([-1, *actions.shape]))
+    node.nodes[-1].output[0] = "actions"
+    first = onnx.helper.make_tensor_value_info(
+        "observations", _SINGLE, ["batch", *observations.shape]
+    )
+    last = onnx.helper.make_tensor_value_info("actions", kind, ["batch", *actions.shape])
+    return onnx.helper.make_graph(node.nodes, "policy", [first], [last], node.constants)
 
-    single, double = onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE
-    then("Reshape", np.array([-1, module.observation_size], np.int64))
+
+def _outputs(node: _Builder, module: Any, values: str) -> str:
     if module.normaliser:
         # In float64, since a mean can be far larger than its spread.
-        then("Cast", to=double)
-        for operation, values in zip(
-            ("Sub", "Div"), module.normaliser.mean_and_spread(), strict=True
-        ):
-            then(operation, values)
-        then("Cast", to=single)
-        then("Clip", np.float32(-CLIP), np.float32(CLIP))
+        mean, spread = module.normaliser.mean_and_spread()
+        values = node("Div", node("Sub", node("Cast", values, to=_DOUBLE), mean), spread)
+        values = node("Clip", node("Cast", values, to=_SINGLE), np.float32(-CLIP), np.float32(CLIP))
     for index in range(len(module.policy.sizes) - 1):
-        if index:
-            then("Tanh")
-        then("Gemm", *mlp.layer(module.policy.array, module.policy.sizes, index))
-    then("Clip", np.float32(-1), np.float32(1))
+        layer = mlp.layer(module.policy.array, module.policy.sizes, index)
+        values = node("Gemm", node("Tanh", values) if index else values, *layer)
+    return values
 
-    ends = np.array([[-1.0], [1.0]]).repeat(module.action_size, axis=1)
-    low, high = (gym.in_own_units(ends) if gym else ends).astype(np.float32)
-    then("Reshape", np.array([-1, *low.shape], np.int64))
-    for operation, values in (
-        ("Mul", (high - low) / 2),
-        ("Add", (high + low) / 2),
-        ("Max", low),
-        ("Min", high),
-    ):
-        then(operation, values)
-    nodes[-1].output[0] = "actions"
-    shapes = {
-        "observations": gym.observation_shape if gym else (module.observation_size,),
-        "actions": low.shape,
-    }
-    first, last = (
-        onnx.helper.make_tensor_value_info(name, single, ["batch", *shape])
-        for name, shape in shapes.items()
+
+def _actions(node: _Builder, policy: Any, outputs: str) -> str:
+    """In [−1, 1], as float64."""
+    if not len(choices := policy.choices):
+        return node("Cast", outputs, to=_DOUBLE)
+    ends = itertools.pairwise([0, *np.cumsum(choices)])
+    logits = (node("Slice", outputs, [start], [end], [1]) for start, end in ends)
+    best = node("Concat", *(node("ArgMax", own, axis=1) for own in logits), axis=1)
+    return node(
+        "Sub", node("Mul", node("Cast", best, to=_DOUBLE), 2 / np.maximum(1, choices - 1)), 1.0
     )
-    return onnx.helper.make_graph(nodes, "policy", [first], [last], constants)

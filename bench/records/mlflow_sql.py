@@ -9,6 +9,7 @@ from typing import Any
 
 import sqlalchemy
 
+from ...inputs import InputError
 from .study import replacing
 
 _LARGEST = sys.float_info.max
@@ -23,6 +24,16 @@ _metrics = sqlalchemy.table(
 
 def is_database(uri: str) -> bool:
     return uri.partition(":")[0].partition("+")[0] in ("sqlite", "postgresql", "mysql", "mssql")
+
+
+def sqlite_uri(path: Path) -> str:
+    """SQLAlchemy 2.1 reads a path with its special characters escaped, and 2.0 as it is."""
+    uri = sqlalchemy.URL.create("sqlite", database=str(path)).render_as_string()
+    if sqlalchemy.make_url(uri).database != str(path):
+        raise InputError(
+            f"this SQLAlchemy cannot open {path}: rename the folder, or upgrade to 2.1"
+        )
+    return uri
 
 
 def create_sqlite(path: Path) -> None:

@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterable, Iterator
 from typing import Any
-from urllib.parse import quote, urlsplit
+from urllib.parse import urlsplit
 
 import pandas as pd
 
@@ -12,7 +12,7 @@ from ...experiments.secrets import escaped, hide, public
 from ...experiments.trials import Trial
 from ...inputs import InputError
 from ..environment import environment
-from .mlflow_sql import Database, create_sqlite, is_database, try_connecting
+from .mlflow_sql import Database, create_sqlite, is_database, sqlite_uri, try_connecting
 from .study import DATABASE, Study
 
 # MLflow reads some of these when it is imported. Retrying is the tracker's job.
@@ -50,7 +50,7 @@ class Store:
         # A server is shared, so there the name says which folder the runs belong to.
         self.experiment_name = study.name if self._is_own else f"{study.name}-{study.id[:8]}"
         own = study.folder.resolve() / DATABASE
-        self.uri = escaped(study.tracking_uri or f"sqlite:///{quote(str(own))}")
+        self.uri = escaped(study.tracking_uri or sqlite_uri(own))
         self.place = public(study.tracking_uri or str(study.folder / DATABASE))
         self.database: Database | None = None
         with self._reaching(), environment(_FIRST_ANSWER):

@@ -69,12 +69,13 @@ class Writer:
         if store.database and recorded.get("epochs", str(trial.epochs)) != str(trial.epochs):
             store.database.set_parameter(run_id, "epochs", trial.epochs)
 
-        method = find_method(cell.method)
+        method, origin = find_method(cell.method), store.study.started_from.get(trial.key)
         labels = {"env": cell.env, "algorithm": cell.algorithm, "seed": trial.seed}
         about = {
             **{"learner": method.learner, "override": method.override or "none"},
             **{"epochs": trial.epochs, "mlflow.source.git.commit": self._code["commit"]},
             **({"code": json.dumps(cell.code)} if cell.code else {}),
+            **({"started_from": json.dumps(origin)} if origin else {}),
             **({"cpu": update.cpu} if update.cpu else {}),
         }
         values = {k: v for k, v in (cell.values | labels).items() if k not in recorded}

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import json
 import os
 import uuid
 from collections.abc import Iterator
@@ -11,19 +10,20 @@ from typing import Any, Self
 
 import filelock
 
+from ...experiments.plain_data import from_json, to_json
 from ...experiments.secrets import public, public_values, within
 from ...experiments.trials import Cell, Experiment, Trial
 from ...inputs import InputError
 from .comparability import ACCEPT_FLAG, changed_modules, refuse_mixing
 
-FORMAT = 2
+FORMAT = 3
 """The version of the folder's layout, of `study.json` and of the checkpoints."""
 _SINCE_FORMAT_1 = {"normalise_observations": False}
 """Settings that format 1 lacks, with the values that its trials had in effect."""
 MANIFEST, DATABASE = "study.json", "mlflow.db"
 METRICS, OUTCOMES = "metrics.csv.gz", "outcomes.json"
 """Copies of what MLflow holds. With the manifest they are all that a report needs."""
-STRESS = "stress.csv"
+STRESS, STARTS = "stress.csv", "starts"
 
 
 @dataclasses.dataclass
@@ -41,6 +41,8 @@ class Study:
     """Each `run` that trained: when, for how long and with which code."""
     accepted_changes: list[str] = dataclasses.field(default_factory=list)
     """The user's modules that changed between one result and another."""
+    started_from: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    """For the key of each trial with a warm start, where that came from."""
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -48,7 +50,7 @@ class Study:
         if not path.is_file():
             raise InputError(f"{folder} is not an output folder of `run`: it has no {MANIFEST}")
         try:
-            saved = json.loads(path.read_bytes())
+            saved = from_json(path.read_bytes())
             if (version := saved.pop("format")) not in range(1, FORMAT + 1):
                 raise InputError(
                     f"{path} has format {version}, and this barrierbench reads up to "
@@ -104,7 +106,7 @@ class Study:
         own = {key: value for key, value in vars(self).items() if key not in ("folder", "trials")}
         content = public_values({"format": FORMAT, **own, "cells": list(cells.values())})
         with replacing(self.folder / MANIFEST) as draft:
-            draft.write_text(json.dumps(content, indent=1) + "\n")
+            draft.write_text(to_json(content, indent=1) + "\n")
 
     @property
     def checkpoints(self) -> str:

@@ -15,9 +15,10 @@ from ..registry import parameter_defaults
 from ..system import ROUNDING, Array, System
 from ..uncertainty import KEY as UNCERTAINTY
 from .approval import BypassError
-from .batches import Batch, make_batch
+from .batches import Batch, make_batch, spaces_of
 from .gym_batch import GymBatch, layers
-from .gym_env import builtin_name
+from .gym_env import TIME_LIMIT, builtin_name
+from .spaces import Spaces
 
 _STEPS, _MANY_STEPS, _STARTS = 300, 10_000, 256
 _LARGE, _SMALL = 30.0, 0.003
@@ -28,6 +29,8 @@ class Findings:
     parameters: dict[str, Any]
     """With a system's defaults filled in."""
     has_barrier: bool
+    spaces: Spaces
+    cost_names: tuple[str, ...] = ()
     unsafe_start: str | None = None
     bypass: str | None = None
     """How its wrappers would get round an override."""
@@ -74,11 +77,19 @@ def _try(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
     if isinstance(system, CompiledSystem) and builtin_name(name):
         model = system.parameters
         batch.reset(seed=[0])
-        return Findings(model.model_dump(exclude=set(type(model).model_computed_fields)), True)
+        values = model.model_dump(exclude=set(type(model).model_computed_fields))
+        limit = {key: value for key, value in parameters.items() if key == TIME_LIMIT}
+        return Findings(values | limit, True, spaces_of(batch))
 
     observations = _try_out(name, batch)
     start = unsafe_start(system, np.random.default_rng(0)) if system else None
-    findings = Findings(parameters, bool(system), start and f"{name}: {start}")
+    findings = Findings(
+        parameters,
+        bool(system),
+        spaces_of(batch),
+        batch.cost_names or (),
+        start and f"{name}: {start}",
+    )
     if scale := odd_scale(observations):
         findings = dataclasses.replace(findings, odd_scale=f"{name}: {scale}")
     if not isinstance(batch, GymBatch):

@@ -2,20 +2,22 @@
 
 import copy
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, MultiDiscrete
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 from gymnasium.vector.utils.misc import CloudpickleWrapper
 
 from ...inputs import InputError, brief
-from ..system import Array, to_controls
+from ..system import Array
 from .approval import Approver
 from .inspection import find_system, known_from, known_size, require_one_model
+from .spaces import Actions, Observations
 from .vector_env import Info
 
 LONGEST_EPISODE = 100_000
@@ -23,7 +25,10 @@ LONGEST_EPISODE = 100_000
 
 
 class GymBatch(VectorEnv):
-    """Box spaces and a cost at every step, seen as flat observations and actions in [−1, 1]."""
+    """With a cost at every step, and seen as flat observations and actions in [−1, 1]."""
+
+    cost_names: tuple[str, ...] | None = None
+    """Known from the first step on, in alphabetical order. Empty for a single cost."""
 
     def __init__(self, name: str, count: int, make: Callable[[], gymnasium.Env]) -> None:
         self.name, self.num_envs = name, count
@@ -31,19 +36,12 @@ class GymBatch(VectorEnv):
         self.envs: list[gymnasium.Env] = []
         self.envs.extend(_with_cost_in_info(make()) for _ in range(count))
         first = self.envs[0]
-        observations, actions = first.observation_space, first.action_space
-        if not (
-            isinstance(observations, Box) and isinstance(actions, Box) and actions.is_bounded()
-        ):
-            raise InputError(
-                f"{name} needs box observations and bounded box actions; it has "
-                f"{type(observations).__name__} observations and {actions} actions"
-            )
-        self.observation_shape, self._actions = observations.shape, actions
-        self._limits = actions.low.ravel().astype(float), actions.high.ravel().astype(float)
-        size = int(np.prod(observations.shape))
+        self.observations = Observations(name, first.observation_space)
+        self.actions = Actions(name, first.action_space)
+        size, choices = self.observations.size, self.actions.choices
         self.single_observation_space = Box(-np.inf, np.inf, (size,), np.float32)
-        self.single_action_space = Box(-1, 1, (actions.low.size,), np.float32)
+        box = Box(-1, 1, self.actions.low.shape, np.float32)
+        self.single_action_space = MultiDiscrete(choices) if len(choices) else box
         self.observation_space = batch_space(self.single_observation_space, count)
         self.action_space = batch_space(self.single_action_space, count)
 
@@ -88,16 +86,13 @@ class GymBatch(VectorEnv):
         self._ended, self._steps = np.logical_or(terminated, truncated), self._steps + 1
         if not self.has_time_limit and self._steps.max() > LONGEST_EPISODE:
             raise InputError(no_time_limit(self.name, LONGEST_EPISODE))
-        info = {"state": self.states(), "cost": self._numbers("cost", [i["cost"] for i in infos])}
+        info = {"state": self.states(), **self._costs([i["cost"] for i in infos])}
         endings = np.array(terminated, bool), np.array(truncated, bool)
         return self.observe(), self._numbers("reward", rewards), *endings, info
 
     def in_own_units(self, actions: Array) -> Array:
         """Rows of actions in [−1, 1], as the environment takes them."""
-        if self._approvers:
-            return actions
-        controls = to_controls(np.ascontiguousarray(actions, np.float64), *self._limits)
-        return controls.astype(self._actions.dtype).reshape(-1, *self._actions.shape)
+        return actions if self._approvers else self.actions.in_own_units(actions)
 
     def observe(self) -> Array:
         return self._observations.copy()
@@ -159,14 +154,28 @@ class GymBatch(VectorEnv):
 
     def _keep(self, rows: slice, observations: Sequence[Any], infos: Sequence[Info]) -> None:
         try:
-            self._observations[rows] = np.reshape(observations, self._observations[rows].shape)
-        except (ValueError, TypeError):
+            self._observations[rows] = self.observations.flat(observations)
+        except ValueError:
             raise InputError(
-                f"{self.name} gave the observation {brief(observations[0])}, and its "
-                f"observation_space has the shape {self.observation_shape}"
+                f"{self.name} gave the observation {brief(observations[0])}, which does not fit "
+                f"its observation_space, {self.observations.space}"
             ) from None
         if self._approvers:
             self._states[rows] = [known_from(info) for info in infos]
+
+    def _costs(self, costs: Sequence[Any]) -> Info:
+        """`cost`, and where that is the sum of named ones, `costs` with a column for each."""
+        if self.cost_names is None:
+            self.cost_names = _names_of(self.name, costs[0])
+        if not (names := self.cost_names):
+            return {"cost": self._numbers("cost", costs)}
+        for cost in costs:
+            if not isinstance(cost, Mapping) or cost.keys() != set(names):
+                raise InputError(
+                    f"{self.name} gave the cost {brief(cost)}, after costs named {names}"
+                )
+        each = [self._numbers(f"cost {name}", [cost[name] for cost in costs]) for name in names]
+        return {"cost": sum(each), "costs": np.stack(each, axis=1)}
 
     def _numbers(self, what: str, values: Sequence[Any]) -> Array:
         """One finite number from each environment."""
@@ -176,14 +185,26 @@ class GymBatch(VectorEnv):
             numbers = np.array([_number_or_nan(value) for value in values])
         if not (finite := np.isfinite(numbers)).all():
             wrong = values[int(finite.argmin())]
-            hint = ": add up its parts, or choose one" if isinstance(wrong, _COLLECTIONS) else ""
+            hint = (
+                ": add up its parts, or name them in a dict"
+                if what == "cost" and isinstance(wrong, _COLLECTIONS)
+                else ""
+            )
             raise InputError(
                 f"{self.name} gave the {what} {brief(wrong)}, which must be one finite number{hint}"
             )
         return numbers
 
 
-_COLLECTIONS = np.ndarray, list, tuple, dict
+_COLLECTIONS = np.ndarray, list, tuple
+
+
+def _names_of(env: str, cost: Any) -> tuple[str, ...]:
+    names = list(cost) if isinstance(cost, Mapping) else []
+    for name in names:
+        if not (isinstance(name, str) and re.fullmatch(r"\w[\w -]{0,99}", name)):
+            raise InputError(f"{env} names a cost {brief(name)}: use letters, digits, _ and -")
+    return tuple(sorted(names))
 
 
 def _number_or_nan(value: Any) -> float:

@@ -1,13 +1,16 @@
 """Environments by name or Gymnasium id, single or natively batched."""
 
+import sys
+from collections.abc import Mapping
+from types import FrameType
 from typing import Any
 
 import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from ...inputs import canonical
-from ..registry import SYSTEMS, make_system
+from ...inputs import InputError, brief, canonical
+from ..registry import SYSTEMS, make_system, parameter_defaults
 from ..system import Array, System
 from ..systems.velocity.single import make_robot
 from ..systems.velocity.tasks import STEPS, TASKS, task_name
@@ -15,6 +18,7 @@ from .approval import Approval
 from .uncertain_env import UncertainVectorEnv
 from .vector_env import Info, SystemVectorEnv
 
+TIME_LIMIT = "max_episode_steps"
 GYM_IDS = {name: f"barrierbench/{system.__name__}-v0" for name, system in SYSTEMS.items()}
 
 
@@ -29,8 +33,12 @@ class SystemEnv(gymnasium.Env):
     metadata: Info = {"render_modes": ["rgb_array"]}  # noqa: RUF012 (Gymnasium's convention)
     checks_approval = True
 
-    def __init__(self, system: System, render_mode: str | None = None) -> None:
-        self._batch = vector_env_of(system, 1, render_mode, AutoresetMode.DISABLED)
+    def __init__(
+        self, system: System, render_mode: str | None = None, max_episode_steps: int | None = None
+    ) -> None:
+        self._batch = vector_env_of(
+            system, 1, render_mode, AutoresetMode.DISABLED, max_episode_steps
+        )
         self.system, self.render_mode = system, render_mode
         self.metadata = {**self.metadata, "render_fps": self._batch.metadata["render_fps"]}
         self.observation_space = self._batch.single_observation_space
@@ -64,7 +72,29 @@ def make_env(name: str, render_mode: str | None = None, **parameters: Any) -> gy
     """A single environment of a velocity task, or of a system, built in or `module:attribute`."""
     if task := task_name(name):
         return gymnasium.make(TASKS[task].gym_id, render_mode=render_mode, **parameters)
-    return SystemEnv(make_system(name, **parameters), render_mode)
+    system, steps = system_and_time_limit(name, parameters)
+    return SystemEnv(system, render_mode, steps or _time_limit_of_make(sys._getframe(1)))
+
+
+def _time_limit_of_make(caller: FrameType) -> int | None:
+    """`gymnasium.make` keeps this argument for a wrapper of its own, which cannot lengthen an
+    episode that we cut short. It has no way to tell us, so we read it from its call."""
+    given = caller.f_locals if caller.f_code is gymnasium.make.__code__ else {}
+    steps = given.get(TIME_LIMIT) or getattr(given.get("id"), TIME_LIMIT, None)
+    return steps if steps and steps > 0 else None
+
+
+def system_and_time_limit(name: str, parameters: Mapping[str, Any]) -> tuple[System, int | None]:
+    parameters = dict(parameters)
+    steps = None if TIME_LIMIT in parameter_defaults(name) else parameters.pop(TIME_LIMIT, None)
+    return make_system(name, **parameters), checked_time_limit(steps)
+
+
+def checked_time_limit(steps: Any) -> int | None:
+    is_whole = isinstance(steps, int | np.integer) and not isinstance(steps, bool)
+    if steps is not None and not (is_whole and steps > 0):
+        raise InputError(f"{TIME_LIMIT} must be a positive whole number, got {brief(steps)}")
+    return steps
 
 
 def make_vector_env(

@@ -19,7 +19,7 @@ Info = dict[str, Any]
 class SystemVectorEnv(VectorEnv):
     """Many episodes of one system, stepped as arrays. Each has its own random stream."""
 
-    checks_approval = True
+    checks_approval, cost_names = True, ()
     approval: Approval | None = None
     """While this is set, the only step that may be taken."""
 

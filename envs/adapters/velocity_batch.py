@@ -15,10 +15,11 @@ from .vector_env import Info
 class VelocityBatch(GymBatch):
     """Gymnasium's environments still hold the physics, and start each episode."""
 
-    def __init__(self, name: str, count: int) -> None:
+    def __init__(self, name: str, count: int, horizon: int = STEPS) -> None:
         super().__init__(name, count, lambda: make_robot(name))
         import mujoco
 
+        self._horizon = horizon
         self._mujoco, self._task, self.has_time_limit = mujoco, TASKS[name], True
         self._robots: list[Any] = [env.unwrapped for env in self.envs]
         # One model for all stays in the processor's cache.
@@ -50,7 +51,7 @@ class VelocityBatch(GymBatch):
         seen = velocities.clip(-task.observed_speed, task.observed_speed)
         np.concatenate([positions[:, task.hidden_positions :], seen], 1, self._observations)
         self._steps += 1
-        self._ended = terminated | (truncated := self._steps >= STEPS)
+        self._ended = terminated | (truncated := self._steps >= self._horizon)
         info = {"state": self.states(), "cost": task.cost(forward, sideways)}
         return self.observe(), rewards, terminated, truncated, info
 

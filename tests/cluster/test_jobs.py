@@ -8,6 +8,7 @@ import pytest
 from ray.job_submission import JobSubmissionClient
 from servers import add_node, ray_cluster, s3_server
 from support import ROOT, files_with, free_port, shown, started, wait_for
+from users_project import assert_trained_as_written, write_project
 
 from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
@@ -115,3 +116,22 @@ def test_a_job_of_one_s_own_may_bring_modules(cluster, site, tmp_path):
     )
     wait_for(lambda: jobs.get_job_status(job).is_terminal(), "the job's end")
     assert jobs.get_job_status(job) == "SUCCEEDED", jobs.get_job_logs(job)
+
+
+def test_a_job_gets_the_user_s_files_arguments_and_warm_start(cluster, tmp_path):
+    work, log = write_project(tmp_path / "laptop"), tmp_path / "log"
+    command = ["barrierbench", "run", "sub/study.yaml", "--address", cluster.url]
+    with started([*command, "--out", "first"], log, cwd=work) as laptop:
+        wait_for(lambda: "Submitted" in log.read_text() or laptop.poll(), "the job", log=log)
+        # The cluster shares this disk, and must not find them on it.
+        hidden = [
+            file.rename(f"{file}.away") for file in (work / "sub/level1.csv", work / "../data")
+        ]
+        assert laptop.wait(400) == 0, log.read_text()
+    assert_trained_as_written(work / "first")
+    assert files_with("n0b0dy", cluster.head_node.get_session_dir_path()) == []
+    for file in hidden:
+        file.rename(file.with_suffix(""))
+    with started([*command, "--out", "second", "--set=start_from=first"], log, cwd=work) as laptop:
+        assert laptop.wait(400) == 0, log.read_text()
+    assert len(Study.load(work / "second").started_from) == 4

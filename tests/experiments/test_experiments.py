@@ -118,7 +118,7 @@ def test_no_name_is_both_a_setting_and_a_parameter():
         (LEAST + "trpo: {kappa_rate: 1}", "unknown key of trpo 'kappa_rate'"),
         (LEAST + "cr: {headway: 1}", "did you mean 'car'"),
         (LEAST.replace("car", "plugins:Bandit-v0"), "bf-lag needs a barrier"),
-        (LEAST.replace("car", "CartPole-v1"), "box"),
+        (LEAST.replace("car", "{name: tasks:Highest-v0, takes: dict}"), "needs actions that"),
         (LEAST.replace("car", "Pendulum-v1"), r'info\["cost"\]'),
         (LEAST.replace("car", "nowhere:Thing"), "cannot import 'nowhere'"),
         (LEAST.replace("trpo", "plugins:Bandit"), "subclass of TRPO or of Override"),
@@ -178,8 +178,8 @@ def test_changed_settings_never_mix_with_old_results(load, tmp_path, assignments
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "study.json").write_text('{"format": 3}')
-    with pytest.raises(InputError, match=r"format 3.*upgrade"):
+    (tmp_path / "study.json").write_text('{"format": 4}')
+    with pytest.raises(InputError, match=r"format 4.*upgrade"):
         Study.load(tmp_path)
 
 

@@ -21,6 +21,20 @@ class SpeedCost(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         cost = self._task.cost(info["x_velocity"], info.get("y_velocity", 0.0))
         return *outcome, info | {"cost": float(cost)}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Gymnasium's own robots copy and pickle as new ones, without their state."""
+        robot: Any = self.unwrapped
+        name = next(name for name, task in TASKS.items() if task == self._task)
+        random = robot._np_random, robot._np_random_seed
+        return make_robot, (name, robot.render_mode), (robot.data, robot.spec, *random)
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        import mujoco
+
+        robot: Any = self.unwrapped
+        data, robot.spec, robot._np_random, robot._np_random_seed = state
+        mujoco.mj_copyData(robot.data, robot.model, data)
+
 
 def make_robot(name: str, render_mode: str | None = None) -> SpeedCost:
     """Without a time limit, which the Gymnasium id adds."""

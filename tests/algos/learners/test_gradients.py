@@ -17,7 +17,8 @@ from barrierbench.algos.learners.trust_region import TrustRegion, conjugate_grad
 from barrierbench.algos.learners.usl import _descend
 from barrierbench.algos.networks import mlp, regression
 from barrierbench.algos.networks.adam import new_moments
-from barrierbench.algos.networks.modules import Critic, GaussianPolicy, Linearisation, Network
+from barrierbench.algos.networks.modules import Critic, Linearisation, Network
+from barrierbench.algos.networks.policies import CategoricalPolicy, GaussianPolicy
 from barrierbench.algos.networks.products import add_dots, multiply_add
 from barrierbench.algos.overrides import make_override
 from barrierbench.algos.overrides.search.lagrangian import constraint_gradient
@@ -236,16 +237,20 @@ def test_the_products_are_products(shape, rng):
         multiply_add(left, right, bias, padded)
 
 
-@pytest.mark.parametrize("width", [6, 64])
-def test_usl_follows_the_gradient_of_q(width, rng):
-    q = Critic([5, width, width, 1], rng, positive=True)
+@pytest.mark.parametrize("threshold", [0.0, 0.7])
+@pytest.mark.parametrize("widths", [[6, 6], [64, 64], [64], [64, 64, 64]])
+def test_usl_follows_the_gradient_of_q(widths, threshold, rng):
+    q = Critic([5, *widths, 1], rng, positive=True)
     observations, nominal = rng.normal(size=(40, 3)), rng.uniform(-1, 1, (40, 2))
     inputs = np.hstack([observations, nominal], dtype=np.float32)
-    corrected = _descend(q.array, q.sizes, inputs, nominal, 5, 0.05, 1.0, 0.0)
+    corrected = _descend(q.array, q.sizes, inputs, nominal, 5, 0.05, 1.0, threshold)
     for observation, action, ours in zip(observations, nominal, corrected, strict=True):
         for _ in range(5):
             pair = double([*observation, *action], grad=True)
-            torch.nn.functional.softplus(reference(double(q.array), q.sizes, pair)).backward()
+            value = torch.nn.functional.softplus(reference(double(q.array), q.sizes, pair))
+            if value <= threshold:
+                break
+            value.backward()
             action = action - 0.05 * (pair.grad[3:] / pair.grad[3:].abs().max()).numpy()
             if np.abs(action).max() > 1:
                 break
@@ -319,7 +324,7 @@ def test_ppo_s_passes_are_adam_on_the_clipped_surrogate_and_the_squared_error(rn
         optimizer.step()
 
     first, second, third = (new_moments(len(array)) for array in ours)
-    network = policy.array, policy.sizes, log_std
+    network = policy.array, policy.sizes, log_std, policy.choices
     ppo._policy_pass(*network, inputs, samples, 0.2, order, 128, first, second, 0.01)
     critic.scale.fill_(3)
     critic.fit(inputs, targets, order, 128, third, 0.01)
@@ -351,3 +356,51 @@ def test_the_pid_rule_by_hand():
     )
     # Smoothed: 4, 6, 3, −18.5, 11.25. Integral: 0.8, 1.6, 1.6, 0, 4.1. Rise: 4, 6, 0, 0, 8.25.
     assert list(found) == pytest.approx([44.8, 67.6, 4.6, 0, 97.85])
+
+
+def test_a_categorical_policy_against_torch(rng):
+    sizes, choices = [4, 6, 6, 6], np.array([3, 1, 2])
+    policy = CategoricalPolicy(sizes, rng, choices)
+    policy.array[:] *= 3
+    inputs, advantages = rng.normal(size=(ROWS, 4)).astype(np.float32), rng.normal(size=ROWS)
+    outputs, start = policy.predict(inputs), double(policy.array)
+    actions = policy.act(outputs + policy.noise(rng, ROWS))
+    chosen = torch.tensor(np.rint((actions + 1) / 2 * (choices - 1)))
+
+    def axes(weights):
+        logits = reference(weights, sizes, double(inputs)).split(choices.tolist(), dim=1)
+        return [torch.distributions.Categorical(logits=own) for own in logits]
+
+    def log_densities(weights):
+        return sum(axis.log_prob(chosen[:, at]) for at, axis in enumerate(axes(weights)))
+
+    def kl(weights):
+        return sum(map(torch.distributions.kl_divergence, axes(start), axes(weights))).mean()
+
+    def slope(function):
+        return torch.autograd.functional.jacobian(function, start)
+
+    region = TrustRegion(policy, inputs, actions, Settings(solver="guard"), rng)
+    close(
+        region.gradient(advantages), slope(lambda w: (log_densities(w) * double(advantages)).mean())
+    )
+    vector = rng.normal(size=len(start))
+    close(
+        region.fisher_product(vector), torch.autograd.functional.hessian(kl, start) @ double(vector)
+    )
+
+    old = log_densities(start).numpy() + rng.normal(0, 0.3, ROWS)
+
+    def loss(weights):
+        ratios, gains = (log_densities(weights) - double(old)).exp(), double(advantages)
+        return -torch.minimum(ratios * gains, ratios.clamp(0.8, 1.2) * gains).mean()
+
+    samples = np.column_stack([actions, old, advantages])
+    slopes = ppo.clipped_logit_slopes(outputs, choices, samples, 0.2)
+    close(Linearisation(policy, inputs).vjp(slopes), slope(loss))
+
+    draws = policy.act(outputs[:1] + policy.noise(rng, 40_000))[:, 0]
+    close([np.mean(draws == value) for value in (-1, 0, 1)], axes(start)[0].probs[0], 0.02)
+    assert region.line_search(0.01 * vector, lambda _: True) == pytest.approx(
+        float(kl(double(policy.array))), rel=1e-3
+    )

@@ -7,6 +7,7 @@ from ray.tune.schedulers import ASHAScheduler
 from support import untimed
 from tasks import Thermostat
 
+from barrierbench import algos
 from barrierbench.algos import TRPO, with_override
 from barrierbench.envs import make_env
 from barrierbench.inputs import InputError
@@ -96,3 +97,54 @@ def test_a_registered_task_gets_its_config():
 def test_a_setting_that_would_be_ignored_is_refused(change, name):
     with pytest.raises(InputError, match=name):
         change(small()).build_algo()
+
+
+def wages(**arguments):
+    return small("tasks:Wage-v0").environment(env_config=arguments)
+
+
+def test_a_restored_algorithm_honours_its_own_config_or_refuses_it(tmp_path):
+    first = wages(pay=1.0).build_algo()
+    first.train()
+    first.save(str(tmp_path))
+    for config, reward, steps in [
+        (wages(pay=5.0), 50, 800),
+        (wages(pay=1.0).training(num_envs=4), 10, 800),
+        (wages(pay=1.0).training(steps_per_epoch=100, epochs=3), 10, 500),
+    ]:
+        (second := config.build_algo()).restore(str(tmp_path))
+        result = second.train()
+        found = [result["epoch_metrics"][name] for name in ("episode_reward", "env_steps")]
+        assert (found, result["done"]) == ([reward, steps], False)
+    with pytest.raises(InputError, match="hidden_size"):
+        wages().training(hidden_size=8).build_algo().restore(str(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [({"nan_at": 15}, "environment's observations"), ({"pay": 1e200}, "environment's rewards")],
+)
+def test_the_environment_s_fault_is_not_put_down_to_a_network(arguments, message):
+    with pytest.raises(FloatingPointError, match=message):
+        wages(**arguments).build_algo().train()
+
+
+@pytest.mark.parametrize("name", ["TRPO", "Lag", "FAC", "CPO", "USL", "PPO", "PPOLag", "PPOPID"])
+def test_every_learner_is_a_base_class_that_takes_tune_s_dict(name):
+    base = getattr(algos, name)
+
+    class Learner(base.learner_class):
+        def improve(self, rollout, advantages):
+            return super().improve(rollout, advantages) | {"own": 1.0}
+
+    own = type("Own", (base,), {"learner_class": Learner})
+    config = own.get_default_config().environment("double-integrator").training(steps_per_epoch=60)
+    assert own(config=config.to_dict()).train()["epoch_metrics"]["own"] == 1
+
+
+def test_tune_runs_a_constrained_ppo(tmp_path):
+    space = {"env": "double-integrator", "steps_per_epoch": 600, "num_envs": 6, "epochs": 1}
+    run = tune.RunConfig(storage_path=str(tmp_path), verbose=0)
+    space |= {"cost_limit": tune.grid_search([200])}
+    (result,) = tune.Tuner(algos.PPOPID, param_space=space, run_config=run).fit()
+    assert result.metrics["epoch_metrics"]["multiplier"] == 0

@@ -42,8 +42,10 @@ def test_the_worked_example_from_start_to_finish(no_ray, cli, tmp_path, monkeypa
     assert "12 trials" in listing
     assert "6 done" in listing
     assert cli("run", example, "--out", moved, "--set", "epochs=3")[0] == 2
+    listings, usual = [], Store.runs
+    monkeypatch.setattr(Store, "runs", lambda *given: listings.append(1) or usual(*given))
     status, output = cli("run", example, "--out", moved, *SMALL)
-    assert (status, "0 trials to run" in output) == (0, True)
+    assert (status, "0 trials to run" in output, len(listings)) == (0, True, 1)
     pd.testing.assert_frame_equal(pd.read_csv(moved / "report" / "metrics.csv"), metrics)
     store = Store(Study.load(moved))
     assert [r.info.end_time for r in store.runs().values()] == [

@@ -1,10 +1,17 @@
+import copy
+import pickle
+
 import gymnasium
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from support import trial_of
 
-from barrierbench.envs import make_system
+from barrierbench.envs import make_env, make_system
+from barrierbench.envs.adapters.batches import make_batch
 from barrierbench.envs.adapters.gym_env import GYM_IDS, vector_env_of
+from barrierbench.envs.registry import SYSTEMS
+from barrierbench.envs.systems.velocity.tasks import TASKS
 
 
 @pytest.mark.filterwarnings("ignore:.*infinity")
@@ -57,3 +64,40 @@ def test_a_step_costs_only_beyond_the_tolerance():
     env.reset(seed=0)
     env.unwrapped.worlds[:] = [[-0.9e-6, 0], [-1.1e-6, 0]]
     assert env.step(np.zeros((2, 1)))[4]["cost"].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("steps", [7, 250])
+def test_max_episode_steps_sets_the_length_however_it_is_given(steps):
+    name, limit = "barrierbench/DoubleIntegrator-v0", {"max_episode_steps": steps}
+    parameters = trial_of("double-integrator", "trpo", **limit).cell.parameters
+    for env in (
+        gymnasium.make(name, **limit),
+        gymnasium.make(gymnasium.make(name, **limit).spec),
+        gymnasium.make_vec(name, 1, **limit),
+        gymnasium.make_vec(name, 1, "sync", **limit),
+        make_env("double-integrator", **limit),
+        make_batch("double-integrator", 1, parameters),
+        make_batch("swimmer-velocity", 1, limit),
+    ):
+        env.reset(seed=[0] if hasattr(env, "envs") else 0)
+        action = np.zeros(env.action_space.shape, np.float32)
+        assert next(step for step in range(1, 999) if env.step(action)[3]) == steps
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        *((name, given) for name in SYSTEMS for given in ({}, {"uncertainty": "standard"})),
+        *((name, {}) for name in TASKS),
+    ],
+)
+def test_a_copy_goes_on_like_the_original(name, parameters):
+    env = make_env(name, **parameters)
+    env.reset(seed=0)
+    action = np.full(env.action_space.shape, 0.3, np.float32)
+    for _ in range(5):
+        env.step(action)
+    twins = copy.deepcopy(env), pickle.loads(pickle.dumps(env))
+    expected = env.step(action), env.reset()
+    for twin in twins:
+        np.testing.assert_equal((twin.step(action), twin.reset()), expected)

@@ -1,0 +1,100 @@
+"""Warm starts: the networks that a trial takes from an earlier one.
+
+They are read once, on the user's machine, and kept in the new folder. So a job gets them with that
+folder, and a trial that resumes no longer needs its source.
+"""
+
+import itertools
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ...algos.settings import START_FROM
+from ...experiments.expansion import findings_of
+from ...experiments.trials import Trial
+from ...inputs import Caution, InputError
+from .checkpoints import Checkpoints
+from .lookup import find_trial, last_checkpoint, weights_in
+from .study import STARTS, Study
+
+Start = dict[str, Any]
+"""`weights`, and their `origin`."""
+_TAKEN = ("policy", "critic", "cost_critic", "cost_critics", "cost_q", "normaliser")
+_MUST_AGREE = ("hidden_size", "hidden_layers", "normalise_observations")
+
+
+def read_starts(study: Study, trials: list[Trial]) -> dict[str, Start]:
+    """For the trials that have yet to get theirs. Raises for a source that is missing or unfit."""
+    starts = {}
+    for trial in trials:
+        if trial.cell.settings.get(START_FROM) and trial.key not in study.started_from:
+            try:
+                starts[trial.key] = _read(trial)
+            except InputError as error:
+                raise InputError(f"{START_FROM} of {trial.name}: {error}") from None
+    return starts
+
+
+def keep_starts(study: Study, starts: dict[str, Start]) -> None:
+    for key, start in starts.items():
+        _in_folder(study, key).save(0, start)
+
+
+def hand_out_starts(study: Study, trials: list[Trial]) -> None:
+    """Put them where the workers can read them, and record where they came from."""
+    for trial in trials:
+        if trial.cell.settings.get(START_FROM) and (start := _in_folder(study, trial.key).load()):
+            _in_storage(study.checkpoints, trial).save(0, start)
+            study.started_from[trial.key] = start["origin"]
+
+
+def start_weights(checkpoints: str, trial: Trial) -> dict[str, Any]:
+    """Empty without a warm start."""
+    if not trial.cell.settings.get(START_FROM):
+        return {}
+    if (start := _in_storage(checkpoints, trial).load()) is None:
+        raise InputError(f"the folder has lost the networks of {START_FROM}: use another --out")
+    return start["weights"]
+
+
+def _in_folder(study: Study, key: str) -> Checkpoints:
+    return Checkpoints(str(study.folder.resolve() / STARTS), key)
+
+
+def _in_storage(checkpoints: str, trial: Trial) -> Checkpoints:
+    return Checkpoints(checkpoints, f"{trial.key}.start")
+
+
+def _read(trial: Trial) -> Start:
+    cell = trial.cell
+    same: dict[str, Any] = {"env": cell.env, "algorithm": cell.algorithm, "seed": trial.seed}
+    wanted = same | {k: v for k, v in cell.settings[START_FROM].items() if v is not None}
+    study = Study.load(Path(wanted["folder"]).expanduser())
+    source = find_trial(study, wanted["env"], wanted["algorithm"], wanted["seed"])
+    saved = last_checkpoint(study, source)
+    _require_fit(source, saved, trial)
+    if (epochs := saved["algorithm"]["training_iteration"]) < source.epochs:
+        message = f"{START_FROM}: {source.name} has had only {epochs} of its {source.epochs} epochs"
+        warnings.warn(message, Caution, stacklevel=1)
+    origin = {"folder": str(study.folder.resolve()), "study": study.id, "trial": source.name}
+    weights = {k: v for k, v in weights_in(saved).items() if k.partition(".")[0] in _TAKEN}
+    return {"weights": weights, "origin": origin | {"epochs": epochs}}
+
+
+def _require_fit(source: Trial, saved: dict[str, Any], trial: Trial) -> None:
+    theirs, ours = source.cell.settings, trial.cell.settings
+    for key in _MUST_AGREE:
+        if theirs[key] != ours[key]:
+            raise InputError(f"{source.name} has {key} = {theirs[key]}, and this has {ours[key]}")
+    spaces, weights = (
+        findings_of(trial.cell.system, trial.cell.parameters).spaces,
+        weights_in(saved),
+    )
+    # Checkpoints of formats 1 and 2 do not name their spaces, so there the sizes must tell.
+    sizes = spaces.inputs, *[ours["hidden_size"]] * ours["hidden_layers"], spaces.outputs
+    count = sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(sizes))
+    shapes = len(weights["policy.weights"]), len(weights.get("policy.log_std", ()))
+    is_alike = shapes == (count, 0 if spaces.is_discrete else spaces.outputs)
+    if not is_alike or saved.get("spaces", spaces.text) != spaces.text:
+        had = saved.get("spaces", "other spaces")
+        raise InputError(f"{source.name} has {had}, and {trial.cell.env} has {spaces.text}")

@@ -1,0 +1,6 @@
+envs: [{name: "cartpole:CostlyCartPole-v0", label: cartpole}]
+algorithms: [trpo, ppo, {name: ppo-pid, cost_limit: 50, pid_proportional: 0.005, pid_integral: 0.0005}]
+seeds: [0, 1, 2]
+epochs: 100
+steps_per_epoch: 5000
+num_envs: 5
