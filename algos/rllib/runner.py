@@ -129,14 +129,13 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         """The policy's actions after the other connectors, and then after the override."""
         if not (connectors := self.module_to_env.connectors):
             return actions, actions
-        # The pipeline's own call, with its timers, would add a tenth to an epoch.
         if len(connectors) == 1 and type(only := connectors[0]) is OverrideConnector:
+            # The pipeline's bookkeeping would be paid at every step, for nothing.
             return actions, only.overrule(states, actions, self.clock)
         batch = {Columns.OBS: inputs, STATES: states, Columns.ACTIONS: actions}
-        given = {"rl_module": self.module, "episodes": (), "explore": None, "metrics": None}
-        shared = {CLOCK: self.clock}
-        for connector in connectors:
-            batch = connector(batch=batch, shared_data=shared, **given)
+        batch = self.module_to_env(
+            rl_module=self.module, batch=batch, episodes=(), shared_data={CLOCK: self.clock}
+        )
         applied = actions_so_far(batch)
         return batch.get(CORRECTED, applied), applied
 
