@@ -41,7 +41,7 @@ class _Unassembled(_Library):
 
     def finalize(self) -> None:
         """Its callees are linked only for the outermost kernel, not again at every depth."""
-        for library in self._linking_libraries:
+        for library in self._linking_libraries if hasattr(self, "_reload_init") else ():
             self._reload_init.update(library._reload_init)
         self._finalized = True
 
