@@ -74,11 +74,10 @@ class System(ABC):
 
     def constraint(self, states: Array, controls: Array, barriers: Array | None = None) -> Array:
         """c_h = h(f(s, u)) − (1 − λ) h(s), shape (N,). Pass `barriers` if h(s) is at hand."""
-        if barriers is None:
-            barriers = self.barrier(states)
-        return barrier_slack(
-            self.barrier(self.step(states, controls)), barriers, self.barrier_lambda
-        )
+        before = self.barrier(states) if barriers is None else barriers
+        moved = self.step(states, controls)
+        after = np.where(np.isfinite(moved).all(axis=1), self.barrier(moved), np.nan)
+        return barrier_slack(after, before, self.barrier_lambda)
 
     def barrier_parts(self, states: Array) -> Array:
         """The barriers whose minimum is h, shape (N, k). Recovery breaks none to mend another."""

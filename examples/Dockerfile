@@ -12,7 +12,8 @@ RUN pip install --no-cache-dir -c /tmp/constraints.txt \
     --extra-index-url https://download.pytorch.org/whl/cpu torch
 
 COPY . /tmp/source
-RUN pip install --no-cache-dir -c /tmp/constraints.txt /tmp/source && rm -rf /tmp/source
+RUN pip install --no-cache-dir -c /tmp/constraints.txt '/tmp/source[mujoco,onnx]' \
+    'psycopg[binary]' && rm -rf /tmp/source
 
 RUN useradd --create-home --uid 1000 ray
 USER 1000

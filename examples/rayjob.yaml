@@ -1,6 +1,9 @@
 # The paper's grid as a KubeRay job, with an MLflow server. Not run here: the tests have no
-# Kubernetes. Push the image of examples/Dockerfile, put its name below, and apply this file.
-# Applying it again continues from the checkpoints. The report is in /shared/paper/report.
+# Kubernetes. Push the image of examples/Dockerfile, put its name below, and run
+#     kubectl create secret generic ray-token --from-literal=token="$(openssl rand -hex 32)"
+#     kubectl apply -f examples/rayjob.yaml
+# The report is in /shared/paper/report. Applying the file again does not restart a RayJob that has
+# ended: to go on from the checkpoints, run `kubectl delete rayjob barrierbench` first.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata: {name: barrierbench}
@@ -51,6 +54,15 @@ spec:
   entrypoint: barrierbench run paper --out /shared/paper --tracking-uri http://mlflow:5000
   shutdownAfterJobFinishes: true
   backoffLimit: 2
+  submitterPodTemplate:
+    spec:
+      restartPolicy: Never
+      containers:
+        - name: submitter
+          image: barrierbench
+          env: &token
+            - {name: RAY_AUTH_MODE, value: token}
+            - {name: RAY_AUTH_TOKEN, valueFrom: {secretKeyRef: {name: ray-token, key: token}}}
   rayClusterSpec:
     headGroupSpec:
       rayStartParams: {num-cpus: "0"}  # The driver runs here.
@@ -60,6 +72,7 @@ spec:
           containers:
             - name: head
               image: barrierbench
+              env: *token
               resources: {limits: {cpu: 2, memory: 4Gi}}
               volumeMounts: [{name: shared, mountPath: /shared}]
           volumes: [{name: shared, persistentVolumeClaim: {claimName: barrierbench}}]
@@ -75,6 +88,7 @@ spec:
             containers:
               - name: worker
                 image: barrierbench
+                env: *token
                 resources: {limits: {cpu: 8, memory: 10Gi}}
                 volumeMounts: [{name: shared, mountPath: /shared}]
             volumes: [{name: shared, persistentVolumeClaim: {claimName: barrierbench}}]

@@ -2,6 +2,7 @@
 
 import os
 import re
+from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote, unquote
 
@@ -16,6 +17,14 @@ _VARIABLES = (
     *("AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "PGPASSWORD", "RAY_AUTH_TOKEN"),
     *("MLFLOW_TRACKING_PASSWORD", "MLFLOW_TRACKING_TOKEN"),
 )
+_KEYS_FOR = {
+    "s3": (
+        *("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_REGION"),
+        *("AWS_DEFAULT_REGION", "AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"),
+    ),
+    "http": ("MLFLOW_TRACKING_USERNAME", "MLFLOW_TRACKING_PASSWORD", "MLFLOW_TRACKING_TOKEN"),
+    "postgresql": ("PGUSER", "PGPASSWORD"),
+}
 _WITHOUT_USER = {"http", "https", "s3"}
 """Here a name without its password is a token, or of no use."""
 
@@ -98,10 +107,31 @@ def _in_text(text: str) -> str:
     return _URI.sub(lambda uri: public(uri[0]), text)
 
 
+def keys_in_environment(*uris: str | None) -> dict[str, str]:
+    """The variables that open these places. No others leave this machine."""
+    kinds = (
+        kind
+        for kind in _KEYS_FOR
+        for uri in uris
+        if uri and _URI.match(uri) and uri.startswith(kind)
+    )
+    return {
+        name: os.environ[name] for kind in kinds for name in _KEYS_FOR[kind] if name in os.environ
+    }
+
+
+def _stored_ray_token() -> str:
+    try:
+        path = Path(os.environ.get("RAY_AUTH_TOKEN_PATH", "~/.ray/auth_token")).expanduser()
+        return path.read_text().strip()
+    except (OSError, RuntimeError, ValueError):
+        return ""
+
+
 def hide(text: str) -> str:
     """An error's text without secrets, in URIs or on their own."""
     text = _in_text(text)
-    known = _seen | {os.environ.get(name, "") for name in _VARIABLES}
+    known = _seen | {os.environ.get(name, "") for name in _VARIABLES} | {_stored_ray_token()}
     for secret in sorted(known - {""}, key=len, reverse=True):
         # A short one may well be part of an innocent word.
         edge = r"\b" if len(secret) < 8 and secret.isalnum() else ""

@@ -37,7 +37,7 @@ class Override(ABC):
         robust = robust_model_of(system) if self.settings.robust else None
         if system.error_bounds and self.settings.robust and not robust:
             warnings.warn(not_covered(type(system).__name__), SafetyWarning, stacklevel=2)
-        self._exact, self._size = system, (robust or system).state_size
+        self._exact_system, self._known_size = system, (robust or system).state_size
         self.exact_system = view_of(system)
         self.system = view_of(robust or system)
         """Under uncertainty this is the robust model, whose states include what is pending."""
@@ -67,11 +67,11 @@ class Override(ABC):
 
     def __call__(self, states: Array, nominal: Array, pending: Array | None = None) -> Array:
         """With a delay, `pending` (N, delay, m) are chosen already and yet to act, oldest first."""
-        return self._decide(states, nominal, pending, False).controls
+        return self._through_gate(states, nominal, pending, False).controls
 
     def on_actions(self, states: Array, actions: Array, pending: Array | None = None) -> Array:
         """The same, from and to actions in [−1, 1]. The result is float64 and must stay so."""
-        return self._decide(states, actions, pending, True).controls
+        return self._through_gate(states, actions, pending, True).controls
 
     def decide(
         self,
@@ -82,7 +82,7 @@ class Override(ABC):
         are_actions: bool = False,
     ) -> Decision:
         """What calling the override does, with the reasons."""
-        return self._decide(states, nominal, pending, are_actions)
+        return self._through_gate(states, nominal, pending, are_actions)
 
     @property
     def outside_steps(self) -> int:
@@ -96,25 +96,27 @@ class Override(ABC):
 
     def known(self, states: Array, pending: Array | None = None) -> Array:
         """States of `system`, from measured ones with the pending controls apart or appended."""
-        return known_states(self._exact, self._size, states, pending)
+        return known_states(self._exact_system, self._known_size, states, pending)
 
-    def _decide(
+    def _through_gate(
         self, states: Array, given: Array, pending: Any = None, are_actions: bool = True
     ) -> Decision:
         started, clock = perf_counter(), self.clock
-        states = known_states(self._exact, self._size, states, pending)
+        states = known_states(self._exact_system, self._known_size, states, pending)
         given = as_rows(given, self._axes, "actions" if are_actions else "controls", len(states))
-        found = self._gate.decide(states, given, are_actions, self._search, clock.within_constraint)
+        found = self._gate.decide(
+            states, given, are_actions, self._gated_search, clock.within_constraint
+        )
         clock.constraint.seconds += perf_counter() - started
         return found
 
     @functools.cached_property
-    def _search(self) -> Search:
+    def _gated_search(self) -> Search:
         return Search(_ask, (self,))
 
     def __getstate__(self) -> dict[str, Any]:
         # In a copy, the search would go on with the original's weights.
-        return {key: value for key, value in vars(self).items() if key != "_search"}
+        return {key: value for key, value in vars(self).items() if key != "_gated_search"}
 
 
 def _ask(*arguments: Any) -> Array:
@@ -126,7 +128,7 @@ def decider(override: Override, method: str) -> Callable[[Array, Array], Decisio
     """What an environment gets from `on_actions` or `decide`, for states and actions."""
     own = getattr(override, method)
     if getattr(own, "__func__", None) is vars(Override)[method]:
-        return override._decide
+        return override._through_gate
     return functools.partial(_after_own, override, method)
 
 
@@ -137,7 +139,7 @@ def _after_own(override: Override, method: str, states: Array, actions: Array) -
         own(states, actions, are_actions=True)[0] if method == "decide" else own(states, actions)
     )
     override._gate.outside_steps = counted
-    decision = override._decide(states, found)
+    decision = override._through_gate(states, found)
     return decision._replace(overridden=(decision.controls != np.clip(actions, -1, 1)).any(axis=1))
 
 
@@ -159,7 +161,7 @@ class KernelOverride(Override):
         return ()
 
     @functools.cached_property
-    def _search(self) -> Search:
+    def _gated_search(self) -> Search:
         is_unchanged = getattr(self.replace, "__func__", None) is KernelOverride.replace
         if is_unchanged and models.is_record(self._model):
             return Search(type(self).kernel, self._arguments())

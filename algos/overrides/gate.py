@@ -50,7 +50,7 @@ def _gate_for(propose: Callable[..., Array]) -> Callable[..., Any]:
         model: models.Model,
         low: Array,
         high: Array,
-        backup_floor: float,
+        floor: float,
         is_strict: bool,
         states: Array,
         given: Array,
@@ -60,7 +60,8 @@ def _gate_for(propose: Callable[..., Array]) -> Callable[..., Any]:
     ) -> tuple[Array, Array, Array, Array, int, int]:
         """A `Decision`'s fields, h, and how many rows are not guaranteed and were rejected.
 
-        Unless it `is_strict`, any finite answer is applied, also outside the safe set.
+        ũ counts as safe where its c_h is at least `floor`. Unless it `is_strict`, any finite answer
+        is applied, also outside the safe set.
         """
         wished, nominal = _as_applied(given, low, high, are_actions)
         barriers, slack, spent = models.assess(model, states, nominal)
@@ -73,22 +74,19 @@ def _gate_for(propose: Callable[..., Array]) -> Callable[..., Any]:
         evasive = models.evasives(model, states, fails, len(low))
         seconds[EVASIVE] += now() - started
         to_test, evasive = _testable(evasive, barriers), clip(evasive, low, high)
-        answers, rejected = evasive.copy(), 0
+        answers, rejected, count = evasive.copy(), 0, 1
         if len(rows):
             copies = take(states, rows), take(nominal, rows), take(evasive, rows), barriers[rows]
             put(answers, rows, propose(*copies, seconds, *arguments))
 
-        while True:
+        # Rejected answers become ũ, which is tested in its turn.
+        while count:
             chosen = to_actions(answers, low, high) if are_actions else answers
             applied, controls = _as_applied(chosen, low, high, are_actions)
             slack = models.constraints(model, states, controls, barriers, to_test)
             count = _reject(answers, evasive, slack, low, high, is_strict)
-            if count == 0:
-                break
             rejected += count
-        overridden, guaranteed, doubts = _conclude(
-            applied, wished, given, fails, slack, backup_floor
-        )
+        overridden, guaranteed, doubts = _conclude(applied, wished, given, fails, slack, floor)
         return applied, overridden, guaranteed, barriers, doubts, rejected
 
     # The same source as one kernel call, which takes a fraction of the time at 30 rows.
@@ -144,7 +142,7 @@ def _reject(
 
 @kernel
 def _conclude(
-    applied: Array, wished: Array, given: Array, fails: Array, slack: Array, backup_floor: float
+    applied: Array, wished: Array, given: Array, fails: Array, slack: Array, floor: float
 ) -> tuple[Array, Array, int]:
     """Put the nominal controls that passed into `applied`, and give the reasons."""
     overridden, guaranteed, doubts = np.empty_like(fails), np.empty_like(fails), 0
@@ -153,7 +151,7 @@ def _conclude(
         for axis in range(applied.shape[1]):
             applied[row, axis] = applied[row, axis] if fails[row] else wished[row, axis]
             overridden[row] |= applied[row, axis] != wished[row, axis]
-        guaranteed[row] = not fails[row] or slack[row] >= backup_floor
+        guaranteed[row] = not fails[row] or slack[row] >= floor
         doubts += not guaranteed[row]
     return overridden, guaranteed, doubts
 
@@ -167,16 +165,16 @@ class Gate:
         # An exact model promises nothing for a plant that has errors.
         self._promises = is_gated and not system.error_bounds
         # A robust model's backup is vouched for by the last control that passed.
-        backup_floor = -np.inf if self._robust else -ROUNDING
-        self._rules = models.model_of(system), *system.limits, backup_floor
+        floor = -np.inf if self._robust else -ROUNDING
+        self._rules = models.model_of(system), *system.limits, floor
         self.outside_steps = self.rejected_steps = 0
 
     def decide(
         self, states: Array, given: Array, are_actions: bool, search: Search, seconds: Array
     ) -> Decision:
-        applied, overridden, guaranteed, barriers, doubts, rejected = _gate_for(search.propose)(
-            *self._rules, self._is_gated, states, given, are_actions, seconds, search.arguments
-        )
+        call = self._is_gated, states, given, are_actions, seconds, search.arguments
+        found = _gate_for(search.propose)(*self._rules, *call)
+        applied, overridden, guaranteed, barriers, doubts, rejected = found
         if doubts and self._is_gated and (rows := barriers < -ROUNDING).any():
             if self._robust:
                 guaranteed[rows] = self._robust.may_be_safe(states[rows])

@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from ...envs.adapters.approval import Approver
 from ...envs.adapters.inspection import find_system, known_from, same_model
-from ...envs.system import Array, System
+from ...envs.system import Array
 from ...envs.view import viewed
 from ...inputs import InputError, SafetyWarning
 from .base import Override, decider
@@ -91,18 +91,11 @@ class BatchedSafeActions(VectorWrapper):
         )
 
 
-def system_of(env: Any) -> System:
-    """The system behind a single or batched environment."""
-    if (system := find_system(env)) is None:
-        raise InputError(
-            f"an override needs a barrier, and {env.unwrapped} is not made from a System"
-        )
-    return system
-
-
 def _override_for(env: Any, override: str | Override, settings: dict[str, Any]) -> Override:
+    system, inner = find_system(env), env
+    if system is None:
+        raise InputError(f"an override needs a barrier, and {env.unwrapped} has no System")
     # The approver would catch these too, but only at the first step.
-    system, inner = system_of(env), env
     while inner is not env.unwrapped:
         if isinstance(inner, gymnasium.ActionWrapper | gymnasium.vector.VectorActionWrapper):
             raise ValueError(f"{type(inner).__name__} would change the safe action: put it outside")

@@ -49,10 +49,12 @@ OURS_FOR = {
 
 
 def refuse_ignored(config: Any, default: Any) -> None:
+    # A checkpoint from another version of RLlib can hold settings that this one does not have.
+    known = {*vars(default), "rl_module_spec"}
     changed = [
         key.lstrip("_")
         for key, value in vars(config).items()
-        if key not in _HONOURED and not _same(value, vars(default).get(key))
+        if key in known - _HONOURED and not _same(value, vars(default).get(key))
     ]
     changed += ["policies"] * config.is_multi_agent
     if isinstance(config.evaluation_config, dict | None):

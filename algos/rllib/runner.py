@@ -2,7 +2,9 @@
 
 import copy
 import hashlib
+import pprint
 import re
+import sys
 from typing import Any
 
 import numpy as np
@@ -207,9 +209,10 @@ class ColumnarRunner(EnvRunner, Checkpointable):
 
     def _made_from(self) -> str:
         """A hash, since the arguments may hold a secret."""
-        arguments = sorted(self.config.env_config.items())
+        with np.printoptions(threshold=sys.maxsize):
+            text = pprint.pformat((self.config.env, dict(self.config.env_config)))
         # An object's address in memory says nothing of it.
-        text = re.sub(" at 0x[0-9a-f]+", "", repr((self.config.env, arguments)))
+        text = re.sub(" at 0x[0-9a-f]+", "", text)
         return hashlib.sha256(text.encode()).hexdigest()
 
     def get_ctor_args_and_kwargs(self) -> tuple[tuple[()], dict[str, Any]]:

@@ -95,7 +95,7 @@ def _simulate(at_once: int, seconds: float, tracking_uri: str | None) -> list[ob
             tracker.put(Update(trials[index], rows))
 
         with contextlib.suppress(_Enough):
-            nodes, shared = OneMachine([], out, ""), Shared(out, "", experiment.options)
+            nodes, shared = OneMachine(), Shared(out, "", experiment.options, {})
             sweep(trials, shared, nodes, on_update, _Reporter)
         tracker.close(patience=60)
     wall, cpu = (last - first for first, last in zip(marks[0], marks[-1], strict=True))

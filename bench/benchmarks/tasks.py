@@ -1,5 +1,8 @@
 """Tasks that exist only to be timed."""
 
+# A compiled system's methods are written for one state, and called on batches.
+# mypy: disable-error-code="override"
+
 import math
 from typing import Any
 
@@ -60,4 +63,4 @@ class Idle(gymnasium.Env):
         return self._seen, action.item(), False, False, self._info
 
 
-gymnasium.register("barrierbench/Idle-v0", Idle, max_episode_steps=200)
+gymnasium.register("barrierbench/Idle-v0", f"{__name__}:Idle", max_episode_steps=200)

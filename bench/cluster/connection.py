@@ -24,6 +24,7 @@ from ...inputs import InputError
 from ..environment import environment
 from .embedded import start_embedded
 from .shipping import stage_package
+from .tokens import cause_of
 from .watchdog import watching
 
 _CONNECT_SECONDS = 5
@@ -70,8 +71,7 @@ def _join(address: str, runtime_env: dict[str, Any], **options: Any) -> None:
         with environment({"RAY_OVERRIDE_JOB_RUNTIME_ENV": "1"}):
             ray.init(address=address, runtime_env=merged, **options)
     except (OSError, RuntimeError, ValueError, RayError) as error:
-        cause = " ".join(str(error).split())[:400]
-        raise InputError(f"cannot join the Ray cluster at {address}: {cause}") from None
+        raise InputError(f"cannot join the Ray cluster at {address}: {cause_of(error)}") from None
 
 
 def cluster_address(given: str | None) -> str | None:

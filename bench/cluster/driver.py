@@ -1,10 +1,14 @@
 """The driver's part of a run: find what is missing, have it trained, and record it."""
 
 import datetime
+import sys
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from ...envs.adapters.batches import names_system
+from ...envs.systems.velocity.tasks import task_name
+from ...experiments.secrets import keys_in_environment
 from ...experiments.trials import Experiment, Trial
 from ..records.checkpoints import storage_error
 from ..records.late_tracker import LateTracker
@@ -15,7 +19,7 @@ from ..records.update import Update
 from ..terminal import Progress, duration, say
 from .connection import connected
 from .nodes import Nodes, OneMachine
-from .preflight import leave_marker
+from .preflight import leave_marker, versions
 
 if TYPE_CHECKING:
     from ..records.mlflow_store import Store
@@ -72,8 +76,13 @@ def train(
     with connected(address, cpus, experiment):
         from .sweep import Shared, sweep
 
-        named = modules.named if modules else []
-        nodes = (Nodes if address else OneMachine)(named, study.checkpoints, marker)
+        shared = Shared(study.checkpoints, marker, options, keys_in_environment(study.storage))
+        needs = (
+            modules.named if modules else [],
+            _tasks(trials),
+            versions("mujoco" in sys.modules or _has_robots(trials)),
+        )
+        nodes = Nodes(*needs, shared.checkpoints, marker, shared.keys) if address else OneMachine()
         nodes.start()
         now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         invocation: dict[str, Any] = {"started": now, **code_version(), "seconds": None}
@@ -98,7 +107,7 @@ def train(
 
         try:
             with progress:
-                sweep(trials, Shared(study.checkpoints, marker, options), nodes, on_update)
+                sweep(trials, shared, nodes, on_update)
             if not nodes.most_cores:
                 nodes.settle()
             patience = _PATIENCE
@@ -115,3 +124,13 @@ def train(
         why = f"is still down ({outage})" if outage else "refused some records"
         say(f"MLflow {why}. Nothing is lost: the same command fills them in from the checkpoints.")
     return not (unrecorded and outage)
+
+
+def _tasks(trials: list[Trial]) -> list[tuple[str, dict[str, Any]]]:
+    """Each Gymnasium environment once. Only making one shows which extras it needs."""
+    cells = (trial.cell for trial in trials if not names_system(trial.cell.system))
+    return list({cell.system: cell.parameters for cell in cells}.items())
+
+
+def _has_robots(trials: list[Trial]) -> bool:
+    return any(task_name(trial.cell.system) for trial in trials)

@@ -10,9 +10,10 @@ from ray.exceptions import AuthenticationError
 from ray.job_submission import JobSubmissionClient
 
 from ...algos.rllib.ray_internals import silence_uploads
-from ...experiments.secrets import escaped, hide, public
+from ...experiments.secrets import escaped, public
 from ...inputs import InputError
 from ..environment import environment
+from .tokens import cause_of
 
 _FIRST_ANSWER, _ANY_ANSWER = 5, 120
 
@@ -35,7 +36,7 @@ class JobServer(JobSubmissionClient):
         except InputError:
             raise
         except (OSError, RuntimeError, ValueError, KeyError, AuthenticationError) as error:
-            cause = " ".join(hide(str(error)).split())[:300]
+            cause = cause_of(error)
             raise InputError(f"cannot use the Ray job server at {self.place}: {cause}") from None
 
     def find(self, job: str) -> Any:

@@ -1,6 +1,7 @@
 """What travels between a laptop and its Ray job: the request there, and the folder both ways."""
 
 import dataclasses
+import importlib.resources
 import shutil
 import tempfile
 import zipfile
@@ -10,11 +11,14 @@ from typing import Any
 from ...experiments.plain_data import to_json
 from ...experiments.secrets import public_values
 from ...experiments.trials import Cell, Experiment, RunOptions, Trial, UserModules
+from ...inputs import InputError
 from ..records.study import DATABASE, MANIFEST, METRICS, OUTCOMES, STARTS
 
 REQUEST, FOLDER = "barrierbench-request.json", "barrierbench-folder.zip"
 SECRETS = "BARRIERBENCH_JOB_SECRETS"
 """The variable that carries those parts of the request that hold a secret."""
+_LARGEST_UPLOAD = 95 * 2**20
+"""A job server takes 100 MiB at a time."""
 _PARTS = ("checkpoints", "artifacts", STARTS, DATABASE, METRICS, OUTCOMES, MANIFEST)
 
 
@@ -40,11 +44,42 @@ def experiment_from(described: dict[str, Any]) -> Experiment:
     )
 
 
-def split_secrets(content: dict[str, Any]) -> tuple[str, dict[str, str]]:
-    """The text of the request's file, and the variables that complete it."""
+def split_secrets(content: dict[str, Any], keys: dict[str, str]) -> tuple[str, dict[str, str]]:
+    """The text of the request's file, and the variable that completes it and has the `keys`."""
     shown = public_values(content)
-    secret = {key: value for key, value in content.items() if value != shown[key]}
-    return to_json(shown), {SECRETS: to_json(secret)} if secret else {}
+    secret = {key: value for key, value in content.items() if value != shown[key]} | {"keys": keys}
+    # Ray would expand $NAME and ${NAME} in it.
+    return to_json(shown), {SECRETS: to_json(secret).replace("$", "\\u0024")}
+
+
+def refuse_if_too_large(staged: Path) -> None:
+    sizes = {file: file.stat().st_size for file in staged.rglob("*") if file.is_file()}
+    if (total := sum(sizes.values())) > _LARGEST_UPLOAD:
+        raise InputError(
+            f"your modules and their data have {total / 2**20:.0f} MiB, and a job takes "
+            f"{_LARGEST_UPLOAD // 2**20}. The largest is {max(sizes, key=sizes.__getitem__).name}: "
+            "put it where all nodes can read it, and give its absolute path"
+        )
+
+
+def pack_in_parts(folder: Path, scratch: Path) -> list[Path]:
+    """Each part goes up on its own, as a Python package."""
+    pack(folder, archive := scratch / FOLDER)
+    parts: list[Path] = []
+    with archive.open("rb") as whole:
+        while content := whole.read(_LARGEST_UPLOAD):
+            parts.append(scratch / f"barrierbench_folder_{len(parts)}")
+            parts[-1].mkdir()
+            (parts[-1] / FOLDER).write_bytes(content)
+    return parts
+
+
+def unpack_parts(names: list[str], folder: Path) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        with (archive := Path(scratch, FOLDER)).open("wb") as whole:
+            for name in names:
+                whole.write((importlib.resources.files(name) / FOLDER).read_bytes())
+        unpack(archive, folder)
 
 
 def pack(folder: Path, archive: Path) -> None:

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from ...experiments.plain_data import to_json
-from ...experiments.secrets import hide
+from ...experiments.secrets import hide, keys_in_environment
 from ...inputs import InputError, slug
 from ..records.request import TICKET, Request
 from ..records.starts import keep_starts, read_starts
-from ..records.study import MANIFEST, Study, replacing
+from ..records.study import MANIFEST, replacing
 from ..terminal import say
 from . import job_files
 from .job_client import JobServer
@@ -41,38 +41,51 @@ def read_ticket(folder: Path, server: JobServer) -> dict[str, str] | None:
 
 
 def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
-    folder = request.folder
-    study = request.study(check_storage=False)
+    folder, study = request.folder, request.study(check_storage=False)
     keep_starts(study, read_starts(study, request.experiment.trials))
-    if not (folder / MANIFEST).exists():
-        Study(folder, study.name, study.id).save()
     job = f"barrierbench-{slug(study.name)}-{uuid.uuid4().hex[:8]}"
     ticket = {"address": server.place, "job": job, "experiment": wanted}
+    before = (folder / MANIFEST).read_bytes() if (folder / MANIFEST).exists() else None
     with tempfile.TemporaryDirectory() as scratch:
-        stage_package(staged := Path(scratch), request.experiment, is_local=False)
-        job_files.pack(folder, staged / job_files.FOLDER)
+        stage_package(staged := Path(scratch, "code"), request.experiment, is_local=False)
+        job_files.refuse_if_too_large(staged)
+        # Now, so that the folder knows whose the checkpoints are, even if the job is lost.
+        study.save()
+        parts = job_files.pack_in_parts(folder, Path(scratch))
         content, secrets = job_files.split_secrets(
             {
-                **{
-                    "job": job,
-                    "study": study.id,
-                    "state": digest((folder / MANIFEST).read_text()),
-                },
-                **{"tracking_uri": study.tracking_uri, "storage": study.storage},
+                "job": job,
+                "study": study.id,
+                "state": digest((folder / MANIFEST).read_text()),
+                "parts": [part.name for part in parts],
+                "tracking_uri": study.tracking_uri,
+                "storage": study.storage,
                 "experiment": job_files.describe(request.experiment),
-            }
+            },
+            keys_in_environment(study.storage, study.tracking_uri),
         )
         (staged / job_files.REQUEST).write_text(content)
         # First, so that a submission whose answer is lost can still be found.
         with replacing(folder / TICKET) as draft:
             draft.write_text(json.dumps(ticket, indent=1) + "\n")
-        server.submit_job(
-            entrypoint=f"python -u -m {_DRIVER}",
-            submission_id=job,
-            runtime_env={"working_dir": scratch, "env_vars": secrets},
-        )
+        files = {"working_dir": str(staged), "py_modules": list(map(str, parts))}
+        try:
+            command, variables = f"python -u -m {_DRIVER}", {"env_vars": secrets}
+            server.submit_job(entrypoint=command, submission_id=job, runtime_env=files | variables)
+        except Exception:
+            if not server.find(job):
+                _take_back(folder, before)
+            raise
     say(f"Submitted the job {job}. Ctrl-C detaches, and the same command attaches again.")
     return ticket
+
+
+def _take_back(folder: Path, manifest: bytes | None) -> None:
+    (folder / TICKET).unlink()
+    if manifest is None:
+        (folder / MANIFEST).unlink()
+    else:
+        (folder / MANIFEST).write_bytes(manifest)
 
 
 def follow(server: JobServer, job: str) -> None:

@@ -1,4 +1,4 @@
-"""Which nodes can run trials. Each is checked as it joins."""
+"""Which nodes can run trials. Each is checked as it joins, and again while it is kept out."""
 
 import time
 from typing import Any
@@ -16,23 +16,27 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from ...experiments.secrets import hide
 from ...inputs import InputError
 from ..terminal import say
-from .preflight import node_problems
+from .preflight import OUTAGE, node_problems
 
 _START_SECONDS = 300.0
 """For a worker to answer. Ray itself would start one that keeps dying for ever."""
-_LOOK_EVERY = 2.0
+_LOOK_EVERY, _RECHECK_EVERY = 2.0, 15.0
 _NAMED = 5
+STORAGE_PATIENCE = 1800.0
+"""Seconds for which a run waits for a storage that has gone away."""
 
 
 class Nodes:
-    def __init__(self, modules: list[str], checkpoints: str, marker: str) -> None:
-        self._arguments = modules, checkpoints, marker
+    def __init__(self, *needs: Any) -> None:
+        """`needs` are the arguments of `node_problems`."""
+        self._arguments = needs
         self._alive: dict[str, Any] = {}
         self._checks: dict[str, tuple[Any, float]] = {}
         """Those that have yet to answer, with their deadlines."""
         self._fit: set[str] = set()
         self._last_look, self._has_started = 0.0, False
         self.unfit: dict[str, str] = {}
+        self._recheck_at: dict[str, float] = {}
         self.most_cores = 0
         """The most that fit nodes have had at one time."""
 
@@ -48,17 +52,22 @@ class Nodes:
         if time.monotonic() > self._last_look + _LOOK_EVERY:
             self._review(wait=False)
 
-    def settle(self, suspect: str = "") -> None:
-        """Wait for every node's answer. A suspect is checked again, as it may have gone bad."""
-        self._fit.discard(suspect)
+    def settle(self) -> None:
+        """Wait for every node's answer."""
         self._review(wait=True)
 
+    def suspect(self, node: str) -> None:
+        """Check it again, as it may have gone bad."""
+        self._fit.discard(node)
+
     def require_some(self, patience: float = 0.0) -> None:
-        """Stop if all nodes are unfit, and no other joins within `patience` seconds."""
-        deadline = time.monotonic() + patience
+        """Stop if all nodes are unfit, and that lasts for `patience` seconds. Once trials have run,
+        a storage that is away gets longer."""
+        started = time.monotonic()
         while self._alive and self._alive.keys() <= self.unfit.keys():
-            if time.monotonic() >= deadline:
-                named = [self.unfit[node] for node in self._alive]
+            named = [self.unfit[node] for node in self._alive]
+            is_outage = self._has_started and any(OUTAGE in problem for problem in named)
+            if time.monotonic() >= started + (STORAGE_PATIENCE if is_outage else patience):
                 more = [f"and {len(named) - _NAMED} more nodes"] if named[_NAMED:] else []
                 raise InputError("\n".join(named[:_NAMED] + more))
             time.sleep(_LOOK_EVERY)
@@ -71,11 +80,14 @@ class Nodes:
             for node in ray.nodes()
             if node["Alive"] and node["Resources"].get("CPU", 0) >= 1
         }
-        for node in self._alive.keys() - {*self._fit, *self.unfit, *self._checks}:
+        resting = {node for node in self.unfit if self._last_look < self._recheck_at[node]}
+        for node in self._alive.keys() - {*self._fit, *resting, *self._checks}:
             self._checks[node] = self._ask(node), time.monotonic() + _START_SECONDS
         for node, (task, deadline) in list(self._checks.items()):
             left = max(0.0, deadline - time.monotonic())
-            if wait or not left or ray.wait([task], timeout=0)[0]:
+            # A node that is kept out already need not hold up the others.
+            must_wait = wait and node not in self.unfit
+            if must_wait or not left or ray.wait([task], timeout=0)[0]:
                 del self._checks[node]
                 self._judge(node, task, left)
 
@@ -103,10 +115,16 @@ class Nodes:
             if not (is_alive and isinstance(error, WorkerCrashedError)):
                 return
             problems = ["loses its worker on loading our code"]
+        about = self._alive.get(node)
+        name = (
+            about and f"{about['NodeManagerHostname']}, {about['NodeManagerAddress']} ({node[:8]})"
+        )
         if not problems:
             self._fit.add(node)
-        elif about := self._alive.get(node):
-            name = f"{about['NodeManagerHostname']}, {about['NodeManagerAddress']} ({node[:8]})"
+            if self.unfit.pop(node, None):
+                say(f"The node {name} is fit again, and takes trials.")
+        elif name:
+            self._recheck_at[node] = time.monotonic() + _RECHECK_EVERY
             self.unfit[node] = hide(f"node {name} {'; '.join(problems)}")
 
 

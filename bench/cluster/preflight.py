@@ -1,25 +1,67 @@
 """What a node must have before trials go there. This must import on a node that has only Ray."""
 
+import contextlib
 import importlib
+import importlib.metadata
 import importlib.util
+import itertools
+import os
 import uuid
+from typing import Any
 
 _LIBRARIES = (
     *("filelock", "gymnasium", "numba", "numpy", "pandas", "pyarrow", "pydantic", "scipy"),
     *("rich", "threadpoolctl", "torch", "tree", "yaml"),
 )
+_DECIDE_RESULTS = ("gymnasium", "mujoco", "numba", "numpy", "scipy", "torch")
+OUTAGE = "cannot use the storage"
 
 
-def node_problems(modules: list[str], checkpoints: str, marker: str) -> list[str]:
+def versions(is_simulated: bool) -> dict[str, str]:
+    """The releases, without their patch numbers, of the libraries that decide a trial's results."""
+    found = {}
+    for name in set(_DECIDE_RESULTS) - (set() if is_simulated else {"mujoco"}):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[name] = ".".join(importlib.metadata.version(name).split(".")[:2])
+    return found
+
+
+def node_problems(
+    modules: list[str],
+    tasks: list[tuple[str, dict[str, Any]]],
+    wanted: dict[str, str],
+    checkpoints: str,
+    marker: str,
+    keys: dict[str, str],
+) -> list[str]:
+    """`tasks` are the Gymnasium environments to make, and `wanted` the driver's versions."""
     if missing := [name for name in _LIBRARIES if importlib.util.find_spec(name) is None]:
         return [f"lacks the Python modules {', '.join(missing)}"]
+    found = versions("mujoco" in wanted)
+    if other := [name for name in found if found[name] != wanted.get(name, found[name])]:
+        return [f"has {name} {found[name]}, and the driver {wanted[name]}" for name in other]
     from . import user_files
 
     user_files.use()
-    problems = (storage_problem(checkpoints, marker), *map(_import_problem, modules))
-    found = [problem for problem in problems if problem]
-    # Last, since it takes seconds to load torch and RLlib.
-    return found or list(filter(None, [_import_problem(f"{__package__}.training")]))
+    os.environ.update(keys)
+    problems = [storage_problem(checkpoints, marker), *map(_import_problem, modules)]
+    if not any(problems):
+        # Last, since it takes seconds to load torch and RLlib.
+        problems = [
+            _import_problem(f"{__package__}.training"),
+            *itertools.starmap(_task_problem, tasks),
+        ]
+    return list(dict.fromkeys(filter(None, problems)))
+
+
+def _task_problem(name: str, parameters: dict[str, Any]) -> str | None:
+    try:
+        from ...envs.adapters.batches import make_batch
+
+        make_batch(name, 1, parameters).close()
+    except Exception as error:
+        return f"cannot run {name}: {error}"
+    return None
 
 
 def _import_problem(module: str) -> str | None:
@@ -58,5 +100,5 @@ def storage_problem(checkpoints: str, marker: str) -> str | None:
     except FileNotFoundError:
         return unshared
     except (OSError, ValueError) as error:
-        return f"cannot use the storage {checkpoints}: {error}"
+        return f"{OUTAGE} {checkpoints}: {error}"
     return None

@@ -7,7 +7,9 @@ Tune's, because they must outlive the driver, a move of the folder and a change 
 import contextlib
 import gc
 import json
+import os
 import tempfile
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -24,8 +26,8 @@ from ..records.provenance import cpu_name
 from ..records.update import Update
 from ..terminal import say
 from . import user_files
-from .nodes import Nodes
-from .preflight import storage_problem
+from .nodes import STORAGE_PATIENCE, Nodes
+from .preflight import OUTAGE, storage_problem
 
 _ATTEMPTS = 3
 """For an error that a trial raises, without a checkpoint in between."""
@@ -47,6 +49,8 @@ class Shared(NamedTuple):
     checkpoints: str
     marker: str
     options: RunOptions
+    keys: dict[str, str]
+    """The variables that open the storage."""
 
 
 class TrialWorker(tune.Trainable):
@@ -56,6 +60,8 @@ class TrialWorker(tune.Trainable):
         self._trial, self._shared = self._work[0][config["index"]], self._work[1]
         self._training: Any = None
         self._reported = self._failures = 0
+        self._stored_at = time.monotonic()
+        os.environ.update(self._shared.keys)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self.cleanup()
@@ -73,11 +79,18 @@ class TrialWorker(tune.Trainable):
         except Exception as error:
             where = f" in epoch {len(self._training.history) + 1}" if self._training else ""
             self.cleanup()
-            self._failures += 1
+            # So that this process knows the secrets too.
+            public_values([self._shared.checkpoints, self._trial.cell.values])
             news = {"rows": [], "status": "RUNNING"}
+            if isinstance(error, OSError) and self._waits_for_storage():
+                waiting = f"waiting for the storage: {error}"
+                news |= {
+                    "cautions": [hide(waiting)],
+                    "node": ray.get_runtime_context().get_node_id(),
+                }
+            else:
+                self._failures += 1
             if self._failures == _ATTEMPTS:
-                # So that this process knows the secrets too.
-                public_values([self._shared.checkpoints, self._trial.cell.values])
                 cause = hide(f"{type(error).__name__}{where}: {error}")
                 news |= {
                     "status": "FAILED",
@@ -87,6 +100,14 @@ class TrialWorker(tune.Trainable):
                 news["node"] = ray.get_runtime_context().get_node_id()
         # As text, which Tune neither flattens nor copies.
         return {"news": json.dumps(news), "done": news["status"] != "RUNNING"}
+
+    def _waits_for_storage(self) -> bool:
+        """An outage is not the trial's fault, and uses up none of its attempts."""
+        problem = storage_problem(self._shared.checkpoints, self._shared.marker) or ""
+        if problem.startswith(OUTAGE) and time.monotonic() < self._stored_at + STORAGE_PATIENCE:
+            time.sleep(2)
+            return True
+        return False
 
     def _advance(self) -> dict[str, Any]:
         shared = self._shared
@@ -103,7 +124,7 @@ class TrialWorker(tune.Trainable):
                 self._training = Training(self._trial, shared.checkpoints)
         else:
             self._training.advance(shared.options.checkpoint_seconds)
-            self._failures = 0
+            self._failures, self._stored_at = 0, time.monotonic()
         history = self._training.history
         rows, self._reported = history[self._reported :], len(history)
         status = "FINISHED" if self._training.finished else "RUNNING"
@@ -125,7 +146,7 @@ def _collecting_later() -> Iterator[None]:
 
 
 class _Round(tune.Callback, tune.Stopper):
-    """Relays one Tune experiment's news, and stops it once another node is found unfit.
+    """Relays one Tune experiment's news, and stops it once the unfit nodes are others.
 
     Tune cannot change where a waiting trial may go. So the trials that are left start a new round,
     from their checkpoints.
@@ -135,7 +156,7 @@ class _Round(tune.Callback, tune.Stopper):
         self, trials: list[Trial], nodes: Nodes, on_update: Callable[[Update], None]
     ) -> None:
         self._trials, self._nodes, self._on_update = trials, nodes, on_update
-        self._unfit = len(nodes.unfit)
+        self._unfit, self.is_stopped = set(nodes.unfit), False
         self.left = {trial.key: trial for trial in trials}
 
     def on_trial_result(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
@@ -153,8 +174,9 @@ class _Round(tune.Callback, tune.Stopper):
         self._relay(Update(self._trials[trial.config["index"]], [], "FAILED", cause, details))
 
     def _relay(self, update: Update, node: str = "") -> None:
+        self._nodes.suspect(node)
         if update.status == "FAILED":
-            self._nodes.settle(suspect=node)
+            self._nodes.settle()
             if self.stop_all():
                 return  # It may well be that node's fault.
         if update.status != "RUNNING":
@@ -166,7 +188,8 @@ class _Round(tune.Callback, tune.Stopper):
 
     def stop_all(self) -> bool:
         self._nodes.look()
-        return len(self._nodes.unfit) > self._unfit
+        self.is_stopped |= self._nodes.unfit.keys() != self._unfit
+        return self.is_stopped
 
     def __getstate__(self) -> dict[str, Any]:
         # Tune pickles these for a restore that we never ask for.

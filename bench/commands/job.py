@@ -23,15 +23,16 @@ def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     asked = from_json((_UPLOADED / job_files.REQUEST).read_text())
     asked |= from_json(os.environ.pop(job_files.SECRETS, "{}"))
+    os.environ.update(asked["keys"])
     public_values(asked)  # From here on, errors hide its secrets.
     # The store is the one that the laptop chose, whatever the head's own variable says.
     os.environ.pop("MLFLOW_TRACKING_URI", None)
     # Workers get the code as from any driver. They need neither our folder nor our secrets.
     os.environ[JOB_CONFIG] = json.dumps(json.loads(os.environ[JOB_CONFIG]) | {"runtime_env": {}})
 
-    folder = _folder(asked["study"], asked["state"])
+    folder = _folder(asked["study"], asked["state"], asked["parts"])
     experiment = job_files.experiment_from(asked["experiment"])
-    request = Request(experiment, folder, asked["tracking_uri"], asked["storage"], True)
+    request = Request(experiment, folder, asked["tracking_uri"], asked["storage"], False)
     user_files.use()
 
     try:
@@ -42,14 +43,14 @@ def main() -> int:
         draft.replace(archive)
 
 
-def _folder(study: str, state: str) -> Path:
+def _folder(study: str, state: str, parts: list[str]) -> Path:
     """It lasts until the laptop's folder changes, so a job that was killed is not lost."""
     home = Path(os.environ.get("BARRIERBENCH_JOBS", "~/barrierbench-jobs")).expanduser().absolute()
     folder = home / study
     if not (stamp := folder / ".state").exists() or stamp.read_text() != state:
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
-        job_files.unpack(_UPLOADED / job_files.FOLDER, folder)
+        job_files.unpack_parts(parts, folder)
         stamp.write_text(state)
     return folder
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...analysis.report import write_report
 from ...inputs import InputError
+from ..records.request import TICKET
 from ..records.results import results_of
 from ..records.study import DATABASE, METRICS, Study
 from ..terminal import say, show_table
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 def report(folder: Path, tracking_uri: str | None) -> None:
     study = Study.load(folder)
-    if not study.trials:
+    if not study.trials or ((folder / TICKET).exists() and not study.invocations):
         raise InputError(f"{folder} has no results yet: its job has not brought any back")
     study.reach_tracking(tracking_uri)
     store = None
@@ -69,14 +70,11 @@ def report_on(
 def _attach_report(store: "Store", run: Any, folder: Path) -> None:
     """MLflow has artifacts for runs only, so the first run carries the report."""
     from ..records.mlflow_store import short_cause
+    from ..records.mlflow_views import describe_experiment
 
-    link = f"#/experiments/{store.experiment_id}/runs/{run.info.run_id}/artifacts/report/index.html"
     try:
         store.prepare()
         store.client.log_artifacts(run.info.run_id, str(folder), "report")
-        experiment = store.client.get_experiment(store.experiment_id)
-        if "mlflow.note.content" not in experiment.tags:
-            note = f"[Open the report]({link}), an artifact of the first run."
-            store.client.set_experiment_tag(store.experiment_id, "mlflow.note.content", note)
+        describe_experiment(store, run.info.run_id)
     except Exception as error:
         say(f"The report is written, but MLflow did not take a copy: {short_cause(error)}")

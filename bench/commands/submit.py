@@ -1,5 +1,7 @@
 """`barrierbench run --address http://…`: train in a Ray job, and bring its folder back."""
 
+import contextlib
+
 from ...experiments.secrets import public_values
 from ...inputs import InputError
 from ..cluster import job_files, jobs
@@ -35,5 +37,18 @@ def submit(request: Request, address: str) -> int:
             raise
         status = jobs.collect(server, ticket, folder)
     if status in (0, 1) and (folder / OUTCOMES).exists():
-        report_on(Study.load(folder), None, request.experiment.options.concurrency == 1)
+        report_on(study := Study.load(folder), None, request.experiment.options.concurrency == 1)
+        _point_database_here(study, request.tracking_uri)
     return status
+
+
+def _point_database_here(study: Study, tracking_uri: str | None) -> None:
+    """A database keeps the report by its path, which was the head's. `ui` would also do this."""
+    from ..records.mlflow_sql import is_database
+
+    study.reach_tracking(tracking_uri)
+    if study.tracking_uri and is_database(study.tracking_uri):
+        from ..records.mlflow_store import Store
+
+        with contextlib.suppress(InputError):
+            Store(study).prepare()

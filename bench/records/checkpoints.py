@@ -48,6 +48,7 @@ class Checkpoints:
     def __init__(self, root: str, trial_key: str) -> None:
         self._files, path = open_storage(root)
         self._folder = f"{path}/{trial_key}"
+        self._damaged: set[str] = set()
 
     def save(self, epoch: int, state: dict[str, Any]) -> None:
         arrays: dict[str, Any] = {}
@@ -63,8 +64,10 @@ class Checkpoints:
             self._write(draft := f"draft-{uuid.uuid4().hex}", buffer.getvalue())
             self._files.move(f"{self._folder}/{draft}", f"{self._folder}/{name}")
 
-        # Any that are newer than this one could not be read, or we would have started from them.
-        kept = [saved for saved in self._newest_first() if saved <= name][:_KEPT]
+        # Newer ones stay, unless we found them damaged: this may be a worker that was cut off, and
+        # whose trial has long gone on elsewhere.
+        self._damaged.discard(name)
+        kept = [saved for saved in self._newest_first() if saved not in self._damaged][:_KEPT]
         for other in self._names():
             if other not in kept and (_NAME.fullmatch(other) or other.startswith("draft-")):
                 with contextlib.suppress(FileNotFoundError):
@@ -78,6 +81,7 @@ class Checkpoints:
             damage = zipfile.BadZipFile, EOFError, KeyError, ValueError, OSError, RuntimeError
             with contextlib.suppress(*damage), np.load(content) as arrays:
                 return _unpack(json.loads(arrays["tree"].tobytes()), arrays)
+            self._damaged.add(name)
         return None
 
     def exist(self) -> bool:

@@ -4,6 +4,7 @@ import itertools
 import math
 import operator
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -56,10 +57,14 @@ def try_connecting(uri: str) -> None:
 
 class Database:
     def __init__(self, engine: sqlalchemy.Engine) -> None:
-        self._engine = engine
+        self._engine, self._quote = engine, engine.dialect.identifier_preparer.quote
 
     def add_metrics(self, run_id: str, metrics: list[tuple[str, float, int, int]]) -> bool:
-        """Rows of name, value, time and step. If any is there already, adds none and says so."""
+        """Rows of name, value, time and step, in order of time, and later than the run's own.
+
+        It is one transaction, where MLflow's client takes ten times as long. If the run is deleted
+        or has one of the rows, it adds none and says so.
+        """
         rows = [
             (
                 run_id,
@@ -70,20 +75,39 @@ class Database:
             )
             for key, value, *when in sorted(metrics, key=operator.itemgetter(0))
         ]
-        # Many rows to a statement, in the index's order. Singly, each would wait for Python's lock.
-        dialect = self._engine.dialect
-        names = ", ".join(map(dialect.identifier_preparer.quote, _metrics.c.keys()))
-        marks = ", ".join(["?" if dialect.paramstyle == "qmark" else "%s"] * len(_metrics.c))
+        newest = {row[1]: row for row in rows}
+        is_active = "SELECT 1 FROM runs WHERE run_uuid = ? AND lifecycle_stage = 'active'"
+        names = ", ".join("?" * len(newest))
+        outdated = (
+            f"DELETE FROM latest_metrics WHERE run_uuid = ? AND {self._quote('key')} IN ({names})"
+        )
         try:
             with self._engine.begin() as connection:
-                for start in range(0, len(rows), _ROWS_A_STATEMENT):
-                    part = rows[start : start + _ROWS_A_STATEMENT]
-                    places = ", ".join([f"({marks})"] * len(part))
-                    statement = f"INSERT INTO metrics ({names}) VALUES {places}"
-                    connection.exec_driver_sql(statement, tuple(itertools.chain(*part)))
+                if not self._execute(connection, is_active, [run_id]).all():
+                    return False
+                self._insert(connection, "metrics", rows)
+                self._execute(connection, outdated, [run_id, *newest])
+                self._insert(connection, "latest_metrics", list(newest.values()))
         except sqlalchemy.exc.IntegrityError:
             return False
         return True
+
+    def _insert(self, connection: Any, table: str, rows: list[tuple[Any, ...]]) -> None:
+        """Many rows to a statement. Singly, each would wait for Python's lock."""
+        names, marks = (
+            ", ".join(map(self._quote, _metrics.c.keys())),
+            ", ".join("?" * len(_metrics.c)),
+        )
+        for start in range(0, len(rows), _ROWS_A_STATEMENT):
+            part = rows[start : start + _ROWS_A_STATEMENT]
+            places = ", ".join([f"({marks})"] * len(part))
+            self._execute(
+                connection, f"INSERT INTO {table} ({names}) VALUES {places}", itertools.chain(*part)
+            )
+
+    def _execute(self, connection: Any, statement: str, values: Iterable[Any]) -> Any:
+        mark = "?" if self._engine.dialect.paramstyle == "qmark" else "%s"
+        return connection.exec_driver_sql(statement.replace("?", mark), tuple(values))
 
     def metrics(self, run_id: str) -> list[tuple[str, int, float]]:
         """Rows of name, step and value."""
@@ -101,14 +125,14 @@ class Database:
             connection.execute(own.values(value=str(value)))
 
     def move_artifacts(self, experiment_id: Any, location: str) -> None:
-        """MLflow keeps artifact folders as absolute paths. For a folder's own SQLite only."""
+        """MLflow keeps artifact folders as absolute paths."""
         with self._engine.begin() as connection:
             for statement in (
                 "UPDATE experiments SET artifact_location = :to",
                 "UPDATE runs SET artifact_uri = :to || '/' || run_uuid || '/artifacts'",
             ):
                 text = sqlalchemy.text(f"{statement} WHERE experiment_id = :id")
-                connection.execute(text, {"to": location, "id": experiment_id})
+                connection.execute(text, {"to": location, "id": int(experiment_id)})
 
 
 def _stand_in(value: float) -> float:

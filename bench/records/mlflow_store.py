@@ -113,7 +113,7 @@ class Store:
                 if self.client.get_experiment_by_name(name):
                     name = f"{name}-{self.study.id}"
                 self.experiment_id = self.client.create_experiment(name, location, tags)
-            elif self._is_own and self.database:
+            elif self.database:
                 experiment = self.client.get_experiment(self.experiment_id)
                 if experiment.artifact_location != artifacts:
                     self.database.move_artifacts(self.experiment_id, artifacts)

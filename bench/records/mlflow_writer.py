@@ -1,5 +1,6 @@
 """The only writer to MLflow: puts a trial's news into its run, with each epoch once."""
 
+import itertools
 import json
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +23,10 @@ class Writer:
         self._code = code_version()
         self._known: dict[str, tuple[str, int]] = {}
         """Each trial's run and its last epoch there, forgotten when a write's outcome is unsure."""
+        self._accepted: set[str] = set()
+        """The names of metrics that MLflow's own checks have passed."""
+        self._listed: dict[str, Any] | None = None
+        self._opened: set[str] = set()
 
     def write(self, update: Update) -> None:
         trial = update.trial
@@ -45,20 +50,22 @@ class Writer:
     def _log(self, run_id: str, rows: list[Row]) -> None:
         """MLflow's newest `env_steps` tells what is still to write, so that metric goes last."""
         epochs = [_metrics(row) for row in rows]
-        if self._store.database and len(rows) > 1:
-            # MLflow's own way is several times slower. It still gets each metric's newest value.
-            newest = {metric[0]: metric for epoch in epochs for metric in epoch}
-            older = [m for epoch in epochs for m in epoch if m is not newest[m[0]]]
-            if self._store.database.add_metrics(run_id, older):
-                epochs = [list(newest.values())]
+        everything, database = list(itertools.chain(*epochs)), self._store.database
+        names = {metric[0] for metric in everything}
+        if database and names <= self._accepted and database.add_metrics(run_id, everything):
+            return
         metrics = [m for epoch in epochs for m in sorted(epoch, key=lambda m: m[0] == "env_steps")]
         for start in range(0, len(metrics), _BATCH):
             batch = [Metric(*metric) for metric in metrics[start : start + _BATCH]]
             self._client.log_batch(run_id, batch, synchronous=True)
+        self._accepted |= names
 
     def _open_run(self, update: Update) -> tuple[str, int]:
         trial, cell, client, store = update.trial, update.trial.cell, self._client, self._store
-        run = store.runs(trial).get(trial.key)
+        # One listing serves every trial's first news, since a search takes longer than a write.
+        self._listed = store.runs() if self._listed is None else self._listed
+        run = (store.runs(trial) if trial.key in self._opened else self._listed).get(trial.key)
+        self._opened.add(trial.key)
         if run is None:
             tags = {TRIAL_TAG: trial.key, "barrierbench.format": str(FORMAT)}
             run = client.create_run(store.experiment_id, tags=tags, run_name=trial.name)

@@ -23,13 +23,19 @@ screened_constraint = by_system("screened_constraint")
 
 
 @kernel
+def _finite_barrier(p: Any, state: Row) -> float:
+    """min and max can drop a NaN, and so make a state that is not finite look safe."""
+    return _barrier(p, state) if is_finite(state) else np.nan
+
+
+@kernel
 def usual_bound(p: Any, state: Row, control: Row, barrier: float) -> float:
     return barrier_slack(_ceiling(p, _step(p, state, control)), barrier, p.barrier_lambda)
 
 
 @kernel
 def usual_constraint(p: Any, state: Row, control: Row, barrier: float) -> float:
-    return barrier_slack(_barrier(p, _step(p, state, control)), barrier, p.barrier_lambda)
+    return barrier_slack(_finite_barrier(p, _step(p, state, control)), barrier, p.barrier_lambda)
 
 
 @kernel
@@ -37,7 +43,9 @@ def usual_screened(p: Any, state: Row, control: Row, barrier: float) -> float:
     """Not the two above in turn, since taking the step twice makes a search a quarter slower."""
     moved = _step(p, state, control)
     bound = barrier_slack(_ceiling(p, moved), barrier, p.barrier_lambda)
-    return bound if bound < 0 else barrier_slack(_barrier(p, moved), barrier, p.barrier_lambda)
+    if bound < 0:
+        return bound
+    return barrier_slack(_finite_barrier(p, moved), barrier, p.barrier_lambda)
 
 
 @kernel
@@ -66,9 +74,6 @@ def constraints_until_safe(
     return values
 
 
-# min and max can drop a NaN and so make it look safe. These return NaN instead.
-
-
 @subroutine
 def constraints(
     record: Array, states: Array, controls: Array, barriers: Array, wanted: Array
@@ -84,7 +89,7 @@ def constraints(
 def barriers(record: Array, states: Array) -> Array:
     values = np.empty(len(states))
     for row in range(len(states)):
-        values[row] = _barrier(record[0], states[row]) if is_finite(states[row]) else np.nan
+        values[row] = _finite_barrier(record[0], states[row])
     return values
 
 

@@ -1,12 +1,13 @@
 """A laptop, Ray's job server, a second node and a bucket."""
 
+import json
 import os
 import signal
 
 import pandas as pd
 import pytest
 from ray.job_submission import JobSubmissionClient
-from servers import add_node, ray_cluster, s3_server
+from servers import add_node, postgres, ray_cluster, s3_server
 from support import ROOT, files_with, free_port, shown, started, wait_for
 from users_project import assert_trained_as_written, write_project
 
@@ -135,3 +136,44 @@ def test_a_job_gets_the_user_s_files_arguments_and_warm_start(cluster, tmp_path)
     with started([*command, "--out", "second", "--set=start_from=first"], log, cwd=work) as laptop:
         assert laptop.wait(400) == 0, log.read_text()
     assert len(Study.load(work / "second").started_from) == 4
+
+
+def test_a_large_folder_a_database_and_a_module_that_is_edited_after_a_stop(
+    cluster, site, tmp_path
+):
+    (tmp_path / "plugins.py").write_text(source := (ROOT / "tests" / "plugins.py").read_text())
+    (out := tmp_path / "out" / "artifacts").mkdir(parents=True)
+    (out / "large").write_bytes(large := os.urandom(110 * 2**20))
+    out, log, jobs = out.parent, tmp_path / "log", JobSubmissionClient(cluster.url)
+    grid = "envs=plugins:Gated", "algorithms=trpo", "epochs=20", "steps_per_epoch=300"
+    with postgres(password := "pa${HOME}ss") as place:
+        uri = f"postgresql://me@{place}/postgres"
+        command = ["barrierbench", "run", "timing", "--out", out, *(f"--set={a}" for a in grid)]
+        given = {"RAY_ADDRESS": cluster.url, "MLFLOW_TRACKING_URI": uri, "PGPASSWORD": password}
+
+        def laptop(*flags):
+            return started([*command, *flags], log, cwd=tmp_path, env=given)
+
+        (site / "gate").touch()
+        with laptop() as first:
+            wait_for(
+                lambda: list(site.glob("jobs/*/checkpoints/plugins*/epoch*")), "an epoch", log=log
+            )
+            jobs.stop_job(json.loads((out / "job.json").read_text())["job"])
+            assert first.wait(200) == 130, log.read_text()
+        (site / "gate").unlink()
+        (tmp_path / "plugins.py").write_text(source + "# edited")
+        with laptop() as second:
+            assert (second.wait(200), "plugins has changed" in log.read_text()) == (2, True)
+        with laptop("--accept-code-changes") as third:
+            assert third.wait(400) == 0, log.read_text()
+        assert "Changed between trials" in (out / "report" / "index.html").read_text()
+        assert (out / "artifacts" / "large").read_bytes() == large
+
+        study = Study.load(out)
+        study.tracking_uri = uri.replace("me@", f"me:{password}@")
+        (run,) = Store(study).runs().values()
+        assert run.info.artifact_uri.startswith(out.as_uri())
+        assert (
+            out / "artifacts" / run.info.run_id / "artifacts" / "report" / "index.html"
+        ).exists()

@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import math
 import pickle
 import re
 import warnings
@@ -105,7 +106,7 @@ def test_so_it_is_inside_the_one_kernel_call(rng):
     system = make_system("double-integrator")
     states, nominal = overridden(system, rng, 20)
     override = make_override("bf-single", system)
-    override._search = Search(vandal)
+    override._gated_search = Search(vandal)
     np.testing.assert_array_equal(override(states, nominal), system.evasive(states))
     assert override.rejected_steps == 20
 
@@ -137,6 +138,27 @@ def test_a_backup_that_fails_the_test_is_not_guaranteed():
     with pytest.warns(RuntimeWarning, match="Even the evasive manoeuvre"):
         decision = make_override("bf-single", Weak()).decide([[0.56, -1], [5, 0]], [[-1], [-1]])
     assert decision.guaranteed.tolist() == [False, True]
+
+
+def test_a_step_to_a_state_that_is_not_finite_never_passes():
+    class Compiled(DoubleIntegrator):
+        def step(p, state, control):
+            return state[0], math.sqrt(control[0])
+
+        def barrier(p, state):
+            return min(1.0, state[1])
+
+        def evasive(p, state):
+            return 1.0
+
+    class Batched(Compiled):
+        def barrier(self, states):
+            return np.fmin(1.0, states[:, 1])
+
+    for system in Compiled(), Batched():
+        override = override_with(WRONG["nominal"], system)
+        assert override([[5, 1]], [[-1]]) == 1
+        assert not system.constraint([[5, 1]], [[-1]]) >= 0
 
 
 def test_recovery_is_held_to_the_limits():

@@ -179,7 +179,7 @@ def test_one_kernel_call_decides_as_the_methods_do(name, rng):
     states, nominal = overridden(system, rng, 300)
     built_in = make_override(name, system)
     subclass = type("Subclass", (type(built_in),), {"replace": replace})(system)
-    assert built_in._search.propose is not subclass._search.propose
+    assert built_in._gated_search.propose is not subclass._gated_search.propose
     np.testing.assert_array_equal(built_in(states, nominal), subclass(states, nominal))
     actions = rng.uniform(-2, 2, nominal.shape)
     np.testing.assert_array_equal(

@@ -95,7 +95,7 @@ def test_every_epoch_is_recorded_once_whatever_happens(no_ray, cli, tmp_path, re
     assert epochs() == 80
 
     request.getfixturevalue("embedded_ray")
-    recorded = pd.read_csv(out / "report" / "metrics.csv")
+    recorded = pd.read_csv(out / "report" / "metrics.csv", float_precision="round_trip")
     for trial in load_experiment(str(file)).trials:
         undisturbed = Training(trial, str(tmp_path / "undisturbed"))
         undisturbed.advance(1e9)

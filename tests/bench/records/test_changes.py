@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from support import experiment_of, trained, untimed
 
+from barrierbench.bench.records.checkpoints import Checkpoints
 from barrierbench.bench.records.study import Study
 from barrierbench.inputs import InputError
 
@@ -58,3 +59,11 @@ def test_changed_code_is_not_mixed_with_old_results(edited, tmp_path, monkeypatc
             extended(method)
     extended("lag", accept_code=True).save()
     assert extended("trpo").accepted_changes == [edited]
+
+
+def test_a_worker_that_was_cut_off_deletes_no_newer_checkpoint(tmp_path):
+    late, successor = (Checkpoints(str(tmp_path), "trial") for _ in range(2))
+    for epoch in (8, 9):
+        successor.save(epoch, {"epoch": epoch})
+    late.save(3, {"epoch": 3})
+    assert successor.load() == {"epoch": 9}

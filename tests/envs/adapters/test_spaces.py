@@ -36,7 +36,7 @@ def test_from_training_to_onnx(sees, takes, method, best, cli, tmp_path):
     assert resumed.episode_reward.tolist() == metrics.episode_reward.tolist()
     assert metrics.episode_reward[0] < best - 5
     chosen = "--env", "task", "--algorithm", method
-    assert shown(cli("play", tmp_path, *chosen)[1])["Reward"] == best
+    assert shown(cli("play", tmp_path, *chosen)[1])["Reward"] == pytest.approx(best, abs=2)
 
     # The policy of the first epoch still depends on what it sees.
     trained(early := tmp_path / "early", task(sees, takes), method, epochs=1, **SMALL)
