@@ -1,6 +1,7 @@
 """A Ray of our own that stays on this machine."""
 
 import contextlib
+import functools
 import gc
 import ipaddress
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import ray
 from ...algos.rllib.ray_internals import CLUSTER_SWITCH, rereading_cluster_switch
 from ...inputs import InputError
 from ..environment import environment, set_variables
+from .watchdog import watching
 
 _CLOSED_PORT = "http://127.0.0.1:9"
 _LOCAL_ONLY = {
@@ -45,7 +47,8 @@ def start_embedded(cpus: int, runtime_env: dict[str, Any], **options: Any) -> li
             set_variables(proxies)
             gc.set_threshold(*collecting)
 
-        ray.init(
+        start = functools.partial(
+            ray.init,
             address="local",
             num_cpus=cpus or None,
             num_gpus=0,
@@ -56,4 +59,17 @@ def start_embedded(cpus: int, runtime_env: dict[str, Any], **options: Any) -> li
             _system_config={"enable_worker_prestart": False, "prestart_worker_first_driver": False},
             **options,
         )
+        try:
+            start()
+        except Exception as error:
+            # Ray gives its node 30 s, which a busy machine can need for its first imports.
+            if "timed out during startup" not in str(error):
+                raise
+            with watching(_children_since(before)):
+                ray.shutdown()
+            start()
+    return _children_since(before)
+
+
+def _children_since(before: list[psutil.Process]) -> list[psutil.Process]:
     return [child for child in psutil.Process().children() if child not in before]

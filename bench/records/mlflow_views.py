@@ -9,6 +9,8 @@ from urllib.parse import urlencode
 from .mlflow_store import Store
 
 _CHARTS = ("episode_reward", "episode_cost", "unsafe_episodes")
+_TRAINING = {"workflowType": "machine_learning"}
+"""Otherwise a page opens among those for language models."""
 _NOTE, _OUR_NOTE = "mlflow.note.content", "barrierbench.note"
 
 
@@ -19,11 +21,7 @@ def save_views(store: Store) -> dict[str, str]:
         key = hashlib.sha256(env.encode()).hexdigest()[:16]
         if tags.get(tag := f"mlflow.sharedViewState.{key}") != (view := json.dumps(_view(env))):
             store.client.set_experiment_tag(store.experiment_id, tag, view)
-        query = {
-            "viewStateShareKey": key,
-            "compareRunsMode": "CHART",
-            "workflowType": "machine_learning",
-        }
+        query = {"viewStateShareKey": key, "compareRunsMode": "CHART"} | _TRAINING
         links[env] = f"#/experiments/{store.experiment_id}/runs?{urlencode(query)}"
     return links
 
@@ -32,7 +30,8 @@ def describe_experiment(store: Store, report_run: str) -> None:
     """Link the comparisons and the report, unless the user has written a description."""
     links = [f"[{_as_text(env)}]({link})" for env, link in save_views(store).items()]
     report = f"#/experiments/{store.experiment_id}/runs/{report_run}/artifacts/report/index.html"
-    note = f"Compare the algorithms on {', '.join(links[:20])}. [Open the report]({report})."
+    note = f"Compare the algorithms on {', '.join(links[:20])}. "
+    note += f"[Open the report]({report}?{urlencode(_TRAINING)})."
     tags = store.client.get_experiment(store.experiment_id).tags
     written = tags.get(_NOTE)
     if written in (None, tags.get(_OUR_NOTE)) or re.fullmatch(

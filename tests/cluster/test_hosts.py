@@ -34,7 +34,7 @@ def write_experiment(folder):
 
 
 def metrics_in(out):
-    return untimed(pd.read_csv(out / "report" / "metrics.csv"))
+    return untimed(pd.read_csv(out / "metrics.csv.gz"))
 
 
 @pytest.fixture(scope="module")
@@ -195,6 +195,8 @@ def test_the_batch_script_under_slurm_with_a_requeue(unbroken, tmp_path):
         write_experiment(shared := site / "shared")
         shutil.copy(ROOT / "examples" / "slurm.sh", shared)
         (shared / "slurm.conf").write_text(SLURM)
+        # Unused, but otherwise slurmd looks for a cgroup file system, which these hosts lack.
+        (shared / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
         (shared / "munge.key").write_text("a key for these hosts alone, of over 32 bytes")
         (shared / "gate").touch()
         for host in (head, *workers):

@@ -37,7 +37,12 @@ def test_from_the_printed_link_to_the_report(tmp_path):
         page = browser.new_page(viewport={"width": 1600, "height": 900})
         expect.set_options(timeout=120_000)
 
-        def expect_the_comparison():
+        def follow(page, name):
+            with page.expect_popup() as opened:
+                page.get_by_role("link", name=name).click()
+            return opened.value
+
+        def expect_the_comparison(page):
             charts = page.get_by_test_id("experiment-view-compare-runs-card")
             for at, metric in enumerate(("episode_reward", "episode_cost", "unsafe_episodes")):
                 expect(charts.nth(at)).to_contain_text(metric)
@@ -48,9 +53,9 @@ def test_from_the_printed_link_to_the_report(tmp_path):
 
         first, _ = re.findall(r"Open (\S+) to compare", log.read_text())
         page.goto(first)
-        expect_the_comparison()
-        page.get_by_role("link", name=ODD).click()
+        expect_the_comparison(page)
+        page = follow(page, ODD)
         expect(page.get_by_test_id("search-box")).to_have_value(re.compile("LIKE 'o_dd"))
-        expect_the_comparison()
-        page.get_by_role("link", name="Open the report").click()
+        expect_the_comparison(page)
+        page = follow(page, "Open the report")
         expect(page.frame_locator("iframe").locator("h1")).to_have_text("barrierbench: study")

@@ -1,5 +1,6 @@
 import os
 import socket
+import subprocess
 import sys
 from types import SimpleNamespace
 
@@ -64,3 +65,17 @@ def test_embedded_workers_keep_the_users_proxy_and_start_from_any_path(monkeypat
             == proxies()
             == ("http://127.0.0.1:8", None)
         )
+
+
+def test_a_start_that_times_out_is_tried_again_and_leaves_nothing(monkeypatch):
+    usual, left = ray.init, []
+
+    def slow_at_first(**options):
+        if not left:
+            left.append(subprocess.Popen([sys.executable, "-c", "import time; time.sleep(99)"]))
+            raise Exception("The current node timed out during startup.")
+        return usual(**options)
+
+    monkeypatch.setattr(ray, "init", slow_at_first)
+    with connected(cpus=1):
+        assert ray.is_initialized() and left[0].wait(10) != 0
