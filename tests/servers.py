@@ -29,7 +29,11 @@ def ray_cluster(variables, **head):
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     quick = {"health_check_period_ms": 500}
     head = {"num_cpus": 0, "include_dashboard": False, "_system_config": quick} | _SMALL | head
-    with environment(path | variables):
+    # With a folder in common, Ray would send a job to whichever cluster started last.
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as own,
+        environment(path | variables | {"RAY_TMPDIR": own}),
+    ):
         with on_loopback():
             cluster = Cluster(initialize_head=True, head_node_args=head)
         try:
