@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from ...envs.adapters.approval import Approver
 from ...envs.adapters.inspection import find_system, known_from, same_model
-from ...envs.system import Array
+from ...envs.system import Array, System
 from ...envs.view import viewed
 from ...inputs import InputError, SafetyWarning
 from .base import Override, decider
@@ -91,10 +91,15 @@ class BatchedSafeActions(VectorWrapper):
         )
 
 
-def _override_for(env: Any, override: str | Override, settings: dict[str, Any]) -> Override:
-    system, inner = find_system(env), env
-    if system is None:
+def system_of(env: Any) -> System:
+    """The system behind an environment. Checkpoints of format 1 refer to this by its name."""
+    if (system := find_system(env)) is None:
         raise InputError(f"an override needs a barrier, and {env.unwrapped} has no System")
+    return system
+
+
+def _override_for(env: Any, override: str | Override, settings: dict[str, Any]) -> Override:
+    system, inner = system_of(env), env
     # The approver would catch these too, but only at the first step.
     while inner is not env.unwrapped:
         if isinstance(inner, gymnasium.ActionWrapper | gymnasium.vector.VectorActionWrapper):

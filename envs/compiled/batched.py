@@ -24,9 +24,9 @@ class Batched(System):
         return self.loops.evasives(self.record, states, np.ones(len(states), bool), axes)
 
     def constraint(self, states: Array, controls: Array, barriers: Array | None = None) -> Array:
+        states = self.checked(states)
         if not self.is_compiled:
             return System.constraint(self, states, controls, barriers)
-        states = self.checked(states)
         barriers = self.barrier(states) if barriers is None else np.asarray(barriers, np.float64)
         if barriers.shape != (len(states),):
             raise ValueError(f"barriers must have shape ({len(states)},), got {barriers.shape}")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.arrays import Row, is_finite, store
-from ..kernels.jit import kernel, subroutine
+from ..kernels.jit import jitable, kernel, subroutine
 from ..kernels.timer import now
 from ..system import ROUNDING, Array, barrier_slack
 from .dispatch import by_system
@@ -22,7 +22,7 @@ screened_constraint = by_system("screened_constraint")
 """That bound where it is negative, and c_h elsewhere."""
 
 
-@kernel
+@jitable
 def _finite_barrier(p: Any, state: Row) -> float:
     """min and max can drop a NaN, and so make a state that is not finite look safe."""
     return _barrier(p, state) if is_finite(state) else np.nan
