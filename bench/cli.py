@@ -144,6 +144,21 @@ def verify(
 
 
 @app.command()
+def prove(
+    system: Annotated[str, typer.Argument(help="A built-in system, or module:attribute.")],
+    assignments: Assignments = None,
+    seconds: Annotated[float, typer.Option(min=0, max=1e6, help="When to give up.")] = 600,
+    smt: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Write the obligations as SMT-LIB.")
+    ] = None,
+) -> None:
+    """Prove a compiled system's barrier. Exit status 1 means refuted, and 3 undecided."""
+    from .commands.prove import prove
+
+    raise typer.Exit(prove(system, assignments or [], seconds, smt))
+
+
+@app.command()
 def play(
     folder: Folder,
     env: Env,

@@ -58,7 +58,7 @@ class Evidence:
 def falsify(system: System, states: int, episodes: int, seed: int) -> Evidence:
     """Stops at the first batch with a counterexample."""
     evidence, rng = Evidence(), np.random.default_rng(seed)
-    for batch in _safe_states(system, rng, min(states, _BATCH)):
+    for batch in safe_states(system, rng, min(states, _BATCH)):
         batch = batch[: states - evidence.states]
         evidence.states += len(batch)
         evidence.near_boundary += int((system.barrier(batch) < 1e-3).sum())
@@ -70,7 +70,7 @@ def falsify(system: System, states: int, episodes: int, seed: int) -> Evidence:
     return evidence
 
 
-def _safe_states(system: System, rng: np.random.Generator, size: int) -> Iterator[Array]:
+def safe_states(system: System, rng: np.random.Generator, size: int) -> Iterator[Array]:
     """Samples with h ≥ 0, each followed by one pushed towards an unsafe sample by bisection."""
     while True:
         samples = np.asarray(system.sample(rng, max(size, 1000)), np.float64)

@@ -35,15 +35,20 @@ def _record_type(fields: tuple[Any, ...], kernels: tuple[Any, ...]) -> np.dtype:
     return dtype
 
 
+def kernels_of(p: Any) -> Kernels:
+    return _KERNELS_BY_RECORD[numba.from_dtype(p.dtype)]
+
+
 def by_system(name: str) -> Callable[..., Any]:
     """A function for use in kernels that stands for the kernel `name` of p's system."""
 
     def call(p: Any, *arguments: Any) -> Any:
-        return _KERNELS_BY_RECORD[numba.from_dtype(p.dtype)][name](p, *arguments)
+        return kernels_of(p)[name](p, *arguments)
 
     @overload(call, strict=False, jit_options=CALLEE | {"forceinline": True})
     def choose(p: Any, *arguments: Any) -> Callable[..., Any]:
         chosen = _KERNELS_BY_RECORD[p][name]
         return lambda p, *arguments: chosen(p, *arguments)
 
+    vars(call)["kernel_name"] = name  # For the tracer.
     return call

@@ -79,7 +79,7 @@ class CompiledSystem(_Whole):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        own = {role: getattr(cls, role) for role in ROLES if _is_for_one_state(vars(cls).get(role))}
+        own = {role: getattr(cls, role) for role in ROLES if is_for_one_state(vars(cls).get(role))}
         for role in own:
             delattr(cls, role)
         # These describe the parent's barrier, and would be wrong for another.
@@ -177,7 +177,7 @@ class CompiledSystem(_Whole):
                 raise explain(ValueError(f"it must give {size} numbers"), function)
 
 
-def _is_for_one_state(member: Any) -> bool:
+def is_for_one_state(member: Any) -> bool:
     function = getattr(member, "py_func", member)
     is_plain = inspect.isfunction(function) and function.__code__.co_varnames[:1] != ("self",)
     return isinstance(member, staticmethod) or is_plain

@@ -86,6 +86,7 @@ def floats(count: int | None, what: str) -> Callable[[Any], Any]:
         exec(source, scope := {"wrong_size": wrong_size, "__name__": __name__})
         return scope["spelled"]
 
+    vars(convert)["makes_floats"] = True  # For the tracer.
     return convert
 
 

@@ -83,6 +83,11 @@ def has_overload(function: FunctionType) -> bool:
     return bool(_overloads(function))
 
 
+def is_replaced(function: FunctionType) -> bool:
+    """Whether Numba compiles other code in its place. `jitable` overloads one with itself."""
+    return any(not is_library(own) for own in _overloads(function) if own)
+
+
 def _describe_function(function: FunctionType, callers: frozenset[int]) -> Iterator[object]:
     names = tuple(dict.fromkeys(names_in(function.__code__)))
     used = (

@@ -1,0 +1,128 @@
+"""True statements about atoms. The solver gets only those that rule out a state that it proposed.
+
+Given all at once, they would slow it down by orders of magnitude.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+from ....envs.symbolic import exact
+from ....envs.symbolic.graph import LOOP, Node, all_of, apply, constant
+from ....envs.symbolic.reals import real
+from .atoms import Atoms, cos, outwards, sin
+
+Model = Mapping[Node, Fraction]
+_SCALES = [10**digits for digits in (1, 2, 3, 4, 6, 8, 12)]
+
+
+class _Angle(NamedTuple):
+    value: Any
+    sine: Any
+    cosine: Any
+
+
+def against(atoms: Atoms, model: Model, known: list[Node]) -> list[Node]:
+    """The simplest lemmas that this model breaks. None, if it is as good as a true state."""
+    kinds = [_congruence(atoms), _whole_numbers(atoms, model), _bounds(atoms), _pairs(atoms)]
+    kinds += [_series(atoms), *(_tangents(atoms, model, scale) for scale in _SCALES)]
+    for kind in kinds:
+        lemmas = [own for own in dict.fromkeys(real(*kind)) if own not in known]
+        broken = [own for own, holds in zip(lemmas, exact.evaluate(lemmas, model)) if holds is False]
+        if broken:
+            return broken
+    return []
+
+
+def _angles(atoms: Atoms) -> list[_Angle]:
+    values = (atom.arguments[0] for atom in atoms.of("sin"))
+    return [_Angle(x, atoms.polynomial(sin(x)), atoms.polynomial(cos(x))) for x in values]
+
+
+def _congruence(atoms: Atoms) -> Iterator[Node]:
+    for a, b in itertools.combinations(atoms.of(LOOP, "sin", "cos", "exp", "round"), 2):
+        if (a.operation, a.detail) == (b.operation, b.detail):
+            same = all_of(x.equals(y) for x, y in zip(a.arguments, b.arguments) if x is not y)
+            yield same.implies(a.value.equals(b.value))
+
+
+def _whole_numbers(atoms: Atoms, model: Model) -> Iterator[Node]:
+    """A floor, and the difference of two, does not lie between neighbouring whole numbers."""
+    floors = [atom.value for atom in atoms.of("floor", "round")]
+    wholes = floors + [a - b for a, b in itertools.combinations(floors, 2)]
+    for whole, found in zip(wholes, exact.evaluate(wholes, model)):
+        below = Fraction(math.floor(found.low))
+        yield (whole <= below) | (whole >= below + 1)
+
+
+def _bounds(atoms: Atoms) -> Iterator[Node]:
+    for x, sine, cosine in _angles(atoms):
+        yield (x >= 0).implies((sine <= x) & (sine >= -x)) & (x <= 0).implies((sine >= x) & (sine <= -x))
+        yield (abs(x) <= 2).implies((x >= 0).implies(5 * sine >= 2 * x) & (x <= 0).implies(5 * sine <= 2 * x))
+        yield cosine >= 1 - x * x / 2
+        yield (sine * sine + cosine * cosine).equals(1)
+    for atom in atoms.of("exp"):
+        x, value = atom.arguments[0], atom.value
+        yield (value >= 1 + x) & (value * (1 - x) <= 1)
+
+
+def _pairs(atoms: Atoms) -> Iterator[Node]:
+    for a, b in itertools.combinations(_angles(atoms), 2):
+        for other in (b, _Angle(-b.value, -b.sine, b.cosine)):
+            # The sine rises within ±π/2.
+            rises = all_of((abs(own.value) <= 4) & (own.cosine >= 0) for own in (a, other))
+            yield rises.implies(_same_order(a.value, other.value, a.sine, other.sine))
+        # The cosine falls from 0 to π.
+        falls = all_of((abs(own.value) <= 4) & (own.value * own.sine >= 0) for own in (a, b))
+        yield falls.implies(_same_order(abs(a.value), abs(b.value), b.cosine, a.cosine))
+    for first, second in itertools.permutations(atoms.of("exp"), 2):
+        yield first.value >= second.value * (1 + first.arguments[0] - second.arguments[0])
+
+
+def _same_order(a: Node, b: Node, of_a: Node, of_b: Node) -> Node:
+    return apply("where", a < b, of_a < of_b, apply("where", b < a, of_b < of_a, of_a.equals(of_b)))
+
+
+def _series(atoms: Atoms) -> Iterator[Node]:
+    """Taylor's theorem, at 0 and from one angle to another."""
+    angles = _angles(atoms)
+    for x, sine, cosine in angles:
+        square = x * x
+        yield x * sine >= square * (1 - square / 6)
+        yield x * sine <= square * (1 - square / 6 + square * square / 120)
+        yield cosine <= 1 - square / 2 + square * square / 24
+    for angle, near in itertools.permutations(angles, 2):
+        yield from _to_first_order(angle, near, Fraction(0))
+
+
+def _to_first_order(angle: _Angle, near: _Angle, error: Fraction) -> Iterator[Node]:
+    """`error` bounds that of the sine and the cosine of `near`."""
+    step = angle.value - near.value
+    rest = step * step / 2 + (1 + abs(step)) * error
+    for miss in (
+        angle.sine - near.sine - step * near.cosine,
+        angle.cosine - near.cosine + step * near.sine,
+    ):
+        yield miss <= rest
+        yield -miss <= rest
+
+
+def _tangents(atoms: Atoms, model: Model, scale: int) -> Iterator[Node]:
+    """At a short fraction near the model's argument, since long ones slow the solver down."""
+
+    def point_near(x: Node) -> Node:
+        return constant(Fraction(round(exact.evaluate([x], model)[0].low * scale), scale))
+
+    for angle in _angles(atoms):
+        near, fine = point_near(angle.value), 10 * scale**2
+        found = exact.evaluate([sin(near), cos(near)], {})
+        if None not in found:
+            sine, cosine = (outwards(own, fine)[0] for own in found)
+            yield from _to_first_order(angle, _Angle(near, sine, cosine), Fraction(2, fine))
+    for atom in atoms.of("exp"):
+        step = atom.arguments[0] - (near := point_near(atom.arguments[0]))
+        if (value := exact.evaluate([apply("exp", near)], {})[0]) is not None:
+            low, high = outwards(value, 10 * scale**2)
+            yield (atom.value >= (1 + step) * low) & (atom.value * (1 - step) <= high)

@@ -1,0 +1,111 @@
+"""Ways to split a goal into smaller ones that imply it."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+from ....envs.symbolic.graph import LOOP, TRUE, Node
+from ....envs.symbolic.graph import in_order, operands, substitute, variable, variables_of
+from ....envs.symbolic.reals import number, real
+from .query import Goal
+from .samples import Samples
+
+Assumptions = tuple[Node, ...]
+_COSTLY = {LOOP, "floor", "round", "sin", "cos", "exp", "log"}
+
+
+class AllOf(NamedTuple):
+    plans: tuple["Plan", ...]
+
+
+class AnyOf(NamedTuple):
+    """Each plan is enough. The last one is also needed."""
+
+    plans: tuple["Plan", ...]
+
+
+class AtLeast(NamedTuple):
+    """Wherever `before` ≥ 0, `after` ≥ `share` × `before`."""
+
+    assumptions: Assumptions
+    after: Node
+    before: Node
+    share: Fraction
+
+
+Plan = Goal | AllOf | AnyOf | AtLeast
+
+
+def not_negative(value: Node) -> Assumptions:
+    return tuple(real(*(part >= 0 for part in operands(value, "min"))))
+
+
+def split(goal: AtLeast) -> Plan:
+    """Along the minima and maxima that barriers are made of, as in Whitman's rule for lattices."""
+    _, after, before, share = goal
+    assumptions = tuple(dict.fromkeys(goal.assumptions + not_negative(before)))
+
+    @functools.cache
+    def compared(after: Node, before: Node) -> Plan:
+        return split(AtLeast(assumptions, after, before, share))
+
+    if after.operation == "min":
+        return AllOf(tuple(compared(part, before) for part in operands(after, "min")))
+    ways: list[Plan] = []
+    if before.operation == "max":
+        ways.append(AllOf(tuple(compared(after, part) for part in operands(before, "max"))))
+    if before.operation == "min":
+        parts = sorted(operands(before, "min"), key=lambda part: -_likeness(part, after))
+        ways += [compared(after, part) for part in parts]
+    elif after.operation == "max" and before.operation != "max":
+        ways += [compared(part, before) for part in operands(after, "max")]
+    if after.operation == "max" and before.operation == "min":
+        ways += [compared(part, before) for part in operands(after, "max")]
+    (claim,) = real(after >= before * share if share else after >= 0)
+    return AnyOf((*ways, Goal(assumptions, claim)))
+
+
+def _likeness(first: Node, second: Node) -> float:
+    own, other = variables_of([first]), variables_of([second])
+    return len(own & other) / (len(own | other) or 1)
+
+
+def with_fewer_assumptions(goal: Goal) -> list[Goal]:
+    """The likeliest to be needed first, and the goal itself last."""
+    inside = set(in_order([goal.claim]))
+
+    def adds(assumption: Node) -> set[str]:
+        return {node.operation for node in in_order([assumption], inside)}
+
+    given = [(own, adds(own)) for own in goal.assumptions if own is not TRUE]
+    tiers = ({"variable", *_COSTLY}, {"variable"}, set())
+    chosen = (tuple(own for own, added in given if not added & banned) for banned in tiers)
+    return [Goal(own, goal.claim) for own in dict.fromkeys(chosen)]
+
+
+def with_unknown_cosines(goal: Goal, samples: Samples) -> AllOf | None:
+    """A sum of products of sines that stays within ±1 becomes any number in that range.
+
+    The cosine of a sum is one, when it is written out. Often no more about it matters.
+    """
+    found = list(dict.fromkeys(_bounded_sums(goal.claim, samples)))
+    if not found:
+        return None
+    unknowns = {node: variable("within_one", node) for node in found}
+    *assumptions, claim = substitute([*goal.assumptions, goal.claim], unknowns)
+    bounds = [Goal(goal.assumptions, *real(side <= 1)) for own in found for side in (own, -own)]
+    assumptions += real(*(side <= 1 for own in unknowns.values() for side in (own, -own)))
+    return AllOf((Goal(tuple(assumptions), claim), *bounds))
+
+
+def _bounded_sums(root: Node, samples: Samples) -> Iterator[Node]:
+    def is_wave_times(node: Node) -> bool:
+        factors: Sequence[Node] = operands(node, "mul")
+        is_constant = sum(number(own) is None for own in factors) < 2
+        return not is_constant and any(own.operation in ("sin", "cos") for own in factors)
+
+    for node in in_order([root]):
+        is_sum = node.operation in ("add", "sub") and all(map(is_wave_times, node.arguments))
+        if is_sum and (abs(samples.of(node)[0]) <= 1 + 1e-9).all():
+            yield node

@@ -1,0 +1,118 @@
+"""From a system to a verdict on each of its obligations."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from ....envs.symbolic import exact, floats
+from ....envs.symbolic.graph import FALSE, Node
+from ....envs.symbolic.reals import real
+from ....envs.symbolic.traced import Traced
+from ....envs.system import Array, System
+from ....inputs import InputError
+from ..falsify import safe_states
+from .counterexamples import Examiner, Refuted
+from .lemmas import Model
+from .obligations import Maths, Obligation, obligations
+from .plans import not_negative
+from .query import Goal, Query
+from .samples import Samples
+from .search import Search
+
+_SAMPLES, _STARTS = 2000, 100
+_FIRST_TRY, _GROWTH = 2.0, 4
+
+
+@dataclasses.dataclass
+class Verdict:
+    obligation: Obligation
+    is_proved: bool = False
+    seconds: float = 0.0
+    queries: list[Query] = dataclasses.field(default_factory=list)
+    """The proof, or else the goals that are left."""
+
+
+@dataclasses.dataclass
+class Result:
+    verdicts: list[Verdict]
+    refuted: Refuted | None = None
+
+    @property
+    def is_proved(self) -> bool:
+        return self.refuted is None and all(own.is_proved for own in self.verdicts)
+
+
+def prove(system: System, seconds: float, tell: Callable[[Verdict], None] = lambda _: None) -> Result:
+    """`tell` hears of each try at an obligation."""
+    deadline = time.monotonic() + seconds
+    maths = Maths(Traced(system))
+    result = Result([Verdict(own) for own in obligations(maths)])
+    states = _sampled(maths)
+    states = states if len(states) else _solved_for(maths, deadline)
+    if not len(states):
+        unknown = Obligation("the safe set is not empty", None, "no state in it was found")
+        return Result([Verdict(unknown), *result.verdicts])
+    examiner = Examiner(maths, states[0])
+    try:
+        examiner.on_the_system(states)
+        maths.traced.compare(states, ("evasive", "step", "margin", "barrier"))
+        search = Search(Samples(maths.state, states), deadline, examiner.examine)
+        _work(search, result.verdicts, deadline, tell)
+    except Refuted as refuted:
+        result.refuted = refuted
+    return result
+
+
+def _work(search: Search, verdicts: list[Verdict], deadline: float, tell: Callable[[Verdict], None]) -> None:
+    """In rounds of rising patience, so that a hard goal does not hide an easy counterexample."""
+    patience, waiting = _FIRST_TRY, list(verdicts)
+    while waiting and time.monotonic() < deadline:
+        for verdict in list(waiting):
+            started, plan = time.monotonic(), verdict.obligation.plan
+            search.left_open, search.was_short_of_time = [], False
+            proof = None if plan is None else search.prove(plan, patience)
+            verdict.is_proved, verdict.seconds = proof is not None, verdict.seconds + time.monotonic() - started
+            verdict.queries = list(dict.fromkeys(search.left_open if proof is None else proof))
+            if verdict.is_proved or not search.was_short_of_time:
+                waiting.remove(verdict)
+            tell(verdict)
+        patience *= _GROWTH
+
+
+def _sampled(maths: Maths) -> Array:
+    """Safe states in the domain, many of them at its edge. There may be none."""
+    system, rng = maths.traced.system, np.random.default_rng(0)
+    starts = states = np.empty((0, system.state_size))
+    with contextlib.suppress(InputError):
+        starts = np.array([system.start(rng)[: system.state_size] for _ in range(_STARTS)], float)
+        states = next(safe_states(system, rng, _SAMPLES))[:_SAMPLES]
+    if len(outside := starts[~_in_domain(maths, starts)]):
+        raise InputError(f"an episode starts at {outside[0].tolist()}, which is not in the domain")
+    return states[_in_domain(maths, states)]
+
+
+def _in_domain(maths: Maths, states: Array) -> Array:
+    (found,) = floats.evaluate([maths.domain], dict(zip(maths.state, states.T)))
+    return np.broadcast_to(found, len(states))
+
+
+def _solved_for(maths: Maths, deadline: float) -> Array:
+    """One safe state from the solver, or none if it cannot tell."""
+    level = maths.barrier if maths.traced.has("barrier") else maths.margin
+    query, found = Query(Goal((maths.domain, *not_negative(level)), FALSE)), []
+    inside: list[Node] = real(maths.domain, maths.barrier >= 0)
+
+    def is_safe(model: Model) -> bool:
+        state = {own: model.get(own, Fraction(0)) for own in maths.state}
+        if all(own is True for own in exact.evaluate(inside, state)):
+            found.append(list(state.values()))
+        return bool(found)
+
+    query.work(deadline - time.monotonic(), is_safe)
+    if query.holds:
+        raise InputError("the safe set is empty: no state has h ≥ 0, so there is nothing to prove")
+    return np.array(found, float).reshape(-1, len(maths.state))

@@ -1,0 +1,55 @@
+"""One question to the solver: is there a state that meets the assumptions and breaks the claim?"""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ....envs.symbolic import smt
+from ....envs.symbolic.graph import LOOP, VARIABLE, Node, in_order
+from ....envs.symbolic.reals import unfolded
+from . import lemmas, solver
+from .atoms import Atoms
+
+
+class Goal(NamedTuple):
+    assumptions: tuple[Node, ...]
+    claim: Node
+
+
+class Query:
+    def __init__(self, goal: Goal) -> None:
+        self.goal = goal
+        self.holds: bool | None = None
+        """True only once the solver has found that no such state exists."""
+        self.longest_try = 0.0
+        self._atoms, self._lemmas = Atoms(), list[Node]()
+        loops = [n for n in in_order([*goal.assumptions, goal.claim]) if n.operation == LOOP]
+        given = [
+            *(("assumed", own) for own in goal.assumptions),
+            *(("one round of a loop", own.equals(unfolded(own))) for own in loops),
+            ("the claim fails", ~goal.claim),
+        ]
+        self._given = [(why, self._atoms.polynomial(own)) for why, own in given]
+
+    def script(self) -> tuple[str, dict[str, Node]]:
+        facts = [("defines a root, quotient, sine or the like", own) for own in self._atoms.facts]
+        learned = [("a lemma about those", own) for own in self._lemmas]
+        atoms = self._atoms.found.values()
+        inner = [own for atom in atoms for own in (*atom.arguments, atom.value)]
+        unknowns = [node for node in in_order(inner) if node.operation == VARIABLE]
+        return smt.script([*facts, *learned, *self._given], unknowns)
+
+    def work(self, seconds: float, is_real: Callable[[lemmas.Model], bool]) -> None:
+        """`is_real` says whether the solver's state breaks the goal with the true sines and roots."""
+        deadline, self.longest_try = time.monotonic() + seconds, seconds
+        while self.holds is None and (left := deadline - time.monotonic()) > 0:
+            text, variables = self.script()
+            if (answer := solver.solve(text, variables, left)) is None:
+                return
+            if not answer.is_satisfiable:
+                self.holds = True
+                return
+            model = {node: answer.values[symbol] for symbol, node in variables.items()}
+            more = [] if is_real(model) else lemmas.against(self._atoms, model, self._lemmas)
+            self._lemmas += more
+            self.holds = None if more else False

@@ -1,0 +1,104 @@
+"""`barrierbench prove`: say what was proved, refuted or left."""
+
+import importlib.util
+import shlex
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ...envs.adapters.gym_env import builtin_name
+from ...envs.registry import build_system
+from ...envs.symbolic.graph import as_truth
+from ...envs.symbolic.text import formula
+from ...envs.symbolic.traced import Traced
+from ...envs.system import System
+from ...experiments.schema import command_layer
+from ...experiments.user_code import find_modules_in
+from ...inputs import InputError, slug
+from ..terminal import say, show_table
+
+if TYPE_CHECKING:
+    from ..assurance.proof.counterexamples import Refuted
+    from ..assurance.proof.prover import Verdict
+
+PROVED, REFUTED, UNDECIDED = 0, 1, 3
+
+
+def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -> int:
+    """Returns the exit status."""
+    if not all(map(importlib.util.find_spec, ("z3", "mpmath"))):
+        raise InputError("proofs need an SMT solver: pip install 'barrierbench[prove]'")
+    from ..assurance.proof import prover, solver
+
+    find_modules_in()
+    layer = command_layer(assignments)
+    system = build_system(builtin_name(name) or name, layer.shared | layer.sections | layer.axes)
+    if system.error_bounds:
+        raise InputError("prove covers the exact model only: leave out uncertainty, or use verify")
+    if smt:
+        smt.mkdir(parents=True, exist_ok=True)
+        if any(smt.glob("*.smt2")):
+            raise InputError(f"{smt} holds the files of another proof: name a new folder")
+    say(f"Proving {name} with {solver.version()}, for at most {seconds:g} s.")
+    result = prover.prove(system, seconds, _tell)
+    if smt:
+        _write(result.verdicts, smt)
+    if result.refuted:
+        _say_refuted(result.refuted, system, name, assignments)
+        return REFUTED
+    rows = (
+        (own.obligation.name, "proved" if own.is_proved else "UNDECIDED", f"{own.seconds:.1f}", own.obligation.remark)
+        for own in result.verdicts
+    )
+    show_table(name, ("Obligation", "Result", "Seconds", "Remark"), rows)
+    if not result.is_proved:
+        left = "; ".join(own.obligation.name for own in result.verdicts if not own.is_proved)
+        say(f"Undecided: {left}. No counterexample was found either.")
+        return UNDECIDED
+    _say_proved(system)
+    return PROVED
+
+
+def _tell(verdict: "Verdict") -> None:
+    outcome = "proved" if verdict.is_proved else "open"
+    say(f"  {verdict.obligation.name}: {outcome} after {verdict.seconds:.1f} s")
+
+
+def _say_proved(system: System) -> None:
+    traced = Traced(system)
+    parameters = ", ".join(f"{key} = {value}" for key, value in traced.parameters_used().items())
+    say("Proved for every state with h ≥ 0. Behind the gate, the safe set is forward invariant.")
+    say("It was assumed that:")
+    say("  arithmetic is on the real numbers, without rounding;")
+    if traced.domain:
+        say(f"  an episode starts in the domain, which is {formula(as_truth(traced.domain.output))};")
+    say("  the plant moves as `step` says;")
+    say(f"  the parameters are {parameters}.")
+
+
+def _say_refuted(found: "Refuted", system: System, name: str, assignments: list[str]) -> None:
+    numbers = [_written(own) for own in found.state]
+    say(f"Refuted: “{found.promise}” fails at a state with h ≥ 0, where {found.how}.")
+    show_table("The state", ("Coordinate", "Value"), zip(system.names(), numbers, strict=True))
+    if not found.is_exact:
+        options = [word for own in assignments for word in ("--set", own)]
+        command = ["barrierbench", "verify", name, *options, f"--state={','.join(numbers)}"]
+        say(f"Replay it with\n  {shlex.join(command)}")
+
+
+def _written(number: float | Fraction) -> str:
+    short = repr(float(number))
+    return short if isinstance(number, float) or Fraction(short) == number else str(number)
+
+
+def _write(verdicts: list["Verdict"], folder: Path) -> None:
+    count = 0
+    for verdict in verdicts:
+        name, total = verdict.obligation.name, len(verdict.queries)
+        for number, query in enumerate(verdict.queries, 1):
+            status = "unsat" if query.holds else "unknown"
+            head = f"; {name}: goal {number} of {total}. It holds if this is unsat.\n"
+            text = f"{head}(set-info :status {status})\n{query.script()[0]}(check-sat)\n"
+            (folder / f"{slug(name.replace('ũ', 'backup'))}-{number:02}.smt2").write_text(text, "utf-8")
+        count += total
+    say(f"Wrote {count} goals to {folder}.")

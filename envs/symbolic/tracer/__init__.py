@@ -1,0 +1,1 @@
+"""From the source of Python functions to the graph."""
