@@ -31,7 +31,7 @@ class Boat(CompiledSystem):
 
     @staticmethod
     def settled(p, state):
-        return abs(state[1]) < 1e-15
+        return state[1] == 0
 
     @staticmethod
     def reward(p, state, control):

@@ -54,6 +54,8 @@ def operate(node: Node, arguments: list[Any]) -> Any:
     for own in arguments:
         if own is None or isinstance(own, Undefined):
             return own
+    if name == "le" and node.arguments[0] is node.arguments[1]:
+        return True
     try:
         return _TABLE[name](*arguments)
     except (ZeroDivisionError, ValueError):

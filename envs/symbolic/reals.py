@@ -63,13 +63,18 @@ def _simpler(name: str, first: Node, second: Node = FALSE, *_: Node) -> Node | N
         return second if first is _NEUTRAL[name] else first
     if name in ("lt", "le", "eq") and (first in _NEUTRAL.values()) != (second in _NEUTRAL.values()):
         is_less = first is _NEUTRAL["max"] or second is _NEUTRAL["min"]
-        return TRUE if is_less and name != "eq" else FALSE
+        other = second if first in _NEUTRAL.values() else first
+        return _always(other) if is_less and name != "eq" else ~_always(other)
     match name:
+        case "neg" if first in _NEUTRAL.values():
+            return constant(-first.value)
         case "isnan":
-            # It needs its argument, which must be shown to be a number.
-            return first < first
+            return ~_always(first)
         case "copysign":
             return real(apply("where", second < 0, -abs(first), abs(first)))[0]
+        case "div" if second.operation == "where" and all(map(number, second.arguments[1:])):
+            test, *divisors = second.arguments
+            return real(apply("where", test, *(first / own for own in divisors)))[0]
         case "tan":
             return real(apply("sin", first) / apply("cos", first))[0]
         case "tanh":
@@ -77,6 +82,11 @@ def _simpler(name: str, first: Node, second: Node = FALSE, *_: Node) -> Node | N
         case "pow" if (power := number(second)) in range(1, _HIGHEST_POWER):
             return real(functools.reduce(Node.__mul__, [first] * int(power or 0)))[0]
     return None
+
+
+def _always(value: Node) -> Node:
+    """True, but only once the value has been shown to be a number."""
+    return value <= value
 
 
 @functools.cache

@@ -18,7 +18,7 @@ from .obligations import CONSTRAINT, DEFINED, DOMAIN, LIMITS, MARGIN, Maths
 _NEARBY = 200
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Refuted(Exception):
     promise: str
     state: Sequence[float | Fraction]

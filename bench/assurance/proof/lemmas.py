@@ -10,7 +10,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from ....envs.symbolic import exact
-from ....envs.symbolic.graph import LOOP, Node, all_of, apply, constant
+from ....envs.symbolic.graph import LOOP, Node, all_of, any_of, apply, constant
 from ....envs.symbolic.reals import real
 from .atoms import Atoms, cos, outwards, sin
 
@@ -26,14 +26,15 @@ class _Angle(NamedTuple):
 
 def against(atoms: Atoms, model: Model, known: list[Node]) -> list[Node]:
     """The simplest lemmas that this model breaks. None, if it is as good as a true state."""
-    kinds = [_congruence(atoms), _whole_numbers(atoms, model), _bounds(atoms), _pairs(atoms)]
-    kinds += [_series(atoms), *(_tangents(atoms, model, scale) for scale in _SCALES)]
-    for kind in kinds:
-        lemmas = [own for own in dict.fromkeys(real(*kind)) if own not in known]
-        broken = [own for own, holds in zip(lemmas, exact.evaluate(lemmas, model)) if holds is False]
-        if broken:
-            return broken
-    return []
+
+    def broken(lemmas: Iterator[Node]) -> list[Node]:
+        new = [own for own in dict.fromkeys(real(*lemmas)) if own not in known]
+        return [own for own, holds in zip(new, exact.evaluate(new, model)) if holds is False]
+
+    if linear := broken(itertools.chain(_whole_numbers(atoms, model), _linear_bounds(atoms))):
+        return linear
+    kinds = [_order(atoms), _series(atoms), *(_tangents(atoms, model, own) for own in _SCALES)]
+    return next((found[:1] for found in map(broken, kinds) if found), [])
 
 
 def _angles(atoms: Atoms) -> list[_Angle]:
@@ -41,44 +42,53 @@ def _angles(atoms: Atoms) -> list[_Angle]:
     return [_Angle(x, atoms.polynomial(sin(x)), atoms.polynomial(cos(x))) for x in values]
 
 
-def _congruence(atoms: Atoms) -> Iterator[Node]:
+def at_once(atoms: Atoms) -> Iterator[Node]:
+    """Equal arguments give equal values, and a whole number near 0 is one of a few. These lemmas
+    are linear, and their equations let the solver drop unknowns."""
+    for whole in _wholes(atoms):
+        yield any_of([whole <= -2, *(whole.equals(own) for own in (-1, 0, 1)), whole >= 2])
     for a, b in itertools.combinations(atoms.of(LOOP, "sin", "cos", "exp", "round"), 2):
         if (a.operation, a.detail) == (b.operation, b.detail):
             same = all_of(x.equals(y) for x, y in zip(a.arguments, b.arguments) if x is not y)
             yield same.implies(a.value.equals(b.value))
 
 
-def _whole_numbers(atoms: Atoms, model: Model) -> Iterator[Node]:
-    """A floor, and the difference of two, does not lie between neighbouring whole numbers."""
+def _wholes(atoms: Atoms) -> list[Node]:
     floors = [atom.value for atom in atoms.of("floor", "round")]
-    wholes = floors + [a - b for a, b in itertools.combinations(floors, 2)]
+    return floors + [a - b for a, b in itertools.combinations(floors, 2)]
+
+
+def _whole_numbers(atoms: Atoms, model: Model) -> Iterator[Node]:
+    wholes = _wholes(atoms)
     for whole, found in zip(wholes, exact.evaluate(wholes, model)):
         below = Fraction(math.floor(found.low))
         yield (whole <= below) | (whole >= below + 1)
 
 
-def _bounds(atoms: Atoms) -> Iterator[Node]:
-    for x, sine, cosine in _angles(atoms):
-        yield (x >= 0).implies((sine <= x) & (sine >= -x)) & (x <= 0).implies((sine >= x) & (sine <= -x))
-        yield (abs(x) <= 2).implies((x >= 0).implies(5 * sine >= 2 * x) & (x <= 0).implies(5 * sine <= 2 * x))
-        yield cosine >= 1 - x * x / 2
-        yield (sine * sine + cosine * cosine).equals(1)
+def _linear_bounds(atoms: Atoms) -> Iterator[Node]:
+    for x, sine, _ in _angles(atoms):
+        for angle, value in ((x, sine), (-x, -sine)):
+            yield (angle >= 0).implies((value <= angle) & (value >= -angle))
+            yield ((angle >= 0) & (angle <= 2)).implies(5 * value >= 2 * angle)
     for atom in atoms.of("exp"):
-        x, value = atom.arguments[0], atom.value
-        yield (value >= 1 + x) & (value * (1 - x) <= 1)
+        yield atom.value >= 1 + atom.arguments[0]
 
 
-def _pairs(atoms: Atoms) -> Iterator[Node]:
+def _order(atoms: Atoms) -> Iterator[Node]:
     for a, b in itertools.combinations(_angles(atoms), 2):
         for other in (b, _Angle(-b.value, -b.sine, b.cosine)):
             # The sine rises within ±π/2.
             rises = all_of((abs(own.value) <= 4) & (own.cosine >= 0) for own in (a, other))
             yield rises.implies(_same_order(a.value, other.value, a.sine, other.sine))
         # The cosine falls from 0 to π.
-        falls = all_of((abs(own.value) <= 4) & (own.value * own.sine >= 0) for own in (a, b))
+        falls = all_of((abs(own.value) <= 4) & _same_sign(own.value, own.sine) for own in (a, b))
         yield falls.implies(_same_order(abs(a.value), abs(b.value), b.cosine, a.cosine))
-    for first, second in itertools.permutations(atoms.of("exp"), 2):
-        yield first.value >= second.value * (1 + first.arguments[0] - second.arguments[0])
+    for first, second in itertools.combinations(atoms.of("exp"), 2):
+        yield _same_order(*first.arguments, *second.arguments, first.value, second.value)
+
+
+def _same_sign(a: Node, b: Node) -> Node:
+    return ((a >= 0) & (b >= 0)) | ((a <= 0) & (b <= 0))
 
 
 def _same_order(a: Node, b: Node, of_a: Node, of_b: Node) -> Node:
@@ -86,13 +96,21 @@ def _same_order(a: Node, b: Node, of_a: Node, of_b: Node) -> Node:
 
 
 def _series(atoms: Atoms) -> Iterator[Node]:
-    """Taylor's theorem, at 0 and from one angle to another."""
+    """Pythagoras' theorem, and Taylor's at 0 and from one argument to another."""
     angles = _angles(atoms)
+    for x, sine, cosine in angles:
+        yield cosine >= 1 - x * x / 2
+        yield sine * sine + cosine * cosine <= 1
+        yield sine * sine + cosine * cosine >= 1
     for x, sine, cosine in angles:
         square = x * x
         yield x * sine >= square * (1 - square / 6)
         yield x * sine <= square * (1 - square / 6 + square * square / 120)
         yield cosine <= 1 - square / 2 + square * square / 24
+    for atom in atoms.of("exp"):
+        yield atom.value * (1 - atom.arguments[0]) <= 1
+    for first, second in itertools.permutations(atoms.of("exp"), 2):
+        yield first.value >= second.value * (1 + first.arguments[0] - second.arguments[0])
     for angle, near in itertools.permutations(angles, 2):
         yield from _to_first_order(angle, near, Fraction(0))
 

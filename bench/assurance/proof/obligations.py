@@ -38,13 +38,13 @@ class Maths:
         self.following = at(self.moved, self.control, self.evasive)
         (self.margin,), (self.barrier,) = self._of("margin"), self._of("barrier")
         self.share = 1 - Fraction(repr(float(traced.system.barrier_lambda)))
-        self.domain = TRUE if traced.domain is None else as_truth(*_real_outputs(traced.domain))
+        self.domain = TRUE if traced.domain is None else _real_truth(traced.domain)
 
     def _of(self, role: str) -> list[Node]:
         return _real_outputs(self.traced.function(role))
 
     def settled(self) -> Node | None:
-        return as_truth(*self._of("settled")) if self.traced.has("settled") else None
+        return _real_truth(self.traced.function("settled")) if self.traced.has("settled") else None
 
     def next(self, value: Node) -> Node:
         """After a step with ũ."""
@@ -57,6 +57,10 @@ class Maths:
 
 def _real_outputs(function: Function) -> list[Node]:
     return real(*(apply("where", function.raises, math.nan, own) for own in function.outputs))
+
+
+def _real_truth(function: Function) -> Node:
+    return real(as_truth(apply("where", function.raises, math.nan, function.output)))[0]
 
 
 def obligations(maths: Maths) -> Iterator[Obligation]:

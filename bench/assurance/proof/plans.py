@@ -46,22 +46,21 @@ def split(goal: AtLeast) -> Plan:
     _, after, before, share = goal
     assumptions = tuple(dict.fromkeys(goal.assumptions + not_negative(before)))
 
-    @functools.cache
     def compared(after: Node, before: Node) -> Plan:
         return split(AtLeast(assumptions, after, before, share))
 
     if after.operation == "min":
         return AllOf(tuple(compared(part, before) for part in operands(after, "min")))
     ways: list[Plan] = []
-    if before.operation == "max":
-        ways.append(AllOf(tuple(compared(after, part) for part in operands(before, "max"))))
     if before.operation == "min":
         parts = sorted(operands(before, "min"), key=lambda part: -_likeness(part, after))
         ways += [compared(after, part) for part in parts]
-    elif after.operation == "max" and before.operation != "max":
+    if before.operation == "max":
+        ways.append(AllOf(tuple(compared(after, part) for part in operands(before, "max"))))
+    elif after.operation == "max":
         ways += [compared(part, before) for part in operands(after, "max")]
-    if after.operation == "max" and before.operation == "min":
-        ways += [compared(part, before) for part in operands(after, "max")]
+    # That it does not fall at all is often true, and then much of the two sides cancels.
+    ways.append(Goal(goal.assumptions, after >= before))
     (claim,) = real(after >= before * share if share else after >= 0)
     return AnyOf((*ways, Goal(assumptions, claim)))
 
@@ -107,5 +106,6 @@ def _bounded_sums(root: Node, samples: Samples) -> Iterator[Node]:
 
     for node in in_order([root]):
         is_sum = node.operation in ("add", "sub") and all(map(is_wave_times, node.arguments))
-        if is_sum and (abs(samples.of(node)[0]) <= 1 + 1e-9).all():
+        is_part = is_sum and variables_of([node]) < variables_of([root])
+        if is_part and (abs(samples.of(node)[0]) <= 1 + 1e-9).all():
             yield node

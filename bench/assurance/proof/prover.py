@@ -24,7 +24,7 @@ from .samples import Samples
 from .search import Search
 
 _SAMPLES, _STARTS = 2000, 100
-_FIRST_TRY, _GROWTH = 2.0, 4
+_FIRST_TRY, _GROWTH = 4.0, 4
 
 
 @dataclasses.dataclass
@@ -57,13 +57,16 @@ def prove(system: System, seconds: float, tell: Callable[[Verdict], None] = lamb
         unknown = Obligation("the safe set is not empty", None, "no state in it was found")
         return Result([Verdict(unknown), *result.verdicts])
     examiner = Examiner(maths, states[0])
+    search = Search(Samples(maths.state, states), deadline, examiner.examine)
     try:
         examiner.on_the_system(states)
         maths.traced.compare(states, ("evasive", "step", "margin", "barrier"))
-        search = Search(Samples(maths.state, states), deadline, examiner.examine)
         _work(search, result.verdicts, deadline, tell)
     except Refuted as refuted:
         result.refuted = refuted
+    for verdict in result.verdicts:
+        if not verdict.is_proved and verdict.obligation.plan is not None:
+            verdict.queries = search.needed(verdict.obligation.plan)
     return result
 
 
@@ -73,11 +76,11 @@ def _work(search: Search, verdicts: list[Verdict], deadline: float, tell: Callab
     while waiting and time.monotonic() < deadline:
         for verdict in list(waiting):
             started, plan = time.monotonic(), verdict.obligation.plan
-            search.left_open, search.was_short_of_time = [], False
+            search.timeouts = 0
             proof = None if plan is None else search.prove(plan, patience)
             verdict.is_proved, verdict.seconds = proof is not None, verdict.seconds + time.monotonic() - started
-            verdict.queries = list(dict.fromkeys(search.left_open if proof is None else proof))
-            if verdict.is_proved or not search.was_short_of_time:
+            verdict.queries = list(dict.fromkeys(proof or ()))
+            if verdict.is_proved or not search.timeouts:
                 waiting.remove(verdict)
             tell(verdict)
         patience *= _GROWTH
@@ -87,7 +90,8 @@ def _sampled(maths: Maths) -> Array:
     """Safe states in the domain, many of them at its edge. There may be none."""
     system, rng = maths.traced.system, np.random.default_rng(0)
     starts = states = np.empty((0, system.state_size))
-    with contextlib.suppress(InputError):
+    # There may be no safe start, or a rollout that does not settle.
+    with contextlib.suppress(ValueError):
         starts = np.array([system.start(rng)[: system.state_size] for _ in range(_STARTS)], float)
         states = next(safe_states(system, rng, _SAMPLES))[:_SAMPLES]
     if len(outside := starts[~_in_domain(maths, starts)]):

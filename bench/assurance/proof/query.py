@@ -22,7 +22,7 @@ class Query:
         self.holds: bool | None = None
         """True only once the solver has found that no such state exists."""
         self.longest_try = 0.0
-        self._atoms, self._lemmas = Atoms(), list[Node]()
+        self._atoms = Atoms()
         loops = [n for n in in_order([*goal.assumptions, goal.claim]) if n.operation == LOOP]
         given = [
             *(("assumed", own) for own in goal.assumptions),
@@ -30,6 +30,7 @@ class Query:
             ("the claim fails", ~goal.claim),
         ]
         self._given = [(why, self._atoms.polynomial(own)) for why, own in given]
+        self._lemmas = list(lemmas.at_once(self._atoms))
 
     def script(self) -> tuple[str, dict[str, Node]]:
         facts = [("defines a root, quotient, sine or the like", own) for own in self._atoms.facts]

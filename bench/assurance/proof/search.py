@@ -1,5 +1,6 @@
 """The search through a plan for goals that the solver can close in the time that it is given."""
 
+import functools
 import time
 from collections.abc import Callable, Iterable, Sequence
 
@@ -15,6 +16,7 @@ from .query import Goal, Query
 from .samples import Samples
 
 Proof = list[Query]
+_LATER = 8
 _INVERSES = {"asin", "acos", "atan", "atan2", "log"}
 
 
@@ -24,9 +26,7 @@ class Search:
     def __init__(self, samples: Samples, deadline: float, examine: Callable[[Model], None]) -> None:
         self._samples, self._deadline, self._examine = samples, deadline, examine
         self._queries: dict[Goal, Query] = {}
-        self.left_open: list[Query] = []
-        """Those of the needed goals that were not closed."""
-        self.was_short_of_time = False
+        self.timeouts = 0
 
     def prove(self, plan: Plan, seconds: float, is_needed: bool = True) -> Proof | None:
         """`seconds` are for each goal."""
@@ -35,11 +35,9 @@ class Search:
         if isinstance(plan, AtLeast):
             return self._at_least(plan, seconds)
         if isinstance(plan, Goal):
-            return self._goal(plan, seconds, is_needed)
+            return self._goal(plan, seconds)
         if isinstance(plan, AnyOf):
-            *guesses, last = plan.plans
-            found = _first(self.prove(own, seconds, False) for own in guesses)
-            return self.prove(last, seconds, is_needed) if found is None else found
+            return self._any(plan, seconds, is_needed)
         proof: Proof | None = []
         for part in plan.plans:
             found = self.prove(part, seconds, is_needed)
@@ -49,6 +47,28 @@ class Search:
             proof = None if proof is None or found is None else proof + found
         return proof
 
+    def needed(self, plan: Plan) -> list[Query]:
+        """The goals that together say the same as the plan, for one that is not proved."""
+        if isinstance(plan, Goal):
+            return [self._query(plan)]
+        if isinstance(plan, AtLeast):
+            return self.needed(plans.split(plan))
+        parts = plan.plans if isinstance(plan, AllOf) else plan.plans[-1:]
+        return [query for part in parts for query in self.needed(part)]
+
+    def _query(self, goal: Goal) -> Query:
+        self._queries[goal] = self._queries.get(goal) or Query(goal)
+        return self._queries[goal]
+
+    def _any(self, plan: AnyOf, seconds: float, is_needed: bool) -> Proof | None:
+        timeouts = self.timeouts
+        for way in plan.plans:
+            # Where one way was hard, the later and larger ones are seldom easier.
+            allowed = seconds if self.timeouts == timeouts else seconds / _LATER
+            if (proof := self.prove(way, allowed, is_needed and way is plan.plans[-1])) is not None:
+                return proof
+        return None
+
     def _is_plausible(self, plan: Plan) -> bool:
         if isinstance(plan, AllOf):
             return all(map(self._is_plausible, plan.plans))
@@ -56,23 +76,20 @@ class Search:
             return self._is_plausible(plan.plans[-1])
         return not (isinstance(plan, Goal) and self._samples.refute(plan))
 
-    def _goal(self, goal: Goal, seconds: float, is_needed: bool) -> Proof | None:
+    def _goal(self, goal: Goal, seconds: float) -> Proof | None:
         if goal.claim is TRUE or goal.claim in goal.assumptions:
             return []
-        simpler = plans.with_unknown_cosines(goal, self._samples)
+        timeouts, simpler = self.timeouts, plans.with_unknown_cosines(goal, self._samples)
         if simpler and (proof := self.prove(simpler, seconds, False)) is not None:
             return proof
-        for own in plans.with_fewer_assumptions(goal):
-            query = self._queries[own] = self._queries.get(own) or Query(own)
-            allowed = min(seconds, self._deadline - time.monotonic())
+        for query in map(self._query, plans.with_fewer_assumptions(goal)):
+            allowed = seconds if self.timeouts == timeouts else seconds / _LATER
+            allowed = min(allowed, self._deadline - time.monotonic())
             if query.holds is None and allowed > query.longest_try:
-                query.work(allowed, lambda model, own=own: self._breaks(own, model))  # type: ignore[misc]
+                query.work(allowed, functools.partial(self._breaks, query.goal))
             if query.holds:
                 return [query]
-            if query.holds is None:
-                # More assumptions seldom make a hard goal easier.
-                seconds, self.was_short_of_time = seconds / 4, True
-        self.left_open += [query] * is_needed
+            self.timeouts += query.holds is None
         return None
 
     def _breaks(self, goal: Goal, model: Model) -> bool:
@@ -106,7 +123,3 @@ class Search:
                     if np.allclose(values, found, 1e-10, 1e-14):
                         yield node, own
                         break
-
-
-def _first(proofs: Iterable[Proof | None]) -> Proof | None:
-    return next((own for own in proofs if own is not None), None)

@@ -12,8 +12,12 @@ from fractions import Fraction
 from pathlib import Path
 from typing import IO, NamedTuple
 
-_METHODS = "qfnra-nlsat", "(then simplify solve-eqs smt)"
-"""They race: the first is complete, and the second is far quicker on problems that are mostly linear."""
+_METHODS = (
+    "(then simplify solve-eqs smt)",
+    "(using-params qfnra-nlsat :inline_vars true)",
+    "(using-params qfnra-nlsat :variable_ordering_strategy 1)",
+)
+"""They race, since each takes minutes on some goals that another closes at once."""
 _POLL = 0.002
 
 
@@ -33,7 +37,7 @@ def _program() -> Path:
 
 
 def solve(script: str, symbols: Collection[str], seconds: float) -> Answer | None:
-    """None if neither method has answered in time."""
+    """None if no method has answered in time."""
     deadline = time.monotonic() + seconds
     ask = f"(get-value ({' '.join(symbols)}))" if symbols else ""
     # An irrational value is of use only as a decimal, and a rational one is best as a fraction.

@@ -21,8 +21,11 @@ from .dynamics import (
 )
 from .parameters import CarParameters
 
-# Rounding level. A rollout that stopped at 1e-6 rad would miss a drift far above the tolerance.
-_STRAIGHT = 1e-15
+
+@kernel
+def domain(p: CarParameters, state: Row) -> bool:
+    """The car does not reverse. Backwards and facing the other way, it would close on a lead."""
+    return state[EGO + SPEED] >= 0
 
 
 @kernel
@@ -66,14 +69,15 @@ def swept_edges(p: CarParameters, ego: Row) -> tuple[float, float, int]:
     number of steps until the car is straight or at rest."""
     lowest, highest, steps, max_slip = inf, -inf, 0, slip_of(p, p.max_steering)
     while True:
-        is_askew = abs(ego[HEADING]) > _STRAIGHT
-        facing = sin_cos(ego[HEADING]) if is_askew else (ego[HEADING], 1.0)
+        facing = sin_cos(ego[HEADING])
         low, high = _edges_facing(p, ego[Y], facing)
         lowest, highest = min(lowest, low), max(highest, high)
-        if not (is_askew and ego[SPEED] > 0):
+        if not (ego[HEADING] != 0 and ego[SPEED] > 0):
             return lowest, highest, steps
         acceleration, slip = _evasive_inputs(p, ego, max_slip)
-        ego = move_facing(p, ego, facing, acceleration, slip)
+        x, y, speed, heading = move_facing(p, ego, facing, acceleration, slip)
+        # A slip within its limit straightens the car exactly, but for rounding.
+        ego = x, y, speed, heading if abs(slip) == max_slip else 0.0
         steps += 1
 
 

@@ -34,6 +34,7 @@ class Car(CompiledSystem):
     step, advance, observe, features = dynamics.step, task.advance, task.observe, task.features
     margin, evasive, ceiling = safety.margin, safety.evasive, safety.ceiling
     barrier, barrier_parts = safety.barrier, safety.barrier_parts
+    domain = staticmethod(safety.domain)
     uncertain_parameters = ("front_length", "rear_length")
     standard_uncertainty: ClassVar[dict[str, Any]] = {
         "parameters": {"front_length": 0.05, "rear_length": 0.05},
