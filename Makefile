@@ -10,7 +10,7 @@ OUT ?= $(or $(shell ls -td runs/*/study.json 2>/dev/null | head -n 1 | sed 's|/s
 # Only an OUT that was typed moves a training run.
 TO = $(if $(filter command,$(origin OUT)),--out "$(OUT)")
 
-.PHONY: quick reproduce beyond velocity robust unaided timing-table report ui speed scale test test-slow test-cluster lint install publish
+.PHONY: quick reproduce beyond velocity robust unaided timing-table report ui speed scale prove test test-slow test-cluster lint install publish
 
 quick beyond velocity robust unaided: $(INSTALLED)
 	$(BIN)/barrierbench run $@ $(TO) $(ARGS)
@@ -34,6 +34,11 @@ speed scale: $(INSTALLED)
 	$(PYTHON) -m venv .venv-rejax
 	.venv-rejax/bin/pip install --quiet rejax==0.1.3 gymnax==0.0.9 jax==0.10.2 flax==0.12.8
 	touch $@
+
+prove: $(INSTALLED)
+	for system in double-integrator fixed-wing car; do $(BIN)/barrierbench prove $$system $(ARGS) || exit; done
+	for system in boat_compiled:Boat quadrotor:Quadrotor; do \
+		(cd examples && ../$(BIN)/barrierbench prove $$system $(ARGS)) || exit; done
 
 test: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)

@@ -193,17 +193,33 @@ def stress(
 
 @app.command()
 def export(
-    folder: Folder,
-    env: Env,
-    algorithm: Algorithm,
-    onnx: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the policy.")],
-    seed: Seed = 0,
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="[DIR]", help="The output folder of `run`.")
+    ] = None,
+    env: Annotated[str | None, typer.Option(help="The environment's label.")] = None,
+    algorithm: Annotated[str | None, typer.Option(help="The algorithm's label.")] = None,
+    seed: Annotated[int | None, typer.Option(help="The trial's seed. Default: 0.")] = None,
+    onnx: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the policy alone, as ONNX.")
+    ] = None,
+    c: Annotated[
+        Path | None, typer.Option("--c", metavar="FOLDER", help="Write it with its override, as C.")
+    ] = None,
+    override: Annotated[
+        str | None, typer.Option(help="For --c. Default: the one that it was trained behind.")
+    ] = None,
+    prefix: Annotated[str | None, typer.Option(help="Of the names in C. Default: bb.")] = None,
+    system: Annotated[
+        str | None, typer.Option(help="In place of DIR: write only an override for this system.")
+    ] = None,
+    assignments: Assignments = None,
     storage: Storage = None,
 ) -> None:
-    """Write a trained policy, without its override, as an ONNX file."""
-    from .commands.export import export
+    """Write a trained policy with its override as C, or without it as ONNX."""
+    from .commands import export as command
 
-    export(folder, env, algorithm, seed, storage, onnx)
+    trial = command.TrialFlags(folder, env, algorithm, seed, storage)
+    command.export(trial, onnx, command.CFlags(c, override, prefix, system, assignments))
 
 
 @app.command()

@@ -47,6 +47,10 @@ class System(ABC):
     horizon: int = 1000
     """Steps after which an episode is truncated."""
     state_names: tuple[str, ...] = ()
+    state_units: tuple[str, ...] = ()
+    control_names: tuple[str, ...] = ()
+    control_units: tuple[str, ...] = ()
+    """This and the two before it are for the header of an exported controller."""
     standard_uncertainty: ClassVar[Mapping[str, Any] | None] = None
     """What `uncertainty: standard` stands for."""
     uncertain_parameters: ClassVar[tuple[str, ...] | None] = None

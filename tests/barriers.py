@@ -112,7 +112,9 @@ class Rolling(CompiledSystem):
     state_size, control_low, control_high = 2, (-2.0,), (2.0,)
     wall: float = 5.0
     braking: float = 2.0
-    step, margin, evasive, reward = map(Cart._one_state.get, ("step", "margin", "evasive", "reward"))
+    step, margin, evasive, reward = map(
+        Cart._one_state.get, ("step", "margin", "evasive", "reward")
+    )
     start = Cart.start
 
 

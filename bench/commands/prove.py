@@ -47,7 +47,12 @@ def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -
         _say_refuted(result.refuted, system, name, assignments)
         return REFUTED
     rows = (
-        (own.obligation.name, "proved" if own.is_proved else "UNDECIDED", f"{own.seconds:.1f}", own.obligation.remark)
+        (
+            own.obligation.name,
+            "proved" if own.is_proved else "UNDECIDED",
+            f"{own.seconds:.1f}",
+            own.obligation.remark,
+        )
         for own in result.verdicts
     )
     show_table(name, ("Obligation", "Result", "Seconds", "Remark"), rows)
@@ -71,7 +76,7 @@ def _say_proved(system: System) -> None:
     say("It was assumed that:")
     say("  arithmetic is on the real numbers, without rounding;")
     if traced.domain:
-        say(f"  an episode starts in the domain, which is {formula(as_truth(traced.domain.output))};")
+        say(f"  an episode starts in the domain {formula(as_truth(traced.domain.output))};")
     say("  the plant moves as `step` says;")
     say(f"  the parameters are {parameters}.")
 
@@ -80,6 +85,12 @@ def _say_refuted(found: "Refuted", system: System, name: str, assignments: list[
     numbers = [_written(own) for own in found.state]
     say(f"Refuted: “{found.promise}” fails at a state with h ≥ 0, where {found.how}.")
     show_table("The state", ("Coordinate", "Value"), zip(system.names(), numbers, strict=True))
+    if found.is_tiny:
+        say(
+            "That is less than the gate forgives for rounding. Look for a threshold that stands "
+            "for an exact test, such as abs(speed) < 1e-15 for speed == 0, or for a limit that is "
+            "rounded differently in two places."
+        )
     if not found.is_exact:
         options = [word for own in assignments for word in ("--set", own)]
         command = ["barrierbench", "verify", name, *options, f"--state={','.join(numbers)}"]
@@ -99,6 +110,8 @@ def _write(verdicts: list["Verdict"], folder: Path) -> None:
             status = "unsat" if query.holds else "unknown"
             head = f"; {name}: goal {number} of {total}. It holds if this is unsat.\n"
             text = f"{head}(set-info :status {status})\n{query.script()[0]}(check-sat)\n"
-            (folder / f"{slug(name.replace('ũ', 'backup'))}-{number:02}.smt2").write_text(text, "utf-8")
+            (folder / f"{slug(name.replace('ũ', 'backup'))}-{number:02}.smt2").write_text(
+                text, "utf-8"
+            )
         count += total
     say(f"Wrote {count} goals to {folder}.")

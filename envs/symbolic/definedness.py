@@ -80,4 +80,8 @@ def _is_infinite(node: Node) -> bool:
 
 
 def _is_not_a_number(node: Node) -> bool:
-    return node.operation == CONSTANT and isinstance(node.value, float) and not math.isfinite(node.value)
+    return (
+        node.operation == CONSTANT
+        and isinstance(node.value, float)
+        and not math.isfinite(node.value)
+    )

@@ -113,7 +113,9 @@ def _monotonic(name: str, least: Any = -math.inf, most: Any = math.inf) -> Calla
         if value.low < least <= value.high or value.low <= most < value.high:
             return None
         ends = map(Fraction, value)
-        return _around(e for end in ends for e in (_root(end) if name == "sqrt" else _real(name, end)))
+        return _around(
+            e for end in ends for e in (_root(end) if name == "sqrt" else _real(name, end))
+        )
 
     return of
 

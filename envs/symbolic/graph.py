@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
@@ -38,7 +39,7 @@ class Node:
     operation: str
     arguments: tuple["Node", ...]
     detail: Any
-    """A constant's number and parameter name, a variable's key, or a `Loop` and a result's index."""
+    """A constant's number and parameter, a variable's key, or a `Loop` and a result's index."""
     value: Any = None
     """In floating point, if it depends on no variable. The node still keeps its exact form."""
     name: str = ""
@@ -187,11 +188,11 @@ def _shorter_logic(operation: str, first: Node, second: Node = FALSE) -> Node | 
 
 
 def any_of(tests: Iterable[Node]) -> Node:
-    return functools.reduce(Node.__or__, tests, FALSE)
+    return functools.reduce(operator.or_, tests, FALSE)
 
 
 def all_of(tests: Iterable[Node]) -> Node:
-    return functools.reduce(Node.__and__, tests, TRUE)
+    return functools.reduce(operator.and_, tests, TRUE)
 
 
 def in_order(roots: Iterable[Node], known: Any = ()) -> list[Node]:

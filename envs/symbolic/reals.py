@@ -10,8 +10,20 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 from . import exact
-from .graph import CONSTANT, FALSE, LOOP, TRUE, Loop, Node
-from .graph import apply, constant, loop_result, operands, rebuilt, substitute, variables_of
+from .graph import (
+    CONSTANT,
+    FALSE,
+    LOOP,
+    Loop,
+    Node,
+    apply,
+    constant,
+    loop_result,
+    operands,
+    rebuilt,
+    substitute,
+    variables_of,
+)
 
 _NEUTRAL = {"min": constant(math.inf), "max": constant(-math.inf)}
 _HIGHEST_POWER = 64

@@ -15,7 +15,9 @@ _FORMS = {
 }
 
 
-def script(assertions: Sequence[tuple[str, Node]], also: Sequence[Node]) -> tuple[str, dict[str, Node]]:
+def script(
+    assertions: Sequence[tuple[str, Node]], also: Sequence[Node]
+) -> tuple[str, dict[str, Node]]:
     """Each assertion comes with a comment. Also gives the variables, by their symbols."""
     symbols: dict[Node, str] = {}
     lines, variables = ["(set-logic QF_NRA)"], {}

@@ -3,18 +3,19 @@
 import functools
 import inspect
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ...inputs import InputError
+from ..compiled.batched import Batched
 from ..compiled.dispatch import kernels_of
 from ..compiled.robust import CompiledRobustModel
 from ..compiled.system import CompiledSystem, is_for_one_state
 from ..system import Array, System
 from . import floats
-from .tracer.expressions import Record
 from .graph import FALSE, Node, as_number, as_truth, constant, substitute, variable
+from .tracer.expressions import Record
 from .tracer.source import TraceError, Untraceable
 from .tracer.statements import call
 from .tracer.values import leaves
@@ -50,7 +51,7 @@ class Traced:
     def __init__(self, system: System) -> None:
         _require_compiled(system)
         self.system: Any = system
-        row, plant = self.system.record[0], getattr(system, "system", system)
+        row, plant = cast(Batched, system).record[0], getattr(system, "system", system)
         self._values = dict(zip(row.dtype.names, row.item()))
         numbers = {
             name: constant(value, name) if isinstance(value, float) else value

@@ -9,8 +9,18 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from ....envs.symbolic import exact
-from ....envs.symbolic.graph import CONSTANT, LOOP, TRUE, Node
-from ....envs.symbolic.graph import apply, constant, rebuilt, substitute, variable, variables_of
+from ....envs.symbolic.graph import (
+    CONSTANT,
+    LOOP,
+    TRUE,
+    Node,
+    apply,
+    constant,
+    rebuilt,
+    substitute,
+    variable,
+    variables_of,
+)
 from ....envs.symbolic.reals import number, real
 
 _DIGITS = 10**20
@@ -35,12 +45,17 @@ def _direction(angle: Node, y: Node, x: Node) -> Node:
     """Below 4 in size, an angle with the sign of its sine is within ±π."""
     length = apply("sqrt", x * x + y * y)
     points_there = (length * sin(angle)).equals(y) & (length * cos(angle)).equals(x)
-    return points_there & (abs(angle) <= 4) & (angle * sin(angle) >= 0)
+    has_its_sign = apply("where", y < 0, angle < 0, angle >= 0)
+    return apply(
+        "where", length > 0, points_there & has_its_sign & (abs(angle) <= 4), angle.equals(0)
+    )
 
 
 def _power(value: Node, base: Node, power: Node) -> Node:
     by_logarithm = value.equals(apply("exp", power * apply("log", base)))
-    return (base > 0).implies(by_logarithm) & (base.equals(0) & (power > 0)).implies(value.equals(0))
+    return (base > 0).implies(by_logarithm) & (base.equals(0) & (power > 0)).implies(
+        value.equals(0)
+    )
 
 
 _FACTS: dict[str, Callable[..., Node]] = {
@@ -78,7 +93,9 @@ class Atoms:
         name = node.operation
         if name == CONSTANT and isinstance(node.value, float):
             is_finite = math.isfinite(node.value)
-            return constant(Fraction(repr(node.value))) if is_finite else variable("no_number", node)
+            return (
+                constant(Fraction(repr(node.value))) if is_finite else variable("no_number", node)
+            )
         if name not in _FACTS or (name == "div" and number(arguments[1])):
             return rebuilt(node, arguments)
         value = variable(name, (tuple(arguments), node.detail))

@@ -29,12 +29,20 @@ def against(atoms: Atoms, model: Model, known: list[Node]) -> list[Node]:
 
     def broken(lemmas: Iterator[Node]) -> list[Node]:
         new = [own for own in dict.fromkeys(real(*lemmas)) if own not in known]
-        return [own for own, holds in zip(new, exact.evaluate(new, model)) if holds is False]
+        return [
+            own
+            for own, holds in zip(new, exact.evaluate(new, model), strict=True)
+            if holds is False
+        ]
 
-    if linear := broken(itertools.chain(_whole_numbers(atoms, model), _linear_bounds(atoms))):
-        return linear
-    kinds = [_order(atoms), _series(atoms), *(_tangents(atoms, model, own) for own in _SCALES)]
-    return next((found[:1] for found in map(broken, kinds) if found), [])
+    linear, *others = kinds(atoms, model)
+    return broken(linear) or next((found[:1] for found in map(broken, others) if found), [])
+
+
+def kinds(atoms: Atoms, model: Model) -> list[Iterator[Node]]:
+    """From the linear ones to those with the longest numbers."""
+    linear = itertools.chain(_whole_numbers(atoms, model), _linear_bounds(atoms))
+    return [linear, _order(atoms), _series(atoms), *(_tangents(atoms, model, s) for s in _SCALES)]
 
 
 def _angles(atoms: Atoms) -> list[_Angle]:
@@ -49,7 +57,9 @@ def at_once(atoms: Atoms) -> Iterator[Node]:
         yield any_of([whole <= -2, *(whole.equals(own) for own in (-1, 0, 1)), whole >= 2])
     for a, b in itertools.combinations(atoms.of(LOOP, "sin", "cos", "exp", "round"), 2):
         if (a.operation, a.detail) == (b.operation, b.detail):
-            same = all_of(x.equals(y) for x, y in zip(a.arguments, b.arguments) if x is not y)
+            same = all_of(
+                x.equals(y) for x, y in zip(a.arguments, b.arguments, strict=True) if x is not y
+            )
             yield same.implies(a.value.equals(b.value))
 
 
@@ -60,7 +70,7 @@ def _wholes(atoms: Atoms) -> list[Node]:
 
 def _whole_numbers(atoms: Atoms, model: Model) -> Iterator[Node]:
     wholes = _wholes(atoms)
-    for whole, found in zip(wholes, exact.evaluate(wholes, model)):
+    for whole, found in zip(wholes, exact.evaluate(wholes, model), strict=True):
         below = Fraction(math.floor(found.low))
         yield (whole <= below) | (whole >= below + 1)
 
@@ -84,7 +94,7 @@ def _order(atoms: Atoms) -> Iterator[Node]:
         falls = all_of((abs(own.value) <= 4) & _same_sign(own.value, own.sine) for own in (a, b))
         yield falls.implies(_same_order(abs(a.value), abs(b.value), b.cosine, a.cosine))
     for first, second in itertools.combinations(atoms.of("exp"), 2):
-        yield _same_order(*first.arguments, *second.arguments, first.value, second.value)
+        yield _same_order(first.arguments[0], second.arguments[0], first.value, second.value)
 
 
 def _same_sign(a: Node, b: Node) -> Node:

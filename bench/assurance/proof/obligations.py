@@ -1,14 +1,12 @@
 """What must hold of a system, and the goals that together show it."""
 
-import inspect
 import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
 from ....envs.symbolic.definedness import conditions, is_defined, is_surely_nan
-from ....envs.symbolic.graph import FALSE, LOOP, TRUE, Node
-from ....envs.symbolic.graph import all_of, apply, as_truth, constant, in_order, operands
+from ....envs.symbolic.graph import LOOP, TRUE, Node, apply, as_truth, constant, in_order, operands
 from ....envs.symbolic.reals import at, real
 from ....envs.symbolic.traced import Function, Traced
 from .plans import AllOf, AnyOf, Assumptions, AtLeast, Plan, not_negative
@@ -96,7 +94,11 @@ def _rollout(maths: Maths, safe: Assumptions, settled: Node | None) -> Obligatio
     """The paper's theorem: before a rollout has settled, the next state's rollout is the rest of
     this one, so h does not fall. Once it has settled, h is the margin."""
     if settled is None:
-        return Obligation(CONSTRAINT, None, "without `settled`, nothing says that the margin stops falling where the rollout ends")
+        return Obligation(
+            CONSTRAINT,
+            None,
+            "without `settled`, nothing says that the margin stops falling where the rollout ends",
+        )
     given = safe + tuple(operands(settled, "and"))
     stays = _each(given, operands(maths.next(settled), "and"))
     keeps = AtLeast(given, maths.next(maths.margin), maths.margin, maths.share)

@@ -1,12 +1,20 @@
 """Ways to split a goal into smaller ones that imply it."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from ....envs.symbolic.graph import LOOP, TRUE, Node
-from ....envs.symbolic.graph import in_order, operands, substitute, variable, variables_of
+from ....envs.symbolic.graph import (
+    LOOP,
+    TRUE,
+    VARIABLE,
+    Node,
+    in_order,
+    operands,
+    substitute,
+    variable,
+    variables_of,
+)
 from ....envs.symbolic.reals import number, real
 from .query import Goal
 from .samples import Samples
@@ -78,7 +86,7 @@ def with_fewer_assumptions(goal: Goal) -> list[Goal]:
         return {node.operation for node in in_order([assumption], inside)}
 
     given = [(own, adds(own)) for own in goal.assumptions if own is not TRUE]
-    tiers = ({"variable", *_COSTLY}, {"variable"}, set())
+    tiers = {VARIABLE, *_COSTLY}, {VARIABLE}, set[str]()
     chosen = (tuple(own for own, added in given if not added & banned) for banned in tiers)
     return [Goal(own, goal.claim) for own in dict.fromkeys(chosen)]
 

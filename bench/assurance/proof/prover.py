@@ -46,7 +46,9 @@ class Result:
         return self.refuted is None and all(own.is_proved for own in self.verdicts)
 
 
-def prove(system: System, seconds: float, tell: Callable[[Verdict], None] = lambda _: None) -> Result:
+def prove(
+    system: System, seconds: float, tell: Callable[[Verdict], None] = lambda _: None
+) -> Result:
     """`tell` hears of each try at an obligation."""
     deadline = time.monotonic() + seconds
     maths = Maths(Traced(system))
@@ -56,10 +58,10 @@ def prove(system: System, seconds: float, tell: Callable[[Verdict], None] = lamb
     if not len(states):
         unknown = Obligation("the safe set is not empty", None, "no state in it was found")
         return Result([Verdict(unknown), *result.verdicts])
-    examiner = Examiner(maths, states[0])
+    examiner = Examiner(maths, states)
     search = Search(Samples(maths.state, states), deadline, examiner.examine)
     try:
-        examiner.on_the_system(states)
+        examiner.descend()
         maths.traced.compare(states, ("evasive", "step", "margin", "barrier"))
         _work(search, result.verdicts, deadline, tell)
     except Refuted as refuted:
@@ -70,7 +72,9 @@ def prove(system: System, seconds: float, tell: Callable[[Verdict], None] = lamb
     return result
 
 
-def _work(search: Search, verdicts: list[Verdict], deadline: float, tell: Callable[[Verdict], None]) -> None:
+def _work(
+    search: Search, verdicts: list[Verdict], deadline: float, tell: Callable[[Verdict], None]
+) -> None:
     """In rounds of rising patience, so that a hard goal does not hide an easy counterexample."""
     patience, waiting = _FIRST_TRY, list(verdicts)
     while waiting and time.monotonic() < deadline:
@@ -78,7 +82,10 @@ def _work(search: Search, verdicts: list[Verdict], deadline: float, tell: Callab
             started, plan = time.monotonic(), verdict.obligation.plan
             search.timeouts = 0
             proof = None if plan is None else search.prove(plan, patience)
-            verdict.is_proved, verdict.seconds = proof is not None, verdict.seconds + time.monotonic() - started
+            verdict.is_proved, verdict.seconds = (
+                proof is not None,
+                verdict.seconds + time.monotonic() - started,
+            )
             verdict.queries = list(dict.fromkeys(proof or ()))
             if verdict.is_proved or not search.timeouts:
                 waiting.remove(verdict)
@@ -100,7 +107,7 @@ def _sampled(maths: Maths) -> Array:
 
 
 def _in_domain(maths: Maths, states: Array) -> Array:
-    (found,) = floats.evaluate([maths.domain], dict(zip(maths.state, states.T)))
+    (found,) = floats.evaluate([maths.domain], dict(zip(maths.state, states.T, strict=True)))
     return np.broadcast_to(found, len(states))
 
 

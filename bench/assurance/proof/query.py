@@ -21,7 +21,6 @@ class Query:
         self.goal = goal
         self.holds: bool | None = None
         """True only once the solver has found that no such state exists."""
-        self.longest_try = 0.0
         self._atoms = Atoms()
         loops = [n for n in in_order([*goal.assumptions, goal.claim]) if n.operation == LOOP]
         given = [
@@ -41,8 +40,8 @@ class Query:
         return smt.script([*facts, *learned, *self._given], unknowns)
 
     def work(self, seconds: float, is_real: Callable[[lemmas.Model], bool]) -> None:
-        """`is_real` says whether the solver's state breaks the goal with the true sines and roots."""
-        deadline, self.longest_try = time.monotonic() + seconds, seconds
+        """`is_real` says whether the solver's state breaks the goal with the true functions."""
+        deadline = time.monotonic() + seconds
         while self.holds is None and (left := deadline - time.monotonic()) > 0:
             text, variables = self.script()
             if (answer := solver.solve(text, variables, left)) is None:

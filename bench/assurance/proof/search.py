@@ -2,12 +2,12 @@
 
 import functools
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from ....envs.symbolic import exact
-from ....envs.symbolic.graph import TRUE, Node, in_order, substitute, variables_of
+from ....envs.symbolic.graph import TRUE, Node, in_order, variables_of
 from ....envs.symbolic.reals import at
 from . import plans
 from .lemmas import Model
@@ -26,6 +26,7 @@ class Search:
     def __init__(self, samples: Samples, deadline: float, examine: Callable[[Model], None]) -> None:
         self._samples, self._deadline, self._examine = samples, deadline, examine
         self._queries: dict[Goal, Query] = {}
+        self._tried_for: dict[Query, float] = {}
         self.timeouts = 0
 
     def prove(self, plan: Plan, seconds: float, is_needed: bool = True) -> Proof | None:
@@ -84,9 +85,9 @@ class Search:
             return proof
         for query in map(self._query, plans.with_fewer_assumptions(goal)):
             allowed = seconds if self.timeouts == timeouts else seconds / _LATER
-            allowed = min(allowed, self._deadline - time.monotonic())
-            if query.holds is None and allowed > query.longest_try:
-                query.work(allowed, functools.partial(self._breaks, query.goal))
+            if query.holds is None and allowed > self._tried_for.get(query, 0):
+                self._tried_for[query], left = allowed, self._deadline - time.monotonic()
+                query.work(min(allowed, left), functools.partial(self._breaks, query.goal))
             if query.holds:
                 return [query]
             self.timeouts += query.holds is None
@@ -117,9 +118,11 @@ class Search:
         for node in in_order([root]):
             if node.operation in _INVERSES or not behind.isdisjoint(node.arguments):
                 behind.add(node)
-                earlier = [own for own in in_order([node]) if own not in behind and not own.is_truth]
+                earlier = [
+                    own for own in in_order([node]) if own not in behind and not own.is_truth
+                ]
                 values, *others = self._samples.of(node, *earlier)
-                for own, found in zip(earlier, others):
+                for own, found in zip(earlier, others, strict=True):
                     if np.allclose(values, found, 1e-10, 1e-14):
                         yield node, own
                         break

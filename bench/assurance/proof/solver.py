@@ -57,13 +57,18 @@ def solve(script: str, symbols: Collection[str], seconds: float) -> Answer | Non
     return None
 
 
-def _start(text: str, seconds: float, stack: contextlib.ExitStack) -> tuple[subprocess.Popen[str], IO[str]]:
-    given, output = (stack.enter_context(tempfile.TemporaryFile("w+")) for _ in range(2))
+def _start(
+    text: str, seconds: float, stack: contextlib.ExitStack
+) -> tuple[subprocess.Popen[str], IO[str]]:
+    given = stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
+    output = stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
     given.write(text)
     given.seek(0)
     # With limits of its own, it ends even if this process is killed.
     command = [str(_program()), "-in", f"-T:{int(seconds) + 2}", "-memory:2000"]
-    process = stack.enter_context(subprocess.Popen(command, stdin=given, stdout=output, stderr=output, text=True))
+    process = stack.enter_context(
+        subprocess.Popen(command, stdin=given, stdout=output, stderr=output, text=True)
+    )
     stack.callback(process.kill)
     return process, output
 

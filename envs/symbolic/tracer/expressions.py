@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .flow import Scope
 from ..graph import FALSE, TRUE, Node, as_node, as_truth
+from .flow import Scope
 from .library import METHODS, items_of, operate
 from .source import TraceError, Untraceable
 from .values import SEQUENCES, choose, is_scalar, item_at, leaves
@@ -110,7 +110,9 @@ class Expressions:
                 found, raises = self._call(of(function), self._unpacked(arguments, scope), named)
                 self.raises = self.raises | (self._reached & raises)
                 return found
-        raise Untraceable(f"`{ast.unparse(syntax)[:60]}` is not among the expressions that it reads")
+        raise Untraceable(
+            f"`{ast.unparse(syntax)[:60]}` is not among the expressions that it reads"
+        )
 
     def _with(self, target: Any, item: Any, syntax: Any, scope: Scope) -> Any:
         self.bind(target, item, inner := dict(scope))

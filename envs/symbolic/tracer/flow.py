@@ -101,7 +101,9 @@ def repeat(scope: Scope, changed: list[str], run: Callable[[Scope], Exits], *abo
     going = exits.pop(ONWARDS, Exit(FALSE, scope | inner))
     following: dict[Node, Node] = {}
     for name in carried:
-        combined(lambda v, new: following.update({v: as_number(new)}), inner[name], going.value[name])
+        combined(
+            lambda v, new: following.update({v: as_number(new)}), inner[name], going.value[name]
+        )
     if not exits:
         raise Untraceable("the loop never ends")
 

@@ -9,10 +9,22 @@ from typing import Any
 import numpy as np
 
 from ...kernels.fingerprint import is_library, is_replaced
-from .expressions import Expressions, Method
-from .flow import BREAK, CONTINUE, ONWARDS, RAISE, RETURN, Exits, Scope
-from .flow import branch, leaving, renamed, repeat, then
 from ..graph import FALSE, Node, as_number
+from .expressions import Expressions, Method
+from .flow import (
+    BREAK,
+    CONTINUE,
+    ONWARDS,
+    RAISE,
+    RETURN,
+    Exits,
+    Scope,
+    branch,
+    leaving,
+    renamed,
+    repeat,
+    then,
+)
 from .library import FUNCTIONS, Range, items_of, operate
 from .source import Untraceable, assigned_in, definition
 from .values import as_array, known_index, leaves
@@ -123,8 +135,9 @@ class _Statements(Expressions):
         match target:
             case ast.Subscript(ast.Name(name), index):
                 old, at = self._own(name, scope), self.value(index, scope)
-                new = scope[name] = list(old) if isinstance(old, list) else as_array(old)
-                new[tuple(map(known_index, at)) if isinstance(at, tuple) else known_index(at)] = value
+                new: Any = list(old) if isinstance(old, list) else as_array(old)
+                key = tuple(map(known_index, at)) if isinstance(at, tuple) else known_index(at)
+                new[key], scope[name] = value, new
             case ast.Tuple(targets):
                 for own, item in zip(targets, items_of(value), strict=True):
                     self._assign(own, item, scope)
@@ -149,7 +162,9 @@ class _Statements(Expressions):
 
     def _round_of_while(self, syntax: ast.While, scope: Scope) -> Exits:
         goes_on = self.truth(syntax.test, scope)
-        return branch(goes_on, lambda: self._block(syntax.body, scope), lambda: leaving(BREAK, scope))
+        return branch(
+            goes_on, lambda: self._block(syntax.body, scope), lambda: leaving(BREAK, scope)
+        )
 
     def _round_of_for(self, syntax: ast.For, item: Any, scope: Scope) -> Exits:
         self._note_sharing(syntax, syntax.iter, item)

@@ -31,6 +31,8 @@ class Car(CompiledSystem):
         for car in ("lead_1_", "lead_2_", "")
         for name in ("x", "y", "speed", "heading")
     )
+    state_units = ("m", "m", "m/s", "rad") * 3
+    control_names, control_units = ("acceleration", "steering"), ("m/s^2", "rad")
     step, advance, observe, features = dynamics.step, task.advance, task.observe, task.features
     margin, evasive, ceiling = safety.margin, safety.evasive, safety.ceiling
     barrier, barrier_parts = safety.barrier, safety.barrier_parts

@@ -24,6 +24,7 @@ class DoubleIntegrator(CompiledSystem):
     parameter_model = DoubleIntegratorParameters
     parameters: DoubleIntegratorParameters
     state_size, state_names = 2, ("position", "speed")
+    state_units, control_names, control_units = ("m", "m/s"), ("acceleration",), ("m/s^2",)
     step, reward, features, observe = dynamics.step, task.reward, task.features, task.features
     margin, evasive, ceiling = safety.margin, safety.evasive, safety.margin
     barrier: Any = safety.barrier

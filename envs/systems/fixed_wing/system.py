@@ -24,6 +24,8 @@ class FixedWing(CompiledSystem):
     parameter_model = FixedWingParameters
     parameters: FixedWingParameters
     state_size, state_names = 6, ("speed", "pitch", "heading", "x", "y", "z")
+    state_units = "m/s", "rad", "rad", "m", "m", "m"
+    control_names, control_units = ("thrust", "load", "bank"), ("N", "g", "rad")
     step, advance, observe, features = dynamics.step, task.advance, task.observe, task.features
     evasive: Any = safety.evasive
     margin = ceiling = safety.margin
