@@ -23,6 +23,10 @@ class RobustModel(System):
     whose state is the measured one followed by the pending controls.
     """
 
+    backup_floor = -np.inf
+    """The least c_h at which the backup counts as safe. The last control that passed vouches for
+    it, so by default there is none."""
+
     def __init__(self, system: System, bounds: Uncertainty) -> None:
         self.system, self.bounds, self.delay = system, bounds, bounds.delay
         self.control_low, self.control_high = system.limits
@@ -61,11 +65,13 @@ class RobustModel(System):
 
     def may_be_safe(self, states: Array) -> Array:
         """Whether h ≥ 0 for the exact model at some corner of the noise around the measurement."""
-        measured, noise = self.split(states)[0], np.array(self.bounds.noise)
-        signs = itertools.product(*((-1, 1) if bound else (0,) for bound in noise))
-        corners = np.array(list(itertools.islice(signs, _MOST_CORNERS))) * noise
-        barriers = self.system.barrier((measured[:, None] + corners).reshape(-1, len(noise)))
-        return np.asarray((barriers.reshape(len(states), -1) >= -ROUNDING).any(axis=1))
+        around = self.split(states)[0][:, None] + self.noise_corners()
+        barriers = self.system.barrier(around.reshape(-1, self.system.state_size))
+        return np.asarray((barriers.reshape(around.shape[:2]) >= -ROUNDING).any(axis=1))
+
+    def noise_corners(self) -> Array:
+        signs = itertools.product(*((-1, 1) if bound else (0,) for bound in self.bounds.noise))
+        return np.array(list(itertools.islice(signs, _MOST_CORNERS))) * self.bounds.noise
 
     def split(self, states: Array) -> tuple[Array, Array]:
         size, shape = self.system.state_size, (self.bounds.delay, len(self.control_low))

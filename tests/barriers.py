@@ -229,3 +229,15 @@ class CarBand(Car):
 
 class CarReversing(Car):
     domain = None
+
+
+class AwkwardNames(Cart):
+    state_names = "int */ x /* ??/\n", "2 λ\\"
+    control_names, control_units = ("*/ #error",), ("µ\u202e",)
+    NAN: float = 1.0
+    double: float = 2.0
+
+    def margin(p, state):
+        sin, out, linux, rounds = p.wall * p.NAN, state[0] * 1, p.double - 2, math.sin(state[1])
+        lesser = min(sin - out, 1e9 + rounds)
+        return lesser + linux

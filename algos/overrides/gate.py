@@ -164,8 +164,7 @@ class Gate:
         self._robust = system if isinstance(system, RobustModel) else None
         # An exact model promises nothing for a plant that has errors.
         self._promises = is_gated and not system.error_bounds
-        # A robust model's backup is vouched for by the last control that passed.
-        floor = -np.inf if self._robust else -ROUNDING
+        floor = self._robust.backup_floor if self._robust else -ROUNDING
         self._rules = models.model_of(system), *system.limits, floor
         self.outside_steps = self.rejected_steps = 0
 

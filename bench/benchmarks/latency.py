@@ -7,6 +7,7 @@ import numpy as np
 from ...algos.overrides import make_override
 from ...algos.overrides.registry import OVERRIDES
 from ...envs.registry import make_system
+from ...envs.system import Array, System
 from ..terminal import show_table
 from .epochs import ENVS
 
@@ -21,12 +22,18 @@ def show_latency(has_examples: bool) -> None:
     show_table("Microseconds per call, where every nominal control is unsafe", header, rows)
 
 
-def _time_calls(env: str, name: str) -> list[str]:
-    system, rng = make_system(env), np.random.default_rng(0)
+def unsafe_calls(system: System) -> tuple[Array, Array]:
+    """Safe states, and nominal controls that are unsafe there."""
+    rng = np.random.default_rng(0)
     states = system.sample(rng, _SAMPLES)
     nominal = system.to_controls(rng.uniform(-1, 1, (len(states), len(system.control_low))))
     overridden = (system.barrier(states) >= 0) & (system.constraint(states, nominal) < 0)
-    states, nominal = states[overridden], nominal[overridden]
+    return states[overridden], nominal[overridden]
+
+
+def _time_calls(env: str, name: str) -> list[str]:
+    system, rng = make_system(env), np.random.default_rng(0)
+    states, nominal = unsafe_calls(system)
     override, found = make_override(name, system), []
     override(states[:1], nominal[:1])
     for size in (1, _BATCH):

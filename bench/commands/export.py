@@ -1,25 +1,141 @@
-"""`barrierbench export`: a trained policy as an ONNX file."""
+"""`barrierbench export`: a trained policy with its override as C, or without it as ONNX."""
 
 import importlib.util
+from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ...algos.overrides import Override, make_override
+from ...algos.overrides.registry import find_override
+from ...envs.adapters.gym_env import builtin_name
+from ...envs.registry import make_system, parameter_defaults
+from ...envs.system import System
+from ...experiments.schema import command_layer
+from ...experiments.secrets import public_values
+from ...experiments.user_code import find_modules_in
 from ...inputs import InputError
-from ..policy import load_trained
 from ..records.study import replacing
 from ..terminal import say
 
+if TYPE_CHECKING:
+    from ..policy import Trained
 
-def export(
-    folder: Path, env: str, algorithm: str, seed: int, storage: str | None, path: Path
-) -> None:
-    if importlib.util.find_spec("onnx") is None:
+_SETTINGS = "scan_points", "refinements", "robust"
+
+
+class TrialFlags(NamedTuple):
+    folder: Path | None
+    env: str | None
+    algorithm: str | None
+    seed: int | None
+    storage: str | None
+
+
+class CFlags(NamedTuple):
+    c: Path | None
+    override: str | None
+    prefix: str | None
+    system: str | None
+    set: list[str] | None
+
+
+def export(trial: TrialFlags, onnx: Path | None, flags: CFlags) -> None:
+    _check(trial, onnx, flags)
+    files: dict[Path, bytes] = {}
+    trained = None if flags.system else _load(trial)
+    if flags.c:
+        texts = _to_c(trained, trial, flags)
+        files |= {flags.c / name: text.encode() for name, text in texts.items()}
+    if onnx and trained:
+        from ..export.onnx import NOT_INCLUDED, to_onnx
+
+        files[onnx] = to_onnx(trained)
+    for path, content in files.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as draft:
+            draft.write_bytes(content)
+        say(f"Saved {path}")
+    if onnx:
+        say(f"warning: {NOT_INCLUDED}")
+
+
+def _check(trial: TrialFlags, onnx: Path | None, flags: CFlags) -> None:
+    def refuse(given: Mapping[str, Any], reason: str) -> None:
+        for name in (name for name, value in given.items() if value is not None):
+            raise InputError(f"{'DIR' if name == 'folder' else f'--{name}'} {reason}")
+
+    if not flags.c:
+        refuse(flags._asdict(), "needs --c FOLDER")
+    if not (flags.c or onnx):
+        raise InputError("say where to write: --c FOLDER, or --onnx FILE")
+    if flags.system:
+        refuse(trial._asdict() | {"onnx": onnx}, "is for a trained policy, and --system has none")
+        if not flags.override:
+            raise InputError("--system needs --override bf-single or bf-line")
+    else:
+        refuse({"set": flags.set}, "needs --system, since a trial keeps what it was trained with")
+        if not (trial.folder and trial.env and trial.algorithm):
+            raise InputError("name a trial by DIR, --env and --algorithm, or give --system")
+    if onnx and importlib.util.find_spec("onnx") is None:
         raise InputError("export needs ONNX: pip install 'barrierbench[onnx]'")
-    if path.suffix.lower() != ".onnx":
-        raise InputError(f"{path} must end in .onnx")
-    from ..export.onnx import NOT_INCLUDED, to_onnx
+    if onnx and onnx.suffix.lower() != ".onnx":
+        raise InputError(f"{onnx} must end in .onnx")
+    if flags.c:
+        from ..export.c import require_prefix
 
-    model = to_onnx(load_trained(folder, env, algorithm, seed, storage))
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as draft:
-        draft.write_bytes(model)
-    say(f"Saved {path}\nwarning: {NOT_INCLUDED}")
+        require_prefix("bb" if flags.prefix is None else flags.prefix)
+
+
+def _load(trial: TrialFlags) -> "Trained":
+    from ..policy import load_trained
+
+    assert trial.folder and trial.env and trial.algorithm
+    return load_trained(trial.folder, trial.env, trial.algorithm, trial.seed or 0, trial.storage)
+
+
+def _to_c(trained: "Trained | None", trial: TrialFlags, flags: CFlags) -> dict[str, str]:
+    from ..export.c import to_c
+
+    if trained is None:
+        override, module, about = _for_system(flags), None, {"System": str(flags.system)}
+    else:
+        override, module = _for_trial(trained, flags.override), trained.runner.module
+        run = f"{trained.trial.name}, after {trained.epochs} epochs, in {trial.folder}"
+        about = {"Run": public_values(run), "System": trained.trial.cell.system}
+    return to_c(override, module, about, flags.prefix or "bb")
+
+
+def _for_system(flags: CFlags) -> Override:
+    find_modules_in()
+    layer, name = (
+        command_layer(flags.set or []),
+        builtin_name(str(flags.system)) or str(flags.system),
+    )
+    values = layer.shared | layer.sections | layer.axes
+    keys = (values.keys() & _SETTINGS) - parameter_defaults(name).keys()
+    settings = {key: values.pop(key) for key in keys}
+    return _untrained(str(flags.override), make_system(name, **values), settings)
+
+
+def _for_trial(trained: "Trained", name: str | None) -> Override:
+    runner, own = trained.runner, trained.runner.override
+    if runner.env.system is None:
+        raise InputError(f"{trained.trial.name} has no barrier to export. Use --onnx")
+    if len(runner.module_to_env.connectors) > (own is not None):
+        first = type(runner.module_to_env.connectors[0]).__name__
+        raise InputError(f"the policy's actions pass through {first}, which has no version in C")
+    is_own = name is None or find_override(name)[0] == runner.config.override
+    if own and is_own and (name is None or own.settings.gated):
+        return own
+    if name is None:
+        raise InputError(f"{trained.trial.name} has no override: name one with --override")
+    shared = own.settings.model_dump(include=set(_SETTINGS) - {"robust"}) if own else {}
+    return _untrained(name, runner.env.system, find_override(name)[1].own(shared))
+
+
+def _untrained(name: str, system: System, settings: dict[str, Any]) -> Override:
+    if find_override(name)[0] == "bf-lag":
+        raise InputError(
+            "bf-lag needs its trained network: export a trial that was trained behind it"
+        )
+    return make_override(name, system, **settings)

@@ -5,6 +5,7 @@ import warnings
 from ...algos.rllib.algorithm import silence_rllib
 from ...experiments.user_code import find_modules_in
 from ..benchmarks.epochs import show_methods, show_pairs
+from ..benchmarks.in_c import show_c
 from ..benchmarks.latency import show_latency
 from ..benchmarks.memory import show_memory
 from ..benchmarks.physics import show_physics
@@ -29,5 +30,6 @@ def benchmark(rounds: int, steps: int, memory_epochs: int) -> None:
         show_methods(rounds, steps)
         show_pairs(rounds, steps, has_examples)
         show_latency(has_examples)
+        show_c()
         show_physics()
         show_memory(steps, memory_epochs)

@@ -20,7 +20,7 @@ from ..records.provenance import code_version
 
 NOT_INCLUDED = (
     "The file holds the policy alone. No override and no USL correction is in it, so its actions "
-    "are not guaranteed to be safe. Pass them through barrierbench's make_override."
+    "are not guaranteed to be safe. For the policy with its override, export with --c."
 )
 _OPSET, _IR_VERSION = 17, 8
 _SINGLE, _DOUBLE = onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE

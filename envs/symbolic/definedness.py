@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .graph import CONSTANT, FALSE, LOOP, TRUE, Node, all_of, any_of, apply, in_order
+from .graph import CONSTANT, FALSE, LOOP, TRUE, Node, all_of, any_of, apply, branches_of, in_order
 from .reals import real
 
 _DOMAINS: dict[str, Callable[..., Node]] = {
@@ -28,7 +28,7 @@ def conditions(roots: Sequence[Node]) -> list[Condition]:
     """One for each operation that can fail. A loop's `holds` says nothing of its body."""
     reached, found = dict.fromkeys(roots, TRUE), []
     for node in reversed(in_order(roots)):
-        for own, guard in zip(node.arguments, _guards(node)):
+        for own, guard in branches_of(node):
             if not (node.operation == LOOP and _is_infinite(own)):
                 reached[own] = reached.get(own, FALSE) | (reached[node] & guard)
         holds = FALSE if _is_not_a_number(node) else TRUE
@@ -66,13 +66,6 @@ def is_surely_nan(root: Node) -> Node:
         else:
             found[node] = any_of(inherited)
     return real(found[root])[0]
-
-
-def _guards(node: Node) -> list[Node]:
-    if node.operation not in ("where", "and", "or"):
-        return [TRUE] * len(node.arguments)
-    test = node.arguments[0]
-    return [TRUE, ~test] if node.operation == "or" else [TRUE, test, ~test]
 
 
 def _is_infinite(node: Node) -> bool:

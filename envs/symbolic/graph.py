@@ -240,3 +240,13 @@ def operands(node: Node, operation: str) -> list[Node]:
     if node.operation != operation:
         return [node]
     return [part for own in node.arguments for part in operands(own, operation)]
+
+
+def branches_of(node: Node) -> list[tuple[Node, Node]]:
+    """Each argument, and when the node's value depends on it."""
+    if node.operation not in ("where", "and", "or"):
+        return [(own, TRUE) for own in node.arguments]
+    test = node.arguments[0]
+    return list(
+        zip(node.arguments, (TRUE, ~test) if node.operation == "or" else (TRUE, test, ~test))
+    )

@@ -12,6 +12,7 @@ from ..compiled.batched import Batched
 from ..compiled.dispatch import kernels_of
 from ..compiled.robust import CompiledRobustModel
 from ..compiled.system import CompiledSystem, is_for_one_state
+from ..robust import RobustModel
 from ..system import Array, System
 from . import floats
 from .graph import FALSE, Node, as_number, as_truth, constant, substitute, variable
@@ -126,6 +127,10 @@ def _require_compiled(system: System) -> None:
     name = type(system).__name__
     if isinstance(system, CompiledRobustModel):
         return
+    if isinstance(system, RobustModel):
+        raise InputError(
+            f"the robust model {name} is written on NumPy batches, which cannot be traced"
+        )
     if not isinstance(system, CompiledSystem):
         raise InputError(
             f"{name} is written on NumPy batches, which cannot be traced. Write it for one state, "
