@@ -23,12 +23,16 @@ class RobustModel(System):
     whose state is the measured one followed by the pending controls.
     """
 
+    guaranteed_steps: int | None = None
+    """For how many steps the bound on the margin holds. None is for ever."""
     backup_floor = -np.inf
     """The least c_h at which the backup counts as safe. The last control that passed vouches for
     it, so by default there is none."""
 
     def __init__(self, system: System, bounds: Uncertainty) -> None:
         self.system, self.bounds, self.delay = system, bounds, bounds.delay
+        self.pending_steps = bounds.delay
+        """The delay by a name that a system's own parameters are unlikely to have."""
         self.control_low, self.control_high = system.limits
         self.state_size = system.state_size + bounds.delay * len(self.control_low)
         self.dt, self.barrier_lambda = system.dt, system.barrier_lambda
@@ -100,7 +104,7 @@ def robust_formulas(
     @jit
     def clearance(p: Any, state: Any) -> Any:
         control, lowest = backup(p, state), np.inf
-        for count in range(p.delay + 2):
+        for count in range(p.pending_steps + 2):
             lowest = np.minimum(lowest, lowest_margin(p, state, control, count))
         return lowest
 
@@ -113,7 +117,7 @@ def robust_formulas(
 
     @jit
     def constraint(p: Any, state: Any, control: Any, before: Any) -> Any:
-        after = lowest_margin(p, state, control, p.delay + 1)
+        after = lowest_margin(p, state, control, p.pending_steps + 1)
         return barrier_slack(after, np.maximum(before, 0.0), p.barrier_lambda)
 
     return clearance, barrier, constraint
@@ -127,29 +131,14 @@ def _lowest_margin(model: RobustModel, states: Array, controls: Array, count: in
 
 _clearance, _barrier, _constraint = robust_formulas(
     lambda model, states: model.system.barrier(model.split(states)[0]),
-    lambda model, states: model.evasive(states),
+    lambda model, states: model.backup(*model.split(states)),
     _lowest_margin,
 )
-
-
-def robust_model_of(system: System) -> RobustModel | None:
-    """For the system's own uncertainty, if it has one."""
-    model = system.robust_model(system.error_bounds) if system.error_bounds else None
-    if not isinstance(model, RobustModel | None):
-        raise TypeError(f"robust_model must give a RobustModel, not a {type(model).__name__}")
-    return model
 
 
 def with_idle_pending(system: System, state: Any, delay: int) -> Array:
     idle = system.idle(np.array([state], np.float64))[0].clip(*system.limits)
     return np.concatenate([state, *[idle] * delay])
-
-
-def not_covered(name: str) -> str:
-    return (
-        f"safety is not guaranteed: {name} has an uncertainty, and no robust_model for it. Its "
-        "overrides take the measured state for the true one"
-    )
 
 
 def refuse(reason: str) -> NoReturn:

@@ -9,6 +9,12 @@ class Boat(CompiledSystem):
     state_size, state_names = 2, ("offset", "heading")
     control_low, control_high = (-1.0,), (1.0,)
     horizon = 100
+    standard_uncertainty = {  # noqa: RUF012
+        "parameters": {"speed": 0.05},
+        "disturbance": {"offset": 0.001, "heading_deg": 0.05},
+        "noise": {"offset": 0.02, "heading_deg": 0.3},
+        "delay": 1,
+    }
 
     half_width: float = 3.0
     speed: float = 2.0

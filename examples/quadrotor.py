@@ -15,6 +15,12 @@ GRAVITY = 9.81
 class Quadrotor(CompiledSystem):
     state_size, state_names = 5, ("x", "height", "forward_speed", "climb", "tilt")
     dt, horizon = 0.05, 200
+    standard_uncertainty = {  # noqa: RUF012
+        "parameters": {"drag": 0.2},
+        "disturbance": {"forward_speed": 0.02, "climb": 0.02, "tilt_deg": 0.2},
+        "noise": {"height": 0.02, "forward_speed": 0.05, "climb": 0.05, "tilt_deg": 0.5},
+        "delay": 1,
+    }
 
     clearance: float = 0.5
     max_thrust: float = 15.0  # for each kilogram, so in m/s²

@@ -14,8 +14,7 @@ from ..algos.registry import METHOD_NAMES, find_method
 from ..algos.settings import SOLVERS, START_FROM
 from ..envs.adapters.checking import Findings, check_environment
 from ..envs.adapters.gym_env import TIME_LIMIT
-from ..envs.robust import not_covered
-from ..inputs import Caution, InputError, SafetyWarning, unknown
+from ..inputs import Caution, InputError, unknown
 from .plain_data import from_json, to_json
 from .reading import read_yaml
 from .schema import AXES, OVERRIDE, Entry, Layer, choices, command_layer, file_layer, require_known
@@ -242,8 +241,8 @@ def _heed(found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any
             raise InputError(f"{algorithm.label} could guarantee nothing on {obstacle}")
         if found.beyond_control and settings.get("robust"):
             raise InputError(f"{algorithm.label} on {found.beyond_control}")
-        if found.is_uncertain and not found.is_covered and settings.get("robust"):
-            warnings.warn(not_covered(env.name), SafetyWarning, stacklevel=1)
+        if found.limitation and settings.get("robust"):
+            warnings.warn(found.limitation, stacklevel=1)
     scale = None if settings["normalise_observations"] else found.odd_scale
     for caution in filter(None, (found.unsafe_start, scale, *found.cautions)):
         warnings.warn(caution, Caution, stacklevel=1)

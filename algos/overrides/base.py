@@ -11,10 +11,9 @@ import numpy as np
 
 from ...envs.adapters.inspection import known_states
 from ...envs.compiled import models
-from ...envs.robust import not_covered, robust_model_of
+from ...envs.enclosure.choosing import limitation, robust_model_of
 from ...envs.system import Array, System, as_rows
 from ...envs.view import view_of, viewed
-from ...inputs import SafetyWarning
 from ..clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings
@@ -35,8 +34,8 @@ class Override(ABC):
         self.settings: Any = settings or self.settings_model()
         system = viewed(system)
         robust = robust_model_of(system) if self.settings.robust else None
-        if system.error_bounds and self.settings.robust and not robust:
-            warnings.warn(not_covered(type(system).__name__), SafetyWarning, stacklevel=2)
+        if self.settings.robust and (found := limitation(system, type(system).__name__)):
+            warnings.warn(found, stacklevel=2)
         self._exact_system, self._known_size = system, (robust or system).state_size
         self.exact_system = view_of(system)
         self.system = view_of(robust or system)

@@ -9,8 +9,9 @@ from ...algos.settings import OverrideSettings
 from ...envs.adapters.checking import unsafe_start
 from ...envs.adapters.gym_env import builtin_name
 from ...envs.compiled.system import CompiledSystem
+from ...envs.enclosure.choosing import limitation, robust_model_of
+from ...envs.enclosure.fitting import kept_share
 from ...envs.registry import build_system, parameter_defaults
-from ...envs.robust import not_covered
 from ...envs.system import System
 from ...experiments.schema import command_layer
 from ...experiments.user_code import find_modules_in
@@ -19,6 +20,7 @@ from ..assurance.adversary import attack
 from ..assurance.falsify import OF_EPISODES, Evidence, falsify
 from ..terminal import say, show_table
 
+_SAMPLES = 10_000
 _MORE_EPISODES = 4
 """With errors, there is a row for each way of choosing them."""
 
@@ -42,8 +44,8 @@ def verify(
     bounds = system.error_bounds
     if (asked or error_scale != 1) and not (bounds and episodes and state is None):
         raise InputError("robust and --error-scale need episodes, and --set uncertainty=…")
-    if bounds and robust and system.robust_model(bounds) is None:
-        say(f"warning: {not_covered(name)}.")
+    if robust:
+        _describe_robust_model(system, name, seed)
     # `run` refuses such parameters. Here the point is to see what they break.
     assumptions = system.broken_assumptions() if isinstance(system, CompiledSystem) else []
     for assumption in assumptions:
@@ -90,6 +92,17 @@ def verify(
         raise InputError(f"no counterexample was found, but {assumptions[0]}")
     say("No counterexample found. This is evidence, not proof.")
     return True
+
+
+def _describe_robust_model(system: System, name: str, seed: int) -> None:
+    if found := limitation(system, name):
+        say(f"warning: {found}.")
+    if model := robust_model_of(system):
+        samples = np.asarray(system.sample(np.random.default_rng(seed), _SAMPLES), np.float64)
+        if len(safe := samples[system.barrier(samples) >= 0]):
+            share = f"{kept_share(model, safe):.1%} of {len(safe):,} sampled states with h ≥ 0"
+            length = f"{model.guaranteed_steps} steps" if model.guaranteed_steps else "ever"
+            say(f"The robust model keeps {share}, and its guarantee holds for {length}.")
 
 
 def _replay(system: System, text: str) -> Evidence:

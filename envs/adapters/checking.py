@@ -11,6 +11,7 @@ import numpy as np
 
 from ...inputs import Caution, InputError
 from ..compiled.system import CompiledSystem
+from ..enclosure.choosing import limitation
 from ..registry import parameter_defaults
 from ..system import ROUNDING, Array, System
 from ..uncertainty import KEY as UNCERTAINTY
@@ -36,9 +37,8 @@ class Findings:
     """How its wrappers would get round an override."""
     odd_scale: str | None = None
     cautions: tuple[str, ...] = ()
-    is_uncertain: bool = False
-    is_covered: bool = False
-    """Whether it has a robust model for its uncertainty."""
+    limitation: Warning | None = None
+    """Where a robust override's guarantee falls short."""
     beyond_control: str | None = None
     """Why its robust model refuses those bounds."""
     resumes_exactly: bool = True
@@ -66,10 +66,10 @@ def _examine(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
         spelled_out = {UNCERTAINTY: system.error_bounds.written(system.names())}
         findings = dataclasses.replace(findings, parameters=findings.parameters | spelled_out)
     try:
-        is_covered = system.robust_model(system.error_bounds) is not None
+        found = limitation(system, name)
     except ValueError as error:
-        return dataclasses.replace(findings, is_uncertain=True, beyond_control=f"{name}: {error}")
-    return dataclasses.replace(findings, is_uncertain=True, is_covered=is_covered)
+        return dataclasses.replace(findings, beyond_control=f"{name}: {error}")
+    return dataclasses.replace(findings, limitation=found)
 
 
 def _try(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:

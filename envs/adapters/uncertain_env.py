@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from ...inputs import InputError
+from ..enclosure.choosing import robust_model_of
 from ..kernels.draws import counter_from, draw
 from ..kernels.jit import kernel
-from ..robust import RobustModel, robust_model_of, with_idle_pending
+from ..robust import RobustModel, with_idle_pending
 from ..system import Array, System
 from ..uncertainty import Uncertainty
 from .plant import Plant

@@ -1,10 +1,10 @@
-"""The robust model of a built-in system."""
+"""A robust model that is made of kernels."""
 
 from typing import Any
 
 import numpy as np
 
-from ..kernels.arrays import Array, Row
+from ..kernels.arrays import Array, Row, store
 from ..kernels.jit import kernel
 from ..robust import RobustModel, robust_formulas
 from ..uncertainty import Uncertainty
@@ -23,17 +23,20 @@ class CompiledRobustModel(Batched, RobustModel):
         self, system: Any, bounds: Uncertainty, constants: dict[str, float], kernels: dict[str, Any]
     ) -> None:
         super().__init__(system, bounds)
-        numbers = system.parameters.model_dump() | {"delay": bounds.delay}
-        numbers |= {name: float(value) for name, value in constants.items()}
+        own = dict(zip(system.record.dtype.names[:-1], system.record[0].item()))
+        numbers = {name: v if isinstance(v, int) else float(v) for name, v in constants.items()}
+        numbers = own | numbers | {"pending_steps": bounds.delay}
         usual: dict[str, Any] = {"barrier": _barrier, "constraint": _constraint}
         usual |= {"screened_constraint": _constraint, "constraint_bound": _no_bound}
+        usual["evasive"] = kernels["backup"]
         self.record = make_record(numbers, usual | kernels)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.system.robust_model, (self.bounds,)
 
     def backup(self, measured: Array, pending: Array) -> Array:
-        return self.evasive(np.hstack([measured, pending.reshape(len(measured), -1)]))
+        rows = self.checked(np.hstack([measured, pending.reshape(len(measured), -1)]))
+        return _backups(self.record, rows, len(self.control_low))
 
     def lowest_margin(self, measured: Array, planned: Array) -> Array:
         count, axes = planned.shape[1:]
@@ -44,13 +47,21 @@ class CompiledRobustModel(Batched, RobustModel):
         return _lowest_margins(self.record, rows, self.state_size, count)
 
 
-_backup, _lowest, _exact = map(by_system, ("evasive", "lowest_margin", "exact_barrier"))
+_backup, _lowest, _exact = map(by_system, ("backup", "lowest_margin", "exact_barrier"))
 _, _barrier, _constraint = robust_formulas(_exact, _backup, _lowest, kernel)
 
 
 @kernel
 def _no_bound(p: Any, row: Row, control: Row, barrier: float) -> float:
     return np.inf
+
+
+@kernel
+def _backups(record: Array, rows: Array, axes: int) -> Array:
+    controls = np.empty((len(rows), axes))
+    for row in range(len(rows)):
+        store(controls[row], _backup(record[0], rows[row]))
+    return controls
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -49,7 +49,8 @@ class Function(NamedTuple):
 class Traced:
     """Of a compiled system, or of a compiled robust model. A function is traced when asked for."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, parameters: Mapping[str, Node] = {}) -> None:
+        """`parameters` stand in for the system's own numbers."""
         _require_compiled(system)
         self.system: Any = system
         row, plant = cast(Batched, system).record[0], getattr(system, "system", system)
@@ -58,7 +59,7 @@ class Traced:
             name: constant(value, name) if isinstance(value, float) else value
             for name, value in self._values.items()
         }
-        self._record = Record(numbers, kernels_of(row))
+        self._record = Record({**numbers, **parameters}, kernels_of(row))
         axes = len(system.control_low)
         names = plant.names() + [f"pending_{at}" for at in range(system.state_size)]
         self.state = _variables("state", names[: system.state_size])

@@ -1,4 +1,4 @@
-/* A careless pilot dives at full thrust for 100 seconds, once alone and once behind the override. */
+/* A careless pilot banks and dives for 100 seconds, once alone and once behind the override. */
 #include <math.h>
 #include <stddef.h>
 #include <stdio.h>
@@ -12,7 +12,7 @@ static double fly(int is_filtered)
     double state[BB_STATE_SIZE] = {17.5, 0, 0, 0, 0, 500}, lowest_margin = INFINITY;
     int overridden = 0, not_guaranteed = 0;
     for (int step = 0; step < STEPS; ++step) {
-        double control[BB_CONTROL_SIZE] = {20, 0.5, 0.3}; /* thrust, load factor and bank */
+        double control[BB_CONTROL_SIZE] = {3, 0.9, 0.3}; /* thrust, load factor and bank */
         if (is_filtered) {
             const int flags = bb_override(state, NULL, control, control);
             overridden += (flags & BB_OVERRIDDEN) != 0;

@@ -77,7 +77,7 @@ def robust_model(system: Any, bounds: Uncertainty) -> CompiledRobustModel:
     reach = constants["corridor_reach"] + constants["longest_front"] * constants["corridor_rate"]
     if reach > (room := (p.lane_width - p.car_width) / 2) or errors[Y] >= p.car_width / 2:
         refuse(f"the backup strays {reach:.3g} m from a lane's centre, and has {room:.3g} m")
-    kernels = {"evasive": _backup, "lowest_margin": _lowest_margin, "features": _features}
+    kernels = {"backup": _backup, "lowest_margin": _lowest_margin, "features": _features}
     return CompiledRobustModel(system, bounds, constants, kernels | {"exact_barrier": barrier})
 
 
@@ -99,7 +99,7 @@ def _widened(p: Any, errors: Row, speed: float, slip: float) -> Row:
 @kernel
 def _predicted(p: Any, row: Row) -> Row:
     ego = car_at(row, EGO)
-    for index in range(p.delay):
+    for index in range(p.pending_steps):
         ego = move(p, ego, row[_SIZE + 2 * index], slip_of(p, row[_SIZE + 2 * index + 1]))
     return ego
 

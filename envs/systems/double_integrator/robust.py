@@ -30,14 +30,14 @@ def robust_model(system: Any, bounds: Uncertainty) -> CompiledRobustModel:
     constants |= corridor.constants("the speed")
     if (reach := constants["corridor_reach"]) > (p.high_wall - p.low_wall) / 2:
         refuse(f"the backup strays {reach:.3g} m from the middle, which is beyond the walls")
-    kernels = {"evasive": _backup, "lowest_margin": _lowest_margin, "features": _features}
+    kernels = {"backup": _backup, "lowest_margin": _lowest_margin, "features": _features}
     return CompiledRobustModel(system, bounds, constants, kernels | {"exact_barrier": barrier})
 
 
 @kernel
 def _predicted(p: Any, row: Row) -> Row:
     state = row[0], row[1]
-    for index in range(p.delay):
+    for index in range(p.pending_steps):
         state = step(p, state, (row[2 + index],))
     return state
 

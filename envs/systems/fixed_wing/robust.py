@@ -62,7 +62,7 @@ def robust_model(system: Any, bounds: Uncertainty) -> CompiledRobustModel:
     if low < p.min_speed or high > p.max_speed:
         force = "thrust" if low < p.min_speed else "drag"
         refuse(f"in a steady climb, {force} cannot undo the errors of the speed")
-    kernels = {"evasive": _backup, "lowest_margin": _lowest_margin, "features": _features}
+    kernels = {"backup": _backup, "lowest_margin": _lowest_margin, "features": _features}
     return CompiledRobustModel(system, bounds, constants, kernels | {"exact_barrier": barrier})
 
 

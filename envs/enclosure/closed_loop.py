@@ -1,0 +1,193 @@
+"""One step of the plant under the backup controller, with all four kinds of error, as a graph.
+
+Its *coordinates* are the true state and the pending controls, as far as the margin depends on them.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...inputs import InputError
+from ..compiled.system import CompiledSystem
+from ..symbolic import floats
+from ..symbolic.affine import LONGEST_CHAIN
+from ..symbolic.graph import (
+    LOOP,
+    Node,
+    apply,
+    constant,
+    in_order,
+    substitute,
+    variable,
+    variables_of,
+)
+from ..symbolic.traced import Traced
+from ..system import Array
+from ..uncertainty import Uncertainty
+
+_SHRUNK, _NUDGE = 0.25, 1e-6
+_LEAST_MEMORY, _USUAL_MEMORY = 3, 12
+_MOST_NUMBERS = 600
+"""In a zonotope. Numba takes about half a minute to compile that many."""
+
+
+class ClosedLoop:
+    def __init__(self, system: CompiledSystem, bounds: Uncertainty, rest: Array) -> None:
+        """`rest` is a state and pending controls at which the backup ends up without errors."""
+        exact, self.errors = Traced(system), list[Node]()
+        """Variables within ±1, each of which stands for one error in one step."""
+        self.constants: dict[str, float] = {}
+        state, self.control = exact.state, exact.control
+        axes, step = len(self.control), exact.function("step")
+        pending = [variable("pending", at) for at in range(bounds.delay * axes)]
+        self.row = [*state, *pending]
+        queue = [pending[at : at + axes] for at in range(0, len(pending), axes)]
+        self.noise = dict(zip(state, self._bounds("noise", bounds.noise)))
+        self.pushes = dict(zip(state, self._bounds("push", bounds.disturbance)))
+        self.limits = list(
+            zip(*(self._named(n, own) for n, own in zip(("low", "high"), system.limits)))
+        )
+
+        predicted: Sequence[Node] = state
+        for controls in queue:
+            predicted = step.at(*predicted, *controls).outputs
+        self.predicted = predicted
+        """The model's state for when the next control acts."""
+        wished = exact.function("evasive").at(*predicted).outputs
+        self.backup = [
+            apply("min", apply("max", own, low), high)
+            for own, (low, high) in zip(wished, self.limits)
+        ]
+        measured = {
+            own: own + self._error(bound) for own, bound in self.noise.items() if bound.value
+        }
+        self.noisy_backup = substitute(self.backup, measured)
+
+        plant = Traced(system, self._true_parameters(system, bounds)).function("step")
+        acting, *waiting = *queue, self.control
+        moved = plant.at(*state, *acting).outputs
+        self.following = dict(zip(self.row, [*moved, *(own for axes in waiting for own in axes)]))
+        """Each coordinate after a step, but for the disturbance, if `control` is chosen now."""
+        self.margin = exact.function("margin").output
+
+        closed = substitute(
+            list(self.following.values()), dict(zip(self.control, self.noisy_backup))
+        )
+        self._closed = dict(zip(self.row, closed))
+        self.coordinates = self._relevant()
+        self.used_controls = variables_of(self.following[own] for own in self.coordinates)
+        _require_plain(
+            [
+                self.margin,
+                *self.backup,
+                *predicted,
+                *(self._closed[own] for own in self.coordinates),
+            ]
+        )
+        self.integrators = [own for own in self.coordinates if self._only_adds_up(own)]
+        """The coordinates on which no step depends, and to which each step adds something."""
+        self.memory = self._memory(rest)
+        """For how many steps an error is followed exactly. A shorter memory is only more timid."""
+
+    def _memory(self, rest: Array) -> int:
+        """The fewest steps after which the feedback at rest has shrunk any box to `_SHRUNK`."""
+        core = [own for own in self.coordinates if own not in self.integrators]
+        inputs = dict(zip(self.row, rest)) | dict.fromkeys(self.errors, 0.0)
+        inputs |= {
+            own: inputs[own] + _NUDGE * row
+            for own, row in zip(core, np.eye(len(core), len(core) + 1))
+        }
+        values = floats.evaluate([self._closed[own] for own in core], inputs)
+        moved = np.array([np.broadcast_to(own, len(core) + 1) for own in values]).reshape(
+            -1, len(core) + 1
+        )
+        slopes = np.nan_to_num((moved[:, :-1] - moved[:, -1:]) / _NUDGE)
+        most = max(_MOST_NUMBERS // max(len(self.coordinates), 1) ** 2, 1)
+        for steps in range(_LEAST_MEMORY, most):
+            boxed = np.nan_to_num(np.abs(np.linalg.matrix_power(slopes, steps)))
+            if np.abs(np.linalg.eigvals(boxed)).max(initial=0) <= _SHRUNK:
+                return steps
+        return min(most, _USUAL_MEMORY) if _never_shrinks(slopes) else most
+
+    def _named(self, kind: str, values: Sequence[float]) -> list[Node]:
+        named = {f"enclosed_{kind}_{at}": float(value) for at, value in enumerate(values)}
+        self.constants |= named
+        return [constant(value, name) for name, value in named.items()]
+
+    def _bounds(self, kind: str, values: Sequence[float]) -> list[Node]:
+        return [own if own.value else constant(0) for own in self._named(kind, values)]
+
+    def _error(self, bound: Node) -> Node:
+        self.errors.append(variable("error", len(self.errors)))
+        return bound * self.errors[-1]
+
+    def _true_parameters(self, system: CompiledSystem, bounds: Uncertainty) -> dict[str, Node]:
+        """They may change at every step, which includes the case in which they do not."""
+        shares = self._named("share", list(bounds.parameters.values()))
+        if whole := [name for name in bounds.parameters if system.record.dtype[name].kind != "f"]:
+            raise InputError(f"its uncertain parameter {whole[0]} is a whole number")
+        return {
+            name: constant(system.record[name][0], name) * (1 + self._error(share))
+            for name, share in zip(bounds.parameters, shares)
+        }
+
+    def _relevant(self) -> list[Node]:
+        found: list[Node] = []
+        while True:
+            used = variables_of([self.margin, *(self._closed[own] for own in found)])
+            # A control that is given can matter where the backup's does not.
+            used |= variables_of(self.following[own] for own in found)
+            if found == (more := [own for own in self.row if own in used]):
+                return found
+            found = more
+
+    def _only_adds_up(self, coordinate: Node) -> bool:
+        terms = list(_terms(self._closed[coordinate]))
+        others = [term for sign, term in terms if (sign, term) != (1, coordinate)]
+        others += [self._closed[own] for own in self.coordinates if own is not coordinate]
+        return terms.count((1, coordinate)) == 1 and coordinate not in variables_of(others)
+
+    def direction(self, coordinate: Node) -> int | None:
+        """1 if the margin never falls as the coordinate rises, −1 if it never rises, else None."""
+        signs: dict[Node, set[int]] = {coordinate: {1}}
+        for node in in_order([self.margin], signs):
+            ways = zip(node.arguments, _ways(node))
+            signs[node] = {
+                sign * way for own, known in ways for sign in signs[own] for way in known
+            }
+        return next(iter(signs[self.margin])) if len(signs[self.margin]) == 1 else None
+
+
+def _never_shrinks(slopes: Array) -> bool:
+    return bool(np.abs(np.linalg.eigvals(slopes)).max(initial=0) > 0.999)
+
+
+def _ways(node: Node) -> list[set[int]]:
+    """For each argument, whether the node rises with it, falls, or may do both."""
+    rises, falls, both = {1}, {-1}, {1, -1}
+    if node.operation in ("mul", "div"):
+        factors = [own.value for own in node.arguments[::-1]]
+        ways = [both if own is None else rises if own > 0 else falls for own in factors]
+        return ways if node.operation == "mul" else [ways[0], both]
+    usual = {"sub": [rises, falls], "neg": [falls]} | dict.fromkeys(
+        ("add", "min", "max"), [rises] * 2
+    )
+    return usual.get(node.operation, [both] * len(node.arguments))
+
+
+def _terms(node: Node, sign: int = 1) -> Iterator[tuple[int, Node]]:
+    if node.operation not in ("add", "sub"):
+        yield sign, node
+        return
+    yield from _terms(node.arguments[0], sign)
+    yield from _terms(node.arguments[1], sign if node.operation == "add" else -sign)
+
+
+def _require_plain(roots: Sequence[Node]) -> None:
+    depths: dict[Node, int] = {}
+    for node in in_order(roots):
+        if node.operation == LOOP:
+            raise InputError(f"the loop in {node.detail[0].place} has no enclosure")
+        depths[node] = 1 + max(map(depths.__getitem__, node.arguments), default=0)
+    if max(depths.values()) > LONGEST_CHAIN:
+        raise InputError(f"its step is a chain of more than {LONGEST_CHAIN} operations")

@@ -1,0 +1,196 @@
+"""A derived robust model's kernels: the lowest margin over an enclosure, and the backup."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..kernels.arrays import Array, Row, store
+from ..kernels.jit import kernel
+from ..symbolic.affine import ROUNDING
+from ..symbolic.graph import Node, all_of, apply, constant, variable
+from ..symbolic.python import to_kernel
+from .closed_loop import ClosedLoop
+from .zonotope import Layout, Zonotope
+
+Kernel = Callable[..., Any]
+TERMINAL = "box_low", "box_high", "reach_low", "reach_high", "drift_low", "drift_high"
+"""The fields of `p` that describe the terminal set, with a number for each coordinate."""
+
+
+def field(kind: str, index: int) -> str:
+    return f"enclosed_{kind}_{index}"
+
+
+def kernels_for(loop: ClosedLoop, barrier: Kernel, features: Kernel) -> dict[str, Kernel]:
+    """`barrier` and `features` are the exact system's."""
+    layout, own = Layout(loop), loop.coordinates
+    now, row, control = layout.general, loop.row, loop.control
+    measured = Zonotope.box(loop, {coordinate: coordinate for coordinate in own}, loop.noise)
+    low, high = ([variable(side, at) for at in range(len(own))] for side in ("low", "high"))
+    index, steps_left = variable("index", 0), variable("steps_left", 0)
+    # Index 2k puts axis k at its lower limit, and 2k + 1 at its upper one.
+    varied = [
+        apply(
+            "where",
+            index.equals(2 * k),
+            least,
+            apply("where", index.equals(2 * k + 1), most, usual),
+        )
+        for k, (usual, (least, most)) in enumerate(zip(control, loop.limits))
+    ]
+    parts = {
+        "backup": to_kernel("backup", {"row": row}, loop.backup),
+        "vary": to_kernel("vary", {"control": control, "index": index}, varied),
+        "around": to_kernel("around", {"row": row}, layout.numbers(measured)),
+        "first": to_kernel(
+            "first", {"row": row, "control": control}, layout.numbers(measured.after_step(control))
+        ),
+        "advance": layout.kernel("advance", layout.numbers(now.after_step())),
+        "margin_of": layout.kernel("margin_of", now.lowest_margin()),
+        "has_arrived": layout.kernel("has_arrived", _has_arrived(loop, now)),
+        "beyond": layout.kernel("beyond", _beyond(loop, now, steps_left), steps_left=steps_left),
+        "hull": layout.kernel("hull", now.hull()),
+        "of_box": to_kernel(
+            "of_box", {"low": low, "high": high}, layout.numbers(_box(loop, low, high))
+        ),
+    }
+    measure = to_kernel("measure", {"row": row}, row[: len(loop.predicted)])
+    predict = to_kernel("predict", {"row": row}, loop.predicted)
+    exact = {"exact_barrier": _after(measure, barrier), "features": _after(predict, features)}
+    return exact | _assembled(len(control), **parts)
+
+
+@functools.cache
+def _after(first: Kernel, second: Kernel) -> Kernel:
+    return kernel(lambda p, row: second(p, first(p, row)))
+
+
+def _box(loop: ClosedLoop, low: Sequence[Node], high: Sequence[Node]) -> Zonotope:
+    centre = {own: (a + b) / 2 for own, a, b in zip(loop.coordinates, low, high)}
+    radii = {
+        own: (b - a) / 2 + ROUNDING * (abs(a) + abs(b))
+        for own, a, b in zip(loop.coordinates, low, high)
+    }
+    return Zonotope.box(loop, centre, radii)
+
+
+def _terminal(kind: str, loop: ClosedLoop) -> list[Node]:
+    # The values here play no part: a kernel reads them from `p`.
+    return [constant(1, field(kind, at)) for at in range(len(loop.coordinates))]
+
+
+def _has_arrived(loop: ClosedLoop, now: Zonotope) -> Node:
+    hull, count = now.hull(), len(loop.coordinates)
+    sides = zip(
+        loop.coordinates,
+        hull,
+        hull[count:],
+        _terminal("box_low", loop),
+        _terminal("box_high", loop),
+    )
+    inside = (
+        (low >= least) & (high <= most)
+        for own, low, high, least, most in sides
+        if own not in loop.integrators
+    )
+    return all_of(inside)
+
+
+def _beyond(loop: ClosedLoop, now: Zonotope, steps_left: Node) -> Node:
+    """The lowest margin over all that can follow, once the zonotope is in the terminal set."""
+    hull, count, ends = now.hull(), len(loop.coordinates), []
+    for side, name, outwards in (
+        (hull[:count], "low", -ROUNDING),
+        (hull[count:], "high", ROUNDING),
+    ):
+        columns = (
+            loop.coordinates,
+            side,
+            _terminal(f"reach_{name}", loop),
+            _terminal(f"drift_{name}", loop),
+        )
+        ends.append(
+            [
+                end + reach + steps_left * (drift + outwards * abs(end))
+                if own in loop.integrators
+                else reach + 0 * end
+                for own, end, reach, drift in zip(*columns)
+            ]
+        )
+    return _box(loop, *ends).lowest_margin()
+
+
+@functools.cache
+def _assembled(
+    axes: int,
+    *,
+    backup: Kernel,
+    vary: Kernel,
+    around: Kernel,
+    first: Kernel,
+    advance: Kernel,
+    margin_of: Kernel,
+    has_arrived: Kernel,
+    beyond: Kernel,
+    hull: Kernel,
+    of_box: Kernel,
+) -> dict[str, Kernel]:
+    def lowest_margin(p: Any, row: Row, control: Row, count: int) -> float:
+        """Once `count` controls have acted, and if that includes `control`, ever after."""
+        zonotope = first(p, row, control) if count else around(p, row)
+        last = count if count <= p.pending_steps else p.enclosed_steps
+        lowest = math.inf
+        for step in range(min(count, 1), last + 1):
+            if step >= count:
+                now = margin_of(p, zonotope)
+                lowest = now if not now >= lowest else lowest
+                if step == count <= p.pending_steps or not lowest >= 0:
+                    return lowest - p.enclosed_reserve
+                if p.enclosed_has_terminal and has_arrived(p, zonotope):
+                    later = beyond(p, zonotope, 0.0 if p.enclosed_for_ever else 1.0 * (last - step))
+                    return (later if not later >= lowest else lowest) - p.enclosed_reserve
+            zonotope = advance(p, zonotope)
+        return -1.0 if p.enclosed_for_ever else lowest - p.enclosed_reserve
+
+    bound = kernel(lowest_margin, forceinline=False)
+
+    @kernel
+    def evasive(p: Any, row: Row) -> Row:
+        """A guarantee that can run out is renewed, if a control at one of its limits can do so."""
+        usual = best = backup(p, row)
+        if not p.enclosed_for_ever:
+            highest = bound(p, row, usual, p.pending_steps + 1)
+            if not highest >= 0:
+                for index in range(2 * axes):
+                    other = vary(p, usual, 1.0 * index)
+                    value = bound(p, row, other, p.pending_steps + 1)
+                    if value >= -p.enclosed_reserve and not value <= highest:
+                        best, highest = other, value
+        return best
+
+    @kernel
+    def hulls(record: Array, low: Array, high: Array, steps: int) -> Array:
+        """(steps + 1, 2, coordinates): the boxes around all trajectories from a box."""
+        zonotope, found = of_box(record[0], low, high), np.empty((steps + 1, 2 * len(low)))
+        for step in range(steps + 1):
+            store(found[step], hull(record[0], zonotope))
+            zonotope = advance(record[0], zonotope)
+        return found.reshape((steps + 1, 2, len(low)))
+
+    @kernel
+    def terminal_margins(record: Array, points: Array) -> Array:
+        p, found = record[0], np.empty(len(points))
+        for row in range(len(points)):
+            found[row] = beyond(p, of_box(p, points[row], points[row]), 0.0)
+        return found
+
+    return {
+        "backup": backup,
+        "evasive": evasive,
+        "lowest_margin": bound,
+        "hulls": hulls,
+        "terminal_margins": terminal_margins,
+    }
