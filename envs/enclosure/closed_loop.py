@@ -53,6 +53,7 @@ class ClosedLoop:
             predicted = step.at(*predicted, *controls).outputs
         self.predicted = predicted
         """The model's state for when the next control acts."""
+        self.predicted_next = step.at(*predicted, *self.control).outputs
         wished = exact.function("evasive").at(*predicted).outputs
         self.backup = [
             apply("min", apply("max", own, low), high)
@@ -80,7 +81,7 @@ class ClosedLoop:
             [
                 self.margin,
                 *self.backup,
-                *predicted,
+                *self.predicted_next,
                 *(self._closed[own] for own in self.coordinates),
             ]
         )
@@ -90,7 +91,8 @@ class ClosedLoop:
         """For how many steps an error is followed exactly. A shorter memory is only more timid."""
 
     def _memory(self, rest: Array) -> int:
-        """The fewest steps after which the feedback at rest has shrunk any box to `_SHRUNK`."""
+        """The fewest steps after which the feedback at rest has shrunk any box to `_SHRUNK`,
+        or after which a box shrinks about as fast as the set in it."""
         core = [own for own in self.coordinates if own not in self.integrators]
         inputs = dict(zip(self.row, rest)) | dict.fromkeys(self.errors, 0.0)
         inputs |= {
@@ -103,11 +105,13 @@ class ClosedLoop:
         )
         slopes = np.nan_to_num((moved[:, :-1] - moved[:, -1:]) / _NUDGE)
         most = max(_MOST_NUMBERS // max(len(self.coordinates), 1) ** 2, 1)
+        if (decay := _spectral_radius(slopes)) > 0.999:
+            return min(most, _USUAL_MEMORY)
         for steps in range(_LEAST_MEMORY, most):
-            boxed = np.nan_to_num(np.abs(np.linalg.matrix_power(slopes, steps)))
-            if np.abs(np.linalg.eigvals(boxed)).max(initial=0) <= _SHRUNK:
+            boxed = np.abs(np.linalg.matrix_power(slopes, steps))
+            if _spectral_radius(boxed) <= max(_SHRUNK, decay ** (0.9 * steps)):
                 return steps
-        return min(most, _USUAL_MEMORY) if _never_shrinks(slopes) else most
+        return most
 
     def _named(self, kind: str, values: Sequence[float]) -> list[Node]:
         named = {f"enclosed_{kind}_{at}": float(value) for at, value in enumerate(values)}
@@ -158,8 +162,8 @@ class ClosedLoop:
         return next(iter(signs[self.margin])) if len(signs[self.margin]) == 1 else None
 
 
-def _never_shrinks(slopes: Array) -> bool:
-    return bool(np.abs(np.linalg.eigvals(slopes)).max(initial=0) > 0.999)
+def _spectral_radius(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
 
 
 def _ways(node: Node) -> list[set[int]]:

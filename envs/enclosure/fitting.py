@@ -88,6 +88,8 @@ def _fitted(exact: _Exact, bounds: Uncertainty) -> EnclosedModel | None:
         while horizons[-1] > exact.shortest:
             horizons.append(max(horizons[-1] // 2, exact.shortest))
     model.set_horizon(horizons[-1])
+    if not has_starts():
+        return None
     reserve = _reserve(model, exact.safe[:: _SAMPLES // 200], exact.shortest)
     model.set_horizon(horizons[-1], reserve)
     most = kept_share(model, exact.safe)

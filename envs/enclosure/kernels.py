@@ -44,6 +44,7 @@ def kernels_for(loop: ClosedLoop, barrier: Kernel, features: Kernel) -> dict[str
     parts = {
         "backup": to_kernel("backup", {"row": row}, loop.backup),
         "vary": to_kernel("vary", {"control": control, "index": index}, varied),
+        "predict": to_kernel("predict", {"row": row, "control": control}, loop.predicted_next),
         "around": to_kernel("around", {"row": row}, layout.numbers(measured)),
         "first": to_kernel(
             "first", {"row": row, "control": control}, layout.numbers(measured.after_step(control))
@@ -60,7 +61,7 @@ def kernels_for(loop: ClosedLoop, barrier: Kernel, features: Kernel) -> dict[str
     measure = to_kernel("measure", {"row": row}, row[: len(loop.predicted)])
     predict = to_kernel("predict", {"row": row}, loop.predicted)
     exact = {"exact_barrier": _after(measure, barrier), "features": _after(predict, features)}
-    return exact | _assembled(len(control), **parts)
+    return exact | _assembled(len(control), barrier=barrier, **parts)
 
 
 @functools.cache
@@ -128,7 +129,9 @@ def _assembled(
     axes: int,
     *,
     backup: Kernel,
+    barrier: Kernel,
     vary: Kernel,
+    predict: Kernel,
     around: Kernel,
     first: Kernel,
     advance: Kernel,
@@ -164,8 +167,12 @@ def _assembled(
         if not p.enclosed_for_ever:
             highest = bound(p, row, usual, p.pending_steps + 1)
             if not highest >= 0:
+                # A control that only puts off the worst until after the horizon is no better.
+                exact = barrier(p, predict(p, row, usual))
                 for index in range(2 * axes):
                     other = vary(p, usual, 1.0 * index)
+                    if not barrier(p, predict(p, row, other)) >= exact:
+                        continue
                     value = bound(p, row, other, p.pending_steps + 1)
                     if value >= -p.enclosed_reserve and not value <= highest:
                         best, highest = other, value

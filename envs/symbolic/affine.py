@@ -27,6 +27,8 @@ class Form(NamedTuple):
     """What the value would be if nothing in it cancelled. Rounding is in proportion to this."""
     ends: tuple[Node, Node] | None = None
     """Bounds on the value, where better ones are known than the form gives."""
+    clipped: "tuple[Form, Node, Node] | None" = None
+    """The form and the constant limits from which it was made, if it was."""
 
 
 class Test(NamedTuple):
@@ -85,10 +87,12 @@ def _between(low: Node, high: Node) -> Form:
     return Form((low + high) / 2, {}, (high - low) / 2, abs(low) + abs(high), (low, high))
 
 
+def _within(value: Node, least: Node, most: Node) -> Node:
+    return apply("min", apply("max", value, least), most)
+
+
 def _larger(first: Node, second: Node) -> Node:
     """Unlike `max`, it keeps a NaN on either side."""
-    if first.value is not None or second.value is not None:
-        return apply("max", *sorted((first, second), key=lambda own: own.value is not None))
     return apply("where", apply("isnan", second), second, apply("max", first, second))
 
 
@@ -135,7 +139,7 @@ class Arithmetic:
         return total([*moves, self.loose(form)])
 
     def ends(self, form: Form) -> tuple[Node, Node]:
-        if form.centre.value is not None and not form.slopes and form.rest is ZERO:
+        if _is_constant(form):
             return form.centre, form.centre
         radius = self.radius(form)
         return form.ends or (form.centre - radius, form.centre + radius)
@@ -152,8 +156,7 @@ class Arithmetic:
         return combination((1, first), (-1, second))
 
     def _neg(self, form: Form) -> Form:
-        ends = form.ends and (-form.ends[1], -form.ends[0])
-        return combination((-1, form))._replace(ends=ends)
+        return combination((-1, form))._replace(ends=form.ends and (-form.ends[1], -form.ends[0]))
 
     def _mul(self, first: Form, second: Form) -> Form:
         for factor, other in ((first, second), (second, first)):
@@ -182,12 +185,28 @@ class Arithmetic:
         whole = Form(ZERO, {}, as_node(math.inf), ZERO)
         return _where(nearest <= 0, whole, self._mul(first, inverse))
 
+    def _clip(self, form: Form, least: Node, most: Node) -> Form:
+        """Between the two nearest parallel lines. With the chord's slope, or with each limit taken
+        in turn, a saturated controller would seem not to contract."""
+        if form.clipped:
+            form, *inner = form.clipped
+            least, most = (_within(own, least, most) for own in inner)
+        low, high = self.ends(form)
+        ends = _within(low, least, most), _within(high, least, most)
+        first, second = (_within(limit, low, high) for limit in (least, most))
+        slope = (ends[1] - ends[0]) / (apply("max", second - low, high - first) + 1e-300)
+        below = apply("min", ends[0] - slope * first, ends[1] - slope * high)
+        above = apply("max", ends[1] - slope * second, ends[0] - slope * low)
+        found = combination((slope, form), shift=(below + above) / 2, rest=abs(above - below) / 2)
+        found = _where(found.rest < math.inf, found, _between(*ends))
+        return found._replace(ends=ends, clipped=(form, least, most))
+
     def _max(self, first: Form, second: Form) -> Form:
-        """Between two parallel lines: a chord of the kink, and the line through the kink itself."""
+        for limit, other in ((first, second), (second, first)):
+            if _is_constant(limit):
+                return self._clip(other, limit.centre, as_node(math.inf))
         (low, high), (other_low, other_high) = self.ends(first), self.ends(second)
-        least, most = low - other_high, high - other_low
-        if not (_is_constant(first) or _is_constant(second)):
-            least, most = self.ends(self._sub(first, second))
+        least, most = self.ends(self._sub(first, second))
         above, below = apply("max", most, 0), apply("max", -least, 0)
         share = above / (above + below + 1e-300)
         gap = share * below / 2
@@ -196,6 +215,9 @@ class Arithmetic:
         return _where(found.rest < math.inf, found, _between(*ends))._replace(ends=ends)
 
     def _min(self, first: Form, second: Form) -> Form:
+        for limit, other in ((first, second), (second, first)):
+            if _is_constant(limit):
+                return self._clip(other, as_node(-math.inf), limit.centre)
         return self._neg(self._max(self._neg(first), self._neg(second)))
 
     def _abs(self, form: Form) -> Form:
