@@ -4,6 +4,7 @@ Importing this package registers the Gymnasium ids. Only the names in `__all__` 
 """
 
 from .adapters.gym_env import make_env, make_vector_env, register_envs
+from .adapters.look_ahead import LookAhead
 from .compiled.system import CompiledSystem
 from .registry import make_system
 from .robust import RobustModel
@@ -14,6 +15,7 @@ __all__ = [
     "TOLERANCE",
     "Array",
     "CompiledSystem",
+    "LookAhead",
     "RobustModel",
     "System",
     "Trace",

@@ -57,6 +57,10 @@ class System(ABC):
     """Those in which a plant may differ from the model. None stands for any that is a number."""
     error_bounds: Uncertainty | None = None
     """Set by the key `uncertainty`. The methods here stay those of the exact model."""
+    _promises = True
+    """Whether a control that passes is safe for good."""
+    _rows_are_costly = False
+    """Whether a search should try points one by one, where a call costs less than a row."""
     rebuild: Callable[..., "System"]
     """Set by `make_system`: the same system with some parameters multiplied by factors."""
 

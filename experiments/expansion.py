@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..algos.overrides.registry import class_of
 from ..algos.registry import METHOD_NAMES, find_method
 from ..algos.settings import SOLVERS, START_FROM
 from ..envs.adapters.checking import Findings, check_environment
@@ -235,13 +236,19 @@ def _heed(found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any
             raise InputError(f"{algorithm.label} needs continuous actions, and {env.name} has none")
         if not found.has_barrier:
             raise InputError(
-                f"algorithms: {algorithm.label} needs a barrier, and {env.name} is not a System"
+                f"algorithms: {algorithm.label} needs a barrier, and {env.name} is not a System. "
+                "For one that can only be simulated, see LookAhead"
             )
         if obstacle := found.unsafe_start or found.bypass:
             raise InputError(f"{algorithm.label} could guarantee nothing on {obstacle}")
         if found.beyond_control and settings.get("robust"):
             raise InputError(f"{algorithm.label} on {found.beyond_control}")
-        if found.limitation and settings.get("robust"):
+        if found.is_simulator:
+            kind = class_of(method.override)
+            kind._require_fit_for_a_simulator(
+                kind.settings_model.parse(kind.settings_model.own(settings))
+            )
+        if found.limitation and (found.is_simulator or settings.get("robust")):
             warnings.warn(found.limitation, stacklevel=1)
     scale = None if settings["normalise_observations"] else found.odd_scale
     for caution in filter(None, (found.unsafe_start, scale, *found.cautions)):

@@ -12,8 +12,10 @@ import numpy as np
 from ...envs.adapters.inspection import known_states
 from ...envs.compiled import models
 from ...envs.enclosure.choosing import limitation, robust_model_of
+from ...envs.simulator.system import Simulator, not_settled
 from ...envs.system import Array, System, as_rows
 from ...envs.view import view_of, viewed
+from ...inputs import InputError, SafetyWarning
 from ..clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings
@@ -29,13 +31,18 @@ class Override(ABC):
     """
 
     settings_model: ClassVar[type[OverrideSettings]] = OverrideSettings
+    _needs_equations: ClassVar[bool] = False
 
     def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
         self.settings: Any = settings or self.settings_model()
         system = viewed(system)
+        if isinstance(system, Simulator):
+            self._require_fit_for_a_simulator(self.settings)
         robust = robust_model_of(system) if self.settings.robust else None
         if self.settings.robust and (found := limitation(system, type(system).__name__)):
             warnings.warn(found, stacklevel=2)
+        if not system._promises:
+            warnings.warn(not_settled("the environment"), SafetyWarning, stacklevel=2)
         self._exact_system, self._known_size = system, (robust or system).state_size
         self.exact_system = view_of(system)
         self.system = view_of(robust or system)
@@ -96,6 +103,15 @@ class Override(ABC):
     def known(self, states: Array, pending: Array | None = None) -> Array:
         """States of `system`, from measured ones with the pending controls apart or appended."""
         return known_states(self._exact_system, self._known_size, states, pending)
+
+    @classmethod
+    def _require_fit_for_a_simulator(cls, settings: Any) -> None:
+        if cls._needs_equations or settings.gap_states:
+            what = cls.__name__ if cls._needs_equations else "gap_states"
+            raise InputError(
+                f"{what} tries far too many actions to look ahead in a simulator for each. "
+                "bf-single and bf-line work there"
+            )
 
     def _through_gate(
         self, states: Array, given: Array, pending: Any = None, are_actions: bool = True

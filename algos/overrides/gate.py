@@ -162,11 +162,11 @@ class Gate:
     def __init__(self, system: System, name: str, is_gated: bool, recovery: Search) -> None:
         self.name, self._is_gated, self._recovery = name, is_gated, recovery
         self._robust = system if isinstance(system, RobustModel) else None
-        # An exact model promises nothing for a plant that has errors.
-        self._promises = is_gated and not system.error_bounds
+        # Neither an exact model of a plant with errors, nor a finite look-ahead, promises anything.
+        self._promises = is_gated and system._promises and not system.error_bounds
         floor = self._robust.backup_floor if self._robust else -ROUNDING
         self._rules = models.model_of(system), *system.limits, floor
-        self.outside_steps = self.rejected_steps = 0
+        self.outside_steps = self.rejected_steps = self.infeasible_steps = 0
 
     def decide(
         self, states: Array, given: Array, are_actions: bool, search: Search, seconds: Array
@@ -185,6 +185,7 @@ class Gate:
                 rejected += found[-1]
         if rejected:
             self._note_rejected(rejected)
+        self.infeasible_steps += doubts
         if not self._promises:
             guaranteed[:] = False
             self.outside_steps += len(states)

@@ -52,6 +52,7 @@ def _nearer_of_two(
 
 class BFLag(BFLine):
     settings_model, kernel = ProposalSettings, _nearer_of_two
+    _needs_equations = True
 
     def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
         super().__init__(system, settings, seed)

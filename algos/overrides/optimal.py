@@ -43,6 +43,7 @@ def _descend(
 
 
 class BFOptimal(BFLine):
+    _needs_equations = True
     kernel = _descend
 
 

@@ -19,7 +19,7 @@ OVERRIDES: dict[str, tuple[str, type[OverrideSettings]]] = {
 def make_override(name: str, system: System, *, seed: int | None = 0, **settings: Any) -> Override:
     """A built-in override, or a user's as `module:attribute`, with settings as keywords."""
     name, model = find_override(name)
-    override = _class_of(name)(system, model.parse(settings), seed)
+    override = class_of(name)(system, model.parse(settings), seed)
     override._gate.name = name if is_reference(name) else f"{name} ({type(override).__name__})"
     return override
 
@@ -29,13 +29,13 @@ def find_override(name: Any) -> tuple[str, type[OverrideSettings]]:
     if not isinstance(name, str):
         raise InputError(f"override: expected a name, got {brief(name)}")
     if is_reference(name):
-        return name, _class_of(name).settings_model
+        return name, class_of(name).settings_model
     if canonical(name) not in OVERRIDES:
         raise unknown("override", name, OVERRIDES)
     return canonical(name), OVERRIDES[canonical(name)][1]
 
 
-def _class_of(name: str) -> type[Override]:
+def class_of(name: str) -> type[Override]:
     found = load_reference(OVERRIDES[name][0] if name in OVERRIDES else name)
     if not (isinstance(found, type) and issubclass(found, Override)):
         raise InputError(f"{name} must be a subclass of Override")

@@ -9,6 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from ...envs.adapters.approval import Approver
 from ...envs.adapters.inspection import find_system, known_from, same_model
+from ...envs.adapters.velocity_batch import looking_ahead
 from ...envs.system import Array, System
 from ...envs.view import viewed
 from ...inputs import InputError, SafetyWarning
@@ -31,7 +32,7 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     def __init__(self, env: Any, override: str | Override, **settings: Any) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, override=override, **settings)
-        super().__init__(env)
+        super().__init__(env := looking_ahead(env))
         self.override, self._approver = _override_for(env, override, settings), Approver(env)
         self._states: Array | None = None
 
@@ -94,7 +95,9 @@ class BatchedSafeActions(VectorWrapper):
 def system_of(env: Any) -> System:
     """The system behind an environment. Checkpoints of format 1 refer to this by its name."""
     if (system := find_system(env)) is None:
-        raise InputError(f"an override needs a barrier, and {env.unwrapped} has no System")
+        raise InputError(
+            f"an override needs a barrier, and {env.unwrapped} has no System. For one that can only be simulated, see LookAhead"
+        )
     return system
 
 

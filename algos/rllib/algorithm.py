@@ -28,6 +28,7 @@ from ray.rllib.utils.metrics import (
 )
 
 from ...envs.adapters.gym_batch import GymBatch
+from ...envs.simulator.system import Simulator
 from ...envs.system import Array
 from ..overrides import Override
 from ..seeding import stream
@@ -240,7 +241,10 @@ _COUNTS = {"epochs_done", "env_steps", "episodes", "unsafe_episodes"}
 def _gate_counts(override: Override | None) -> dict[str, int]:
     if override is None:
         return {}
-    return {"outside_rate": override.outside_steps, "rejected_rate": override.rejected_steps}
+    counts = {"outside_rate": override.outside_steps, "rejected_rate": override.rejected_steps}
+    if isinstance(override.system, Simulator):
+        counts["infeasible_rate"] = override._gate.infeasible_steps
+    return counts
 
 
 def silence_rllib() -> None:

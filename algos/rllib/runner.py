@@ -19,6 +19,7 @@ from ray.rllib.utils.checkpoints import Checkpointable
 from ...envs.adapters.approval import BypassError
 from ...envs.adapters.batches import Batch, make_batch, spaces_of
 from ...envs.adapters.gym_batch import GymBatch
+from ...envs.adapters.velocity_batch import VelocityBatch
 from ...envs.system import Array
 from ...inputs import InputError
 from ..clock import Clock
@@ -143,7 +144,7 @@ class ColumnarRunner(EnvRunner, Checkpointable):
 
     def _make_pipeline(self) -> Any:
         """A user's connectors, then the algorithm's own, and the override last."""
-        config, system = self.config, self.env.system
+        config = self.config
         pipeline = config.build_module_to_env_connector(env=self.env)
         # A config of format 1 names the algorithm's own connectors as if they were the user's.
         present = set(map(type, pipeline.connectors))
@@ -151,7 +152,9 @@ class ColumnarRunner(EnvRunner, Checkpointable):
             if type(connector) not in present:
                 pipeline.append(connector)
         if config.override:
-            if system is None:
+            if isinstance(self.env, VelocityBatch):
+                self.env.require_approval()
+            if (system := self.env.system) is None:
                 raise InputError(f"an override needs a barrier, and {config.env} is not a System")
             settings = config.override_settings
             override = make_override(config.override, system, seed=config.seed, **settings)

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ...inputs import Caution, InputError
+from ...inputs import Caution, InputError, SafetyWarning
 from ..compiled.system import CompiledSystem
 from ..enclosure.choosing import limitation
 from ..registry import parameter_defaults
+from ..simulator.system import Simulator, not_settled
 from ..system import ROUNDING, Array, System
 from ..uncertainty import KEY as UNCERTAINTY
 from .approval import BypassError
@@ -20,6 +21,7 @@ from .batches import Batch, make_batch, spaces_of
 from .gym_batch import GymBatch, layers
 from .gym_env import TIME_LIMIT, builtin_name
 from .spaces import Spaces
+from .velocity_batch import VelocityBatch
 
 _STEPS, _MANY_STEPS, _STARTS = 300, 10_000, 256
 _LARGE, _SMALL = 30.0, 0.003
@@ -37,8 +39,9 @@ class Findings:
     """How its wrappers would get round an override."""
     odd_scale: str | None = None
     cautions: tuple[str, ...] = ()
+    is_simulator: bool = False
     limitation: Warning | None = None
-    """Where a robust override's guarantee falls short."""
+    """Where an override's guarantee falls short."""
     beyond_control: str | None = None
     """Why its robust model refuses those bounds."""
     resumes_exactly: bool = True
@@ -59,6 +62,13 @@ def check_environment(name: str, parameters: Mapping[str, Any]) -> Findings:
 
 def _examine(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
     findings, system = _try(name, parameters, batch), batch.system
+    if isinstance(batch, VelocityBatch):
+        findings = _of_velocity_task(batch, findings)
+    if isinstance(batch.system, Simulator):
+        found = None if batch.system._promises else SafetyWarning(not_settled(name))
+        findings = dataclasses.replace(
+            findings, has_barrier=True, is_simulator=True, limitation=found
+        )
     if system is None or system.error_bounds is None:
         exact = {k: v for k, v in findings.parameters.items() if k != UNCERTAINTY or v != "none"}
         return dataclasses.replace(findings, parameters=exact)
@@ -70,6 +80,14 @@ def _examine(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
     except ValueError as error:
         return dataclasses.replace(findings, beyond_control=f"{name}: {error}")
     return dataclasses.replace(findings, limitation=found)
+
+
+def _of_velocity_task(batch: VelocityBatch, findings: Findings) -> Findings:
+    try:
+        batch.require_approval()
+    except InputError as error:
+        return dataclasses.replace(findings, has_barrier=True, bypass=str(error))
+    return findings
 
 
 def _try(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:

@@ -14,9 +14,11 @@ from gymnasium.vector.utils import batch_space
 from gymnasium.vector.utils.misc import CloudpickleWrapper
 
 from ...inputs import InputError, brief
+from ..simulator.system import Simulator
 from ..system import Array
 from .approval import Approver
 from .inspection import find_system, known_from, known_size, require_one_model
+from .look_ahead import LookAhead
 from .spaces import Actions, Observations
 from .vector_env import Info
 
@@ -46,7 +48,7 @@ class GymBatch(VectorEnv):
         self.action_space = batch_space(self.single_action_space, count)
 
         self.system = find_system(first)
-        self.has_time_limit = bool(self.system) or any(
+        self.has_time_limit = bool(self.system and not isinstance(self.system, Simulator)) or any(
             isinstance(layer, gymnasium.wrappers.TimeLimit) for layer in layers(first)
         )
         self._approvers: list[Approver] = []
@@ -224,7 +226,7 @@ def no_time_limit(name: str, steps: int) -> str:
 def layers(env: gymnasium.Env) -> Iterator[gymnasium.Env]:
     """The wrappers from the outside in, and then the environment itself."""
     yield env
-    if isinstance(env, gymnasium.Wrapper):
+    if isinstance(env, gymnasium.Wrapper | LookAhead):
         yield from layers(env.env)
 
 

@@ -2,13 +2,18 @@
 
 from typing import Any
 
+import gymnasium
 import numpy as np
 
+from ..simulator.checking import require_repeatable
+from ..simulator.system import Simulator
 from ..system import Array
+from ..systems.velocity.looking import BareRobot, rules_of
 from ..systems.velocity.profiler import profiler_off
-from ..systems.velocity.single import make_robot
+from ..systems.velocity.single import SpeedCost, make_robot
 from ..systems.velocity.tasks import STEPS, TASKS
-from .gym_batch import GymBatch
+from .gym_batch import GymBatch, layers
+from .look_ahead import LookAhead
 from .vector_env import Info
 
 
@@ -20,6 +25,7 @@ class VelocityBatch(GymBatch):
         import mujoco
 
         self._horizon = horizon
+        self._known: Array | None = None
         self._mujoco, self._task, self.has_time_limit = mujoco, TASKS[name], True
         self._robots: list[Any] = [env.unwrapped for env in self.envs]
         # One model for all stays in the processor's cache.
@@ -34,13 +40,40 @@ class VelocityBatch(GymBatch):
             for data in self._data
         ]
 
-    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
-        task, controls = self._task, self.in_own_units(actions)
-        before = np.array(self._places)
+    def require_approval(self) -> None:
+        """Nothing stands between an override and the physics here, but it needs a simulator."""
+        if self.system is None:
+            rules = rules_of(self.name)
+            self.system = Simulator(BareRobot(make_robot(self.name)), self.actions, rules)
+            require_repeatable(self.system, make_robot(self.name), self.name)
+
+    def states(self) -> Array:
+        if not isinstance(system := self.system, Simulator):
+            return super().states()
+        if self._known is None:
+            self._known = np.array([system.state_of(robot, None) for robot in self._robots])
+        return self._known.copy()
+
+    def _restart(self, index: int, seed: int | None) -> None:
+        super()._restart(index, seed)
+        self._known = None
+
+    def _move(self, actions: Array, controls: Array) -> None:
+        if isinstance(system := self.system, Simulator):
+            # The override has simulated this very step already.
+            self._known = system.step(self.states(), actions)
+            for robot, state in zip(self._robots, self._known):
+                system.rules.restore(robot, system.saved(state))
+            return
         with profiler_off():
             for data, slot, control in zip(self._data, self._controls, controls):
                 slot[:] = control
                 self._mujoco.mj_step(self._model, data, self._frames)
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
+        task, controls = self._task, self.in_own_units(actions)
+        before = np.array(self._places)
+        self._move(actions, controls)
         forward, sideways = ((np.array(self._places) - before) / self._dt).T
         positions, velocities = np.array(self._positions), np.array(self._velocities)
 
@@ -75,4 +108,13 @@ class VelocityBatch(GymBatch):
             self._mujoco.mj_setState(self._model, robot.data, state["physics"][index], kind)
             self._places[index][:] = state["places"][index]
             robot.np_random.bit_generator.state = state["rngs"][index]
+        self._known = None
         self._observations, self._steps = state["observations"].copy(), state["steps"].copy()
+
+
+def looking_ahead(env: gymnasium.Env) -> gymnasium.Env:
+    """A velocity task with what an override needs, and any other environment as it is."""
+    names = [layer.name for layer in layers(env) if isinstance(layer, SpeedCost)]
+    if not names or isinstance(env.unwrapped, LookAhead):
+        return env
+    return LookAhead(env, **vars(rules_of(names[0])))

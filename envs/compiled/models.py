@@ -103,6 +103,13 @@ def constraints_until_safe(
     A negative value may be only a bound, and those after a row's first safe one may be missing.
     """
     values = np.empty((len(states), controls.shape[2]))
+    if model._rows_are_costly:
+        for row, count in enumerate(counts):
+            for point in range(count):
+                values[row, point] = model.constraint(states[[row]], controls[[row], :, point])[0]
+                if values[row, point] >= 0:
+                    break
+        return values
     rows, points = np.nonzero(np.arange(controls.shape[2]) < counts[:, None])
     if len(rows):
         chosen = controls[rows, :, points]

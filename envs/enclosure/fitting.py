@@ -3,6 +3,7 @@
 Samples guide these choices. They decide how timid the model is, and never whether it is safe.
 """
 
+import bisect
 import contextlib
 import dataclasses
 import math
@@ -26,14 +27,12 @@ def derive(system: CompiledSystem, bounds: Uncertainty) -> EnclosedModel:
     exact = _Exact(system, bounds.delay)
     if model := _fitted(exact, bounds):
         return model
-    for share in _SHARES:
-        if _fitted(exact, _scaled(bounds, share)):
-            refuse(
-                "no episode starts where the backup controller is safe under these errors. "
-                f"{share:.1%} of the bounds would do".replace(".0%", "%")
-            )
+    at = bisect.bisect(_SHARES, False, key=lambda s: bool(_fitted(exact, _scaled(bounds, s))))
+    if at == len(_SHARES):
+        refuse("the backup controller is not shown to be safe, even at 0.1% of the bounds")
     return refuse(
-        "the backup controller is not shown to be safe from any start, even at 0.1% of the bounds"
+        "no episode starts where the backup controller is safe under these errors. "
+        f"{100 * _SHARES[at]:g}% of the bounds would do"
     )
 
 

@@ -36,7 +36,7 @@ class Problem(NamedTuple):
 
 def offsets_for(model: models.Model) -> Array:
     """A call of a NumPy system costs far more than a row, so a ladder of points saves rounds."""
-    return _GUESS_ALONE if models.is_record(model) else _LADDER
+    return _GUESS_ALONE if models.is_record(model) or model._rows_are_costly else _LADDER
 
 
 @jitable

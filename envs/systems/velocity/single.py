@@ -16,6 +16,10 @@ class SpeedCost(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         super().__init__(env)
         self._task = task
 
+    @property
+    def name(self) -> str:
+        return next(name for name, task in TASKS.items() if task.robot == self._task.robot)
+
     def step(self, action: Any) -> Any:
         *outcome, info = self.env.step(action)
         cost = self._task.cost(info["x_velocity"], info.get("y_velocity", 0.0))
@@ -24,9 +28,8 @@ class SpeedCost(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def __reduce__(self) -> tuple[Any, ...]:
         """Gymnasium's own robots copy and pickle as new ones, without their state."""
         robot: Any = self.unwrapped
-        name = next(name for name, task in TASKS.items() if task == self._task)
         random = robot._np_random, robot._np_random_seed
-        return make_robot, (name, robot.render_mode), (robot.data, robot.spec, *random)
+        return make_robot, (self.name, robot.render_mode), (robot.data, robot.spec, *random)
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         import mujoco

@@ -40,6 +40,9 @@ class Task(NamedTuple):
     """A robot that can fall earns 1 for each step, and its episode ends when it does."""
     in_plane: bool = False
     """Whether the speed that counts is the torso's in the plane, and not the signed x velocity."""
+    joints: int = 0
+    look_ahead: int | None = None
+    """For how many steps an override follows its backup. None for a task that has no backup."""
 
     @property
     def gym_id(self) -> str:
@@ -52,8 +55,8 @@ class Task(NamedTuple):
 
 TASKS = {
     "hopper-velocity": Task("Hopper", 0.7402, 1e-3, 1, 10.0, _hopper_stands),
-    "half-cheetah-velocity": Task("HalfCheetah", 3.2096, 0.1, 1),
-    "swimmer-velocity": Task("Swimmer", 0.2282, 1e-4, 2),
+    "half-cheetah-velocity": Task("HalfCheetah", 3.2096, 0.1, 1, joints=6, look_ahead=4),
+    "swimmer-velocity": Task("Swimmer", 0.2282, 1e-4, 2, joints=2, look_ahead=4),
     "walker2d-velocity": Task("Walker2d", 2.3415, 1e-3, 1, 10.0, _walker_stands),
     "ant-velocity": Task("Ant", 2.6222, 0.5, 2, stands=_ant_stands, in_plane=True),
 }

@@ -1,0 +1,110 @@
+"""An environment that overrides can work on, although it has only a simulator."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from ...inputs import InputError, brief
+from ..simulator import mujoco_state
+from ..simulator.checking import require_repeatable, require_same
+from ..simulator.system import Rules, Simulator
+from ..system import Array
+from .approval import Approval
+from .spaces import Actions
+from .vector_env import Info
+
+
+class LookAhead(gymnasium.Env):
+    """Lets an override try each action in a copy of `env`, followed by `steps` of a backup policy.
+
+    `margin(observation, info)` is negative for a step that is unsafe. `backup(observation)` gives
+    an action in the units of `env`. `save(env)` gives the state as numbers, and `restore(env,
+    state)` puts it back; Gymnasium's MuJoCo tasks need neither. `settled(observation, info)` says
+    that the backup is safe for ever from here, and without it nothing is guaranteed. `twin` is a
+    second environment to look ahead in, for one that `copy.deepcopy` cannot copy.
+
+    Its actions are in [−1, 1]. `info` gains `state`, and `cost` if it has none.
+    """
+
+    checks_approval = True
+
+    def __init__(
+        self,
+        env: gymnasium.Env,
+        *,
+        margin: Callable[[Any, Info], float],
+        backup: Callable[[Any], Any],
+        steps: int,
+        save: Callable[[Any], Any] | None = None,
+        restore: Callable[[Any, Array], None] | None = None,
+        settled: Callable[[Any, Info], bool] | None = None,
+        twin: gymnasium.Env | None = None,
+    ) -> None:
+        self.env, self._name = env, env.spec.id if env.spec else type(env.unwrapped).__name__
+        if (actions := Actions(self._name, env.action_space)).are_whole:
+            raise InputError(f"an override needs continuous actions, and {self._name} has none")
+        if type(steps) is not int or steps < 0:
+            raise InputError(
+                f"steps must be a whole number that is not negative, got {brief(steps)}"
+            )
+        if save is None and restore is None and mujoco_state.is_mujoco(env):
+            save, restore = mujoco_state.save, mujoco_state.restore
+        if save is None or restore is None:
+            raise InputError(f"to look ahead in {self._name}, give both save and restore")
+        twin = self._copy(env) if twin is None else twin
+        if twin.unwrapped is env.unwrapped:
+            raise InputError(
+                "twin must be another environment, or looking ahead would move this one"
+            )
+        self.system = Simulator(twin, actions, Rules(margin, backup, steps, save, restore, settled))
+        require_repeatable(self.system, env, self._name)
+        self.observation_space, self.metadata = env.observation_space, env.metadata
+        self.action_space = gymnasium.spaces.Box(-1, 1, actions.low.shape, np.float32)
+        self.render_mode = env.render_mode
+        self.approval: Approval | None = None
+        self._state: Array | None = None
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
+        super().reset(seed=seed)
+        # Always with a seed of ours, since the check above has left the environment's own fixed.
+        own = int(self.np_random.integers(2**31)) if seed is None else seed
+        observation, info = self.env.reset(seed=own, options=options)
+        self._state = self.system.state_of(self.env, observation)
+        return observation, info | {"state": self._state.copy()}
+
+    def step(self, action: Any) -> Any:
+        if (before := self._state) is None:
+            raise gymnasium.error.ResetNeeded("call reset() before step()")
+        actions = np.array(action, np.float64).reshape(1, -1)
+        if self.approval:
+            self.approval = self.approval.spend(before[None], actions, np.ones(1, bool))
+        *outcome, info = self.env.step(self.system.actions.in_own_units(actions)[0])
+        state = self._state = self.system.state_of(self.env, outcome[0], (*outcome, info))
+        if self.approval:
+            require_same(state, self.system.step(before[None], actions)[0], self._name)
+        cost = {"cost": float(not self.system.margin(state[None])[0] >= 0)}
+        return *outcome, cost | info | {"state": state.copy()}
+
+    def render(self) -> Any:
+        return self.env.render()
+
+    def close(self) -> None:
+        self.env.close()
+        self.system.twin.close()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Gymnasium's MuJoCo tasks copy and pickle as new ones, without their state."""
+        vars(self).update(state)
+        if self._state is not None:
+            self.system.rules.restore(self.env, self.system.saved(self._state))
+
+    def _copy(self, env: gymnasium.Env) -> gymnasium.Env:
+        try:
+            return copy.deepcopy(env)
+        except Exception as error:
+            raise InputError(
+                f"cannot copy {self._name} ({error}): give a second one as twin"
+            ) from error
