@@ -22,6 +22,7 @@ from .tables import (
     parameter_tables,
     rejected_table,
     results_table,
+    violations_table,
 )
 from .timing import timing_table
 from .unaided import unaided_table
@@ -40,6 +41,7 @@ def write_report(results: Results, folder: Path) -> dict[str, Table]:
         "outside": outside_table(results),
         "rejected": rejected_table(results),
         "results": results_table(results),
+        "violations": violations_table(results),
         "costs": costs_table(results),
         "reference": reference_table(results),
         "unaided": unaided_table(results),

@@ -124,7 +124,9 @@ def ui(
 
 @app.command()
 def verify(
-    system: Annotated[str, typer.Argument(help="A built-in system, or module:attribute.")],
+    system: Annotated[
+        str, typer.Argument(help="A built-in system, module:attribute, or a simulator's name.")
+    ],
     assignments: Assignments = None,
     states: Annotated[int, typer.Option(min=1, help="How many safe states to try.")] = 200_000,
     episodes: Annotated[int, typer.Option(min=0, help="How many adversarial episodes.")] = 32,

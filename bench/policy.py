@@ -14,6 +14,7 @@ from ..envs.adapters.batches import interface_of
 from ..envs.adapters.checking import own_normaliser
 from ..envs.adapters.gym_batch import GymBatch
 from ..envs.adapters.inspection import known_from
+from ..envs.robust import BeyondControl
 from ..envs.system import Array
 from ..experiments.trials import Trial
 from ..experiments.user_code import changed_since, find_modules_in
@@ -40,7 +41,7 @@ def load_trained(
         find_modules_in(Path(study.module_folder))
     silence_rllib()
     state = saved["algorithm"]
-    runner = ColumnarRunner(config=trial.config())
+    runner = _runner_of(trial)
     runner.set_state(state[COMPONENT_ENV_RUNNER] | {COMPONENT_RL_MODULE: weights_in(saved)})
 
     if changed := changed_since(trial.cell.code):
@@ -48,6 +49,15 @@ def load_trained(
     if isinstance(runner.env, GymBatch) and runner.env.normalisers() and not runner.env.get_state():
         _warn(f"the checkpoint could not keep the statistics. {own_normaliser(runner.env.name)}")
     return Trained(trial, state["training_iteration"], runner, json.loads(saved["history"])[-1])
+
+
+def _runner_of(trial: Trial) -> ColumnarRunner:
+    try:
+        return ColumnarRunner(config=trial.config())
+    except BeyondControl as error:
+        # Earlier releases derived no robust model, and so accepted such bounds.
+        _warn(f"{trial.name} gets the plain override that it was trained behind: {error}")
+        return ColumnarRunner(config=trial.config().training(robust=False))
 
 
 class Policy:

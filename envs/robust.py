@@ -141,6 +141,10 @@ def with_idle_pending(system: System, state: Any, delay: int) -> Array:
     return np.concatenate([state, *[idle] * delay])
 
 
+class BeyondControl(InputError):
+    """Errors are too large for a robust model."""
+
+
 def refuse(reason: str) -> NoReturn:
     remedy = "Lower the bounds, or set robust: false"
-    raise InputError(f"uncertainty: no safe control is known, since {reason}. {remedy}")
+    raise BeyondControl(f"uncertainty: no safe control is known, since {reason}. {remedy}")

@@ -96,7 +96,8 @@ def system_of(env: Any) -> System:
     """The system behind an environment. Checkpoints of format 1 refer to this by its name."""
     if (system := find_system(env)) is None:
         raise InputError(
-            f"an override needs a barrier, and {env.unwrapped} has no System. For one that can only be simulated, see LookAhead"
+            f"an override needs a barrier, and {env.unwrapped} has no System. For one that can "
+            "only be simulated, see LookAhead"
         )
     return system
 

@@ -137,6 +137,9 @@ def show_pairs(rounds: int, steps: int, has_examples: bool) -> None:
     if has_examples:
         boat, car = (_epoch(env, "bf-line", steps) for env in ("boat_compiled:Boat", "car"))
         compare("bf-line: the compiled boat, and the car", boat, car, turns)
+        for env in ("boat_compiled:Boat", "quadrotor:Quadrotor", "pendulum:Pendulum"):
+            pair = (_epoch(env, "bf-line", steps, uncertainty=own) for own in ("standard", "none"))
+            compare(f"bf-line on {env}: derived robust, and exact", next(pair), next(pair), 3)
     for env, method in ((env, method) for env in ENVS for method in ("bf-line", "bf-lag")):
         pair = (_epoch(env, method, steps, uncertainty="standard", robust=r) for r in (True, False))
         compare(

@@ -12,6 +12,7 @@ from ...envs.symbolic.graph import as_truth
 from ...envs.symbolic.text import formula
 from ...envs.symbolic.traced import Traced
 from ...envs.system import System
+from ...envs.systems.velocity.tasks import task_name
 from ...experiments.schema import command_layer
 from ...experiments.user_code import find_modules_in
 from ...inputs import InputError, slug
@@ -31,6 +32,8 @@ def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -
     from ..assurance.proof import prover, solver
 
     find_modules_in()
+    if task_name(name):
+        raise InputError(f"{name} has only a simulator, and no equations to prove. Try verify")
     layer = command_layer(assignments)
     system = build_system(builtin_name(name) or name, layer.shared | layer.sections | layer.axes)
     if system.error_bounds:

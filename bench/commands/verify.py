@@ -1,23 +1,29 @@
 """`barrierbench verify`: look for a counterexample, and say what was found."""
 
+import contextlib
 import dataclasses
 import shlex
+from typing import Any
 
 import numpy as np
 
 from ...algos.settings import OverrideSettings
+from ...envs.adapters.batches import make_batch, names_system
 from ...envs.adapters.checking import unsafe_start
 from ...envs.adapters.gym_env import builtin_name
+from ...envs.adapters.velocity_batch import VelocityBatch
 from ...envs.compiled.system import CompiledSystem
 from ...envs.enclosure.choosing import limitation, robust_model_of
 from ...envs.enclosure.fitting import kept_share
 from ...envs.registry import build_system, parameter_defaults
+from ...envs.simulator.system import Simulator
 from ...envs.system import System
 from ...experiments.schema import command_layer
 from ...experiments.user_code import find_modules_in
 from ...inputs import InputError, brief
 from ..assurance.adversary import attack
 from ..assurance.falsify import OF_EPISODES, Evidence, falsify
+from ..assurance.look_ahead import find_failure
 from ..terminal import say, show_table
 
 _SAMPLES = 10_000
@@ -38,6 +44,12 @@ def verify(
     find_modules_in()
     layer = command_layer(assignments)
     values, name_of_system = layer.shared | layer.sections | layer.axes, builtin_name(name) or name
+    if not names_system(name):
+        if state is not None or error_scale != 1 or not episodes:
+            raise InputError(
+                "for a simulator, verify needs episodes, and takes no --state or --error-scale"
+            )
+        return _verify_simulator(name, values, states, episodes, seed)
     is_own = "robust" in parameter_defaults(name_of_system)
     asked = {key: values.pop(key) for key in values.keys() & {"robust"} if not is_own}
     system, robust = build_system(name_of_system, values), OverrideSettings.parse(asked).robust
@@ -92,6 +104,28 @@ def verify(
         raise InputError(f"no counterexample was found, but {assumptions[0]}")
     say("No counterexample found. This is evidence, not proof.")
     return True
+
+
+def _verify_simulator(
+    name: str, values: dict[str, Any], states: int, episodes: int, seed: int
+) -> bool:
+    with contextlib.closing(make_batch(name, 1, values)) as batch:
+        if isinstance(batch, VelocityBatch):
+            batch.require_approval()
+        if not isinstance(simulator := batch.system, Simulator):
+            raise InputError(f"{name} is not a System, and does not look ahead: see LookAhead")
+        tried, failure = find_failure(simulator, states, episodes, seed)
+    say(f"Ran the backup policy from {tried:,} states of adversarial episodes.")
+    if failure is None:
+        say("No counterexample found. This is evidence, not proof.")
+        return True
+    saved = ",".join(map(repr, simulator.saved(failure.state).tolist()))
+    say(
+        f"Counterexample: the margin falls to {failure.margin:.3g} after {failure.steps} steps of "
+        f"the backup policy, and the look-ahead has {simulator.rules.steps}. The same command "
+        f"finds it again. `save` gave this state:\n{saved}"
+    )
+    return False
 
 
 def _describe_robust_model(system: System, name: str, seed: int) -> None:

@@ -14,7 +14,7 @@ from ...algos.overrides import Override
 from ...algos.overrides.lag import BFLag
 from ...algos.overrides.line import BFLine
 from ...algos.overrides.single import BFSingle
-from ...envs.compiled.batched import Batched
+from ...envs.compiled.system import CompiledSystem
 from ...envs.robust import RobustModel
 from ...envs.symbolic.c import Writer, literal
 from ...envs.symbolic.graph import as_truth
@@ -44,8 +44,8 @@ def require_prefix(prefix: str) -> None:
 def to_c(override: Override, module: Any, about: Mapping[str, str], prefix: str) -> dict[str, str]:
     """The files' texts by name. `module` holds the policy, if there is one."""
     system, model = viewed(override.exact_system), viewed(override.system)
-    _require_exportable(override, system, model)
     exact, robust = Traced(system), model if isinstance(model, RobustModel) else None
+    _require_exportable(override, exact.system, model)
     if len(system.state_units) not in (0, system.state_size):
         raise InputError("state_units must have one entry for each of the state's numbers")
     version, axes = code_version(), len(system.control_low)
@@ -85,7 +85,7 @@ def to_c(override: Override, module: Any, about: Mapping[str, str], prefix: str)
     }
 
 
-def _require_exportable(override: Override, system: System, model: System) -> None:
+def _require_exportable(override: Override, system: CompiledSystem, model: System) -> None:
     if type(override) not in _NAMES:
         raise InputError(f"{type(override).__name__} has no version in C. Try --override bf-line")
     if not override.settings.gated:
@@ -95,7 +95,7 @@ def _require_exportable(override: Override, system: System, model: System) -> No
             "under this uncertainty nothing would be guaranteed, since robust is false or the "
             "system has no robust model"
         )
-    if isinstance(override, BFLag) and type(model).features is not Batched.features:
+    if isinstance(override, BFLag) and not system.is_usual("features"):
         raise InputError("bf-lag needs features as a static method on one state, to trace it")
 
 
@@ -112,7 +112,10 @@ def _maths(exact: Traced, model: Traced, needs_features: bool) -> dict[str, Any]
     exact.compare(np.array(starts, float)[:, : system.state_size], ("step", "margin"))
     model.compare(np.array(starts, float), own)
 
-    writer, functions = Writer(system.rollout_steps + 1), {}
+    writer, functions = (
+        Writer(max(system.rollout_steps, getattr(model.system, "guaranteed_steps", 0) or 0) + 2),
+        {},
+    )
     for name, (traced, role) in roles.items():
         function = traced.function(role)
         texts = [f"state[{at}]" for at in range(len(traced.state))]
@@ -133,13 +136,18 @@ def _maths(exact: Traced, model: Traced, needs_features: bool) -> dict[str, Any]
 def _search(override: Override, robust: RobustModel | None) -> dict[str, Any]:
     # h, the nominal control and ũ. Outside the safe set: h and the corners of the noise.
     least = max(3, 1 + len(robust.noise_corners()) if robust else 0)
+    # A backup whose guarantee can run out holds itself against a control at each limit.
+    renewing = 2 + 4 * len(robust.control_low) if robust and robust.guaranteed_steps else 0
     if not isinstance(override, BFLine):
-        return {"search": None, "most_evaluations": least}
+        return {"search": None, "most_evaluations": least + renewing}
     points, halvings = override.settings.scan_points, override.settings.refinements
     # Two secant steps, then two for each halving, and one more halving that rounding may need.
     steps, segments = min(2 * halvings + 4, 128), 1 + isinstance(override, BFLag)
     search = {"scan_points": points, "most_refinements": steps, "width": 0.5**halvings / points}
-    return {"search": search, "most_evaluations": max(least, 4 + segments * (points + steps))}
+    return {
+        "search": search,
+        "most_evaluations": max(least, 4 + segments * (points + steps)) + renewing,
+    }
 
 
 def _network(network: Any, normaliser: Any = None) -> dict[str, Any]:
@@ -170,6 +178,8 @@ def _assumptions(exact: Traced, robust: RobustModel | None) -> list[str]:
         found += [
             "the first state is one from which the backup controller is safe under those errors"
         ]
+        if steps := robust.guaranteed_steps:
+            found += [f"no more is asked than safety for the {steps} steps after such a call"]
     else:
         found += ["the state is known exactly, and the first one is in the safe set"]
         found += ["a barrier that is not negative implies such a margin: see `barrierbench prove`"]

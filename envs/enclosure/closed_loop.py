@@ -27,6 +27,9 @@ from ..uncertainty import Uncertainty
 
 _SHRUNK, _NUDGE = 0.25, 1e-6
 _LEAST_MEMORY, _USUAL_MEMORY = 3, 12
+_FOR_DELAY = 9
+"""A box forgets that a pending control will undo an error. A saturated backup needs about this
+many steps to make up for that."""
 _MOST_NUMBERS = 600
 """In a zonotope. Numba takes about half a minute to compile that many."""
 
@@ -87,10 +90,10 @@ class ClosedLoop:
         )
         self.integrators = [own for own in self.coordinates if self._only_adds_up(own)]
         """The coordinates on which no step depends, and to which each step adds something."""
-        self.memory = self._memory(rest)
+        self.memory = self._memory(rest, _LEAST_MEMORY + _FOR_DELAY * bounds.delay)
         """For how many steps an error is followed exactly. A shorter memory is only more timid."""
 
-    def _memory(self, rest: Array) -> int:
+    def _memory(self, rest: Array, least: int) -> int:
         """The fewest steps after which the feedback at rest has shrunk any box to `_SHRUNK`,
         or after which a box shrinks about as fast as the set in it."""
         core = [own for own in self.coordinates if own not in self.integrators]
@@ -106,8 +109,8 @@ class ClosedLoop:
         slopes = np.nan_to_num((moved[:, :-1] - moved[:, -1:]) / _NUDGE)
         most = max(_MOST_NUMBERS // max(len(self.coordinates), 1) ** 2, 1)
         if (decay := _spectral_radius(slopes)) > 0.999:
-            return min(most, _USUAL_MEMORY)
-        for steps in range(_LEAST_MEMORY, most):
+            return min(most, max(least, _USUAL_MEMORY))
+        for steps in range(least, most):
             boxed = np.abs(np.linalg.matrix_power(slopes, steps))
             if _spectral_radius(boxed) <= max(_SHRUNK, decay ** (0.9 * steps)):
                 return steps

@@ -13,6 +13,7 @@ from ..compiled.dispatch import kernels_of
 from ..compiled.robust import CompiledRobustModel
 from ..compiled.system import CompiledSystem, is_for_one_state
 from ..robust import RobustModel
+from ..simulator.system import Simulator
 from ..system import Array, System
 from . import floats
 from .graph import FALSE, Node, as_number, as_truth, constant, substitute, variable
@@ -128,6 +129,8 @@ def _require_compiled(system: System) -> None:
     name = type(system).__name__
     if isinstance(system, CompiledRobustModel):
         return
+    if isinstance(system, Simulator):
+        raise InputError("a simulator has no equations to trace")
     if isinstance(system, RobustModel):
         raise InputError(
             f"the robust model {name} is written on NumPy batches, which cannot be traced"

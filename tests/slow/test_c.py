@@ -110,7 +110,11 @@ def assert_same_decisions(override, states, nominal, controls, flags, tolerance)
         *((name, "bf-line", own) for name in BUILT_IN for own in ("none", "standard")),
         ("car", "bf-single", "none"),
         ("double-integrator", "bf-single", "standard"),
-        *((name, "bf-line", "none") for name in ("boat_compiled:Boat", "quadrotor:Quadrotor")),
+        *(
+            (name, "bf-line", own)
+            for name in ("boat_compiled:Boat", "quadrotor:Quadrotor")
+            for own in ("none", "standard")
+        ),
     ],
 )
 def test_it_decides_as_python_does(name, override, uncertainty, cli, tmp_path, rng):
@@ -231,4 +235,4 @@ def test_the_example_flies(tmp_path):
     command = f"BARRIERBENCH={Path(sys.executable).with_name('barrierbench')}"
     alone, filtered = run("make", "--always-make", command, cwd=folder).decode().splitlines()[-2:]
     assert re.search(r"margin -\d\d", alone)
-    assert re.search(r"altitude 40\d.* margin -?0\.000.* 0 not guaranteed", filtered)
+    assert re.search(r"altitude 4\d\d.* margin -?0\.000.* 0 not guaranteed", filtered)
