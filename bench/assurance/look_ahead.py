@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...envs.simulator.system import ENDED, MARGIN, Simulator
+from ...envs.simulator.system import ENDED, Simulator
 from ...envs.system import Array
 
 _CANDIDATES, _LONGER, _LEAST_STEPS = 8, 10, 50
@@ -31,8 +31,8 @@ def find_failure(
             tried += 1
             ahead = itertools.islice(simulator.under_backup(state, simulator.backup(state)), length)
             for count, later in enumerate(ahead, 1):
-                if not later[MARGIN] >= 0:
-                    return tried, Failure(state, count, later[MARGIN])
+                if not later.margin >= 0:
+                    return tried, Failure(state, count, later.margin)
             if (state := _riskiest_step(simulator, state, rng))[ENDED]:
                 break
     return tried, None
@@ -44,4 +44,4 @@ def _riskiest_step(simulator: Simulator, state: Array, rng: np.random.Generator)
     slack = simulator.constraint(np.tile(state, (_CANDIDATES, 1)), actions)
     passes = slack >= 0
     action = actions[passes][slack[passes].argmin()] if passes.any() else simulator.backup(state)
-    return next(simulator.under_backup(state, action))
+    return simulator.step(state[None], action[None])[0]

@@ -1,5 +1,6 @@
 """Saving and restoring a MuJoCo environment of Gymnasium's."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -12,20 +13,34 @@ def is_mujoco(env: Any) -> bool:
 
 
 def save(env: Any) -> Array:
-    """With the solver's warm start, and the bodies' places, which lag the joints by a step and
-    from which some tasks measure their speed."""
-    import mujoco
-
-    model, data, kind = env.unwrapped.model, env.unwrapped.data, mujoco.mjtState.mjSTATE_INTEGRATION
-    physics = np.empty(mujoco.mj_stateSize(model, kind))
-    mujoco.mj_getState(model, data, physics, kind)
-    return np.concatenate([physics, data.xpos, data.xipos], axis=None)
+    return _physics_of(env.unwrapped.data).save()
 
 
 def restore(env: Any, state: Array) -> None:
-    import mujoco
+    _physics_of(env.unwrapped.data).restore(state)
 
-    model, data = env.unwrapped.model, env.unwrapped.data
-    size = len(state) - 2 * data.xpos.size
-    mujoco.mj_setState(model, data, state[:size], mujoco.mjtState.mjSTATE_INTEGRATION)
-    data.xpos[:], data.xipos[:] = state[size:].reshape(2, -1, 3)
+
+class _Physics:
+    """With the solver's warm start, and the bodies' places, which lag the joints by a step and
+    from which some tasks measure their speed."""
+
+    def __init__(self, data: Any) -> None:
+        import mujoco
+
+        model, self._kind = data.model, int(mujoco.mjtState.mjSTATE_INTEGRATION)
+        self._get = functools.partial(mujoco.mj_getState, model, data)
+        self._set = functools.partial(mujoco.mj_setState, model, data)
+        self._size = mujoco.mj_stateSize(model, self._kind)
+        self._places = data.xpos.ravel(), data.xipos.ravel()
+
+    def save(self) -> Array:
+        self._get(physics := np.empty(self._size), self._kind)
+        return np.concatenate([physics, *self._places])
+
+    def restore(self, state: Array) -> None:
+        self._set(state[: self._size], self._kind)
+        self._places[0][:], self._places[1][:] = state[self._size :].reshape(2, -1)
+
+
+# Looking all that up again would take a fifth of a small robot's step.
+_physics_of = functools.lru_cache(256)(_Physics)

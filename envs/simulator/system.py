@@ -4,11 +4,14 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from ..system import Array, System, as_rows, to_actions
+from ...inputs import InputError
+from ..kernels.arrays import Row, store
+from ..kernels.jit import kernel
+from ..system import Array, System, as_rows, to_action
 
 MARGIN, SETTLED, ENDED, _BACKUP = range(4)
 """A state holds these of the step that led to it, the backup's action, and what `save` gave."""
@@ -26,6 +29,16 @@ class Rules:
     save: Callable[[Any], Any]
     restore: Callable[[Any, Array], None]
     settled: Callable[[Any, dict[str, Any]], bool] | None = None
+
+
+class Step(NamedTuple):
+    """The state after a step and the backup's action there, as bytes, and what they say."""
+
+    state: bytes
+    backup: bytes
+    margin: float
+    is_settled: bool
+    has_ended: bool
 
 
 class Simulator(System):
@@ -53,36 +66,37 @@ class Simulator(System):
         is_settled = (
             info is not None and rules.settled is not None and rules.settled(observation, info)
         )
-        backup = np.array(rules.backup(observation), np.float64).reshape(1, self._saved - _BACKUP)
-        action = to_actions(backup, self.actions.low, self.actions.high)[0]
-        return np.concatenate(
-            [(margin, is_settled, ended), action, rules.save(env)], axis=None, dtype=np.float64
+        backup, saved = (
+            np.asarray(own, np.float64).ravel()
+            for own in (rules.backup(observation), rules.save(env))
         )
+        if len(backup) != len(self.control_low):
+            raise InputError(f"backup must give {len(self.control_low)} numbers, not {len(backup)}")
+        head = float(margin), float(is_settled), float(ended)
+        return _joined(head, backup, self.actions.low, self.actions.high, saved)
 
     def saved(self, state: Array) -> Array:
         return state[self._saved :].copy()
 
     def backup(self, state: Array) -> Array:
-        return np.minimum(np.maximum(state[_BACKUP : self._saved], -1.0), 1.0) + 0.0
+        return state[_BACKUP : self._saved].copy()
 
     def simulate(self, state: Array, action: Array) -> Array:
         self.rules.restore(self.twin, self.saved(state))
         outcome = self.twin.step(self.actions.in_own_units(action[None])[0])
         return self.state_of(self.twin, outcome[0], outcome)
 
-    def under_backup(self, state: Array, action: Array) -> Iterator[Array]:
-        """The states after this action and then the backup's, until the episode would end."""
-        while True:
-            yield (state := np.frombuffer(self._remembered(state.tobytes(), action.tobytes())))
-            if state[ENDED]:
-                return
-            action = self.backup(state)
+    def under_backup(self, state: Array, action: Array) -> Iterator[Step]:
+        """This action's step and then the backup's, until the episode would end."""
+        step = self._remembered(state.tobytes(), action.tobytes())
+        yield step
+        while not step.has_ended:
+            yield (step := self._remembered(step.state, step.backup))
 
     def step(self, states: Array, controls: Array) -> Array:
         rows = zip(*self._paired(states, controls))
-        return np.array([next(self.under_backup(*row)) for row in rows]).reshape(
-            -1, self.state_size
-        )
+        moved = b"".join(next(self.under_backup(*row)).state for row in rows)
+        return np.frombuffer(moved).reshape(-1, self.state_size).copy()
 
     def margin(self, states: Array) -> Array:
         return np.asarray(states)[:, MARGIN]
@@ -115,12 +129,15 @@ class Simulator(System):
         raise TypeError("only the environment itself has rewards")
 
     @functools.cached_property
-    def _remembered(self) -> Callable[[bytes, bytes], bytes]:
+    def _remembered(self) -> Callable[[bytes, bytes], Step]:
         """The gate, the search and the next step's backup ask for the same steps again."""
 
         @functools.lru_cache(_REMEMBERED)
-        def following(state: bytes, action: bytes) -> bytes:
-            return self.simulate(np.frombuffer(state), np.frombuffer(action).copy()).tobytes()
+        def following(state: bytes, action: bytes) -> Step:
+            found = self.simulate(np.frombuffer(state), np.frombuffer(action).copy())
+            margin, is_settled, has_ended = found[:_BACKUP].tolist()
+            backup = found[_BACKUP : self._saved].tobytes()
+            return Step(found.tobytes(), backup, margin, bool(is_settled), bool(has_ended))
 
         return following
 
@@ -136,10 +153,10 @@ class Simulator(System):
             itertools.islice(self.under_backup(state, action), 1 + self.rules.steps),
         )
         for count, later in enumerate(ahead):
-            if not later[MARGIN] >= 0:
-                return count, later[MARGIN]
-            lowest = min(lowest, later[MARGIN])
-            if later[SETTLED] or later[ENDED]:
+            if not later.margin >= 0:
+                return count, later.margin
+            lowest = min(lowest, later.margin)
+            if later.is_settled or later.has_ended:
                 return count + 1, lowest
         return count + 1, _UNSETTLED if self._promises else lowest
 
@@ -155,6 +172,17 @@ class Simulator(System):
             if (found := self._look(state, other))[1] >= 0 or found > outlook:
                 best, outlook = other, found
         return best
+
+
+@kernel
+def _joined(head: Row, backup: Array, low: Array, high: Array, saved: Array) -> Array:
+    state = np.empty(_BACKUP + len(backup) + len(saved))
+    store(state, head)
+    for axis in range(len(backup)):
+        action = to_action(backup[axis], low[axis], high[axis])
+        state[_BACKUP + axis] = min(max(action, -1.0), 1.0) + 0.0
+    store(state, saved, _BACKUP + len(backup))
+    return state
 
 
 def not_settled(name: str) -> str:

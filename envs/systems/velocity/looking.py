@@ -44,11 +44,12 @@ class BareRobot:
         import mujoco
 
         self.unwrapped = robot = env.unwrapped
-        self.reset, self._data, self._dt = robot.reset, robot.data, robot.dt
+        self.reset, self._dt = robot.reset, robot.dt
+        self._controls, self._positions = robot.data.ctrl, robot.data.qpos
         self._move = functools.partial(mujoco.mj_step, robot.model, robot.data, robot.frame_skip)
 
     def step(self, action: Array) -> tuple[Any, ...]:
-        self._data.ctrl, before = action, self._data.qpos[0]
+        self._controls[:], before = action, self._positions[0]
         with profiler_off():
             self._move()
-        return None, 0.0, False, False, {"x_velocity": (self._data.qpos[0] - before) / self._dt}
+        return None, 0.0, False, False, {"x_velocity": (self._positions[0] - before) / self._dt}

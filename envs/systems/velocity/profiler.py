@@ -1,20 +1,18 @@
 """MuJoCo reads the clock around each stage of a step, which is a fifth of a small robot's time."""
 
-import contextlib
 import ctypes
 import functools
-from collections.abc import Iterator
 
 
-@contextlib.contextmanager
-def profiler_off() -> Iterator[None]:
+class profiler_off:
     """The hook belongs to the whole process, so it is put back for a user's own models."""
-    hook = clock_hook()
-    usual, hook.value = hook.value, None
-    try:
-        yield
-    finally:
-        hook.value = usual
+
+    def __enter__(self) -> None:
+        hook = clock_hook()
+        self._usual, hook.value = hook.value, None
+
+    def __exit__(self, *exception: object) -> None:
+        clock_hook().value = self._usual
 
 
 @functools.cache

@@ -143,7 +143,7 @@ def test_it_trains_and_resumes_exactly(env, is_guaranteed, embedded_ray, tmp_pat
         untimed(whole)
     )
     assert (whole.outside_rate == (not is_guaranteed)).all() and (whole.rejected_rate == 0).all()
-    assert whole.override_rate.max() > 0 and whole.infeasible_rate.notna().all()
+    assert whole.infeasible_rate.notna().all() and not whole.episode_cost.any()
 
 
 def test_verify_finds_where_the_backup_fails(cli):
