@@ -43,7 +43,7 @@ def test_experiment_files_load(tmp_path):
     for text in files:
         (tmp_path / "example.yaml").write_text(text)
         counts.append(len(load_experiment(str(tmp_path / "example.yaml")).trials))
-    assert counts == [8, 30, 2, 4]
+    assert counts == [8, 30, 2, 1, 4]
 
 
 def test_links_lead_somewhere():
