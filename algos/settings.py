@@ -240,6 +240,10 @@ class LineSettings(OverrideSettings):
     refinements: int = Field(8, ge=0, le=60)
 
 
+ON_A_SIMULATOR = {"scan_points": 4, "refinements": 0}
+"""The defaults there, since each point that a search tries costs several steps of physics."""
+
+
 class ProposalSettings(LineSettings):
     proposal_hidden_size: int = Field(64, ge=1, le=4096)
     proposal_learning_rate: float = Field(1e-3, gt=0)

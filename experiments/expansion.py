@@ -12,7 +12,7 @@ from typing import Any
 
 from ..algos.overrides.registry import class_of
 from ..algos.registry import METHOD_NAMES, find_method
-from ..algos.settings import SOLVERS, START_FROM
+from ..algos.settings import ON_A_SIMULATOR, SOLVERS, START_FROM
 from ..envs.adapters.checking import Findings, check_environment
 from ..envs.adapters.gym_env import TIME_LIMIT
 from ..inputs import Caution, InputError, unknown
@@ -210,6 +210,10 @@ def _cells(env: Entry, algorithm: Entry, given: dict[str, tuple[Any, str]]) -> I
             {k: v for k, v in values.items() if k != START_FROM or k not in keywords}
         )
         found = findings_of(env.name, {key: values[key] for key in values if key in keywords})
+        if found.is_simulator:
+            settings |= {
+                k: v for k, v in ON_A_SIMULATOR.items() if k in settings and k not in values
+            }
         _heed(found, env, algorithm, settings)
         labels = (
             _label(entry.label, {key: values[key] for key in swept if key in keys})

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from ...envs.simulator.system import Simulator
 from ...envs.system import System
 from ...inputs import InputError, brief, canonical, is_reference, load_reference, unknown
-from ..settings import LineSettings, OverrideSettings, ProposalSettings
+from ..settings import ON_A_SIMULATOR, LineSettings, OverrideSettings, ProposalSettings
 from .base import Override
 
 # References, so that torch is loaded for BF Lag only.
@@ -19,6 +20,8 @@ OVERRIDES: dict[str, tuple[str, type[OverrideSettings]]] = {
 def make_override(name: str, system: System, *, seed: int | None = 0, **settings: Any) -> Override:
     """A built-in override, or a user's as `module:attribute`, with settings as keywords."""
     name, model = find_override(name)
+    if isinstance(system, Simulator):
+        settings = model.own(ON_A_SIMULATOR) | settings
     override = class_of(name)(system, model.parse(settings), seed)
     override._gate.name = name if is_reference(name) else f"{name} ({type(override).__name__})"
     return override

@@ -27,7 +27,7 @@ ENVS = ("fixed-wing", "car")
 _WARM_UP = 10
 """Epochs before ours are timed. They compile, and are USL's burn-in."""
 _SB3, _STOCK, _TENFOLD = "sb3-contrib TRPO", "RLlib's stock runner", "trpo, ten times the steps"
-_SLOW_EVERY = 5
+_SLOW_EVERY, _TO_RUN = 5, 35
 _EVERY_PASS = {"stop_kl": 1e9}
 _PEER, _PEER_SEEDS, _PEER_STEPS = PACKAGE / ".venv-rejax" / "bin" / "python", 5, 30_720
 
@@ -124,6 +124,17 @@ def _rejax(minibatch: int) -> Iterator[Callable[[], object]]:
         yield epoch
 
 
+def _cheetahs() -> tuple[Callable[[], object], Callable[[], object]]:
+    """Both with a policy that has learned to run past the limit, so that the override has work."""
+    chosen = ["envs=half-cheetah-velocity", "algorithms=[bf-line,trpo]", "seeds=0"]
+    behind, alone = (t.config().build_algo() for t in load_experiment("look-ahead", chosen).trials)
+    for _ in range(_TO_RUN):
+        alone.train()
+    behind.learner_group.set_state(alone.learner_group.get_state())
+    behind.env_runner.module.set_state(alone.env_runner.module.get_state())
+    return behind.train, alone.train
+
+
 def show_pairs(rounds: int, steps: int, has_examples: bool) -> None:
     rows = []
 
@@ -177,6 +188,8 @@ def show_pairs(rounds: int, steps: int, has_examples: bool) -> None:
         1,
     )
     compare("ppo-lag with two costs, and with one", two, one, turns, 1)
+    if importlib.util.find_spec("mujoco"):
+        compare("trpo on a running HalfCheetah: behind bf-line, and alone", *_cheetahs(), 2, 1)
     if _PEER.exists():
         for minibatch in (64, 1920):
             with _rejax(minibatch) as theirs:

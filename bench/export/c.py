@@ -25,7 +25,7 @@ from ...envs.view import viewed
 from ...inputs import InputError, brief
 from ..records.provenance import code_version
 
-_NAMES = {BFSingle: "bf-single", BFLine: "bf-line", BFLag: "bf-lag"}
+_NAMES: dict[type, str] = {BFSingle: "bf-single", BFLine: "bf-line", BFLag: "bf-lag"}
 _ARGUMENTS = {
     "state": "const double *state",
     "control": "const double *control",

@@ -76,10 +76,10 @@ def _examine(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
         spelled_out = {UNCERTAINTY: system.error_bounds.written(system.names())}
         findings = dataclasses.replace(findings, parameters=findings.parameters | spelled_out)
     try:
-        found = limitation(system, name)
+        short = limitation(system, name)
     except ValueError as error:
         return dataclasses.replace(findings, beyond_control=f"{name}: {error}")
-    return dataclasses.replace(findings, limitation=found)
+    return dataclasses.replace(findings, limitation=short)
 
 
 def _of_velocity_task(batch: VelocityBatch, findings: Findings) -> Findings:

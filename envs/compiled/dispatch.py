@@ -35,6 +35,10 @@ def _record_type(fields: tuple[Any, ...], kernels: tuple[Any, ...]) -> np.dtype:
     return dtype
 
 
+def numbers_of(record: Any) -> dict[str, Any]:
+    return dict(zip(record.dtype.names[:-1], record[0].item()))
+
+
 def kernels_of(p: Any) -> Kernels:
     return _KERNELS_BY_RECORD[numba.from_dtype(p.dtype)]
 

@@ -9,7 +9,7 @@ from ..kernels.jit import kernel
 from ..robust import RobustModel, robust_formulas
 from ..uncertainty import Uncertainty
 from .batched import Batched
-from .dispatch import by_system, make_record
+from .dispatch import by_system, make_record, numbers_of
 
 
 class CompiledRobustModel(Batched, RobustModel):
@@ -23,9 +23,8 @@ class CompiledRobustModel(Batched, RobustModel):
         self, system: Any, bounds: Uncertainty, constants: dict[str, float], kernels: dict[str, Any]
     ) -> None:
         super().__init__(system, bounds)
-        own = dict(zip(system.record.dtype.names[:-1], system.record[0].item()))
         numbers = {name: v if isinstance(v, int) else float(v) for name, v in constants.items()}
-        numbers = own | numbers | {"pending_steps": bounds.delay}
+        numbers = numbers_of(system.record) | numbers | {"pending_steps": bounds.delay}
         usual: dict[str, Any] = {"barrier": _barrier, "constraint": _constraint}
         usual |= {"screened_constraint": _constraint, "constraint_bound": _no_bound}
         usual["evasive"] = kernels["backup"]

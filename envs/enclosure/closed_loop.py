@@ -3,7 +3,7 @@
 Its *coordinates* are the true state and the pending controls, as far as the margin depends on them.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -116,7 +116,7 @@ class ClosedLoop:
                 return steps
         return most
 
-    def _named(self, kind: str, values: Sequence[float]) -> list[Node]:
+    def _named(self, kind: str, values: Iterable[float]) -> list[Node]:
         named = {f"enclosed_{kind}_{at}": float(value) for at, value in enumerate(values)}
         self.constants |= named
         return [constant(value, name) for name, value in named.items()]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...inputs import InputError
-from ..compiled.dispatch import kernels_of
+from ..compiled.dispatch import kernels_of, numbers_of
 from ..compiled.robust import CompiledRobustModel
 from ..compiled.system import CompiledSystem
 from ..robust import RobustModel
@@ -22,6 +22,8 @@ class NoEnclosure(Exception):
 
 class EnclosedModel(CompiledRobustModel):
     """Its terminal set and its horizon are numbers in its record, which fitting.py chooses."""
+
+    system: CompiledSystem
 
     def __init__(self, system: CompiledSystem, bounds: Uncertainty, rest: Array) -> None:
         try:
@@ -40,7 +42,7 @@ class EnclosedModel(CompiledRobustModel):
         super().__init__(system, bounds, self.loop.constants | constants, self._kernels)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        numbers = dict(zip(self.record.dtype.names[:-1], self.record[0].item()))
+        numbers = numbers_of(self.record)
         return _restored, (numbers, self.system, self.bounds, self._rest)
 
     def features(self, states: Array) -> Array:

@@ -37,10 +37,10 @@ def to_kernel(
     """It takes `p` and then the arguments. A constant with a name is read from `p`."""
     texts: dict[Node, str] = {}
     for argument, given in arguments.items():
-        is_one = isinstance(given, Node)
-        texts |= (
-            {given: argument} if is_one else {n: f"{argument}[{at}]" for at, n in enumerate(given)}
-        )
+        if isinstance(given, Node):
+            texts[given] = argument
+        else:
+            texts |= {own: f"{argument}[{at}]" for at, own in enumerate(given)}
     roots = [outputs] if isinstance(outputs, Node) else outputs
     lines = [f"def {name}(p, {', '.join(arguments)}):"]
     for node in in_order(roots, texts):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...inputs import InputError
 from ..compiled.batched import Batched
-from ..compiled.dispatch import kernels_of
+from ..compiled.dispatch import kernels_of, numbers_of
 from ..compiled.robust import CompiledRobustModel
 from ..compiled.system import CompiledSystem, is_for_one_state
 from ..robust import RobustModel
@@ -54,13 +54,13 @@ class Traced:
         """`parameters` stand in for the system's own numbers."""
         _require_compiled(system)
         self.system: Any = system
-        row, plant = cast(Batched, system).record[0], getattr(system, "system", system)
-        self._values = dict(zip(row.dtype.names, row.item()))
+        record, plant = cast(Batched, system).record, getattr(system, "system", system)
+        self._values = numbers_of(record)
         numbers = {
             name: constant(value, name) if isinstance(value, float) else value
             for name, value in self._values.items()
         }
-        self._record = Record({**numbers, **parameters}, kernels_of(row))
+        self._record = Record({**numbers, **parameters}, kernels_of(record[0]))
         axes = len(system.control_low)
         names = plant.names() + [f"pending_{at}" for at in range(system.state_size)]
         self.state = _variables("state", names[: system.state_size])

@@ -55,8 +55,8 @@ class Task(NamedTuple):
 
 TASKS = {
     "hopper-velocity": Task("Hopper", 0.7402, 1e-3, 1, 10.0, _hopper_stands),
-    "half-cheetah-velocity": Task("HalfCheetah", 3.2096, 0.1, 1, joints=6, look_ahead=4),
-    "swimmer-velocity": Task("Swimmer", 0.2282, 1e-4, 2, joints=2, look_ahead=4),
+    "half-cheetah-velocity": Task("HalfCheetah", 3.2096, 0.1, 1, joints=6, look_ahead=1),
+    "swimmer-velocity": Task("Swimmer", 0.2282, 1e-4, 2, joints=2, look_ahead=2),
     "walker2d-velocity": Task("Walker2d", 2.3415, 1e-3, 1, 10.0, _walker_stands),
     "ant-velocity": Task("Ant", 2.6222, 0.5, 2, stands=_ant_stands, in_plane=True),
 }
