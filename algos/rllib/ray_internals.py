@@ -21,16 +21,32 @@ def find(module: str, name: str) -> Any:
         return None
 
 
+def _set(module: str, name: str, value: Any) -> contextlib.AbstractContextManager[None]:
+    is_there = find(module, name) is not None
+    return _set_on(importlib.import_module(f"ray.{module}") if is_there else None, name, value)
+
+
 @contextlib.contextmanager
-def _set(module: str, name: str, value: Any) -> Iterator[None]:
-    if (usual := find(module, name)) is None:
+def _set_on(owner: Any, name: str, value: Any) -> Iterator[None]:
+    if (usual := getattr(owner, name, None)) is None:
         yield
         return
-    setattr(owner := importlib.import_module(f"ray.{module}"), name, value)
+    setattr(owner, name, value)
     try:
         yield
     finally:
         setattr(owner, name, usual)
+
+
+@contextlib.contextmanager
+def without_side_processes() -> Iterator[None]:
+    """The autoscaler's monitor, the log monitor and the dashboard's servers, for which `ray.init`
+    has no switch. Otherwise they start too, and the first epoch comes about half as late again."""
+    with contextlib.ExitStack() as stack:
+        for name in ("start_monitor", "start_log_monitor", "start_api_server"):
+            stack.enter_context(_set_on(find("_private.node", "Node"), name, lambda *_, **__: None))
+        stack.enter_context(_set("_private.utils", "get_dashboard_dependency_error", ImportError))
+        yield
 
 
 def rereading_cluster_switch() -> contextlib.AbstractContextManager[None]:

@@ -10,7 +10,11 @@ from typing import Any
 import psutil
 import ray
 
-from ...algos.rllib.ray_internals import CLUSTER_SWITCH, rereading_cluster_switch
+from ...algos.rllib.ray_internals import (
+    CLUSTER_SWITCH,
+    rereading_cluster_switch,
+    without_side_processes,
+)
 from ...inputs import InputError
 from ..environment import environment, set_variables
 from .watchdog import watching
@@ -40,7 +44,7 @@ def on_loopback() -> Iterator[dict[str, str | None]]:
 def start_embedded(cpus: int, runtime_env: dict[str, Any], **options: Any) -> list[psutil.Process]:
     """Returns the processes that Ray started."""
     before = psutil.Process().children()
-    with on_loopback() as proxies:
+    with on_loopback() as proxies, without_side_processes():
         collecting = gc.get_threshold()
 
         def become_like_the_driver() -> None:
