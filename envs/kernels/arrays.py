@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import overload
 from numpy.typing import NDArray
 
-from .jit import kernel
+from .jit import CALLEE, kernel
 
 Array = NDArray[Any]
 Row = Any
@@ -62,12 +64,20 @@ def store(target: Array, values: Row, offset: int = 0) -> None:
         target[offset + index] = values[index]
 
 
-@kernel
 def is_finite(values: Row) -> bool:
     total = 0.0
     for index in range(len(values)):
         total += 0.0 * values[index]
     return total == 0.0
+
+
+@overload(is_finite, strict=False, jit_options=CALLEE | {"forceinline": True})
+def _is_finite(values: Any) -> Any:
+    """Spelled out for a tuple, since a loop over one makes the car's override a sixth slower."""
+    if not isinstance(values, types.BaseTuple):
+        return is_finite
+    terms = " + ".join(f"0.0 * values[{index}]" for index in range(len(values)))
+    return eval(f"lambda values: {terms} == 0.0", {"__name__": __name__})
 
 
 @kernel

@@ -4,7 +4,7 @@ import ipaddress
 
 import pytest
 import ray
-from ray._private import ray_constants, worker
+from ray._private import node, ray_constants, utils, worker
 from ray.air._internal import usage
 
 from barrierbench.algos.rllib import ray_internals
@@ -12,6 +12,8 @@ from barrierbench.bench.cluster.embedded import on_loopback
 from barrierbench.inputs import InputError
 
 SWITCHES = [
+    (ray_internals.without_side_processes, node.Node, "start_api_server"),
+    (ray_internals.without_side_processes, utils, "get_dashboard_dependency_error"),
     (ray_internals.without_node_logs, worker, "_worker_logs_enabled"),
     (ray_internals.without_callback_statistics, usage, "tag_callbacks"),
     (ray_internals.rereading_cluster_switch, ray_constants, "ENABLE_RAY_CLUSTER"),
