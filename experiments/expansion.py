@@ -238,6 +238,10 @@ def _heed(found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any
     if method.override:
         if found.spaces.is_discrete:
             raise InputError(f"{algorithm.label} needs continuous actions, and {env.name} has none")
+        if found.no_backup:
+            raise InputError(
+                f"{algorithm.label} needs a barrier or a backup, and {found.no_backup}"
+            )
         if not found.has_barrier:
             raise InputError(
                 f"algorithms: {algorithm.label} needs a barrier, and {env.name} is not a System. "

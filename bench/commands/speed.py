@@ -19,7 +19,7 @@ from ..terminal import say
 def benchmark(rounds: int, steps: int, memory_epochs: int) -> None:
     use_one_thread()
     silence_rllib()
-    say(f"One thread of {cpu_name()}. Keep the machine idle; this takes about ten minutes.")
+    say(f"One thread of {cpu_name()}. Keep the machine idle; this takes about twenty minutes.")
     if has_examples := (PACKAGE / "examples").is_dir():
         find_modules_in(PACKAGE / "examples")
     else:

@@ -40,6 +40,8 @@ class Findings:
     odd_scale: str | None = None
     cautions: tuple[str, ...] = ()
     is_simulator: bool = False
+    no_backup: str | None = None
+    """Why a velocity task takes no override."""
     limitation: Warning | None = None
     """Where an override's guarantee falls short."""
     beyond_control: str | None = None
@@ -86,7 +88,7 @@ def _of_velocity_task(batch: VelocityBatch, findings: Findings) -> Findings:
     try:
         batch.require_approval()
     except InputError as error:
-        return dataclasses.replace(findings, has_barrier=True, bypass=str(error))
+        return dataclasses.replace(findings, no_backup=str(error))
     return findings
 
 
