@@ -16,6 +16,7 @@ from barrierbench.envs.symbolic.traced import Traced
 from barrierbench.envs.symbolic.tracer.source import TraceError
 
 SYSTEMS = "double-integrator", "fixed-wing", "car", "boat_compiled:Boat", "quadrotor:Quadrotor"
+SYSTEMS += "pendulum:Pendulum", "rover:Rover"
 ROLES = "step", "margin", "evasive", "barrier", "features"
 
 
