@@ -10,7 +10,7 @@ from barrierbench.analysis.claims import FAILS, HOLDS, UNDECIDED, claims_table
 from barrierbench.analysis.reference import reference_table
 from barrierbench.analysis.report import write_report
 from barrierbench.analysis.results import Results
-from barrierbench.analysis.tables import outside_table, results_table
+from barrierbench.analysis.tables import outside_table, results_table, violations_table
 from barrierbench.analysis.timing import timing_table
 from barrierbench.analysis.writing import read_csv, write_csv
 
@@ -165,3 +165,17 @@ def test_the_report_names_an_override_without_its_gate_and_one_that_was_rejected
     tables = write_report(results, tmp_path)
     assert tables["outside"].shown.iloc[0].tolist()[-2:] == ["100%", "off (gated: false)"]
     assert tables["rejected"].shown.to_numpy().tolist() == [["car", "BF Lag", "1", "25.0%"]]
+
+
+def test_violations_are_summed_up_to_the_step_that_all_reached():
+    assert violations_table(study()) is None
+    changes = {
+        "trpo": {"episodes": 4, "episode_cost": 5},
+        "bf-line": {"episodes": 4, "episode_cost": 0.5, "infeasible_rate": 0.01},
+    }
+    results = study(changes, steps=1000, envs=["car"], methods=list(changes))
+    metrics = results.metrics
+    kept = metrics[(metrics.algorithm == "trpo") | (metrics.epoch <= 10)]
+    table = violations_table(Results("", kept, results.trials, [])).data
+    assert table.violations.tolist() == [200, 20] and table.env_steps.tolist() == [10_000] * 2
+    assert table.infeasible.isna().tolist() == [True, False] and table.infeasible[1] == 100
