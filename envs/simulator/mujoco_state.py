@@ -42,5 +42,5 @@ class _Physics:
         self._places[0][:], self._places[1][:] = state[self._size :].reshape(2, -1)
 
 
-# Looking all that up again would take a fifth of a small robot's step.
+# Looking all that up again would take over a tenth of a small robot's step.
 _physics_of = functools.lru_cache(256)(_Physics)
