@@ -11,7 +11,7 @@ import numpy as np
 
 from ...envs.adapters.inspection import known_states
 from ...envs.compiled import models
-from ...envs.enclosure.choosing import limitation, robust_model_of
+from ...envs.enclosure.choosing import model_and_limitation
 from ...envs.simulator.system import Simulator, not_settled
 from ...envs.system import Array, System, as_rows
 from ...envs.view import view_of, viewed
@@ -38,9 +38,11 @@ class Override(ABC):
         system = viewed(system)
         if isinstance(system, Simulator):
             self._require_fit_for_a_simulator(self.settings)
-        robust = robust_model_of(system) if self.settings.robust else None
-        if self.settings.robust and (found := limitation(system, type(system).__name__)):
-            warnings.warn(found, stacklevel=2)
+        robust = None
+        if self.settings.robust:
+            robust, limitation = model_and_limitation(system, type(system).__name__)
+            if limitation:
+                warnings.warn(limitation, stacklevel=2)
         if not system._promises:
             warnings.warn(not_settled("the environment"), SafetyWarning, stacklevel=2)
         self._exact_system, self._known_size = system, (robust or system).state_size

@@ -9,6 +9,9 @@ import numpy as np
 from ...envs.system import ROUNDING, TOLERANCE, Array, System
 from ...inputs import InputError
 
+MARGIN = "h ≥ 0 implies margin ≥ 0"
+LIMITS = "ũ is within the limits"
+CONSTRAINT = "ũ meets the constraint c_h ≥ 0"
 STAYS_SAFE = "episodes that meet the constraint stay safe"
 WITHSTANDS = "episodes stay safe under the worst errors"
 OF_EPISODES = STAYS_SAFE, WITHSTANDS
@@ -22,9 +25,9 @@ def measure(system: System, states: Array) -> dict[str, Array]:
     """For states with h ≥ 0: each promise, as a number that must not be negative."""
     evasive = system.evasive(states)
     return {
-        "h ≥ 0 implies margin ≥ 0": system.margin(states),
-        "ũ is within the limits": 1 - np.abs(system.to_actions(evasive)).max(axis=1),
-        "ũ meets the constraint c_h ≥ 0": system.constraint(states, evasive),
+        MARGIN: system.margin(states),
+        LIMITS: 1 - np.abs(system.to_actions(evasive)).max(axis=1),
+        CONSTRAINT: system.constraint(states, evasive),
     }
 
 

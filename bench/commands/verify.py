@@ -13,7 +13,7 @@ from ...envs.adapters.checking import unsafe_start
 from ...envs.adapters.gym_env import builtin_name
 from ...envs.adapters.velocity_batch import VelocityBatch
 from ...envs.compiled.system import CompiledSystem
-from ...envs.enclosure.choosing import limitation, robust_model_of
+from ...envs.enclosure.choosing import model_and_limitation
 from ...envs.enclosure.fitting import kept_share
 from ...envs.registry import build_system, parameter_defaults
 from ...envs.simulator.system import Simulator
@@ -129,9 +129,10 @@ def _verify_simulator(
 
 
 def _describe_robust_model(system: System, name: str, seed: int) -> None:
-    if found := limitation(system, name):
-        say(f"warning: {found}.")
-    if model := robust_model_of(system):
+    model, limitation = model_and_limitation(system, name)
+    if limitation:
+        say(f"warning: {limitation}.")
+    if model:
         samples = np.asarray(system.sample(np.random.default_rng(seed), _SAMPLES), np.float64)
         if len(safe := samples[system.barrier(samples) >= 0]):
             share = f"{kept_share(model, safe):.1%} of {len(safe):,} sampled states with h ≥ 0"

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...inputs import Caution, InputError, SafetyWarning
 from ..compiled.system import CompiledSystem
-from ..enclosure.choosing import limitation
+from ..enclosure.choosing import model_and_limitation
 from ..registry import parameter_defaults
 from ..simulator.system import Simulator, not_settled
 from ..system import ROUNDING, Array, System
@@ -78,7 +78,7 @@ def _examine(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
         spelled_out = {UNCERTAINTY: system.error_bounds.written(system.names())}
         findings = dataclasses.replace(findings, parameters=findings.parameters | spelled_out)
     try:
-        short = limitation(system, name)
+        _, short = model_and_limitation(system, name)
     except ValueError as error:
         return dataclasses.replace(findings, beyond_control=f"{name}: {error}")
     return dataclasses.replace(findings, limitation=short)

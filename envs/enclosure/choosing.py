@@ -19,9 +19,13 @@ def robust_model_of(system: System) -> RobustModel | None:
     return found if isinstance(found, RobustModel) else None
 
 
-def limitation(system: System, name: str) -> Warning | None:
-    """What a user of a robust override on this system must know."""
+def model_and_limitation(system: System, name: str) -> tuple[RobustModel | None, Warning | None]:
+    """Also what a user of a robust override on this system must know."""
     found = _model_or_reason(system)
+    return found if isinstance(found, RobustModel) else None, _limitation(found, system, name)
+
+
+def _limitation(found: RobustModel | str | None, system: System, name: str) -> Warning | None:
     if isinstance(found, str):
         return SafetyWarning(
             f"safety is not guaranteed: {name} has an uncertainty, and no robust_model for it. "

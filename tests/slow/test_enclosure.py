@@ -11,7 +11,7 @@ from barrierbench.algos.overrides import SafeActions, make_override
 from barrierbench.envs import make_system
 from barrierbench.envs.adapters.plant import Plant
 from barrierbench.envs.adapters.uncertain_env import UncertainVectorEnv
-from barrierbench.envs.enclosure.choosing import limitation, robust_model_of
+from barrierbench.envs.enclosure.choosing import model_and_limitation, robust_model_of
 from barrierbench.envs.enclosure.fitting import kept_share
 from barrierbench.envs.enclosure.model import EnclosedModel
 from barrierbench.inputs import Caution, InputError, SafetyWarning
@@ -152,7 +152,8 @@ def test_a_guarantee_that_runs_out_is_announced_and_claimed_only_where_it_is_ren
     decision = override.decide([[2.0, 0], [2.9, 0], [3.01, 0]], [[1]] * 3, np.zeros((3, 1, 1)))
     assert decision.guaranteed.tolist() == [True, False, False]
     assert isinstance(
-        limitation(make_system("rover:Rover", uncertainty="standard"), ""), SafetyWarning
+        model_and_limitation(make_system("rover:Rover", uncertainty="standard"), "")[1],
+        SafetyWarning,
     )
 
 

@@ -8,12 +8,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from ....envs.symbolic import exact, floats
+from ....envs.symbolic import exact
 from ....envs.symbolic.reals import at, real
 from ....envs.system import ROUNDING, Array
-from ..falsify import measure
+from ..falsify import CONSTRAINT, LIMITS, MARGIN, measure
 from .lemmas import Model
-from .obligations import CONSTRAINT, DEFINED, DOMAIN, LIMITS, MARGIN, Maths
+from .obligations import DEFINED, DOMAIN, Maths
 
 _NEARBY, _DESCENTS = 200, 20
 
@@ -84,9 +84,7 @@ class Examiner:
         return state + sizes * moves
 
     def safe(self, states: Array) -> Array:
-        inputs = dict(zip(self._maths.state, states.T, strict=True))
-        is_inside = floats.evaluate([self._maths.domain], inputs)[0]
-        return states[is_inside & (self._system.barrier(states) >= 0)]
+        return states[self._maths.in_domain(states) & (self._system.barrier(states) >= 0)]
 
     def on_the_system(self, states: Array) -> None:
         # A rollout that does not settle raises, and such a state is not in the safe set.

@@ -5,17 +5,19 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
+import numpy as np
+
+from ....envs.symbolic import floats
 from ....envs.symbolic.definedness import conditions, is_defined, is_surely_nan
 from ....envs.symbolic.graph import LOOP, TRUE, Node, apply, as_truth, constant, in_order, operands
 from ....envs.symbolic.reals import at, real
 from ....envs.symbolic.traced import Function, Traced
+from ....envs.system import Array
+from ..falsify import CONSTRAINT, LIMITS, MARGIN
 from .plans import AllOf, AnyOf, Assumptions, AtLeast, Plan, not_negative
 from .query import Goal
 
 DEFINED = "nothing divides by zero or leaves a function's domain"
-LIMITS = "ũ is within the limits"
-CONSTRAINT = "ũ meets the constraint c_h ≥ 0"
-MARGIN = "h ≥ 0 implies margin ≥ 0"
 DOMAIN = "the domain is invariant"
 _PROGRESS = Fraction(1, 10**9)
 
@@ -37,6 +39,13 @@ class Maths:
         (self.margin,), (self.barrier,) = self._of("margin"), self._of("barrier")
         self.share = 1 - Fraction(repr(float(traced.system.barrier_lambda)))
         self.domain = TRUE if traced.domain is None else _real_truth(traced.domain)
+        self.is_rollout = not traced.has("barrier")
+        self.level = self.margin if self.is_rollout else self.barrier
+        """The obligations are about the states at which this is not negative."""
+
+    def in_domain(self, states: Array) -> Array:
+        (found,) = floats.evaluate([self.domain], dict(zip(self.state, states.T, strict=True)))
+        return np.broadcast_to(found, len(states))
 
     def _of(self, role: str) -> list[Node]:
         return _real_outputs(self.traced.function(role))
@@ -64,8 +73,7 @@ def _real_truth(function: Function) -> Node:
 def obligations(maths: Maths) -> Iterator[Obligation]:
     """Each may rely on the first. For a rollout they hold wherever the margin is not negative,
     which includes the safe set and every state that a rollout from it visits."""
-    is_rollout = not maths.traced.has("barrier")
-    level = maths.margin if is_rollout else maths.barrier
+    is_rollout, level = maths.is_rollout, maths.level
     domain = tuple(operands(maths.domain, "and"))
     safe, settled = domain + not_negative(level), maths.settled() if is_rollout else None
     used = [*maths.evasive, *maths.following, maths.margin, maths.next(level)]

@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from ....envs.symbolic import exact, floats
+from ....envs.symbolic import exact
 from ....envs.symbolic.graph import FALSE, Node
 from ....envs.symbolic.reals import real
 from ....envs.symbolic.traced import Traced
@@ -101,20 +101,14 @@ def _sampled(maths: Maths) -> Array:
     with contextlib.suppress(ValueError):
         starts = np.array([system.start(rng)[: system.state_size] for _ in range(_STARTS)], float)
         states = next(safe_states(system, rng, _SAMPLES))[:_SAMPLES]
-    if len(outside := starts[~_in_domain(maths, starts)]):
+    if len(outside := starts[~maths.in_domain(starts)]):
         raise InputError(f"an episode starts at {outside[0].tolist()}, which is not in the domain")
-    return states[_in_domain(maths, states)]
-
-
-def _in_domain(maths: Maths, states: Array) -> Array:
-    (found,) = floats.evaluate([maths.domain], dict(zip(maths.state, states.T, strict=True)))
-    return np.broadcast_to(found, len(states))
+    return states[maths.in_domain(states)]
 
 
 def _solved_for(maths: Maths, deadline: float) -> Array:
     """One safe state from the solver, or none if it cannot tell."""
-    level = maths.barrier if maths.traced.has("barrier") else maths.margin
-    query, found = Query(Goal((maths.domain, *not_negative(level)), FALSE)), []
+    query, found = Query(Goal((maths.domain, *not_negative(maths.level)), FALSE)), []
     inside: list[Node] = real(maths.domain, maths.barrier >= 0)
 
     def is_safe(model: Model) -> bool:
