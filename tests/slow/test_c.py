@@ -233,6 +233,8 @@ def test_it_links_for_a_cortex_m7_with_no_allocation_and_no_variable(system_name
 def test_the_example_flies(tmp_path):
     folder = shutil.copytree(ROOT / "examples" / "flight", tmp_path / "flight")
     command = f"BARRIERBENCH={Path(sys.executable).with_name('barrierbench')}"
-    alone, filtered = run("make", "--always-make", command, cwd=folder).decode().splitlines()[-2:]
+    # Under `make test-slow`, an inner make would also print the folder that it leaves.
+    printed = run("make", "--always-make", "--no-print-directory", command, cwd=folder)
+    alone, filtered = printed.decode().splitlines()[-2:]
     assert re.search(r"margin -\d\d", alone)
     assert re.search(r"altitude 4\d\d.* margin -?0\.000.* 0 not guaranteed", filtered)
