@@ -141,8 +141,8 @@ def _search(override: Override, robust: RobustModel | None) -> dict[str, Any]:
     if not isinstance(override, BFLine):
         return {"search": None, "most_evaluations": least + renewing}
     points, halvings = override.settings.scan_points, override.settings.refinements
-    # Two secant steps, then two for each halving, and one more halving that rounding may need.
-    steps, segments = min(2 * halvings + 4, 128), 1 + isinstance(override, BFLag)
+    # Four secant steps, then two for each halving, and one more halving that rounding may need.
+    steps, segments = min(2 * halvings + 6, 128), 1 + isinstance(override, BFLag)
     search = {"scan_points": points, "most_refinements": steps, "width": 0.5**halvings / points}
     return {
         "search": search,

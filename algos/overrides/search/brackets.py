@@ -95,13 +95,13 @@ def approach(
 def _refine(problem: Problem, starts: Array, ends: Array, brackets: Array, width: float) -> Array:
     """Narrow each bracket that has a safe point to `width`, and return that point.
 
-    c_h is nearly linear between its kinks, so two secant steps usually do. After those, every
-    other step is a bisection, which bounds the work.
+    c_h is nearly linear between its kinks, so two or three secant steps usually do. After four,
+    every other step is a bisection, which bounds the work.
     """
     shares, counts = np.empty((len(ends), len(problem.offsets))), np.empty(len(ends), np.int64)
     for step in range(128):
         if not _to_refine(
-            brackets, width, problem.offsets, step < 2 or step % 2 == 1, shares, counts
+            brackets, width, problem.offsets, step < 4 or step % 2 == 1, shares, counts
         ):
             break
         _narrow(problem, starts, ends, brackets, shares, counts)
