@@ -2,9 +2,8 @@
 
 import itertools
 import math
-import operator
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +11,17 @@ import sqlalchemy
 
 from ...inputs import InputError
 from .study import replacing
+from .update import PLACING, Row
 
 _LARGEST = sys.float_info.max
 """MLflow's stand-in for infinity."""
 _CONNECT_SECONDS = 5
 _ROWS_A_STATEMENT = 160
 """An older SQLite takes no more than 999 values."""
-_metrics = sqlalchemy.table(
-    "metrics", *map(sqlalchemy.column, ("run_uuid", "key", "value", "timestamp", "step", "is_nan"))
-)
+_METRIC_COLUMNS = "run_uuid", "key", "value", "timestamp", "step", "is_nan"
+_metrics = sqlalchemy.table("metrics", *map(sqlalchemy.column, _METRIC_COLUMNS))
+Record = tuple[Any, ...]
+"""A row of one of MLflow's tables."""
 
 
 def is_database(uri: str) -> bool:
@@ -59,51 +60,52 @@ class Database:
     def __init__(self, engine: sqlalchemy.Engine) -> None:
         self._engine, self._quote = engine, engine.dialect.identifier_preparer.quote
 
-    def add_metrics(self, run_id: str, metrics: list[tuple[str, float, int, int]]) -> bool:
-        """Rows of name, value, time and step, in order of time, and later than the run's own.
+    def add_metrics(self, epochs: Mapping[str, list[Row]]) -> bool:
+        """For each run's id, epochs that are in order and later than its own.
 
-        It is one transaction, where MLflow's client takes ten times as long. If the run is deleted
-        or has one of the rows, it adds none and says so.
+        It is one transaction, where MLflow's client takes ten times as long. If a run is deleted
+        or has one of the epochs, it adds none and says so.
         """
-        rows = [
-            (
-                run_id,
-                key,
-                value if math.isfinite(value) else _stand_in(value),
-                *when,
-                value != value,
-            )
-            for key, value, *when in sorted(metrics, key=operator.itemgetter(0))
-        ]
-        newest = {row[1]: row for row in rows}
         is_active = "SELECT 1 FROM runs WHERE run_uuid = ? AND lifecycle_stage = 'active'"
-        names = ", ".join("?" * len(newest))
-        outdated = (
-            f"DELETE FROM latest_metrics WHERE run_uuid = ? AND {self._quote('key')} IN ({names})"
-        )
+        outdated = f"DELETE FROM latest_metrics WHERE run_uuid = ? AND {self._quote('key')} IN "
+        records = {run_id: _records(run_id, rows) for run_id, rows in epochs.items()}
         try:
             with self._engine.begin() as connection:
-                if not self._execute(connection, is_active, [run_id]).all():
+                if not all(self._execute(connection, is_active, [id]).all() for id in records):
                     return False
-                self._insert(connection, "metrics", rows)
-                self._execute(connection, outdated, [run_id, *newest])
-                self._insert(connection, "latest_metrics", list(newest.values()))
+                latest: list[Record] = []
+                for run_id, own in records.items():
+                    newest = {record[1]: record for record in own}
+                    self._execute(connection, outdated + _places(len(newest)), [run_id, *newest])
+                    latest += newest.values()
+                everything = list(itertools.chain(*records.values()))
+                self._insert(connection, "metrics", _METRIC_COLUMNS, everything)
+                self._insert(connection, "latest_metrics", _METRIC_COLUMNS, latest)
         except sqlalchemy.exc.IntegrityError:
             return False
         return True
 
-    def _insert(self, connection: Any, table: str, rows: list[tuple[Any, ...]]) -> None:
+    def describe(self, run_id: str, parameters: Mapping[str, str], tags: Mapping[str, str]) -> bool:
+        """Add what the run lacks, or else nothing, and say which. MLflow's client takes ten times
+        as long."""
+        try:
+            with self._engine.begin() as connection:
+                for table, values in (("params", parameters), ("tags", tags)):
+                    records = [(run_id, *item) for item in values.items()]
+                    self._insert(connection, table, ("run_uuid", "key", "value"), records)
+        except sqlalchemy.exc.DBAPIError:
+            return False
+        return True
+
+    def _insert(
+        self, connection: Any, table: str, columns: tuple[str, ...], records: list[Record]
+    ) -> None:
         """Many rows to a statement. Singly, each would wait for Python's lock."""
-        names, marks = (
-            ", ".join(map(self._quote, _metrics.c.keys())),
-            ", ".join("?" * len(_metrics.c)),
-        )
-        for start in range(0, len(rows), _ROWS_A_STATEMENT):
-            part = rows[start : start + _ROWS_A_STATEMENT]
-            places = ", ".join([f"({marks})"] * len(part))
-            self._execute(
-                connection, f"INSERT INTO {table} ({names}) VALUES {places}", itertools.chain(*part)
-            )
+        head = f"INSERT INTO {table} ({', '.join(map(self._quote, columns))}) VALUES "
+        for start in range(0, len(records), _ROWS_A_STATEMENT):
+            part = records[start : start + _ROWS_A_STATEMENT]
+            places = ", ".join([_places(len(columns))] * len(part))
+            self._execute(connection, head + places, itertools.chain(*part))
 
     def _execute(self, connection: Any, statement: str, values: Iterable[Any]) -> Any:
         mark = "?" if self._engine.dialect.paramstyle == "qmark" else "%s"
@@ -135,5 +137,28 @@ class Database:
                 connection.execute(text, {"to": location, "id": int(experiment_id)})
 
 
+def _records(run_id: str, rows: list[Row]) -> list[Record]:
+    """By name and then by epoch, which is the order of MLflow's indices."""
+    names = sorted(set().union(*rows) - PLACING)
+    timed = [(row, int(row["timestamp"]), int(row["epoch"])) for row in rows]
+    return [
+        (
+            run_id,
+            name,
+            value if math.isfinite(value) else _stand_in(value),
+            at,
+            step,
+            value != value,
+        )
+        for name in names
+        for row, at, step in timed
+        if (value := row.get(name)) is not None
+    ]
+
+
 def _stand_in(value: float) -> float:
     return 0.0 if math.isnan(value) else math.copysign(_LARGEST, value)
+
+
+def _places(count: int) -> str:
+    return f"({', '.join('?' * count)})"

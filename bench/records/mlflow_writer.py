@@ -1,6 +1,5 @@
 """The only writer to MLflow: puts a trial's news into its run, with each epoch once."""
 
-import itertools
 import json
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +9,7 @@ from .checkpoints import Checkpoints
 from .mlflow_store import TRIAL_TAG, Store, logged_epochs, mlflow, short_cause
 from .provenance import code_version
 from .study import FORMAT
-from .update import Row, Update
+from .update import PLACING, Row, Update
 
 Metric, Param, RunTag = mlflow.entities.Metric, mlflow.entities.Param, mlflow.entities.RunTag
 _BATCH = 1000
@@ -24,7 +23,7 @@ class Writer:
         self._known: dict[str, tuple[str, int]] = {}
         """Each trial's run and its last epoch there, forgotten when a write's outcome is unsure."""
         self._accepted: set[str] = set()
-        """The names of metrics that MLflow's own checks have passed."""
+        """The names of metrics, parameters and tags that MLflow's own checks have passed."""
         self._listed: dict[str, Any] | None = None
         self._opened: set[str] = set()
 
@@ -47,18 +46,36 @@ class Writer:
         else:
             self._client.set_terminated(run_id, update.status)
 
+    def only_extends(self, update: Update) -> bool:
+        """Whether this news is just the next epochs of a run that is open in a database."""
+        known, rows = self._known.get(update.trial.key), update.rows
+        is_next = bool(known and rows and rows[0]["epoch"] == known[1] + 1)
+        return is_next and update.status == "RUNNING" and self._go_to_database(rows)
+
+    def extend(self, updates: list[Update]) -> bool:
+        """Write such news in one transaction. If that fails, each is left to `write`."""
+        runs = {self._known.pop(update.trial.key)[0]: update for update in updates}
+        assert self._store.database
+        if written := self._store.database.add_metrics({id: u.rows for id, u in runs.items()}):
+            self._known |= {u.trial.key: (id, int(u.rows[-1]["epoch"])) for id, u in runs.items()}
+        return written
+
+    def _go_to_database(self, rows: list[Row]) -> bool:
+        return bool(self._store.database) and all(row.keys() <= self._accepted for row in rows)
+
     def _log(self, run_id: str, rows: list[Row]) -> None:
         """MLflow's newest `env_steps` tells what is still to write, so that metric goes last."""
-        epochs = [_metrics(row) for row in rows]
-        everything, database = list(itertools.chain(*epochs)), self._store.database
-        names = {metric[0] for metric in everything}
-        if database and names <= self._accepted and database.add_metrics(run_id, everything):
+        database = self._store.database
+        if database and self._go_to_database(rows) and database.add_metrics({run_id: rows}):
             return
-        metrics = [m for epoch in epochs for m in sorted(epoch, key=lambda m: m[0] == "env_steps")]
+        metrics = [
+            Metric(name, row[name], int(row["timestamp"]), int(row["epoch"]))
+            for row in rows
+            for name in sorted(row.keys() - PLACING, key=lambda name: name == "env_steps")
+        ]
         for start in range(0, len(metrics), _BATCH):
-            batch = [Metric(*metric) for metric in metrics[start : start + _BATCH]]
-            self._client.log_batch(run_id, batch, synchronous=True)
-        self._accepted |= names
+            self._client.log_batch(run_id, metrics[start : start + _BATCH], synchronous=True)
+        self._accepted.update(*rows)
 
     def _open_run(self, update: Update) -> tuple[str, int]:
         trial, cell, client, store = update.trial, update.trial.cell, self._client, self._store
@@ -95,12 +112,17 @@ class Writer:
         self, update: Update, run_id: str, values: dict[str, Any], tags: dict[str, Any]
     ) -> None:
         """A parameter or tag that the store refuses costs only itself."""
+        values, tags = ({k: _storable(v) for k, v in part.items()} for part in (values, tags))
+        database, names = self._store.database, values.keys() | tags.keys()
+        if database and names <= self._accepted and database.describe(run_id, values, tags):
+            return
         parts = {
-            "params": [Param(key, _storable(value)) for key, value in values.items()],
-            "tags": [RunTag(key, _storable(value)) for key, value in tags.items()],
+            "params": [Param(*item) for item in values.items()],
+            "tags": [RunTag(*item) for item in tags.items()],
         }
         try:
             self._client.log_batch(run_id, **parts, synchronous=True)
+            self._accepted |= names
         except mlflow.MlflowException:
             # This raises too, unless the run can be written to.
             self._client.set_tag(run_id, TRIAL_TAG, update.trial.key, synchronous=True)
@@ -110,11 +132,6 @@ class Writer:
                 except mlflow.MlflowException as error:
                     name, cause = update.trial.name, short_cause(error)
                     self._warn(f"warning: MLflow refused {item.key} of {name}: {cause}")
-
-
-def _metrics(row: Row) -> list[tuple[str, float, int, int]]:
-    when = int(row["timestamp"]), int(row["epoch"])
-    return [(key, value, *when) for key, value in row.items() if key not in ("epoch", "timestamp")]
 
 
 def _storable(value: object) -> str:

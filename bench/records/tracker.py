@@ -1,5 +1,6 @@
 """The queue before MLflow, which lets training go on while the store is slow or down."""
 
+import contextlib
 import threading
 import time
 from collections.abc import Callable
@@ -11,6 +12,8 @@ from .update import Update
 
 _TRIES = 3
 """For news that a store refuses while it answers other requests."""
+_GATHER_SECONDS = 1.0
+"""How long epochs wait for others. A transaction for each takes three times as long."""
 
 
 class Tracker:
@@ -79,18 +82,38 @@ class Tracker:
                 self._changed.wait_for(lambda: self._waiting or self._closed)
                 if self._closed:
                     return
-                key, self._busy = next(iter(self._waiting)), True
-                update, since = self._waiting.pop(key), self._waiting_since.pop(key)
-            if self._dealt_with(update):
-                self.longest_lag = max(self.longest_lag, time.monotonic() - since)
-            else:
-                with self._changed:
+                self._busy = True
+                keys = self._next_keys()
+                taken = [(self._waiting.pop(key), self._waiting_since.pop(key)) for key in keys]
+            if self._dealt_with([update for update, _ in taken]):
+                oldest = min(since for _, since in taken)
+                self.longest_lag = max(self.longest_lag, time.monotonic() - oldest)
+                continue
+            with self._changed:
+                for key, (update, since) in zip(keys, taken, strict=True):
                     self._waiting_since[key] = since
                     newer = self._waiting.pop(key, None)
                     self._waiting[key] = _joined(update, newer) if newer else update
 
-    def _dealt_with(self, update: Update) -> bool:
-        key = update.trial.key
+    def _next_keys(self) -> list[str]:
+        """The trial that has waited longest, and all that can share its transaction."""
+        first, only_extends = next(iter(self._waiting)), self._writer.only_extends
+        due = self._waiting_since[first] + _GATHER_SECONDS
+        if self._changed.wait_for(
+            lambda: not only_extends(self._waiting[first]), due - time.monotonic()
+        ):
+            return [first]
+        return [key for key, update in self._waiting.items() if only_extends(update)]
+
+    def _dealt_with(self, updates: list[Update]) -> bool:
+        if len(updates) > 1:
+            with contextlib.suppress(Exception):
+                if self._writer.extend(updates):
+                    self._last_success = time.monotonic()
+                    return True
+            # They come again one by one, which shows whose fault it is.
+            return False
+        key = (update := updates[0]).trial.key
         try:
             self._writer.write(update)
         except Exception as error:

@@ -8,6 +8,7 @@ from ...experiments.trials import Trial
 
 Row = dict[str, float]
 """An epoch's metrics, with its `epoch` and its `timestamp` in milliseconds."""
+PLACING = frozenset({"epoch", "timestamp"})
 OF_LAST_EPOCH = GAP_METRICS | {
     f"{prefix}_{name}"
     for prefix in ("aided", "unaided")

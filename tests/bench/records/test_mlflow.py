@@ -29,6 +29,28 @@ def test_what_is_deleted_during_training_ends_whole(what, tmp_path):
     assert (recording.epochs(0), recording.run(0).info.status) == (WHOLE, "FINISHED")
 
 
+@pytest.mark.parametrize("deleted", [False, True])
+def test_runs_that_share_a_transaction_each_end_whole(deleted, tmp_path, monkeypatch):
+    recording, sizes = Recording(tmp_path), []
+    database = recording.store.database
+    add = database.add_metrics
+    monkeypatch.setattr(database, "add_metrics", lambda runs: sizes.append(len(runs)) or add(runs))
+    for seed in (0, 1):
+        recording.report(seed, 1, 2)
+    first, second = (recording.run(seed) for seed in (0, 1))
+    # MLflow's client described the first run, and our own statements the second.
+    assert second.data.params == first.data.params | {"seed": "1"}
+    assert second.data.tags.keys() == first.data.tags.keys()
+    if deleted:
+        recording.store.client.delete_run(first.info.run_id)
+    with recording.tracker._changed:
+        for seed in (0, 1):
+            recording.report(seed, 3, 5)
+    wait_for(lambda: recording.epochs(0) == recording.epochs(1) == WHOLE[:5], "the epochs", 60)
+    assert 2 in sizes
+    assert [recording.run(seed).data.metrics["env_steps"] for seed in (0, 1)] == [150_000] * 2
+
+
 def test_a_store_whose_making_is_interrupted_is_not_left_behind(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("mlflow.store.db.utils._upgrade_db", lambda engine: 1 / 0)
