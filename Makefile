@@ -10,7 +10,7 @@ OUT ?= $(or $(shell ls -td runs/*/study.json 2>/dev/null | head -n 1 | sed 's|/s
 # Only an OUT that was typed moves a training run.
 TO = $(if $(filter command,$(origin OUT)),--out "$(OUT)")
 
-.PHONY: quick reproduce beyond velocity robust unaided timing-table report ui speed scale prove test test-slow test-cluster lint install publish
+.PHONY: quick reproduce beyond velocity robust unaided timing-table report ui speed scale prove test test-slow test-cluster lint docs install publish
 
 quick beyond velocity robust unaided: $(INSTALLED)
 	$(BIN)/barrierbench run $@ $(TO) $(ARGS)
@@ -58,6 +58,10 @@ lint: $(INSTALLED)
 		ln -s ../../$$part .typing/barrierbench/; done
 	cd .typing && ../$(BIN)/mypy --config-file ../pyproject.toml --cache-dir ../.mypy_cache -p barrierbench
 	cd .typing && ../$(BIN)/lint-imports ../pyproject.toml --no-cache --no-logo
+
+# Then open site/index.html.
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build $(ARGS)
 
 # make publish OUT=runs/paper NAME=paper
 publish: $(INSTALLED)

@@ -17,6 +17,7 @@ from .reference import reward_against_cost
 from .results import Results
 from .stress import stress_figure
 from .unaided import GOAL_SHARE, GOAL_UNSAFE, penalty_figure
+from .violations import with_violations
 
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -33,6 +34,7 @@ _AXIS_LABELS = {
     "episode_reward": "episode reward",
     "episode_cost": "episode cost",
     "unsafe_episodes": "unsafe episodes so far",
+    "violations_so_far": "violations so far",
     "override_distance": "distance to the nominal",
     "action_std": "action standard deviation",
     "left_alone": "actions left alone (%)",
@@ -52,7 +54,7 @@ def plots(results: Results) -> Iterator[Plot]:
         left_alone=100 * (1 - results.metrics.override_rate),
         unsafe_proposals=100 * results.metrics.proposal_unsafe_rate,
     )
-    styles = line_styles(results.cells.algorithm.unique())
+    styles, violations = line_styles(results.cells.algorithm.unique()), with_violations(results)
     if trade := penalty_figure(results):
         caption = (
             "Each large dot is a value of override_penalty, and small ones are seeds. Shaded: "
@@ -94,6 +96,13 @@ def plots(results: Results) -> Iterator[Plot]:
             figure = _curves(env, rows, [("env_steps", "unsafe_proposals")], styles)
             caption = "How often BF Lag's network proposes an unsafe control, on overridden steps."
             yield Plot("proposals", env, caption, figure)
+
+        if len(rows := violations[violations.env == env]):
+            panels = [(x, "episode_reward") for x in ("env_steps", "violations_so_far")]
+            figure = _curves(env, rows, panels, styles)
+            figure.axes[1].set_xscale("symlog", linthresh=10)
+            caption = f"Reward against the cost of all episodes of training so far. {_SEEDS}"
+            yield Plot("violations", env, caption, figure)
 
         if against := reward_against_cost(results, env):
             caption = "Large dots are our means, small ones seeds, and diamonds OmniSafe's results."
@@ -138,7 +147,7 @@ def _draw(axes: Axes, runs: pd.DataFrame, x: str, y: str, style: dict[str, Any])
         axes.plot(run[x], run[y], linewidth=0.7, alpha=0.25, **style)
     mean = runs.groupby("epoch")[[x, y]].mean()
     axes.plot(mean[x], mean[y], linewidth=1.8, zorder=3, **style)
-    if x == "unsafe_episodes" or len(mean) == 1:
+    if x != "env_steps" or len(mean) == 1:
         axes.plot(mean[x][-1:], mean[y][-1:], "o", color=style["color"], mec="white", zorder=4)
 
 

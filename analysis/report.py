@@ -22,10 +22,10 @@ from .tables import (
     parameter_tables,
     rejected_table,
     results_table,
-    violations_table,
 )
 from .timing import timing_table
 from .unaided import unaided_table
+from .violations import violations_table
 from .writing import Table, write_csv
 
 

@@ -101,34 +101,6 @@ def rejected_table(results: Results) -> Table | None:
     return Table("Rejected: answers that the gate turned down", data, _as_text(data), note)
 
 
-def violations_table(results: Results) -> Table | None:
-    """Only where an override looked ahead through a simulator, and so may have let some through."""
-    metrics = results.metrics.reindex(columns=[*results.metrics.columns.union(["infeasible_rate"])])
-    metrics = metrics[metrics.env.isin(metrics.env[metrics.infeasible_rate.notna()])]
-    if metrics.empty:
-        return None
-    # Every algorithm is judged at the last step that all of them reached.
-    reached = metrics.groupby(KEYS).env_steps.max().groupby("env").min()
-    metrics = metrics[metrics.env_steps <= metrics.env.map(reached)]
-    steps = metrics.env_steps / metrics.epoch
-    by_trial = metrics.assign(
-        violations=metrics.episode_cost * metrics.episodes,
-        infeasible=metrics.infeasible_rate * steps,
-        reward=metrics.episode_reward.where(metrics.env_steps > 0.9 * metrics.env.map(reached)),
-    ).groupby(KEYS, sort=False)
-    totals = by_trial[["violations", "infeasible"]].sum(min_count=1).join(by_trial.reward.mean())
-    data = totals.groupby(KEYS[:2], sort=False).mean().reset_index()
-    data.insert(2, "env_steps", data.env.map(reached))
-    text = [[env, shown(name), *map(number, values)] for env, name, *values in data.to_numpy()]
-    header = ["Environment", "Algorithm", "By step", "Violations", "No action passed", "Reward"]
-    note = (
-        "Means over the seeds. Violations are the cost of all episodes of training so far. Beside "
-        "them are the steps on which neither the policy's action, nor the search's, nor the "
-        "backup's passed the look-ahead. The reward is that of the last tenth of those steps."
-    )
-    return Table("Violations in training", data, text_frame(header, text), note)
-
-
 def _affected(results: Results, rate: str) -> pd.DataFrame:
     """The cells in which a share of the steps is not 0: in how many seeds, and its mean."""
     metrics = results.metrics.reindex(columns=[*KEYS, rate]).dropna(subset=rate)

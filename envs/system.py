@@ -88,7 +88,7 @@ class System(ABC):
         return barrier_slack(after, before, self.barrier_lambda)
 
     def barrier_parts(self, states: Array) -> Array:
-        """The barriers whose minimum is h, shape (N, k). Recovery breaks none to mend another."""
+        """The barriers whose minimum is h, shape (N, k). Recovery keeps those that hold."""
         return self.barrier(states)[:, None]
 
     @abstractmethod

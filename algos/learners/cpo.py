@@ -77,5 +77,7 @@ class CPOLearner(ConstrainedLearner):
 
 
 class CPO(Constrained):
+    """Constrained Policy Optimization: each step keeps the linearised cost within its limit."""
+
     learner_class = CPOLearner
     settings_model = CPOSettings

@@ -42,6 +42,8 @@ class FACLearner(ConstrainedLearner):
 
 
 class FAC(Constrained):
+    """Feasible Actor-Critic: TRPO with a Lagrange multiplier that depends on the state."""
+
     learner_class = FACLearner
     module_class = FACModule
     settings_model = FACSettings

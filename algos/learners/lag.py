@@ -51,15 +51,21 @@ class PPOLagLearner(Lagrangian, PPOLearner):
 
 
 class Lag(Constrained):
+    """TRPO with a Lagrange multiplier on each cost."""
+
     learner_class = LagLearner
     settings_model = LagSettings
 
 
 class PPOLag(PPO):
+    """PPO with a Lagrange multiplier on each cost, which follows Adam."""
+
     learner_class = PPOLagLearner
     module_class = ConstrainedModule
     settings_model: ClassVar[type[PPOSettings]] = PPOLagSettings
 
 
 class PPOPID(PPOLag):
+    """PPO with a Lagrange multiplier on each cost, which a PID controller sets."""
+
     settings_model = PPOPIDSettings

@@ -63,6 +63,8 @@ class PPOLearner(CriticLearner):
 
 
 class PPO(OnPolicy):
+    """Proximal Policy Optimization, as an RLlib algorithm. It ignores the cost."""
+
     learner_class: ClassVar[type[PPOLearner]] = PPOLearner
     settings_model: ClassVar[type[PPOSettings]] = PPOSettings
 

@@ -10,7 +10,10 @@ from .trust_region import TrustRegion, to_boundary
 
 
 class TRPOLearner(CriticLearner):
+    """TRPO's update. Subclass it, and name the subclass as an algorithm's `learner_class`."""
+
     def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
+        """Update the policy from an epoch's steps and their advantages. Returns metrics."""
         region = self.trust_region(rollout)
         direction, image = region.natural(region.gradient(advantages))
         step = to_boundary(direction, float(direction @ image), self.settings.max_kl)
@@ -22,4 +25,6 @@ class TRPOLearner(CriticLearner):
 
 
 class TRPO(OnPolicy):
+    """Trust Region Policy Optimization, as an RLlib algorithm. It ignores the cost."""
+
     learner_class: ClassVar[type[TRPOLearner]] = TRPOLearner

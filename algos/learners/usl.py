@@ -67,6 +67,8 @@ class USLLearner(TRPOLearner):
 
 
 class USL(TRPO):
+    """Unrolling Safety Layer: TRPO, whose actions take gradient steps down a learned cost."""
+
     learner_class = USLLearner
     module_class = USLModule
     settings_model = USLSettings

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ...envs.compiled import models
-from ...envs.compiled.batched import Batched
 from ...envs.kernels.arrays import choose
 from ...envs.kernels.jit import kernel
 from ...envs.kernels.timer import now
@@ -58,8 +57,7 @@ class BFLag(BFLine):
         super().__init__(system, settings, seed)
         self.proposal = Proposal(self.system, self.settings, self.rng)
         self._counts = np.zeros(2, np.int64)
-        # A kernel could not call a subclass's own batched method.
-        if self.system.__class__.features is not Batched.features:
+        if not getattr(self.system, "_features_in_kernels", False):
             self._model = self.system
 
     def _arguments(self) -> tuple[Any, ...]:

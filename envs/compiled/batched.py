@@ -36,6 +36,11 @@ class Batched(System):
     def features(self, states: Array) -> Array:
         return self.loops.features(self.record, self.checked(states))
 
+    @property
+    def _features_in_kernels(self) -> bool:
+        """A kernel could not call a subclass's own batched method."""
+        return type(self).features is Batched.features
+
     def checked(self, states: Array) -> Array:
         return as_rows(states, self.state_size, "states")
 

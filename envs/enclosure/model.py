@@ -1,10 +1,11 @@
-"""The robust model that is derived from a system's graph. docs/uncertainty.md has the argument."""
+"""The robust model that is derived from a system's graph. See docs/explanation/robustness.md."""
 
 from typing import Any
 
 import numpy as np
 
 from ...inputs import InputError
+from ..compiled.batched import Batched
 from ..compiled.dispatch import kernels_of, numbers_of
 from ..compiled.robust import CompiledRobustModel
 from ..compiled.system import CompiledSystem
@@ -46,8 +47,11 @@ class EnclosedModel(CompiledRobustModel):
         return _restored, (numbers, self.system, self.bounds, self._rest)
 
     def features(self, states: Array) -> Array:
-        is_usual = self.system.is_usual("features")
-        return super().features(states) if is_usual else RobustModel.features(self, states)
+        return (Batched if self._features_in_kernels else RobustModel).features(self, states)
+
+    @property
+    def _features_in_kernels(self) -> bool:
+        return self.system.is_usual("features")
 
     @property
     def guaranteed_steps(self) -> int | None:  # type: ignore[override]

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from .jit import CALLEE, kernel
 
 Array = NDArray[Any]
+"""A NumPy array, for type annotations."""
 Row = Any
 """One state, control or world inside a kernel: a tuple or a 1-D array of float64."""
 

@@ -2,7 +2,8 @@
 
 It serves the double integrator, and the car across the road, where the rate is the heading. A step
 of any length s up to `longest_step` changes the rate by s × (gain × control ± `rate_drift`), and
-the position by s × (rate ± `position_drift`). docs/uncertainty.md has the argument.
+the position by s × (rate ± `position_drift`). The argument is in
+docs/explanation/robustness.md.
 """
 
 from typing import Any, NamedTuple

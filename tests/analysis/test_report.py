@@ -7,11 +7,13 @@ from made_up import HOSTILE, study, write_awkward_report
 from support import BASELINES, OVERRIDES, ROOT
 
 from barrierbench.analysis.claims import FAILS, HOLDS, UNDECIDED, claims_table
+from barrierbench.analysis.figures import plots
 from barrierbench.analysis.reference import reference_table
 from barrierbench.analysis.report import write_report
 from barrierbench.analysis.results import Results
-from barrierbench.analysis.tables import outside_table, results_table, violations_table
+from barrierbench.analysis.tables import outside_table, results_table
 from barrierbench.analysis.timing import timing_table
+from barrierbench.analysis.violations import violations_table
 from barrierbench.analysis.writing import read_csv, write_csv
 
 
@@ -176,6 +178,9 @@ def test_violations_are_summed_up_to_the_step_that_all_reached():
     results = study(changes, steps=1000, envs=["car"], methods=list(changes))
     metrics = results.metrics
     kept = metrics[(metrics.algorithm == "trpo") | (metrics.epoch <= 10)]
-    table = violations_table(Results("", kept, results.trials, [])).data
+    results = Results("", kept, results.trials, [])
+    (figure,) = (plot.figure for plot in plots(results) if plot.kind == "violations")
+    assert {line.get_xdata()[-1] for line in figure.axes[1].lines} == {200, 20}
+    table = violations_table(results).data
     assert table.violations.tolist() == [200, 20] and table.env_steps.tolist() == [10_000] * 2
     assert table.infeasible.isna().tolist() == [True, False] and table.infeasible[1] == 100

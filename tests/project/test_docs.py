@@ -11,7 +11,7 @@ from barrierbench.bench.cluster.training import Training
 from barrierbench.bench.records.study import Study
 from barrierbench.experiments.expansion import load_experiment
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -38,12 +38,18 @@ def test_python_snippets_run_and_their_assertions_hold(page, workplace, monkeypa
 
 
 def test_experiment_files_load(tmp_path):
-    files = [text for page in PAGES for text in blocks(page, "yaml") if text.startswith("envs:")]
-    counts = []
-    for text in files:
-        (tmp_path / "example.yaml").write_text(text)
-        counts.append(len(load_experiment(str(tmp_path / "example.yaml")).trials))
-    assert counts == [8, 30, 2, 1, 4]
+    counts = {}
+    for page in PAGES:
+        for text in (text for text in blocks(page, "yaml") if text.startswith("envs:")):
+            (tmp_path / "example.yaml").write_text(text)
+            trials = load_experiment(str(tmp_path / "example.yaml")).trials
+            counts.setdefault(page.stem, []).append(len(trials))
+    assert counts == {
+        "experiments": [8, 30],
+        "extending": [2],
+        "simulators": [1],
+        "uncertainty": [4],
+    }
 
 
 def test_links_lead_somewhere():

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numba.extending import is_jitted
 from support import trial_of
 
 from barrierbench.algos.overrides import SafeActions, make_override
@@ -123,6 +124,19 @@ def test_verify_finds_nothing_within_the_bounds_and_something_well_beyond(name, 
         *command, f"--error-scale={4 if STEPS[name] is None else 4.9 if 'boat' in name else 30}"
     )
     assert status == 1 and "Counterexample to “episodes stay safe under" in output
+
+
+@pytest.mark.parametrize("has_batched_features", [False, True])
+def test_bf_lag_searches_in_one_kernel_unless_it_needs_a_batched_method(has_batched_features):
+    system = make_system("boat_compiled:Boat", uncertainty="standard")
+    if has_batched_features:
+        system.features = lambda states: 2 * states
+    env = SafeActions(UncertainVectorEnv(system, 4), "bf-lag")
+    env.reset(seed=0)
+    infos = [env.step(np.ones((4, 1)))[4] for _ in range(40)]
+    assert min(system.margin(info["true_state"]).min() for info in infos) >= 0
+    assert any(info["overridden"].any() for info in infos)
+    assert is_jitted(env.override._gated_search.propose) is not has_batched_features
 
 
 def test_the_pendulum_keeps_nine_tenths_of_its_safe_set(rng):

@@ -1,8 +1,8 @@
 """The link that `ui` prints, in a browser. Needs Chromium: apt install chromium."""
 
 import re
-import shutil
 
+from browser import browser_page
 from playwright.sync_api import expect, sync_playwright
 from servers import answers
 from support import free_port, started, wait_for
@@ -17,7 +17,6 @@ steps_per_epoch: 1000
 num_envs: 10
 critic_steps: 5
 """
-QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
 def test_from_the_printed_link_to_the_report(tmp_path):
@@ -30,11 +29,7 @@ def test_from_the_printed_link_to_the_report(tmp_path):
         sync_playwright() as playwright,
     ):
         wait_for(lambda: answers(f"http://127.0.0.1:{port}/health"), "the UI", log=log)
-        only_here = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-        browser = playwright.chromium.launch(
-            executable_path=shutil.which("chromium"), args=[*QUIET, only_here]
-        )
-        page = browser.new_page(viewport={"width": 1600, "height": 900})
+        page = browser_page(playwright)
         expect.set_options(timeout=120_000)
 
         def follow(page, name):

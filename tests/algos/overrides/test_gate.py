@@ -247,8 +247,10 @@ def code_lines(file, names):
 
 
 def test_the_docs_count_the_lines_to_trust():
-    page = (ROOT / "docs" / "guarantee.md").read_text()
-    rows = re.findall(r"^\| \[\S+\]\(\.\./(\S+)\) \| (.*?) \|.*\| (\d+) \|$", page, re.MULTILINE)
+    page = (ROOT / "docs" / "explanation" / "guarantee.md").read_text()
+    rows = re.findall(
+        r"^\| \[\S+\]\(\.\./\.\./(\S+)\) \| (.*?) \|.*\| (\d+) \|$", page, re.MULTILINE
+    )
     assert len(rows) >= 4
     for file, names, lines in rows:
         assert code_lines(ROOT / file, re.findall(r"`(\S+)`", names)) == int(lines), file
