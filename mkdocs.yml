@@ -29,6 +29,8 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            show_bases: false
+            show_labels: false
             show_signature_annotations: true
             separate_signature: true
             merge_init_into_class: true
@@ -38,6 +40,7 @@ plugins:
               - "!^_"
               - "!^(broken_assumptions|keeps_functions_of|is_usual|record|rebuild|known)$"
               - "!^(clearance|may_be_safe|backup_floor|error_bounds|system|idle)$"
+              - "!^(pending_steps|guaranteed_steps)$"
 
 nav:
   - Home: README.md

@@ -9,7 +9,8 @@ from .writing import Table, number, text_frame
 
 def with_violations(results: Results) -> pd.DataFrame:
     """The metrics of such environments, up to the last step that all their algorithms reached."""
-    metrics = results.metrics.reindex(columns=[*results.metrics.columns.union(["infeasible_rate"])])
+    columns = results.metrics.columns.union(["episodes", "infeasible_rate"])
+    metrics = results.metrics.reindex(columns=columns)
     metrics = metrics[metrics.env.isin(metrics.env[metrics.infeasible_rate.notna()])]
     reached = metrics.groupby(KEYS).env_steps.transform("max").groupby(metrics.env).transform("min")
     metrics = metrics[metrics.env_steps <= reached]

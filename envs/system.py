@@ -50,7 +50,7 @@ class System(ABC):
     state_units: tuple[str, ...] = ()
     control_names: tuple[str, ...] = ()
     control_units: tuple[str, ...] = ()
-    """This and the two before it are for the header of an exported controller."""
+    """With `state_units` and `control_names`, for the header of an exported controller."""
     standard_uncertainty: ClassVar[Mapping[str, Any] | None] = None
     """What `uncertainty: standard` stands for."""
     uncertain_parameters: ClassVar[tuple[str, ...] | None] = None
