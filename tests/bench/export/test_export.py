@@ -10,7 +10,7 @@ def test_the_header_says_what_an_engineer_needs(cli, tmp_path):
     values = "--set=weight=70", "--set=max_thrust=22", "--set=scan_points=8"
     assert cli("export", "--system", "Fixed Wing", *LINE, *values, "--c", tmp_path)[0] == 0
     header = " ".join((tmp_path / "controller.h").read_text().replace("\n *", "").split())
-    for words in ("pitch in rad", "thrust, from 0.0 to 22.0 N", "weight = 70.0", "EVALUATIONS 32"):
+    for words in ("pitch in rad", "thrust, from 0.0 to 22.0 N", "weight = 70.0", "EVALUATIONS 34"):
         assert words in header
     assert "bb_policy" not in header
     assert "const double time_to_level" in (tmp_path / "controller.c").read_text()
