@@ -51,7 +51,9 @@ def _model_or_reason(system: System) -> RobustModel | str | None:
     if not isinstance(system, CompiledSystem):
         return "it is not a CompiledSystem"
     # Every environment and override of a trial asks, and deriving takes about a second.
-    key = type(system), system.record.dtype, system.record.tobytes(), repr((bounds, system.limits))
+    replaced = [(name, id(own)) for name, own in vars(system).items() if _is_method(system, name)]
+    numbers = system.record.dtype, system.record.tobytes()
+    key = type(system), *replaced, *numbers, repr((bounds, system.limits))
     if key not in _DERIVED:
         if len(_DERIVED) >= _REMEMBERED:
             _DERIVED.clear()
@@ -60,3 +62,7 @@ def _model_or_reason(system: System) -> RobustModel | str | None:
         except NoEnclosure as error:
             _DERIVED[key] = str(error)
     return _DERIVED[key]
+
+
+def _is_method(system: System, name: str) -> bool:
+    return callable(getattr(type(system), name, None))

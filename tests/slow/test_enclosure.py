@@ -188,3 +188,11 @@ def test_what_has_no_enclosure_is_named():
             "bf-single", make_system("barriers:Endless", uncertainty={"delay": 1})
         )
     assert not override.decide([[0, 0]], [[0]], [[[0]]]).guaranteed
+
+
+def test_a_method_replaced_on_one_system_does_not_get_the_model_of_another():
+    usual, changed = (make_system("boat_compiled:Boat", uncertainty="standard") for _ in range(2))
+    changed.barrier = lambda states: usual.barrier(states) - 1
+    assert isinstance(robust_model_of(usual), EnclosedModel)
+    model, limitation = model_and_limitation(changed, "the boat")
+    assert model is None and "cannot be traced" in str(limitation)
