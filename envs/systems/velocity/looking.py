@@ -20,7 +20,7 @@ def rules_of(name: str) -> Rules:
     if task.look_ahead is None:
         raise InputError(
             f"{name} has no backup policy: with no torque, a robot that stands topples over, and "
-            "passes the speed limit as it falls. Give it one of your own with LookAhead"
+            "none is known to keep it upright. Give it one of your own with LookAhead"
         )
     margin, backup = (
         functools.partial(_spare_speed, task.speed_limit),
