@@ -1,8 +1,9 @@
 # TRPO behind an override that looks ahead through MuJoCo, with the settings of velocity.yaml.
 envs: [half-cheetah-velocity]
-algorithms: [bf-line]
+algorithms:
+  # What differs from velocity.yaml is set for this algorithm alone, so that both fit in one folder.
+  - {name: bf-line, epochs: 150, final_episodes: 10}
 seeds: [0, 1, 2]
-epochs: 150
 steps_per_epoch: 20_000
 num_envs: 20
 max_kl: 0.06
@@ -17,4 +18,3 @@ gae_lambda: 0.95
 return_lambda: 0.95
 normalise_observations: true
 scale_targets: false
-final_episodes: 10
