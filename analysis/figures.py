@@ -101,6 +101,8 @@ def plots(results: Results) -> Iterator[Plot]:
             panels = [(x, "episode_reward") for x in ("env_steps", "violations_so_far")]
             figure = _curves(env, rows, panels, styles)
             figure.axes[1].set_xscale("symlog", linthresh=10)
+            # The scale's own labels are TeX, which our style shows as it is typed.
+            figure.axes[1].xaxis.set_major_formatter(EngFormatter(sep=""))
             caption = f"Reward against the cost of all episodes of training so far. {_SEEDS}"
             yield Plot("violations", env, caption, figure)
 

@@ -181,6 +181,7 @@ def test_violations_are_summed_up_to_the_step_that_all_reached():
     results = Results("", kept, results.trials, [])
     (figure,) = (plot.figure for plot in plots(results) if plot.kind == "violations")
     assert {line.get_xdata()[-1] for line in figure.axes[1].lines} == {200, 20}
+    assert {"0", "10", "100"} <= {label.get_text() for label in figure.axes[1].get_xticklabels()}
     table = violations_table(results).data
     assert table.violations.tolist() == [200, 20] and table.env_steps.tolist() == [10_000] * 2
     assert table.infeasible.isna().tolist() == [True, False] and table.infeasible[1] == 100
