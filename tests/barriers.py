@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from barrierbench.envs import CompiledSystem
 from barrierbench.envs.systems.car import Car
 from barrierbench.envs.systems.car import barrier as car
@@ -37,6 +39,18 @@ class Cart(CompiledSystem):
 
     def start(self, rng):
         return 0.0, rng.uniform(0, 1)
+
+
+class NaNBeyondTheWall(Cart):
+    """Python's `min` would drop the NaN, and NumPy's keeps it."""
+
+    def barrier(p, state):
+        return np.minimum(10 - state[1], math.sqrt(p.wall - state[0]) - state[1])
+
+
+class WithNumPyExtremes(Cart):
+    def barrier(p, state):
+        return np.minimum(Cart.margin(p, state), Cart.barrier(p, state))
 
 
 class Pendulum(Cart):

@@ -21,7 +21,7 @@ from ..symbolic.graph import (
     variable,
     variables_of,
 )
-from ..symbolic.traced import Traced
+from ..symbolic.traced import Function, Traced
 from ..system import Array
 from ..uncertainty import Uncertainty
 
@@ -41,7 +41,7 @@ class ClosedLoop:
         """Variables within ±1, each of which stands for one error in one step."""
         self.constants: dict[str, float] = {}
         state, self.control = exact.state, exact.control
-        axes, step = len(self.control), exact.function("step")
+        axes, step = len(self.control), _function(exact, "step")
         pending = [variable("pending", at) for at in range(bounds.delay * axes)]
         self.row = [*state, *pending]
         queue = [pending[at : at + axes] for at in range(0, len(pending), axes)]
@@ -57,7 +57,7 @@ class ClosedLoop:
         self.predicted = predicted
         """The model's state for when the next control acts."""
         self.predicted_next = step.at(*predicted, *self.control).outputs
-        wished = exact.function("evasive").at(*predicted).outputs
+        wished = _function(exact, "evasive").at(*predicted).outputs
         self.backup = [
             apply("min", apply("max", own, low), high)
             for own, (low, high) in zip(wished, self.limits)
@@ -67,12 +67,12 @@ class ClosedLoop:
         }
         self.noisy_backup = substitute(self.backup, measured)
 
-        plant = Traced(system, self._true_parameters(system, bounds)).function("step")
+        plant = _function(Traced(system, self._true_parameters(system, bounds)), "step")
         acting, *waiting = *queue, self.control
         moved = plant.at(*state, *acting).outputs
         self.following = dict(zip(self.row, [*moved, *(own for axes in waiting for own in axes)]))
         """Each coordinate after a step, but for the disturbance, if `control` is chosen now."""
-        self.margin = exact.function("margin").output
+        self.margin = _function(exact, "margin").output
 
         closed = substitute(
             list(self.following.values()), dict(zip(self.control, self.noisy_backup))
@@ -163,6 +163,11 @@ class ClosedLoop:
                 sign * way for own, known in ways for sign in signs[own] for way in known
             }
         return next(iter(signs[self.margin])) if len(signs[self.margin]) == 1 else None
+
+
+def _function(traced: Traced, role: str) -> Function:
+    """An affine form of a minimum or maximum keeps a NaN on either side by itself."""
+    return traced.function(role).with_plain_extremes()
 
 
 def _spectral_radius(matrix: Array) -> float:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .graph import CONSTANT, ONE, ZERO, Node, apply, as_node, in_order
+from .signs import may_leave_domain
 
 ROUNDING = 1e-12
 """The share of a form's `size` that bounds all rounding, the plant's and that of this arithmetic.
@@ -112,7 +113,9 @@ class Arithmetic:
         }
 
     def evaluate(self, roots: Sequence[Node], inputs: Mapping[Node, Form]) -> list[Form]:
+        """A form's ends are NaN or infinite wherever its value may be NaN, 0 / 0 aside."""
         forms: dict[Node, Any] = dict(inputs)
+        risky = may_leave_domain(roots)
         for node in in_order(roots, inputs):
             if node.value is not None:
                 forms[node] = Test(node, ~node) if node.is_truth else exactly(node)
@@ -121,6 +124,9 @@ class Arithmetic:
             else:
                 rule = getattr(self, f"_{node.operation}")
                 forms[node] = rule(*(forms[own] for own in node.arguments))
+                if node in risky:
+                    is_inside = self.ends(forms[node.arguments[0]])[0] >= 0
+                    forms[node] = _where(is_inside, forms[node], exactly(math.nan))
         return [forms[root] for root in roots]
 
     def image(self, form: Form, generator: Mapping[Any, Node]) -> Node:
@@ -247,8 +253,7 @@ class Arithmetic:
             limit = as_node(2 if name == "atan" else 1)
             return _where(found.rest > limit, Form(ZERO, {}, limit, limit), found)
         if name == "sqrt":
-            # A sum of squares can reach 0, where the tangent is vertical. A plant whose step
-            # takes the root of a negative number has left the model.
+            # A sum of squares can reach 0, where the tangent is vertical.
             plain = _between(ZERO, apply("sqrt", centre + radius))
             return _where(found.rest < plain.rest, found, plain)
         return found

@@ -6,7 +6,7 @@ import re
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from .graph import CONSTANT, FALSE, LOOP, VARIABLE, Loop, Node, branches_of, in_order
+from .graph import CONSTANT, FALSE, LOOP, VARIABLE, Loop, Node, guards_of, in_order
 
 _FUNCTIONS = {
     **{name: name for name in ("floor", "sqrt", "pow", "exp", "log", "tanh", "copysign", "isnan")},
@@ -114,7 +114,7 @@ class _Block:
         self._uses = collections.Counter(
             [*roots, *(own for node in nodes for own in _inputs(node))]
         )
-        self._guards = _guards(roots)
+        self._guards = guards_of(roots)
         self._calls: dict[Call, list[Node]] = collections.defaultdict(list)
         for node in (own for own in nodes if own.operation == LOOP):
             self._calls[node.detail[0], node.arguments].append(node)
@@ -205,16 +205,6 @@ def _needed(roots: Sequence[Node]) -> list[Node]:
     for node in reversed(nodes):
         wanted.update(_inputs(node) if node in wanted else ())
     return [node for node in nodes if node in wanted]
-
-
-def _guards(roots: Sequence[Node]) -> dict[Node, list[Node]]:
-    """For each node, the tests that hold wherever its value matters."""
-    found: dict[Node, list[Node]] = {root: [] for root in roots}
-    for node in reversed(in_order(roots)):
-        for own, test in branches_of(node):
-            here = found[node] + [test] * (test.value is None)
-            found[own] = [guard for guard in found.get(own, here) if guard in here]
-    return found
 
 
 def _indented(lines: Iterable[str], depth: int) -> str:

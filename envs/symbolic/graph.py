@@ -187,6 +187,23 @@ def _shorter_logic(operation: str, first: Node, second: Node = FALSE) -> Node | 
     return None
 
 
+def keeping_nan(extreme: str, first: Any, second: Any) -> Node:
+    """`min` or `max` as NumPy has them: NaN if either argument is."""
+    first, second = as_number(first), as_number(second)
+    if first.value is not None and first.value == first.value:
+        return apply(extreme, second, first)
+    return apply("where", apply("isnan", second), second, apply(extreme, first, second))
+
+
+def only_keeps_nan(node: Node) -> bool:
+    """Whether it is such a choice. A reading that rules NaN out may take its last argument."""
+    if node.operation != "where":
+        return False
+    test, second, extreme = node.arguments
+    is_extreme = extreme.operation in ("min", "max") and extreme.arguments[1] is second
+    return is_extreme and test is apply("isnan", second)
+
+
 def any_of(tests: Iterable[Node]) -> Node:
     return functools.reduce(operator.or_, tests, FALSE)
 
@@ -250,3 +267,13 @@ def branches_of(node: Node) -> list[tuple[Node, Node]]:
     return list(
         zip(node.arguments, (TRUE, ~test) if node.operation == "or" else (TRUE, test, ~test))
     )
+
+
+def guards_of(roots: Sequence[Node]) -> dict[Node, list[Node]]:
+    """For each node, the tests that hold wherever its value matters."""
+    found: dict[Node, list[Node]] = {root: [] for root in roots}
+    for node in reversed(in_order(roots)):
+        for own, test in branches_of(node):
+            here = found[node] + [test] * (test.value is None)
+            found[own] = [guard for guard in found.get(own, here) if guard in here]
+    return found

@@ -19,6 +19,7 @@ from .graph import (
     apply,
     constant,
     loop_result,
+    only_keeps_nan,
     operands,
     rebuilt,
     substitute,
@@ -58,6 +59,8 @@ def _rebuilt(node: Node, arguments: Sequence[Node]) -> Node:
         return _result(_real_loop(node.detail[0]), node.detail[1], arguments)
     if not arguments:
         return node
+    if only_keeps_nan(node):
+        return arguments[2]
     if (simpler := _simpler(name, *arguments)) is not None:
         return simpler
     made = rebuilt(node, arguments)

@@ -16,7 +16,17 @@ from ..robust import RobustModel
 from ..simulator.system import Simulator
 from ..system import Array, System
 from . import floats
-from .graph import FALSE, Node, as_number, as_truth, constant, substitute, variable
+from .graph import (
+    FALSE,
+    Node,
+    as_number,
+    as_truth,
+    constant,
+    only_keeps_nan,
+    rebuilt,
+    substitute,
+    variable,
+)
 from .tracer.expressions import Record
 from .tracer.source import TraceError, Untraceable
 from .tracer.statements import call
@@ -33,6 +43,14 @@ class Function(NamedTuple):
         roots = [self.raises, *self.outputs]
         raises, *outputs = substitute(roots, dict(zip(self.inputs, values, strict=True)))
         return Function(values, tuple(outputs), raises)
+
+    def with_plain_extremes(self) -> "Function":
+        """With `min` and `max` for NumPy's, which differ only if an argument is NaN."""
+
+        def plain(node: Node, arguments: Sequence[Node]) -> Node:
+            return arguments[2] if only_keeps_nan(node) else rebuilt(node, arguments)
+
+        return self._replace(outputs=tuple(substitute(self.outputs, {}, plain)))
 
     @property
     def output(self) -> Node:

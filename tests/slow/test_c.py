@@ -216,6 +216,12 @@ def test_a_loop_that_does_not_end_gives_no_guarantee(cli, tmp_path):
     assert (controls.tolist(), flags.tolist()) == ([[0], [-2]], [3, 1])
 
 
+def test_a_barrier_that_is_nan_gives_no_guarantee(cli, tmp_path):
+    export(cli, tmp_path, "--system", "barriers:NaNBeyondTheWall", "--override", "bf-single")
+    controls, flags, _ = in_c(tmp_path, "plain", [[6, 1], [0, 0]], [[2], [2]])
+    assert (controls.tolist(), flags.tolist()) == ([[-2], [2]], [3, 0])
+
+
 def test_it_links_for_a_cortex_m7_with_no_allocation_and_no_variable(system_name, cli, tmp_path):
     export(cli, tmp_path, "--system", system_name, "--override", "bf-line")
     options = "-ffunction-sections", "-fdata-sections", "-fstack-usage", "-std=c99", *STRICT

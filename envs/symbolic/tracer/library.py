@@ -10,7 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.trig import sin_cos
-from ..graph import FALSE, ONE, OPERATIONS, TRUE, Node, apply, as_node, as_number, as_truth
+from ..graph import (
+    FALSE,
+    ONE,
+    OPERATIONS,
+    TRUE,
+    Node,
+    apply,
+    as_node,
+    as_number,
+    as_truth,
+    keeping_nan,
+)
 from .source import Untraceable
 from .values import SEQUENCES, as_array, each, known_index, leaves, whole_number
 
@@ -110,6 +121,9 @@ def _of_floats(function: Function) -> Function:
 _add, _min, _max = (
     _keeping_integers(own, _operation(own.__name__)) for own in (operator.add, min, max)
 )
+_minimum, _maximum = (
+    _keeping_integers(own, functools.partial(keeping_nan, own.__name__)) for own in (min, max)
+)
 _abs, _exp = _keeping_integers(abs, _operation("abs")), _operation("exp")
 OPERATORS: dict[type, Function] = {
     ast.Add: _add,
@@ -130,11 +144,12 @@ OPERATORS: dict[type, Function] = {
 _ON_NUMBERS: dict[str, Function] = {
     **{name: _operation(name) for name in OPERATIONS},
     **{f"arc{name}": _operation(f"a{name}") for name in ("sin", "cos", "tan", "tan2")},
-    **{"abs": _abs, "fabs": _abs, "minimum": _min, "maximum": _max, "rint": _operation("round")},
+    **{"abs": _abs, "fabs": _abs, "rint": _operation("round")},
+    **{"minimum": _minimum, "maximum": _maximum},
     **{"pow": _power, "power": _power, "square": lambda x: _power(x, 2)},
     **{"ceil": _ceiling, "trunc": _truncated, "fmod": lambda a, b: a - b * _truncated(a / b)},
     "clip": lambda value, low, high: _min(_max(value, low), high),
-    "sign": lambda x: as_number(as_number(x) > 0) - as_number(as_number(x) < 0),
+    "sign": lambda x: apply("where", as_number(x) > 0, 1, apply("where", as_number(x) < 0, -1, x)),
     "hypot": lambda x, y: apply("sqrt", _power(x, 2) + _power(y, 2)),
     "sinh": lambda x: (_exp(x) - _exp(-x)) / 2,
     "cosh": lambda x: (_exp(x) + _exp(-x)) / 2,
@@ -160,8 +175,8 @@ FUNCTIONS: dict[Any, Function] = {
     **{float: as_number, np.float64: as_number, bool: as_truth},
     int: _keeping_integers(int, _truncated),
     **{min: _folding(_min), max: _folding(_max)},
-    np.min: lambda values: _folding(_min)(values),
-    np.max: lambda values: _folding(_max)(values),
+    np.min: lambda values: _folding(_minimum)(values),
+    np.max: lambda values: _folding(_maximum)(values),
     np.sum: lambda values: _folding(_add)(values),
     sum: lambda values, start=0: _folding(_add)(start, items_of(values)),
     np.any: lambda values: _folding(Node.__or__)(FALSE, values),

@@ -28,6 +28,7 @@ X, Y = variable("x", 0), variable("y", 1)
     [
         *("double-integrator", "fixed-wing", "boat_compiled:Boat", "quadrotor:Quadrotor"),
         *(f"barriers:{name}" for name in ("Cart", "Pendulum", "Rover", "Reactor", "Settling")),
+        "barriers:WithNumPyExtremes",
     ],
 )
 def test_it_is_proved(cli, name):

@@ -28,6 +28,11 @@ EXPRESSIONS = {
     "clip of a clip": apply("max", clip(clip(X, -1, 0.5), 0.7, 2), -3),
     "clip of a quotient": clip(Y / X, -1, 1),
     "choice": apply("where", (X < 0.2) & ~(Y <= X) | X.equals(Y), X * Y, 1 - X),
+    **{f"clip of a {name}": clip(apply(name, X), -1, 1) for name in ("sqrt", "log", "asin")},
+    "clip of a power": clip(apply("pow", X, Y), 0, 2),
+    "larger than a root": apply("max", apply("sqrt", X), Y),
+    "length": apply("sqrt", 2 * X * X + abs(Y)),
+    "root of a clip": apply("sqrt", apply("max", X, 0)),
     "guard": apply("where", apply("isnan", X) | (X < 0), 0, apply("sqrt", X)),
 }
 
@@ -59,6 +64,9 @@ def test_a_form_encloses_its_value(name, rng):
         values += floats.evaluate([EXPRESSIONS[name]], {X: point[0], Y: point[1]})
         assert not (np.abs(values[-1] - centre - s * moves[0] - t * moves[1]) > loose).any()
         assert not ((values[-1] < low) | (values[-1] > high)).any()
+        assert not (np.isnan(values[-1]) & np.isfinite(high - low)).any()
+    if name in ("length", "root of a clip", "guard"):
+        assert np.isfinite(high - low).all()
     is_small = (scales < 1e-3) & np.isfinite(values).all(axis=0)
     is_tight = high - low <= 1.1 * np.ptp(values, axis=0) + 1e-9
     assert is_small.mean() > 0.2 and is_tight[is_small].mean() > 0.97

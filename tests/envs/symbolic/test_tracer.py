@@ -1,8 +1,10 @@
+import itertools
 import math
 import re
 from fractions import Fraction
 from typing import NamedTuple
 
+import numba
 import numpy as np
 import pytest
 from barriers import Cart
@@ -130,6 +132,22 @@ def test_plain_python_is_read_as_it_runs(function, rng):
         inputs = dict(zip(traced.state, map(Fraction, state), strict=True))
         found = exact.evaluate(real(*graph.outputs), inputs)
         assert [float(own.low) for own in found] == pytest.approx(expected, 1e-9)
+
+
+def extremes(p, state):
+    x, y = state
+    both = np.array(state)
+    return (
+        *(min(x, y), max(x, y), np.minimum(x, y), np.maximum(x, y), np.minimum(1.0, y)),
+        *(np.min(both), both.max(), np.sign(x), np.clip(both, -1.0, 1.0)[0]),
+    )
+
+
+def test_a_nan_is_kept_or_dropped_as_in_the_compiled_code():
+    states = np.array(list(itertools.product((np.nan, np.inf, -np.inf, 0.0, 2.0, -0.5), repeat=2)))
+    traced, compiled = Traced(Cart()), numba.njit(extremes)
+    ran = [compiled(0, tuple(state)) for state in states]
+    np.testing.assert_array_equal(traced.trace(extremes, traced.state).evaluate(states), ran)
 
 
 def unknown_function(p, state):
