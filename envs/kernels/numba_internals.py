@@ -4,6 +4,8 @@ Kernels then take the plain route, `numba.jit`, and give the same results. This 
 
 - Numba would optimise and assemble a function again in each of its callers, which is most of the
   time to compile. Here a function that kernels call gets no machine code of its own.
+- Numba counts references to arrays atomically, which is up to a fifth of a call of `bf-optimal`.
+  A kernel holds Python's lock and shares no count with another thread, so plain counts will do.
 - Numba has no public way to plug in a cache, and its own is not safe for us: see cache.py.
 """
 
@@ -20,6 +22,39 @@ from numba.core.typing.templates import builtin_registry
 OLDEST, NEWEST = (0, 62), (0, 68)
 if not OLDEST <= numba.version_info.short <= NEWEST:
     raise ImportError(f"not tested on Numba {numba.__version__}")
+
+_COUNTERS = "NRT_incref", "NRT_decref"
+_PLAIN_COUNTERS = """
+declare void @NRT_MemInfo_call_dtor(ptr)
+
+define void @NRT_incref(ptr %owner) {
+  %unowned = icmp eq ptr %owner, null
+  br i1 %unowned, label %done, label %count
+count:
+  %before = load i64, ptr %owner
+  %after = add i64 %before, 1
+  store i64 %after, ptr %owner
+  br label %done
+done:
+  ret void
+}
+
+define void @NRT_decref(ptr %owner) {
+  %unowned = icmp eq ptr %owner, null
+  br i1 %unowned, label %done, label %count
+count:
+  %before = load i64, ptr %owner
+  %after = sub i64 %before, 1
+  store i64 %after, ptr %owner
+  %unused = icmp eq i64 %after, 0
+  br i1 %unused, label %free, label %done
+free:
+  call void @NRT_MemInfo_call_dtor(ptr %owner)
+  br label %done
+done:
+  ret void
+}
+"""
 
 
 def overloads(function: Any) -> tuple[Any, ...]:
@@ -74,18 +109,28 @@ class _Outermost(_Library):
     def _optimize_final_module(self) -> None:
         # Numba numbers its symbols from 1 in every process, so callees that two processes cached
         # can share a name. Kept private, one system's search cannot be linked to another's barrier.
-        for function in self._final_module.functions:
-            if function.linkage == llvm.Linkage.linkonce_odr:
+        module = self._final_module
+        for function in module.functions:
+            if function.linkage == llvm.Linkage.linkonce_odr and function.name not in _COUNTERS:
                 function.linkage = llvm.Linkage.internal
         # Until the callees are inlined and their reference counts pruned, no loop can vectorise.
-        for level, vectorises in ((1, False), (3, True)):
-            tuning = llvm.create_pipeline_tuning_options(speed_level=level)
-            tuning.loop_vectorization, tuning.loop_unrolling = vectorises, not self.is_subroutine
-            tuning.slp_vectorization = vectorises and not self.is_subroutine
-            builder = llvm.create_pass_builder(self._codegen._tm, tuning)
-            passes = builder.getModulePassManager()
-            passes.add_refprune_pass()
-            passes.run(self._final_module, builder)
+        self._run_passes(level=1, vectorises=False)
+        # Only now, since the pruning looks for calls to Numba's counters.
+        counters = llvm.parse_assembly(_PLAIN_COUNTERS)
+        counters.triple, counters.data_layout = module.triple, module.data_layout
+        module.link_in(counters)
+        for name in _COUNTERS:
+            module.get_function(name).linkage = llvm.Linkage.internal
+        self._run_passes(level=3, vectorises=True)
+
+    def _run_passes(self, level: int, vectorises: bool) -> None:
+        tuning = llvm.create_pipeline_tuning_options(speed_level=level)
+        tuning.loop_vectorization, tuning.loop_unrolling = vectorises, not self.is_subroutine
+        tuning.slp_vectorization = vectorises and not self.is_subroutine
+        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
 
 
 class _OutermostCompiler(compiler.Compiler):
