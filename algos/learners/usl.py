@@ -34,10 +34,10 @@ class USLModule(ActorCritic):
     def correct(self, observations: Array, actions: Array) -> Array:
         """Lower Q_c by changing the actions."""
         q, settings = self.cost_q, self.settings
-        inputs = q.checked(np.concatenate([observations, actions], axis=1, dtype=np.float32))
+        observations = np.ascontiguousarray(observations, np.float32)
         steps, rate = settings.correction_steps, settings.correction_rate
         stop = float(q.scale), settings.correction_threshold
-        return _descend(q.array, q.sizes, inputs, actions, steps, rate, *stop)
+        return _descend(q.array, q.sizes, observations, actions, steps, rate, *stop)
 
 
 class USLConnector(ConnectorV2):
@@ -82,7 +82,7 @@ class USL(TRPO):
 def _descend(
     weights: Array,
     sizes: Array,
-    inputs: Array,
+    observations: Array,
     nominal: Array,
     steps: int,
     rate: float,
@@ -91,18 +91,18 @@ def _descend(
 ) -> Array:
     """a ← a − rate ∇Q_c / ‖∇Q_c‖∞, until Q_c ≤ threshold or a leaves [−1, 1].
 
-    `inputs` has the actions in its last columns. The softplus and the scale only stretch the
-    gradient, so the network's own gradient gives the same step. It is written out here, since
-    `mlp`'s passes would spend a third of each step on what stays the same.
+    The softplus and the scale only stretch the gradient, so the network's own gradient gives the
+    same step. It is written out here, since `mlp`'s passes would spend a third of each step on
+    what stays the same.
     """
-    actions, count = np.minimum(np.maximum(nominal, -1.0), 1.0), len(inputs)
+    actions, count = np.minimum(np.maximum(nominal, -1.0), 1.0), len(nominal)
     axes, first_axis, last = actions.shape[1], sizes[0] - actions.shape[1], len(sizes) - 2
     (first, bias), transposes = mlp.layer(weights, sizes, 0), mlp.transposes(weights, sizes)
     from_actions, to_output = first[first_axis:], transposes[last - 1]
     hidden = np.empty((last, count + 1, sizes[1]), np.float32)
     gradients = np.empty_like(hidden)
     observed, zeros = np.empty((count, sizes[1]), np.float32), np.zeros_like(bias)
-    multiply_add(inputs[:, :first_axis].copy(), first[:first_axis], bias, observed)
+    multiply_add(observations, first[:first_axis], bias, observed)
     raw_threshold = np.log(np.expm1(threshold)) / scale - mlp.layer(weights, sizes, last)[1][0, 0]
     moving, packed = np.arange(count), np.empty((count, axes), np.float32)
     raw, slopes = np.zeros((count, 1), np.float32), np.empty_like(packed)

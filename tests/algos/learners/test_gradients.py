@@ -242,7 +242,7 @@ def test_the_products_are_products(shape, rng):
 def test_usl_follows_the_gradient_of_q(widths, threshold, rng):
     q = Critic([5, *widths, 1], rng, positive=True)
     observations, nominal = rng.normal(size=(40, 3)), rng.uniform(-1, 1, (40, 2))
-    inputs = np.hstack([observations, nominal], dtype=np.float32)
+    inputs = observations.astype(np.float32)
     corrected = _descend(q.array, q.sizes, inputs, nominal, 5, 0.05, 1.0, threshold)
     for observation, action, ours in zip(observations, nominal, corrected, strict=True):
         for _ in range(5):
