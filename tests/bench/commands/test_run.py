@@ -5,6 +5,7 @@ import shutil
 import pandas as pd
 import pytest
 import ray
+import sqlalchemy
 from PIL import Image
 from support import ROOT, shown
 
@@ -14,10 +15,12 @@ from barrierbench.bench.records.study import Study
 from barrierbench.envs import make_env
 
 SMALL = ("--set", "epochs=2", "--set", "steps_per_epoch=200", "--set", "num_envs=2")
+# SQLAlchemy 2.0 cannot open a path with a question mark, so such a folder is refused there.
+ODD_NAME = "résultats 100%" if sqlalchemy.__version__.startswith("2.0.") else "résultats 100%?"
 
 
 def test_the_worked_example_from_start_to_finish(no_ray, cli, tmp_path, monkeypatch):
-    out, example = tmp_path / "résultats 100%?", ROOT / "examples" / "boat.yaml"
+    out, example = tmp_path / ODD_NAME, ROOT / "examples" / "boat.yaml"
     status, output = cli("run", example, "--out", out, *SMALL)
     assert status == 0, output
     assert "Final reward" in output

@@ -77,12 +77,12 @@ class Wearing(trolley.Trolley):
 
     def step(self, action):
         self.wear += 1
-        return super().step(np.float64(action) * (1 - 1e-9 * self.wear))
+        return super().step(action.astype(float) * (1 - 1e-9 * self.wear))
 
 
 class Gusty(trolley.Trolley):
     def step(self, action):
-        return super().step(np.float64(action) + self.np_random.normal(0, 1e-12))
+        return super().step(action.astype(float) + self.np_random.normal(0, 1e-12))
 
 
 @pytest.mark.parametrize("kind", [Gusty, Wearing])
