@@ -115,13 +115,18 @@ class _Outermost(_Library):
                 function.linkage = llvm.Linkage.internal
         # Until the callees are inlined and their reference counts pruned, no loop can vectorise.
         self._run_passes(level=1, vectorises=False)
-        # Only now, since the pruning looks for calls to Numba's counters.
-        counters = llvm.parse_assembly(_PLAIN_COUNTERS)
+        # A user's helper with `parallel=True` has threads, and so needs Numba's own counters.
+        if not any(function.name == "numba_parallel_for" for function in module.functions):
+            self._use_plain_counters()
+        self._run_passes(level=3, vectorises=True)
+
+    def _use_plain_counters(self) -> None:
+        """Only after the pruning, which looks for calls to Numba's."""
+        module, counters = self._final_module, llvm.parse_assembly(_PLAIN_COUNTERS)
         counters.triple, counters.data_layout = module.triple, module.data_layout
         module.link_in(counters)
         for name in _COUNTERS:
             module.get_function(name).linkage = llvm.Linkage.internal
-        self._run_passes(level=3, vectorises=True)
 
     def _run_passes(self, level: int, vectorises: bool) -> None:
         tuning = llvm.create_pipeline_tuning_options(speed_level=level)

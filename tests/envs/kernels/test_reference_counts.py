@@ -2,6 +2,7 @@
 
 import weakref
 
+import numba
 import numpy as np
 import pytest
 
@@ -28,3 +29,17 @@ def test_an_array_lives_exactly_as_long_as_a_view_that_a_kernel_made_of_it(start
     assert view.tolist() == list(range(start, 5))
     del view
     assert watched() is None
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+def test_counts_are_atomic_only_where_a_helper_has_threads(parallel, monkeypatch):
+    # Numba cannot show the code of a kernel that it read from the cache.
+    monkeypatch.setattr("barrierbench.envs.kernels.cache.cache_folder", lambda: None)
+
+    @numba.njit(parallel=parallel)
+    def doubled(values):
+        return 2 * values
+
+    outer = kernel(lambda values: doubled(values)[1:])
+    assert outer(np.arange(3.0)).tolist() == [2, 4]
+    assert ("atomicrmw" in outer.inspect_llvm(outer.signatures[0])) == parallel
