@@ -1,0 +1,1 @@
+"""Compiling and tracing numerical code. Nothing here knows of safety or of learning."""

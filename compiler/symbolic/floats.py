@@ -1,0 +1,90 @@
+"""The graph in floating point, on arrays of any number of states."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .graph import CONSTANT, LOOP, OPERATIONS, Loop, Node, in_order
+
+MOST_ROUNDS = 100_000
+_EXACT = {"neg", "abs", "copysign", "min", "max", "where"}
+_COUNTING = {"add", "sub", "mul", "floor", "round", "floordiv", "mod", "whole"}
+_LAST_BITS = 4 * np.finfo(float).eps
+
+
+def evaluate(roots: Sequence[Node], values: dict[Node, Any]) -> list[Any]:
+    """`values` holds those of the variables, and gains those of all other nodes."""
+    return Evaluation(values).of(roots)
+
+
+class Evaluation:
+    def __init__(
+        self,
+        values: dict[Node, Any],
+        most_rounds: int = MOST_ROUNDS,
+        rounding: np.random.Generator | None = None,
+    ) -> None:
+        """`most_rounds` is for the loops that have no bound of their own. With `rounding`, each
+        result that may have been rounded gets a random error in its last bits."""
+        self._values = values
+        self._most_rounds = most_rounds
+        self._rounding = rounding
+        self._loops: dict[tuple[Loop, tuple[Node, ...]], list[Any]] = {}
+        self.is_unfinished: Any = np.False_
+        """For each state, whether a loop has not ended. Its results are then NaN."""
+
+    def of(self, roots: Sequence[Node]) -> list[Any]:
+        with np.errstate(all="ignore"):
+            self._compute(in_order(roots, self._values))
+        return [self._values[root] for root in roots]
+
+    def _compute(self, nodes: Sequence[Node]) -> None:
+        values = self._values
+        for node in nodes:
+            arguments = [values[argument] for argument in node.arguments]
+            if node.operation == CONSTANT:
+                values[node] = float(node.detail[0]) if node.value is None else node.value
+            elif node.operation == LOOP:
+                loop, index = node.detail
+                if (loop, node.arguments) not in self._loops:
+                    self._loops[loop, node.arguments] = self._run(loop, arguments)
+                values[node] = self._loops[loop, node.arguments][index]
+            else:
+                values[node] = OPERATIONS[node.operation](*arguments)
+                if self._rounding and not (node.is_truth or node.operation in _EXACT):
+                    values[node] = _nudged(values[node], node, self._rounding)
+
+    def _run(self, loop: Loop, initial: list[Any]) -> list[Any]:
+        """Each round is taken only for the states that are still in the loop."""
+        shape = np.broadcast_shapes(*map(np.shape, initial))
+        current = [np.broadcast_to(value, shape).ravel() for value in initial]
+        running = np.arange(int(np.prod(shape)))
+        results = np.full((len(loop.results), len(running)), np.nan)
+        is_unfinished = np.zeros(len(running), bool)
+        roots = loop.stop, *loop.results, *loop.following
+        nodes = in_order(roots, set(loop.variables))
+        for _ in range(loop.rounds or self._most_rounds):
+            body = Evaluation(dict(zip(loop.variables, current)), self._most_rounds, self._rounding)
+            body._compute(nodes)
+            table = np.empty((len(roots), len(running)))
+            for row, root in enumerate(roots):
+                table[row] = body._values[root]
+            is_unfinished[running] |= body.is_unfinished
+            stops = table[0] != 0
+            results[:, running[stops]] = table[1 : 1 + len(results), stops]
+            goes_on = ~stops & ~is_unfinished[running]
+            current = list(table[1 + len(results) :, goes_on])
+            running = running[goes_on]
+            if not len(running):
+                break
+        is_unfinished[running] = True
+        self.is_unfinished = self.is_unfinished | is_unfinished.reshape(shape)
+        return [result.reshape(shape) for result in results]
+
+
+def _nudged(value: Any, node: Node, rng: np.random.Generator) -> Any:
+    """What depends on the parameters alone must be exact, and so must a count."""
+    is_count = (value % 1 == 0) & (node.operation in _COUNTING)
+    is_exact = is_count | (node.value is not None)
+    return np.where(is_exact, value, value * (1 + _LAST_BITS * rng.uniform(-1, 1, np.shape(value))))

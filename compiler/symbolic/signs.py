@@ -1,0 +1,45 @@
+"""Which values cannot be negative, as far as the shape of their expression shows."""
+
+import collections
+from collections.abc import Iterator, Sequence
+
+from .graph import Node, guards_of, in_order, operands
+
+
+def may_leave_domain(roots: Sequence[Node]) -> set[Node]:
+    """The roots, logarithms and powers that may be taken of a negative number, and give NaN."""
+    return {
+        node
+        for node, guards in guards_of(roots).items()
+        if node.operation in ("sqrt", "log", "pow")
+        and not _is_never_negative(node.arguments[0], guards)
+    }
+
+
+def _is_never_negative(root: Node, guards: Sequence[Node]) -> bool:
+    facts = {fact for guard in guards for fact in _facts(guard)}
+    found: set[Node] = set()
+    for node in in_order([root]):
+        is_tested = not facts.isdisjoint((node >= 0, node > 0, ~(node < 0), ~(node <= 0)))
+        if is_tested or _follows(node, found):
+            found.add(node)
+    return root in found
+
+
+def _follows(node: Node, known: set[Node]) -> bool:
+    if node.value is not None:
+        return bool(node.value >= 0)
+    if node.operation == "mul":
+        factors = collections.Counter(operands(node, "mul"))
+        return all(factor in known or count % 2 == 0 for factor, count in factors.items())
+    if node.operation in ("add", "div", "min"):
+        return known.issuperset(node.arguments)
+    if node.operation == "max":
+        return not known.isdisjoint(node.arguments)
+    return node.operation in ("abs", "sqrt", "exp")
+
+
+def _facts(test: Node) -> Iterator[Node]:
+    """The simple tests that hold wherever this one does."""
+    for part in operands(test, "and"):
+        yield from (~alternative for alternative in operands(~part, "or"))

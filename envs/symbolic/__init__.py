@@ -1,1 +1,0 @@
-"""A compiled system as one expression graph, and the ways to read that graph."""

@@ -1,1 +1,0 @@
-"""From the source of Python functions to the graph."""
