@@ -1,0 +1,1 @@
+"""Environments that run in another Python, which needs only their own packages."""
