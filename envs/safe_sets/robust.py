@@ -7,20 +7,36 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..inputs import InputError
-from .system import ROUNDING, Array, System, barrier_slack
-from .uncertainty import Uncertainty
+from ...inputs import InputError
+from ..system import ROUNDING, Array, System, barrier_slack
+from ..uncertainty import Uncertainty
 
 Formula = Callable[..., Any]
 _MOST_CORNERS = 256
 
 
 class RobustModel(System):
-    """A backup controller, and a bound on the true margin for as long as it is in charge.
+    """What an override needs when the plant is only known within bounds.
 
-    An override applies a control only if the bound after it is not negative, and otherwise the
-    backup, which the last control that passed has vouched for. To the override this is a `System`
-    whose state is the measured one followed by the pending controls.
+    A subclass gives a backup controller, and a lower bound on the true margin for as long as that
+    is in charge. The override applies a control only if the bound after it is not negative.
+    Otherwise it applies the backup, which was shown to be safe when the last control passed. To the
+    override this is a `System` whose state is the measured one followed by the pending controls.
+
+    Args:
+        system: The exact model.
+        bounds: The largest errors: `parameters`, `disturbance`, `noise` and `delay`.
+
+    Examples:
+        For a tank whose level must stay low. Its `robust_model` returns `Draining(self, bounds)`.
+
+        >>> import numpy as np
+        >>> class Draining(RobustModel):
+        ...     def backup(self, measured, pending):
+        ...         return np.full_like(measured, -self.bounds.disturbance[0] / self.dt)
+        ...     def lowest_margin(self, measured, planned):
+        ...         errors = self.bounds.noise[0] + planned.shape[1] * self.bounds.disturbance[0]
+        ...         return self.system.margin(measured + self.dt * planned.sum(axis=1)) - errors
     """
 
     guaranteed_steps: int | None = None
@@ -30,12 +46,15 @@ class RobustModel(System):
     it, so by default there is none."""
 
     def __init__(self, system: System, bounds: Uncertainty) -> None:
-        self.system, self.bounds, self.delay = system, bounds, bounds.delay
+        self.system = system
+        self.bounds = bounds
+        self.delay = bounds.delay
         self.pending_steps = bounds.delay
         """The delay by a name that a system's own parameters are unlikely to have."""
         self.control_low, self.control_high = system.limits
         self.state_size = system.state_size + bounds.delay * len(self.control_low)
-        self.dt, self.barrier_lambda = system.dt, system.barrier_lambda
+        self.dt = system.dt
+        self.barrier_lambda = system.barrier_lambda
 
     @abstractmethod
     def backup(self, measured: Array, pending: Array) -> Array:
@@ -62,23 +81,36 @@ class RobustModel(System):
 
     def features(self, states: Array) -> Array:
         """Those of the state at which the control will act."""
-        measured, pending = self.split(states)
-        for controls in pending.transpose(1, 0, 2):
-            measured = self.system.step(measured, controls)
-        return self.system.features(measured)
+        return self.system.features(self._after(*self.split(states)))
 
     def may_be_safe(self, states: Array) -> Array:
-        """Whether h ≥ 0 for the exact model at some corner of the noise around the measurement."""
-        around = self.split(states)[0][:, None] + self.noise_corners()
-        barriers = self.system.barrier(around.reshape(-1, self.system.state_size))
-        return np.asarray((barriers.reshape(around.shape[:2]) >= -ROUNDING).any(axis=1))
+        """Whether the exact model has h ≥ 0, now and once the pending controls have acted, at the
+        measurement or at a corner of the noise around it. If not, the guarantee has been lost."""
+        measured, pending = self.split(states)
+        is_safe = self._stays_safe(measured, pending)
+        if not is_safe.all() and len(corners := self.noise_corners()):
+            around = (measured[~is_safe, None] + corners).reshape(-1, self.system.state_size)
+            found = self._stays_safe(around, pending[~is_safe].repeat(len(corners), axis=0))
+            is_safe[~is_safe] = found.reshape(-1, len(corners)).any(axis=1)
+        return is_safe
+
+    def _stays_safe(self, states: Array, pending: Array) -> Array:
+        both = np.vstack([states, self._after(states, pending)])
+        return np.asarray((self.system.barrier(both) >= -ROUNDING).reshape(2, -1).all(axis=0))
+
+    def _after(self, states: Array, pending: Array) -> Array:
+        states = states.copy()
+        for controls in pending.transpose(1, 0, 2):
+            states = self.system.step(states, controls.copy())
+        return states
 
     def noise_corners(self) -> Array:
         signs = itertools.product(*((-1, 1) if bound else (0,) for bound in self.bounds.noise))
         return np.array(list(itertools.islice(signs, _MOST_CORNERS))) * self.bounds.noise
 
     def split(self, states: Array) -> tuple[Array, Array]:
-        size, shape = self.system.state_size, (self.bounds.delay, len(self.control_low))
+        size = self.system.state_size
+        shape = (self.bounds.delay, len(self.control_low))
         return states[:, :size], states[:, size:].reshape(len(states), *shape)
 
     def start(self, rng: np.random.Generator) -> Array:
@@ -103,7 +135,8 @@ def robust_formulas(
 
     @jit
     def clearance(p: Any, state: Any) -> Any:
-        control, lowest = backup(p, state), np.inf
+        control = backup(p, state)
+        lowest = np.inf
         for count in range(p.pending_steps + 2):
             lowest = np.minimum(lowest, lowest_margin(p, state, control, count))
         return lowest

@@ -1,0 +1,1 @@
+"""A backup controller and a certified terminal set, for a system that can come to rest."""

@@ -1,0 +1,107 @@
+"""The certificate of a terminal set E = {s : |W (s − r)| ≤ 1}. Nothing else here is trusted.
+
+Affine forms enclose one step of the closed loop over all of E, rounding included:
+
+    f(s) − r  ∈  c + J (s − r) ± e
+
+So |W (f(s) − r)| ≤ |W c| + ‖W J W⁻¹‖ + | |W| e |. If that *growth* is below 1, the backup
+controller never leaves E. The same forms bound the margin in E from below.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ....compiler.symbolic.affine import Form, OverEllipsoid, total
+from ....compiler.symbolic.graph import ONE, ZERO, Node, apply, as_node
+from ....compiler.symbolic.python import to_kernel
+from ...compiled.backup import Backup
+from ...compiled.roles import Roles
+from ...system import Array
+from ...tracing.traced import Function, Traced
+
+_SLACK, _WORST_CONDITION = 1e-6, 1e6
+"""Up to that condition number, this slack covers the rounding of the matrices' own arithmetic."""
+
+
+class Certificate(NamedTuple):
+    growth: float
+    lowest_margin: float
+    jacobian: Array
+    """J."""
+
+    def holds_for(self, backup: Backup) -> bool:
+        return self.growth < 1 and self.lowest_margin >= backup.floor > 0
+
+
+def _offsets(traced: Traced, backup: Backup) -> list[Node]:
+    return [traced.state[at] - rest for at, rest in zip(backup.coordinates, backup.rest)]
+
+
+def _products(matrix: Sequence[Sequence[float]], vector: list[Node]) -> list[Node]:
+    return [total(entry * node for entry, node in zip(row, vector) if entry) for row in matrix]
+
+
+def _clipped(node: Node, low: float, high: float) -> Node:
+    return apply("min", apply("max", node, low), high)
+
+
+def controls_of(traced: Traced, backup: Backup) -> list[Node]:
+    """The backup controller as a graph. This very graph is both certified and run."""
+    if backup.gain:
+        offsets = zip(_offsets(traced, backup), *backup.caps)
+        capped = [_clipped(offset, -below, above) for offset, below, above in offsets]
+        feedback = _products(backup.gain, capped)
+        wanted = [hold - part for hold, part in zip(backup.hold, feedback)]
+    else:
+        wanted = list(traced.function("evasive").outputs)
+    limits = zip(wanted, *(side.tolist() for side in traced.system.limits))
+    return [_clipped(control, low, high) for control, low, high in limits]
+
+
+def roles_of(traced: Traced, backup: Backup) -> Roles:
+    squares = (part * part for part in _products(backup.shape, _offsets(traced, backup)))
+    state = {"state": traced.state}
+    return {
+        "evasive": to_kernel("backup", state, controls_of(traced, backup)),
+        "settled": to_kernel("is_in_terminal_set", state, total(squares) <= 1),
+        "floor": to_kernel("floor", state, as_node(backup.floor)),
+    }
+
+
+def certify(traced: Traced, backup: Backup) -> Certificate:
+    shape = np.array(backup.shape)
+    rest = np.array(backup.rest)
+    state = [traced.state[at] for at in backup.coordinates]
+    # The set is a little larger than E, since the test for E rounds too.
+    axes = np.linalg.inv(shape) * (1 + _SLACK)
+    generators = [dict(zip(state, map(as_node, axis))) for axis in axes.T]
+    arithmetic = OverEllipsoid(state, generators)
+    forms = {
+        node: Form(as_node(centre), {node: ONE}, ZERO, arithmetic.radii[node] + abs(centre))
+        for node, centre in zip(state, backup.rest)
+    }
+
+    def enclosed(roots: Sequence[Node]) -> list[Form]:
+        plain = Function((), tuple(roots)).with_plain_extremes().outputs
+        return arithmetic.evaluate(plain, forms)
+
+    limits = zip(traced.control, enclosed(controls_of(traced, backup)), *traced.system.limits)
+    for control, form, low, high in limits:
+        # A control is rounded to an action and back.
+        forms[control] = form._replace(size=form.size + float(abs(low) + abs(high)), ends=None)
+    following = enclosed([traced.function("step").outputs[at] for at in backup.coordinates])
+    centres = np.array([form.centre.value for form in following])
+    jacobian = np.array([[form.slopes.get(s, ZERO).value for s in state] for form in following])
+    errors = np.array([arithmetic.loose(form).value for form in following])
+    (margin,) = enclosed(traced.function("margin").outputs)
+
+    growth = np.inf
+    is_tame = np.linalg.cond(shape / np.linalg.norm(shape, axis=0)) < _WORST_CONDITION
+    if is_tame and np.isfinite(jacobian).all():
+        drift = np.linalg.norm(shape @ (centres - rest))
+        stretch = np.linalg.norm(shape @ jacobian @ axes, 2)
+        remainder = np.linalg.norm(np.abs(shape) @ errors)
+        growth = float(drift + stretch + remainder)
+    return Certificate(growth + _SLACK, arithmetic.ends(margin)[0].value, jacobian)

@@ -1,0 +1,138 @@
+"""A system as the derivation sees it: its kernels and graph, on the coordinates that matter."""
+
+import copy
+import functools
+
+import numpy as np
+
+from ....compiler.symbolic.affine import require_enclosable
+from ....compiler.symbolic.graph import FALSE, constant, variables_of
+from ....compiler.symbolic.python import to_kernel
+from ....inputs import InputError
+from ...compiled import loops
+from ...compiled.backup import Completion
+from ...compiled.roles import Roles
+from ...compiled.system import CompiledSystem
+from ...system import Array
+from ...tracing.comparison import require_agreement
+from ...tracing.traced import Traced
+
+_STARTS, _WALKS, _LONGEST_WALK, _SAMPLES = 100, 300, 200, 700
+_NUDGE = 1e-6
+
+
+class NoBackup(Exception):
+    """Its text says why, to follow "no backup controller can be derived, since"."""
+
+
+def without_backup(system: CompiledSystem) -> Roles:
+    """Stand-ins, with which a system without `evasive` can be compiled. No filter runs on them."""
+    middle = [constant(value) for value in np.mean(system.limits, axis=0)]
+    return {"evasive": to_kernel("middle", {"state": []}, middle)}
+
+
+class Plant:
+    def __init__(self, system: CompiledSystem) -> None:
+        self.has_backup = "evasive" in system._one_state
+        self.system = twin = copy.copy(system)
+        # A `start` may ask the barrier, for which the margin stands in until there is one.
+        stand_ins = without_backup(system) | {"barrier": system._one_state["margin"]}
+        vars(twin).update(_completion=Completion({} if self.has_backup else stand_ins), loops=loops)
+        self.record = twin.record
+        self.low, self.high = twin.limits
+        self._roles = "step", "margin", *["evasive"] * self.has_backup
+
+    @functools.cached_property
+    def traced(self) -> Traced:
+        try:
+            traced = Traced(self.system)
+            for role in self._roles:
+                if traced.function(role).raises is not FALSE:
+                    raise NoBackup(f"its {role} can raise an exception")
+                require_enclosable(traced.function(role).outputs)
+        except InputError as error:
+            raise NoBackup(str(error)) from None
+        return traced
+
+    def require_agreement(self) -> None:
+        try:
+            require_agreement(self.traced, self._roles)
+        except InputError as error:
+            raise NoBackup(str(error)) from None
+
+    @functools.cached_property
+    def coordinates(self) -> list[int]:
+        """Those on which the margin depends, at once or after some steps."""
+        traced = self.traced
+        following = traced.function("step").outputs
+        roots = [output for role in self._roles[1:] for output in traced.function(role).outputs]
+        found: list[int] = []
+        while True:
+            used = variables_of([*roots, *(following[at] for at in found)])
+            if found == (more := [at for at, node in enumerate(traced.state) if node in used]):
+                if not found:
+                    raise NoBackup("its margin does not depend on the state")
+                return found
+            found = more
+
+    @functools.cached_property
+    def starts(self) -> Array:
+        rng = np.random.default_rng(0)
+        size = self.system.state_size
+        return np.array([self.system.start(rng)[:size] for _ in range(_STARTS)], float)
+
+    def states_of(self, points: Array) -> Array:
+        """Whole states, from rows of the `coordinates`."""
+        states = np.tile(self.starts[0], (len(points), 1))
+        states[:, self.coordinates] = points
+        return states
+
+    def step(self, points: Array, controls: Array) -> Array:
+        return self.system.step(self.states_of(points), controls)[:, self.coordinates]
+
+    def margin(self, points: Array) -> Array:
+        return self.system.margin(self.states_of(points))
+
+    def linearised(self, point: Array, control: Array) -> tuple[Array, Array]:
+        """The step's Jacobians in the point and in the control. They only guide the search."""
+        nudges = _NUDGE * np.eye(len(point) + len(control))
+        rows = np.concatenate([point, control]) + np.vstack([nudges, -nudges])
+        above, below = np.split(self.step(rows[:, : len(point)], rows[:, len(point) :]), 2)
+        jacobian = (above - below).T / (2 * _NUDGE)
+        return jacobian[:, : len(point)], jacobian[:, len(point) :]
+
+    @functools.cached_property
+    def samples(self) -> Array:
+        """Points whose margin is not negative: some that random controls lead to, and others from
+        a box around those. The safe set should hold as many as it can."""
+        rng = np.random.default_rng(0)
+        points = self.starts[rng.integers(_STARTS, size=_WALKS)][:, self.coordinates]
+        held = rng.uniform(-1.5, 1.5, (_WALKS, len(self.low)))
+        visited = []
+        for _ in range(min(self.system.horizon, _LONGEST_WALK)):
+            is_safe = self.margin(points) >= 0
+            points, held = points[is_safe], held[is_safe]
+            visited.append(points)
+            turning = rng.random(held.shape) < 0.05
+            held = np.where(turning, rng.uniform(-1.5, 1.5, held.shape), held)
+            points = self.step(points, self.system.to_controls(held))
+        if not len(seen := np.vstack(visited)):
+            raise NoBackup("no episode starts with a margin of 0 or more")
+        low, high = np.quantile(seen, [0.002, 0.998], axis=0)
+        # Walks end early where the system is unstable, and so reach only part of the safe set.
+        spread = np.maximum(high - low, 1e-3)
+        around = [
+            rng.uniform(low - k * spread, high + k * spread, (10**4, len(low))) for k in (0, 1)
+        ]
+        inside = [rows[self.margin(rows) >= 0][:_SAMPLES] for rows in around]
+        return np.vstack([seen[rng.integers(len(seen), size=_SAMPLES // 2)], *inside])
+
+    @functools.cached_property
+    def scales(self) -> Array:
+        """A usual size of each coordinate's changes."""
+        return np.maximum(self.samples.std(axis=0), 1e-6)
+
+    @functools.cached_property
+    def units(self) -> Array:
+        """The `scales`, followed by a usual size of each control."""
+        return np.concatenate([self.scales, (self.high - self.low) / 2])

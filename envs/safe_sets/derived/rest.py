@@ -1,0 +1,69 @@
+"""States of rest: a point inside the constraints, and a control within the limits that holds it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....inputs import InputError
+from ...system import Array
+from .plant import NoBackup, Plant
+
+_NEWTON_STEPS, _GUESSES = 40, 24
+_STILL = 1e-11
+"""The most that a state of rest may move in a step, in units of its coordinates' scales."""
+
+
+class Rest(NamedTuple):
+    point: Array
+    control: Array
+
+
+def rest_near(plant: Plant, point: Array, control: Array) -> Rest | None:
+    """By Newton's shortest steps. None if that finds no rest, or one on a limit or beyond it."""
+    for _ in range(_NEWTON_STEPS):
+        moved = (plant.step(point[None], control[None])[0] - point) / plant.scales
+        if np.abs(moved).max() <= _STILL:
+            has_room = (plant.low < control).all() and (control < plant.high).all()
+            return Rest(point, control) if has_room and plant.margin(point[None])[0] > 0 else None
+        of_point, of_control = plant.linearised(point, control)
+        jacobian = np.hstack([of_point - np.eye(len(point)), of_control])
+        jacobian = jacobian * plant.units / plant.scales[:, None]
+        if not (np.isfinite(jacobian).all() and np.isfinite(moved).all()):
+            return None
+        change = np.linalg.lstsq(jacobian, -moved, rcond=1e-7)[0]
+        change *= plant.units / max(1.0, np.abs(change).max())
+        point = point + change[: len(point)]
+        control = control + change[len(point) :]
+    return None
+
+
+def rests_of(plant: Plant) -> list[Rest]:
+    """The one near the system's `equilibrium`, or else those near its starts and its samples."""
+    middle = (plant.low + plant.high) / 2
+    if hasattr(plant.system, "equilibrium"):
+        guesses = [_given_guess(plant)]
+    else:
+        centres = plant.starts[:, plant.coordinates].mean(axis=0), np.median(plant.samples, axis=0)
+        others = plant.samples[:: len(plant.samples) // _GUESSES]
+        guesses = [(point, middle) for point in (*centres, *others)]
+    found = [rest for guess in guesses if (rest := rest_near(plant, *guess))]
+    if not found:
+        raise NoBackup(
+            "no state of rest was found inside its constraints, with a control strictly within the "
+            "limits. If there is one, give a state and a control near it as `equilibrium(self)`"
+        )
+    return found
+
+
+def _given_guess(plant: Plant) -> tuple[Array, Array]:
+    system = plant.system
+    sizes = system.state_size, len(plant.low)
+    try:
+        parts = zip(system.equilibrium(), sizes, strict=True)  # type: ignore[attr-defined]
+        state, control = (np.array(part, float).reshape(size) for part, size in parts)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"{type(system).__name__}.equilibrium(self) must give a state of {sizes[0]} numbers "
+            f"and a control of {sizes[1]}: {error}"
+        ) from None
+    return state[plant.coordinates], control

@@ -1,0 +1,1 @@
+"""A robust model for any compiled system, from enclosures of its backup's trajectories."""

@@ -1,0 +1,48 @@
+"""Which robust model a system gets: its own, or else the derived one."""
+
+from typing import Any
+
+from ...compiled.system import CompiledSystem
+from ...system import System
+from ..robust import RobustModel
+from .fitting import derive
+from .model import NoEnclosure
+
+_DERIVED: dict[Any, RobustModel | str] = {}
+_REMEMBERED = 32
+
+
+def robust_model_of(system: System) -> RobustModel | None:
+    """The robust model for the system's uncertainty, if any. Bounds that are too large raise."""
+    found = model_or_reason(system)
+    return found if isinstance(found, RobustModel) else None
+
+
+def model_or_reason(system: System) -> RobustModel | str | None:
+    """The model, or why none can be derived. None for a system without an uncertainty."""
+    if not (bounds := system.error_bounds):
+        return None
+    if isinstance(written := system.robust_model(bounds), RobustModel):
+        return written
+    if written is not None:
+        raise TypeError(f"robust_model must give a RobustModel, not a {type(written).__name__}")
+    if not isinstance(system, CompiledSystem):
+        return "it is not a CompiledSystem"
+    # Every environment and override of a trial asks, and deriving takes about a second.
+    replaced = [
+        (name, id(member)) for name, member in vars(system).items() if _is_method(system, name)
+    ]
+    numbers = system.record.dtype, system.record.tobytes()
+    key = type(system), *replaced, *numbers, repr((bounds, system.limits))
+    if key not in _DERIVED:
+        if len(_DERIVED) >= _REMEMBERED:
+            _DERIVED.clear()
+        try:
+            _DERIVED[key] = derive(system, bounds)
+        except NoEnclosure as error:
+            _DERIVED[key] = str(error)
+    return _DERIVED[key]
+
+
+def _is_method(system: System, name: str) -> bool:
+    return callable(getattr(type(system), name, None))
