@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..inputs import InputError, canonical, is_reference, load_reference, unknown
+from .compiled.backup import KEY as STORED_BACKUP
+from .compiled.backup import Backup
 from .compiled.parameters import Parameters
+from .compiled.roles import require_batches
 from .compiled.system import CompiledSystem
-from .system import System
+from .system import System, require_rate
 from .systems.car import Car
 from .systems.double_integrator import DoubleIntegrator
 from .systems.fixed_wing import FixedWing
+from .systems.point import PointCircle1, PointCircle2, PointGoal1
 from .uncertainty import KEY as UNCERTAINTY
 from .uncertainty import Uncertainty, read_uncertainty
 
@@ -21,13 +25,28 @@ SYSTEMS: dict[str, type[CompiledSystem]] = {
     "fixed-wing": FixedWing,
     "car": Car,
     "double-integrator": DoubleIntegrator,
+    "point-goal-1": PointGoal1,
+    "point-circle-1": PointCircle1,
+    "point-circle-2": PointCircle2,
 }
 
 
 def make_system(name: str, /, **parameters: Any) -> System:
-    """A built-in system, or a user's as `module:attribute`, with parameters as keywords.
+    """Makes a system by its name.
 
-    Parameters that break an assumption of the paper's theorems raise a ValueError.
+    Args:
+        name: A built-in system, such as `car`, or a user's as `module:attribute`.
+        **parameters: Values in place of its defaults, and its `uncertainty`.
+
+    Returns:
+        The system.
+
+    Raises:
+        ValueError: If the parameters break an assumption of the paper's theorems.
+
+    Examples:
+        >>> make_system("fixed-wing", min_altitude=450).min_altitude
+        450.0
     """
     system = build_system(name, parameters)
     if isinstance(system, CompiledSystem) and (broken := system.broken_assumptions()):
@@ -38,10 +57,12 @@ def make_system(name: str, /, **parameters: Any) -> System:
 def build_system(name: str, parameters: Mapping[str, Any]) -> System:
     """`make_system` without the check of the theorems' assumptions."""
     known = parameter_defaults(name)
+    parameters = dict(parameters)
+    stored = parameters.pop(STORED_BACKUP, None) if STORED_BACKUP not in known else None
     for key in parameters:
         if key not in known:
             raise unknown(f"parameter of {name}", key, known)
-    given, parameters = None, dict(parameters)
+    given = None
     if UNCERTAINTY not in _keywords(name):
         given = parameters.pop(UNCERTAINTY, None)
     try:
@@ -55,11 +76,15 @@ def build_system(name: str, parameters: Mapping[str, Any]) -> System:
     for attribute in ("state_size", "control_low", "control_high"):
         if not hasattr(system, attribute):
             raise InputError(f"{name} must set {attribute}")
+    require_rate(system.barrier_lambda)
     span = np.subtract(system.control_high, system.control_low)
     if span.ndim != 1 or not np.all(np.isfinite(span) & (span > 0)):
         raise InputError(f"{name} needs finite 1-D limits with control_low < control_high")
     if isinstance(system, CompiledSystem):
+        if stored:
+            system._stored_backup = Backup.parse(stored)
         _ = system.record  # Compiles the user's functions now, and not in the middle of something.
+        require_batches(system)
     values = {key: value for key, value in (known | parameters).items() if _is_number(value)}
     system.rebuild = functools.partial(_rebuilt, name, dict(parameters))
     if bounds := uncertainty_of(system, given, values):
@@ -68,9 +93,16 @@ def build_system(name: str, parameters: Mapping[str, Any]) -> System:
 
 
 def uncertainty_of(system: System, given: Any, numbers: Collection[str]) -> Uncertainty | None:
-    """`numbers` are the parameters that could be wrong, unless the system lists its own."""
+    """Reads the key `uncertainty`. `numbers` names the parameters that could be wrong."""
     uncertain = system.uncertain_parameters or set(numbers) - Parameters.model_fields.keys()
-    return read_uncertainty(given, system.standard_uncertainty, system.names(), uncertain)
+    bounds = read_uncertainty(given, system.standard_uncertainty, system.names(), uncertain)
+    if bounds and isinstance(system, CompiledSystem):
+        for name in (name for name in bounds.parameters if system.record.dtype[name].kind != "f"):
+            raise InputError(
+                f"{UNCERTAINTY}: {name} is an integer, and so cannot be off by a share. Declare it "
+                f"as `{name}: float`"
+            )
+    return bounds
 
 
 def _is_number(value: Any) -> bool:
@@ -90,7 +122,8 @@ def parameter_defaults(name: str) -> dict[str, Any]:
 def _keywords(name: str) -> dict[str, Any]:
     factory = _factory(name)
     if isinstance(factory, type) and issubclass(factory, CompiledSystem):
-        return {key: field.default for key, field in factory.parameter_model.model_fields.items()}
+        fields = factory.parameter_model.model_fields
+        return {key: field.default for key, field in fields.items()} | factory._assigned_defaults()
     return {
         key: None if parameter.default is parameter.empty else parameter.default
         for key, parameter in inspect.signature(factory).parameters.items()

@@ -1,14 +1,18 @@
 """The one interface between a controlled system and everything else."""
 
+import contextlib
+import contextvars
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .kernels.arrays import Array
-from .kernels.jit import kernel
+from ..compiler.kernels.arrays import Array
+from ..compiler.kernels.jit import kernel
+from ..inputs import InputError, brief
 from .uncertainty import Uncertainty
 
 if TYPE_CHECKING:
@@ -21,8 +25,28 @@ ROUNDING = 1e-9
 """What a check of h or c_h forgives: a thousandth of the tolerance."""
 
 
+class RolloutRule(NamedTuple):
+    steps: int
+    can_settle: bool
+    """Whether the system says which states are settled."""
+
+
+_rollouts_taken: contextvars.ContextVar[list[RolloutRule]] = contextvars.ContextVar("rollouts")
+
+
 class Trace(NamedTuple):
-    """A quantity along a trajectory, and the limits to draw with it."""
+    """A quantity along a trajectory, for the plot that `play` draws.
+
+    Attributes:
+        label: The name on the plot's axis.
+        values: The quantity at each step.
+        limits: Values to draw as horizontal lines, such as the safe range's ends.
+
+    Examples:
+        >>> import numpy as np
+        >>> Trace("height", np.array([5.0, 4.8, 4.4]), limits=(0.0,)).label
+        'height'
+    """
 
     label: str
     values: Array
@@ -30,11 +54,34 @@ class Trace(NamedTuple):
 
 
 class System(ABC):
-    """Dynamics, a barrier and a task, on batches of N rows.
+    """The base class of a system that is written in NumPy: its dynamics, its barrier and its task.
 
-    States are float64 (N, n) and controls float64 (N, m), in SI units and radians. A *world* is a
-    state followed by whatever else the task remembers, such as waypoints. Without such memory the
-    two are the same.
+    Methods work on batches of N rows. States are float64 arrays (N, n) and controls (N, m), in SI
+    units and radians. A *world* is a state followed by whatever else the task remembers, such as
+    waypoints. Without such memory the two are the same. The keywords of a subclass's `__init__` are
+    its parameters, which an experiment file can set.
+
+    Examples:
+        The level of a tank must stay below 1, and the control is the inflow.
+
+        >>> import numpy as np
+        >>> class Tank(System):
+        ...     state_size = 1
+        ...     control_low, control_high = (-1.0,), (1.0,)
+        ...     def step(self, states, controls):
+        ...         return states + self.dt * controls
+        ...     def margin(self, states):
+        ...         return 1 - states[:, 0]
+        ...     def barrier(self, states):
+        ...         return self.margin(states)
+        ...     def evasive(self, states):
+        ...         return np.zeros_like(states)
+        ...     def start(self, rng):
+        ...         return rng.uniform(0, 0.5, 1)
+        ...     def advance(self, worlds, controls):
+        ...         return self.step(worlds, controls), worlds[:, 0], np.zeros(len(worlds), bool)
+        >>> Tank().barrier(np.array([[0.25]]))
+        array([0.75])
     """
 
     state_size: int
@@ -57,12 +104,38 @@ class System(ABC):
     """Those in which a plant may differ from the model. None stands for any that is a number."""
     error_bounds: Uncertainty | None = None
     """Set by the key `uncertainty`. The methods here stay those of the exact model."""
-    _promises = True
-    """Whether a control that passes is safe for good."""
+    _time_limit: int | None = None
+    """The longest `max_episode_steps` that an environment of this system has been given."""
     _rows_are_costly = False
     """Whether a search should try points one by one, where a call costs less than a row."""
     rebuild: Callable[..., "System"]
     """Set by `make_system`: the same system with some parameters multiplied by factors."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "barrier_lambda":
+            require_rate(value)
+        is_limit_in_use = name in ("control_low", "control_high") and "limits" in vars(self)
+        if is_limit_in_use and not np.array_equal(value, getattr(self, name)):
+            self._refuse_assignment(name, "the limits are in use", "in the class or in __init__")
+        super().__setattr__(name, value)
+
+    def _refuse_assignment(self, name: str, reason: str, place: str) -> NoReturn:
+        raise InputError(
+            f"cannot assign to {name} of {type(self).__name__}, since {reason}. Set it {place}"
+        )
+
+    def _rollouts(self) -> list[RolloutRule]:
+        """The rollouts that h is made of. `barrier` may combine them in any way, so this calls
+        it."""
+        found: list[RolloutRule] = []
+        token = _rollouts_taken.set(found)
+        # A system that only filters need not be able to start an episode.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            self.barrier(np.zeros((1, self.state_size)))
+        with contextlib.suppress(Exception):
+            self.barrier(np.array([self.start(np.random.default_rng(0))[: self.state_size]], float))
+        _rollouts_taken.reset(token)
+        return found
 
     @abstractmethod
     def step(self, states: Array, controls: Array) -> Array:
@@ -82,8 +155,9 @@ class System(ABC):
 
     def constraint(self, states: Array, controls: Array, barriers: Array | None = None) -> Array:
         """c_h = h(f(s, u)) − (1 − λ) h(s), shape (N,). Pass `barriers` if h(s) is at hand."""
-        before = self.barrier(states) if barriers is None else barriers
-        moved = self.step(states, controls)
+        # Each call gets its own copies, since it may work in place.
+        before = self.barrier(np.array(states, float)) if barriers is None else barriers
+        moved = self.step(np.array(states, float), np.array(controls, float))
         after = np.where(np.isfinite(moved).all(axis=1), self.barrier(moved), np.nan)
         return barrier_slack(after, before, self.barrier_lambda)
 
@@ -129,6 +203,10 @@ class System(ABC):
         """Draw one world. By default, the state as bars."""
         axes.barh(self.names(), world[: self.state_size])
 
+    def why_no_backup(self) -> str | None:
+        """For a system that has no backup controller, and so takes no override."""
+        return None
+
     def robust_model(self, bounds: Uncertainty) -> "System | None":
         """A `RobustModel` for a plant within these bounds. Without one, nothing is guaranteed."""
         return None
@@ -157,10 +235,27 @@ class System(ABC):
     @functools.cached_property
     def limits(self) -> tuple[Array, Array]:
         """`control_low` and `control_high` as the float64 arrays that kernels need."""
+        for name in vars(self).keys() & {"control_low", "control_high"}:
+            # A later change to one of their items would reach nothing.
+            if isinstance(given := vars(self)[name], np.ndarray):
+                vars(self)[name] = given.copy()
+                vars(self)[name].flags.writeable = False
         return np.array(self.control_low, np.float64), np.array(self.control_high, np.float64)
 
 
-def as_rows(values: Any, width: int, name: str, count: int | None = None) -> Array:
+def require_rate(barrier_lambda: float) -> None:
+    if not 0 < barrier_lambda <= 1:
+        raise InputError(
+            f"barrier_lambda must be above 0 and at most 1, got {brief(barrier_lambda)}. It is the "
+            "share of h that one step may use up: for a gain in continuous time, take gain × dt"
+        )
+
+
+def note_rollout(rule: RolloutRule) -> None:
+    _rollouts_taken.get([]).append(rule)
+
+
+def as_rows(values: ArrayLike, width: int, name: str, count: int | None = None) -> Array:
     """`values` as contiguous float64 rows. Kernels check no bounds, so this checks the shape."""
     rows = np.ascontiguousarray(values, np.float64)
     if rows.ndim != 2 or rows.shape[1] != width or (count is not None and len(rows) != count):
@@ -199,4 +294,5 @@ def _on_each_axis(convert: Callable[[float, float, float], float]) -> Callable[.
     return converted
 
 
-to_controls, to_actions = _on_each_axis(to_control), _on_each_axis(to_action)
+to_controls = _on_each_axis(to_control)
+to_actions = _on_each_axis(to_action)

@@ -9,8 +9,10 @@ from .system import System
 
 
 class SystemView:
-    """It has the system's methods and its present values. Arrays, lists and dicts come as copies,
-    and what is assigned stays in the view."""
+    """Has the system's methods and its present values, and cannot change them.
+
+    Arrays, lists and dicts come as copies, and what is assigned stays in the view.
+    """
 
     def __init__(self, system: System) -> None:
         self._viewed = system

@@ -125,3 +125,34 @@ gymnasium.register(
 )
 gymnasium.register("Rescaled-v0", lambda: RescaleAction(make_env("fixed-wing"), 0.0, 1.0))
 gymnasium.register("Repeated-v0", lambda: Repeating(make_env("fixed-wing")))
+
+
+class Gears(gymnasium.Env):
+    """Two discrete axes. A higher gear earns more, and costs more."""
+
+    observation_space = gymnasium.spaces.Box(-1, 1, (2,))
+    action_space = gymnasium.spaces.MultiDiscrete([3, 2])
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return self.np_random.uniform(-1, 1, 2).astype(np.float32), {}
+
+    def step(self, action):
+        return self.reset()[0], float(action.sum()), False, False, {"cost": float(action[0] == 2)}
+
+
+class Square(gymnasium.Env):
+    """The reward is a and the cost a², so under a limit of 2.5 in ten steps the best a is 0.5."""
+
+    observation_space = gymnasium.spaces.Box(-1, 1, (1,))
+    action_space = gymnasium.spaces.Box(0, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        return np.zeros(1, np.float32), float(action[0]), False, False, {"cost": action[0] ** 2}
+
+
+gymnasium.register("Gears-v0", Gears, max_episode_steps=10)
+gymnasium.register("Square-v0", Square, max_episode_steps=10)

@@ -20,7 +20,7 @@ class BypassError(RuntimeError):
 
 
 class Approval(NamedTuple):
-    """Good for one step from these states with these actions. Without them, good for none."""
+    """Permission for one step from these states with these actions. Without them it allows none."""
 
     wrappers: str
     states: Array | None = None

@@ -1,5 +1,6 @@
 """The batch of environments that training steps, for a `System` or any Gymnasium environment."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ from gymnasium.vector import AutoresetMode
 from ...inputs import InputError, is_reference, unknown
 from ..registry import SYSTEMS
 from ..systems.velocity.tasks import STEPS, TASKS, task_name
+from .batch import Batch
 from .gym_batch import GymBatch
 from .gym_env import (
     TIME_LIMIT,
@@ -17,11 +19,10 @@ from .gym_env import (
     system_and_time_limit,
     vector_env_of,
 )
-from .spaces import Actions, Observations, Spaces, describe
-from .vector_env import SystemVectorEnv
+from .other_python.batch import OtherPythonBatch, in_other_python
 from .velocity_batch import VelocityBatch
 
-Batch = SystemVectorEnv | GymBatch
+_OF_SAFETY_GYMNASIUM = re.compile(r"(safety_gymnasium:)?Safety[A-Z]\w*-v\d+")
 
 
 def make_batch(name: str, count: int, parameters: Mapping[str, Any]) -> Batch:
@@ -31,20 +32,11 @@ def make_batch(name: str, count: int, parameters: Mapping[str, Any]) -> Batch:
             raise unknown(f"parameter of {task}", key, [TIME_LIMIT])
         return VelocityBatch(task, count, checked_time_limit(parameters.get(TIME_LIMIT)) or STEPS)
     if not names_system(name):
+        if in_other_python(name, parameters):
+            return OtherPythonBatch(name, count, parameters)
         return GymBatch(name, count, lambda: _make(name, parameters))
     system, steps = system_and_time_limit(builtin_name(name) or name, parameters)
     return vector_env_of(system, count, None, AutoresetMode.DISABLED, steps)
-
-
-def interface_of(batch: Batch) -> tuple[Observations, Actions]:
-    """The spaces of one of its environments, as a user's own loop sees them."""
-    if isinstance(batch, GymBatch):
-        return batch.observations, batch.actions
-    return Observations("", batch.single_observation_space), Actions("", batch.single_action_space)
-
-
-def spaces_of(batch: Batch) -> Spaces:
-    return describe(*interface_of(batch))
 
 
 def names_system(name: str) -> bool:
@@ -56,13 +48,25 @@ def _make(name: str, parameters: Mapping[str, Any]) -> gymnasium.Env:
     try:
         # Copied, since an environment may change a list or a mapping that it is given.
         return gymnasium.make(name, disable_env_checker=True, **_copied(dict(parameters)))
-    except gymnasium.error.UnregisteredEnv:
-        ids = gymnasium.registry if name[-1:].isdigit() else ()
-        raise unknown("environment", name, [*SYSTEMS, *TASKS, *ids]) from None
     except Exception as error:
-        if name not in gymnasium.registry and ":" not in name:
-            raise unknown("environment", name, [*SYSTEMS, *TASKS]) from None
-        raise InputError(f"cannot make {name}: {type(error).__name__}: {error}") from error
+        raise _why_not(name, error) from error
+
+
+def _why_not(name: str, error: Exception) -> InputError:
+    is_unregistered = isinstance(error, gymnasium.error.UnregisteredEnv)
+    if (is_unregistered or isinstance(error, ImportError)) and _OF_SAFETY_GYMNASIUM.fullmatch(name):
+        return InputError(
+            f"{name} is a task of Safety-Gymnasium, which needs a Python of its own. Write "
+            f"{{name: 'safety_gymnasium:{name.rpartition(':')[2]}', python: PATH}}: see "
+            "“In another Python” in docs/how-to/gymnasium.md. point-goal-1, point-circle-1 and "
+            "point-circle-2 are built in"
+        )
+    if is_unregistered:
+        ids = gymnasium.registry if name[-1:].isdigit() else ()
+        return unknown("environment", name, [*SYSTEMS, *TASKS, *ids])
+    if name not in gymnasium.registry and ":" not in name:
+        return unknown("environment", name, [*SYSTEMS, *TASKS])
+    return InputError(f"cannot make {name}: {type(error).__name__}: {error}")
 
 
 def _copied(value: Any) -> Any:

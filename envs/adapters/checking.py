@@ -9,26 +9,34 @@ from typing import Any
 
 import numpy as np
 
-from ...inputs import Caution, InputError, SafetyWarning
-from ..compiled.system import CompiledSystem
-from ..enclosure.choosing import model_and_limitation
+from ...inputs import Caution, InputError
+from ..compiled.backup import KEY as STORED_BACKUP
+from ..compiled.system import CompiledSystem, backup_of
+from ..guarantee import NOT_ROBUST, UNGATED, Guarantee, model_and_guarantee, small_margins
 from ..registry import parameter_defaults
-from ..simulator.system import Simulator, not_settled
+from ..safe_sets.rollout import longest_rollout
+from ..simulator.system import Simulator
 from ..system import ROUNDING, Array, System
 from ..uncertainty import KEY as UNCERTAINTY
 from .approval import BypassError
-from .batches import Batch, make_batch, spaces_of
-from .gym_batch import GymBatch, layers
+from .batch import Batch
+from .batches import make_batch
+from .gym_batch import GymBatch
 from .gym_env import TIME_LIMIT, builtin_name
+from .layers import layers
+from .repeating import repeats_from_seed
 from .spaces import Spaces
-from .velocity_batch import VelocityBatch
 
 _STEPS, _MANY_STEPS, _STARTS = 300, 10_000, 256
 _LARGE, _SMALL = 30.0, 0.003
+FLOAT32_RANGE = 1e5
+"""A float32 that is this many times larger than its spread has only two digits left to vary in."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Findings:
+    """What the trial run found out about an environment."""
+
     parameters: dict[str, Any]
     """With a system's defaults filled in."""
     has_barrier: bool
@@ -42,13 +50,20 @@ class Findings:
     is_simulator: bool = False
     no_backup: str | None = None
     """Why a velocity task takes no override."""
-    limitation: Warning | None = None
-    """Where an override's guarantee falls short."""
+    guarantee: Guarantee | None = None
+    """That of an override with the default settings."""
+    has_errors: bool = False
     beyond_control: str | None = None
     """Why its robust model refuses those bounds."""
     resumes_exactly: bool = True
     modules: tuple[str, ...] = ()
     """Where the classes of a Gymnasium environment and its wrappers are."""
+
+    def guarantee_with(self, settings: Mapping[str, Any]) -> Guarantee | None:
+        """That of an override with these settings."""
+        if not settings["gated"]:
+            return UNGATED
+        return NOT_ROBUST if self.has_errors and not settings["robust"] else self.guarantee
 
 
 def check_environment(name: str, parameters: Mapping[str, Any]) -> Findings:
@@ -63,33 +78,41 @@ def check_environment(name: str, parameters: Mapping[str, Any]) -> Findings:
 
 
 def _examine(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
-    findings, system = _try(name, parameters, batch), batch.system
-    if isinstance(batch, VelocityBatch):
-        findings = _of_velocity_task(batch, findings)
-    if isinstance(batch.system, Simulator):
-        found = None if batch.system._promises else SafetyWarning(not_settled(name))
-        findings = dataclasses.replace(
-            findings, has_barrier=True, is_simulator=True, limitation=found
-        )
+    findings = _try(name, parameters, batch)
+    try:
+        system = batch.system_for_override()
+    except InputError as error:
+        system = batch.system
+        findings = dataclasses.replace(findings, no_backup=str(error))
     if system is None or system.error_bounds is None:
         exact = {k: v for k, v in findings.parameters.items() if k != UNCERTAINTY or v != "none"}
-        return dataclasses.replace(findings, parameters=exact)
-    if not isinstance(batch, GymBatch):
+        findings = dataclasses.replace(findings, parameters=exact)
+    elif not isinstance(batch, GymBatch):
         spelled_out = {UNCERTAINTY: system.error_bounds.written(system.names())}
         findings = dataclasses.replace(findings, parameters=findings.parameters | spelled_out)
+    if system is None:
+        return findings
+    if obstacle := system.why_no_backup():
+        return dataclasses.replace(findings, no_backup=obstacle)
+    if (backup := backup_of(system)) and not isinstance(batch, GymBatch):
+        stored = {STORED_BACKUP: backup.model_dump()}
+        findings = dataclasses.replace(findings, parameters=findings.parameters | stored)
+    if backup and backup.gain and findings.unsafe_start:
+        # Only an override needs the derived controller, so other learners are not warned.
+        findings = dataclasses.replace(findings, no_backup=findings.unsafe_start, unsafe_start=None)
+    return _with_guarantee(name, system, findings)
+
+
+def _with_guarantee(name: str, system: System, findings: Findings) -> Findings:
+    if isinstance(system, Simulator):
+        findings = dataclasses.replace(findings, has_barrier=True, is_simulator=True)
+    if warning := small_margins(system, name):
+        findings = dataclasses.replace(findings, cautions=(*findings.cautions, str(warning)))
+    findings = dataclasses.replace(findings, has_errors=system.error_bounds is not None)
     try:
-        _, short = model_and_limitation(system, name)
+        return dataclasses.replace(findings, guarantee=model_and_guarantee(system, name)[1])
     except ValueError as error:
         return dataclasses.replace(findings, beyond_control=f"{name}: {error}")
-    return dataclasses.replace(findings, limitation=short)
-
-
-def _of_velocity_task(batch: VelocityBatch, findings: Findings) -> Findings:
-    try:
-        batch.require_approval()
-    except InputError as error:
-        return dataclasses.replace(findings, no_backup=str(error))
-    return findings
 
 
 def _try(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
@@ -99,16 +122,18 @@ def _try(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
         batch.reset(seed=[0])
         values = model.model_dump(exclude=set(type(model).model_computed_fields))
         limit = {key: value for key, value in parameters.items() if key == TIME_LIMIT}
-        return Findings(values | limit, True, spaces_of(batch))
+        return Findings(values | limit, True, batch.spaces)
 
-    observations = _try_out(name, batch)
-    start = unsafe_start(system, np.random.default_rng(0)) if system else None
+    observations, messages = _try_out(name, batch)
+    has_backup = system and not system.why_no_backup()
+    start = unsafe_start(system, np.random.default_rng(0)) if system and has_backup else None
     findings = Findings(
         parameters,
         bool(system),
-        spaces_of(batch),
+        batch.spaces,
         batch.cost_names or (),
         start and f"{name}: {start}",
+        cautions=tuple(messages),
     )
     if scale := odd_scale(observations):
         findings = dataclasses.replace(findings, odd_scale=f"{name}: {scale}")
@@ -117,28 +142,37 @@ def _try(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
         defaults = {k: v for k, v in parameter_defaults(name).items() if isinstance(v, plain)}
         return dataclasses.replace(findings, parameters=defaults | parameters)
 
-    cautions = [own_normaliser(name)] if batch.normalisers() else []
+    messages += [wrapper_normaliser_warning(name)] if batch.normalisers() else []
+    if not repeats_from_seed(batch.make):
+        messages.append(
+            f"{name} gave two different episodes for one seed, so a seed will not repeat a run: "
+            "draw its random numbers from self.np_random, after super().reset(seed=seed)"
+        )
     classes = [*map(type, layers(batch.envs[0])), *([type(system)] if system else [])]
     return dataclasses.replace(
         findings,
-        cautions=tuple(cautions),
+        cautions=tuple(messages),
         bypass=_bypass(name, batch) if system else None,
         resumes_exactly=bool(batch.get_state()),
         modules=tuple(kind.__module__ for kind in classes),
     )
 
 
-def _try_out(name: str, batch: Batch) -> Array:
-    """Observations under random actions. A task without a time limit runs until an episode ends,
-    or until the batch refuses it."""
+def _try_out(name: str, batch: Batch) -> tuple[Array, list[str]]:
+    """Observations under random actions, and what the metrics would get wrong.
+
+    A task without a time limit runs until an episode ends, or until the batch refuses it.
+    """
     rng = np.random.default_rng(0)
+    faults = set[str]()
     seen = [batch.reset(seed=[seed])[0] for seed in (2, 1, 0)]
-    needs_ending = isinstance(batch, GymBatch) and not batch.has_time_limit
+    needs_ending = not batch.has_time_limit
     for step in itertools.count(1):
         observations, *_ = batch.step(rng.uniform(-1, 1, batch.action_space.shape))
         if not np.isfinite(observations).all():
             raise InputError(f"{name} gave an observation that is not finite, at step {step}")
         seen += [observations] * (step <= _STEPS)
+        faults.update(batch.misreported())
         if batch.any_ended:
             needs_ending = False
             batch.reset_ended()
@@ -147,10 +181,21 @@ def _try_out(name: str, batch: Batch) -> Array:
         if step == _MANY_STEPS:
             message = f"{name} sets no max_episode_steps, so this check waits for an episode to end"
             warnings.warn(message, Caution, stacklevel=1)
-    return np.concatenate(seen)
+    rows = np.concatenate(seen)
+    if not isinstance(batch, GymBatch) and _is_too_coarse(rows):
+        faults.add("an observation is too far from 0 for the precision of float32: use `observe`")
+    return rows, [f"{name}: {fault}" for fault in sorted(faults)]
+
+
+def _is_too_coarse(observations: Array) -> bool:
+    """Whether an observation is so far from 0 that float32 may have rounded its changes away."""
+    size = np.abs(observations).max(axis=0)
+    spread = observations.std(axis=0, dtype=np.float64)
+    return bool((size > FLOAT32_RANGE * np.where(spread > 0, spread, 1.0)).any())
 
 
 def _bypass(name: str, batch: GymBatch) -> str | None:
+    """How the environment's wrappers would get round an override, or None if they would not."""
     rng = np.random.default_rng(0)
     batch.require_approval()
     try:
@@ -169,16 +214,48 @@ def unsafe_start(system: System, rng: np.random.Generator) -> str | None:
     barriers = np.where(np.isfinite(states).all(axis=1), system.barrier(states), np.nan)
     if not (outside := ~(barriers >= -ROUNDING)).any():
         return None
+    state = states[outside][0]
+    share = f"{outside.sum()} of {_STARTS}"
+    if failure := _failure_of_backup(system, state):
+        if (backup := backup_of(system)) and backup.gain:
+            return (
+                f"{share} starts are outside the safe set of the derived backup controller. From "
+                f"{state.round(4).tolist()}, {failure}. Start nearer to rest, raise rollout_steps "
+                "if it is only slow, or write a better controller as `evasive(p, state)`"
+            )
+        return (
+            f"the backup controller (`evasive`) fails from {share} starts. From "
+            f"{state.round(4).tolist()}, {failure}. Mend it, or start where it can cope"
+        )
     return (
-        f"start must give states with h ≥ 0, and gave h < 0 in {outside.sum()} of {_STARTS} draws, "
-        f"such as h = {barriers[outside][0]:.3g} at {states[outside][0].round(4).tolist()}"
+        f"start must give states with h ≥ 0, and gave h < 0 in {share} draws, "
+        f"such as h = {barriers[outside][0]:.3g} at {state.round(4).tolist()}"
     )
+
+
+def _failure_of_backup(system: System, state: Array) -> str | None:
+    """What goes wrong in the rollout from a state that is safe by itself, if h has a rollout."""
+    states = state[None]
+    rollouts = system._rollouts()
+    if not (rollouts and np.isfinite(state).all() and system.margin(states.copy())[0] >= 0):
+        return None
+    steps, can_settle = max(rollouts)
+    for taken in range(1, longest_rollout(steps, can_settle) + 1):
+        controls = system.evasive(states.copy())
+        if not np.isfinite(controls).all():
+            return f"it gives the control {controls[0].tolist()} in step {taken}"
+        states = system.step(states.copy(), controls)
+        if not (margin := system.margin(states.copy())[0]) >= 0:
+            return f"it takes the margin to {margin:.3g} in {taken} steps"
+    outcome = "it has reached no `settled` state" if can_settle else "the margin is still falling"
+    return f"{outcome} when the rollout of {steps} steps ends"
 
 
 def odd_scale(observations: Array) -> str | None:
     """Advice, if rows of observations would saturate a tanh network or hardly move it."""
     observations = observations.astype(np.float64)
-    size, spread = np.sqrt(np.mean(observations**2, axis=0)).max(), observations.std(axis=0).max()
+    size = np.sqrt(np.mean(observations**2, axis=0)).max()
+    spread = observations.std(axis=0).max()
     if size > _LARGE:
         found = f"are as large as {size:.2g}"
     elif 0 < spread < _SMALL:
@@ -191,7 +268,7 @@ def odd_scale(observations: Array) -> str | None:
     )
 
 
-def own_normaliser(name: str) -> str:
+def wrapper_normaliser_warning(name: str) -> str:
     return (
         f"{name} normalises its observations with a wrapper such as NormalizeObservation. A new "
         "copy of the environment lacks its statistics, so a loaded policy would misread it: "

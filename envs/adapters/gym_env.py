@@ -15,8 +15,10 @@ from ..system import Array, System
 from ..systems.velocity.single import make_robot
 from ..systems.velocity.tasks import STEPS, TASKS, task_name
 from .approval import Approval
+from .batch import Info
+from .other_python.batch import OtherPythonEnv, in_other_python
 from .uncertain_env import UncertainVectorEnv
-from .vector_env import Info, SystemVectorEnv
+from .vector_env import SystemVectorEnv
 
 TIME_LIMIT = "max_episode_steps"
 GYM_IDS = {name: f"barrierbench/{system.__name__}-v0" for name, system in SYSTEMS.items()}
@@ -39,7 +41,8 @@ class SystemEnv(gymnasium.Env):
         self._batch = vector_env_of(
             system, 1, render_mode, AutoresetMode.DISABLED, max_episode_steps
         )
-        self.system, self.render_mode = system, render_mode
+        self.system = system
+        self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": self._batch.metadata["render_fps"]}
         self.observation_space = self._batch.single_observation_space
         self.action_space = self._batch.single_action_space
@@ -69,9 +72,30 @@ class SystemEnv(gymnasium.Env):
 
 
 def make_env(name: str, render_mode: str | None = None, **parameters: Any) -> gymnasium.Env:
-    """A single environment of a velocity task, or of a system, built in or `module:attribute`."""
+    """Makes a single Gymnasium environment.
+
+    Args:
+        name: A built-in system or velocity task, or a user's system as `module:attribute`. With
+            `python`, it is the Gymnasium id of a task that runs in that interpreter.
+        render_mode: None, or `rgb_array` for pictures from `render`.
+        **parameters: The system's parameters, its `uncertainty`, `max_episode_steps` and `python`.
+
+    Returns:
+        The environment. Each step's info has a `cost`, and for a system also the `state`. A
+        system's actions are in [−1, 1].
+
+    Examples:
+        >>> env = make_env("double-integrator")
+        >>> observation, info = env.reset(seed=0)
+        >>> info["state"].shape
+        (2,)
+    """
     if task := task_name(name):
         return gymnasium.make(TASKS[task].gym_id, render_mode=render_mode, **parameters)
+    if in_other_python(name, parameters) and not builtin_name(name):
+        if render_mode:
+            raise InputError("a task in another Python cannot be drawn: leave out render_mode")
+        return OtherPythonEnv(name, parameters)
     system, steps = system_and_time_limit(name, parameters)
     return SystemEnv(system, render_mode, steps or _time_limit_of_make(sys._getframe(1)))
 
@@ -105,7 +129,25 @@ def make_vector_env(
     max_episode_steps: int | None = None,
     **parameters: Any,
 ) -> SystemVectorEnv:
-    """A natively batched environment of the system `name`, built in or `module:attribute`."""
+    """Makes a Gymnasium vector environment that steps all of its episodes in one call.
+
+    Args:
+        name: A built-in system, or a user's as `module:attribute`.
+        num_envs: How many episodes run side by side.
+        render_mode: None, or `rgb_array` for pictures from `render`.
+        autoreset_mode: Gymnasium's `NEXT_STEP` or `DISABLED`.
+        max_episode_steps: The length of an episode, in place of the system's `horizon`.
+        **parameters: The system's parameters, and its `uncertainty`.
+
+    Returns:
+        The vector environment, whose infos have arrays of `cost` and `state`.
+
+    Examples:
+        >>> envs = make_vector_env("double-integrator", num_envs=8)
+        >>> observations, infos = envs.reset(seed=0)
+        >>> infos["state"].shape
+        (8, 2)
+    """
     system = make_system(name, **parameters)
     return vector_env_of(system, num_envs, render_mode, autoreset_mode, max_episode_steps)
 

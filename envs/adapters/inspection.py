@@ -26,7 +26,8 @@ def known_states(system: System, size: int, states: Array, pending: Array | None
     """Rows of `size` numbers: measured states, and for a robust model their pending controls."""
     if system.error_bounds is None and pending is None:
         return as_rows(states, size, "states")
-    delay, states = system.error_bounds.delay if system.error_bounds else 0, np.asarray(states)
+    delay = system.error_bounds.delay if system.error_bounds else 0
+    states = np.asarray(states)
     if pending is not None:
         states = as_rows(states, system.state_size, "states")
         if np.shape(pending) != (shape := (len(states), delay, len(system.control_low))):
@@ -67,17 +68,19 @@ def same_model(first: System, second: Any) -> bool:
     states = np.asarray(first.sample(rng, 64), np.float64)
     controls = first.to_controls(rng.uniform(-1, 1, (len(states), len(first.control_low))))
     ours, theirs = (
-        np.column_stack([system.step(states, controls), system.margin(states)])
+        np.column_stack([system.step(states.copy(), controls.copy()), system.margin(states.copy())])
         for system in (first, second)
     )
     return np.array_equal(ours, theirs, equal_nan=True)
 
 
 def has_members(core: Any) -> bool:
+    """Whether it is a vector environment that holds single ones, as Gymnasium's own do."""
     return isinstance(core, VectorEnv) and hasattr(core, "set_attr")
 
 
 def of_each(core: Any, attribute: str) -> list[Any]:
+    """An attribute of each of the single environments, or of the environment itself."""
     if not has_members(core):
         return [getattr(core, attribute, None)]
     # Asking for what is not there would end an asynchronous member's process.

@@ -13,20 +13,37 @@ from ..simulator.checking import require_repeatable, require_same
 from ..simulator.system import Rules, Simulator
 from ..system import Array
 from .approval import Approval
+from .batch import Info
 from .spaces import Actions
-from .vector_env import Info
 
 
 class LookAhead(gymnasium.Env):
-    """Lets an override try each action in a copy of `env`, followed by `steps` of a backup policy.
+    """Gives an environment without equations what an override needs.
 
-    `margin(observation, info)` is negative for a step that is unsafe. `backup(observation)` gives
-    an action in the units of `env`. `save(env)` gives the state as numbers, and `restore(env,
-    state)` puts it back; Gymnasium's MuJoCo tasks need neither. `settled(observation, info)` says
-    that the backup is safe for ever from here, and without it nothing is guaranteed. `twin` is a
-    second environment to look ahead in, for one that `copy.deepcopy` cannot copy.
+    The override tries each action in a copy of the environment, followed by some steps of a backup
+    policy. Actions are then in [−1, 1]. The info gains `state`, and `cost` if it has none.
 
-    Its actions are in [−1, 1]. `info` gains `state`, and `cost` if it has none.
+    Args:
+        env: The environment. Its actions must be continuous.
+        margin: From a step's observation and info, a number that is negative if it was unsafe.
+        backup: The backup policy, from an observation to an action in the units of `env`.
+        steps: For how many steps the backup policy is followed.
+        save: From an environment, its whole state as numbers. Gymnasium's MuJoCo tasks need none.
+        restore: Takes an environment and what `save` gave, and puts that state back.
+        settled: From an observation and an info, whether the backup policy is safe for ever from
+            here. Without it nothing is guaranteed.
+        twin: A second environment to look ahead in, if `copy.deepcopy` cannot copy `env`.
+
+    Examples:
+        >>> import gymnasium
+        >>> env = LookAhead(
+        ...     gymnasium.make("Swimmer-v5"),
+        ...     margin=lambda observation, info: 0.3 - info["x_velocity"],
+        ...     backup=lambda observation: [0.0, 0.0],
+        ...     steps=4,
+        ... )
+        >>> "state" in env.reset(seed=0)[1]
+        True
     """
 
     checks_approval = True
@@ -43,7 +60,8 @@ class LookAhead(gymnasium.Env):
         settled: Callable[[Any, Info], bool] | None = None,
         twin: gymnasium.Env | None = None,
     ) -> None:
-        self.env, self._name = env, env.spec.id if env.spec else type(env.unwrapped).__name__
+        self.env = env
+        self._name = env.spec.id if env.spec else type(env.unwrapped).__name__
         if (actions := Actions(self._name, env.action_space)).are_whole:
             raise InputError(f"an override needs continuous actions, and {self._name} has none")
         if type(steps) is not int or steps < 0:
@@ -61,7 +79,8 @@ class LookAhead(gymnasium.Env):
             )
         self.system = Simulator(twin, actions, Rules(margin, backup, steps, save, restore, settled))
         require_repeatable(self.system, env, self._name)
-        self.observation_space, self.metadata = env.observation_space, env.metadata
+        self.observation_space = env.observation_space
+        self.metadata = env.metadata
         self.action_space = gymnasium.spaces.Box(-1, 1, actions.low.shape, np.float32)
         self.render_mode = env.render_mode
         self.approval: Approval | None = None
@@ -70,8 +89,8 @@ class LookAhead(gymnasium.Env):
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         super().reset(seed=seed)
         # Always with a seed of ours, since the check above has left the environment's own fixed.
-        own = int(self.np_random.integers(2**31)) if seed is None else seed
-        observation, info = self.env.reset(seed=own, options=options)
+        inner_seed = int(self.np_random.integers(2**31)) if seed is None else seed
+        observation, info = self.env.reset(seed=inner_seed, options=options)
         self._state = self.system.state_of(self.env, observation)
         return observation, info | {"state": self._state.copy()}
 
@@ -81,7 +100,7 @@ class LookAhead(gymnasium.Env):
         actions = np.array(action, np.float64).reshape(1, -1)
         if self.approval:
             self.approval = self.approval.spend(before[None], actions, np.ones(1, bool))
-        *outcome, info = self.env.step(self.system.actions.in_own_units(actions)[0])
+        *outcome, info = self.env.step(self.system.actions.in_task_units(actions)[0])
         state = self._state = self.system.state_of(self.env, outcome[0], (*outcome, info))
         if self.approval:
             require_same(state, self.system.step(before[None], actions)[0], self._name)

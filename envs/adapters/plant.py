@@ -10,7 +10,8 @@ from ..system import Array, System
 
 class Plant:
     def __init__(self, system: System, names: list[str], count: int) -> None:
-        self._system, self._names = system, names
+        self._system = system
+        self._names = names
         self._compiled = (
             system
             if isinstance(system, CompiledSystem) and system.is_usual("step", "advance")
@@ -29,7 +30,8 @@ class Plant:
             self.set_errors(row, errors)
 
     def set_errors(self, row: int, errors: Array) -> None:
-        self.errors[row], factors = errors, dict(zip(self._names, (1 + errors).tolist()))
+        self.errors[row] = errors
+        factors = dict(zip(self._names, (1 + errors).tolist()))
         if self._compiled and self._records is not None:
             for name, factor in factors.items():
                 self._records[name][row] = factor * self._compiled.record[name][0]

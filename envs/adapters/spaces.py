@@ -28,9 +28,10 @@ class Observations:
     """A box is flattened, and anything else goes through `gymnasium.spaces.flatten`."""
 
     def __init__(self, name: str, space: spaces.Space[Any]) -> None:
-        if not (_has_fixed_size(space)):
+        if not _has_fixed_size(space):
             raise InputError(f"{name} needs observations of a fixed size; it has {space}")
-        self.space, self.size = space, spaces.flatdim(space)
+        self.space = space
+        self.size = spaces.flatdim(space)
         self.is_box = isinstance(space, spaces.Box)
         self.shape = space.shape if isinstance(space, spaces.Box) else (self.size,)
 
@@ -43,26 +44,37 @@ class Observations:
             raise ValueError(f"not an observation of {self.space}") from error
 
     def rows(self, given: Any) -> tuple[Array, bool]:
-        """From one observation or a batch, flat or not. Also says whether it was only one."""
-        if not self.is_box and not isinstance(given, list):
+        """Flat rows from one observation or from a batch, and whether it was only one."""
+        if not self.is_box and not isinstance(given, list) and not _is_batch(self.space, given):
             with contextlib.suppress(ValueError):
-                return self.flat([given]).astype(np.float32), True
+                return self.flat([given]).astype(np.float64), True
         with contextlib.suppress(ValueError, TypeError):
             values = np.asarray(given)
             if self.is_box or values.dtype.kind == "f":
                 for shape in (self.shape, (self.size,)):
                     if shape in (values.shape, values.shape[1:]):
-                        return values.astype(np.float32).reshape(
-                            -1, self.size
-                        ), values.shape == shape
+                        rows = values.astype(np.float64).reshape(-1, self.size)
+                        return rows, values.shape == shape
         if self.is_box:
             raise ValueError(
                 f"an observation has the shape {self.shape}, and this is {np.shape(given)}"
             )
         with contextlib.suppress(ValueError, TypeError, LookupError):
             each = given if isinstance(given, list) else iterate(batch_space(self.space), given)
-            return self.flat(list(each)).astype(np.float32), False
+            return self.flat(list(each)).astype(np.float64), False
         raise ValueError(f"this is no observation of {self.space}, nor a batch of them")
+
+
+def _is_batch(space: spaces.Space[Any], value: Any) -> bool:
+    """Whether each part has one more axis than its space. A batch of one has the size of one."""
+    try:
+        if isinstance(space, spaces.Dict):
+            return all(_is_batch(part, value[key]) for key, part in space.spaces.items())
+        if isinstance(space, spaces.Tuple):
+            return all(_is_batch(*pair) for pair in zip(space.spaces, value, strict=True))
+        return np.ndim(value) > 0 and np.shape(value)[1:] == space.shape
+    except (ValueError, TypeError, LookupError):
+        return False
 
 
 def _has_fixed_size(space: Any) -> bool:
@@ -75,7 +87,7 @@ def _has_fixed_size(space: Any) -> bool:
 
 
 def _flat(space: spaces.Space[Any], value: Any) -> Array:
-    """Gymnasium's own takes −1 for the last choice, and a batch of choices for one."""
+    """Flattens one value. Gymnasium's function would take −1 for a choice, and a batch for one."""
     if isinstance(space, spaces.Dict):
         return np.concatenate([_flat(part, value[key]) for key, part in space.spaces.items()])
     if isinstance(space, spaces.Tuple):
@@ -100,16 +112,19 @@ class Actions:
         if isinstance(space, spaces.Box):
             low, high = space.low, space.high
         elif isinstance(space, spaces.Discrete):
-            low, high = int(space.start), int(space.start) + int(space.n) - 1
+            low = int(space.start)
+            high = int(space.start) + int(space.n) - 1
         elif isinstance(space, spaces.MultiDiscrete):
             low, high = space.start, space.start + space.nvec - 1
         elif isinstance(space, spaces.MultiBinary):
-            low, high = np.zeros(space.shape), np.ones(space.shape)
+            low = np.zeros(space.shape)
+            high = np.ones(space.shape)
         else:
             kinds = "Box, Discrete, MultiDiscrete or MultiBinary"
             raise InputError(f"{name} needs actions that are a {kinds}; it has {space}")
         self.low, self.high = (np.array(bound, np.float64).ravel() for bound in (low, high))
-        self.shape, self.dtype = space.shape or (), np.dtype(space.dtype)
+        self.shape = space.shape or ()
+        self.dtype = np.dtype(space.dtype)
         self.are_whole = self.dtype.kind != "f"
         largest = (
             _LARGEST_BOUND
@@ -125,7 +140,7 @@ class Actions:
         if not isinstance(space, spaces.Box):
             self.choices = (self.high - self.low + 1).astype(np.int64)
 
-    def in_own_units(self, actions: Array) -> Array:
+    def in_task_units(self, actions: Array) -> Array:
         values = to_controls(np.ascontiguousarray(actions, np.float64), self.low, self.high)
         values = np.rint(values) if self.are_whole else values
         return values.astype(self.dtype).reshape(-1, *self.shape)
@@ -141,7 +156,7 @@ def describe(observations: Observations, actions: Actions) -> Spaces:
 
 
 def _structure(space: spaces.Space[Any]) -> Any:
-    """Without the bounds of boxes, which the networks never see."""
+    """A space's shapes, without the bounds of boxes, which the networks never see."""
     if isinstance(space, spaces.Dict):
         return {key: _structure(part) for key, part in space.spaces.items()}
     if isinstance(space, spaces.Tuple):

@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from ...compiler.kernels.draws import counter_from, draw
+from ...compiler.kernels.jit import kernel
 from ...inputs import InputError
-from ..enclosure.choosing import robust_model_of
-from ..kernels.draws import counter_from, draw
-from ..kernels.jit import kernel
-from ..robust import RobustModel, with_idle_pending
+from ..safe_sets.enclosure.choosing import robust_model_of
+from ..safe_sets.robust import RobustModel, with_idle_pending
 from ..system import Array, System
 from ..uncertainty import Uncertainty
+from .batch import Info
 from .plant import Plant
-from .vector_env import Info, SystemVectorEnv
+from .vector_env import SystemVectorEnv
 
 _START_TRIES = 1000
 _SAVED = ("_issued", "_measured", "_counters", "signs")
@@ -35,14 +36,17 @@ class UncertainVectorEnv(SystemVectorEnv):
         declared = system.error_bounds
         errors = actual or declared
         assert errors, "an exact system has its own environment"
-        self._errors, self._declared_delay = errors, declared.delay if declared else 0
+        self._errors = errors
+        self._declared_delay = declared.delay if declared else 0
         self._held = np.zeros(num_envs, bool) if held is None else held
         self.plant = Plant(system, list(errors.parameters), num_envs)
         self._robust = _model_if_any(system)
-        size, axes = system.state_size, len(system.control_low)
+        size = system.state_size
+        axes = len(system.control_low)
         self._bounds = np.array([errors.disturbance, errors.noise])
         self._issued = np.zeros((num_envs, max(errors.delay, self._declared_delay), axes))
-        self._measured, self._counters = np.zeros((num_envs, size)), np.zeros(num_envs)
+        self._measured = np.zeros((num_envs, size))
+        self._counters = np.zeros(num_envs)
         self.signs = np.zeros((num_envs, 2, size))
         """Which bound each disturbance and each noise is held at, or 0 where it is drawn."""
         super().__init__(system, num_envs, *arguments, **options)
@@ -56,8 +60,8 @@ class UncertainVectorEnv(SystemVectorEnv):
         return np.asarray(self.system.observe(worlds), np.float32)
 
     def get_state(self) -> Info:
-        own = {name: getattr(self, name).copy() for name in _SAVED}
-        return super().get_state() | own | {"plant": self.plant.errors.copy()}
+        errors = {name: getattr(self, name).copy() for name in _SAVED}
+        return super().get_state() | errors | {"plant": self.plant.errors.copy()}
 
     def set_state(self, state: Info) -> None:
         super().set_state(state)
@@ -76,7 +80,8 @@ class UncertainVectorEnv(SystemVectorEnv):
 
     def _advance(self, controls: Array) -> tuple[Array, Array]:
         issued = np.concatenate([self._issued, controls[:, None]], axis=1)
-        acting, self._issued = issued[:, -1 - self._errors.delay].copy(), issued[:, 1:]
+        acting = issued[:, -1 - self._errors.delay].copy()
+        self._issued = issued[:, 1:]
         scales = self.system.disturbance_scale(self.worlds[:, : self.system.state_size])
         self.worlds, rewards, terminated = self.move(acting)
         _perturb(self.worlds, self._measured, scales, self._bounds, self.signs, self._counters)
@@ -91,16 +96,15 @@ class UncertainVectorEnv(SystemVectorEnv):
 
         bounds = np.array(list(self._errors.parameters.values()))
         self.plant.set_errors(row, bounds * shares(len(bounds)))
-        self._counters[row], first = counter_from(rng.random()), shares(2, size)
+        self._counters[row] = counter_from(rng.random())
+        first = shares(2, size)
         self.signs[row] = first * self._held[row]
         for _ in range(_START_TRIES):
             self.worlds[row] = self.draw_world(row)
             measured = self.worlds[row, :size] + first[1] * self._bounds[1]
             known = with_idle_pending(system, measured, self._issued.shape[1])
-            self._measured[row], self._issued[row] = (
-                measured,
-                known[size:].reshape(self._issued[row].shape),
-            )
+            self._measured[row] = measured
+            self._issued[row] = known[size:].reshape(self._issued[row].shape)
             if not self._robust or self._robust.clearance(self.states()[row, None])[0] >= 0:
                 return
         raise InputError(
@@ -114,7 +118,7 @@ class UncertainVectorEnv(SystemVectorEnv):
 
 
 def _model_if_any(system: System) -> RobustModel | None:
-    """Starts are drawn within it for every algorithm alike. Only a robust override needs it."""
+    """The robust model, if there is one. Every algorithm's episodes start within its safe set."""
     try:
         return robust_model_of(system)
     except ValueError:

@@ -4,22 +4,23 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
+from ...compiler.kernels.arrays import store
+from ...compiler.kernels.jit import kernel
 from ..compiled import loops
-from ..kernels.arrays import store
-from ..kernels.jit import kernel
 from ..system import TOLERANCE, Array, System, as_rows, to_controls
 from .approval import Approval
+from .batch import Batch, Info
+from .spaces import Actions, Observations
 
-Info = dict[str, Any]
 
-
-class SystemVectorEnv(VectorEnv):
+class SystemVectorEnv(Batch):
     """Many episodes of one system, stepped as arrays. Each has its own random stream."""
 
-    checks_approval, cost_names = True, ()
+    system: System
+    checks_approval = True
     approval: Approval | None = None
     """While this is set, the only step that may be taken."""
 
@@ -35,14 +36,19 @@ class SystemVectorEnv(VectorEnv):
             raise ValueError(f"render_mode must be None or 'rgb_array', got {render_mode!r}")
         if AutoresetMode(autoreset_mode) is AutoresetMode.SAME_STEP:
             raise ValueError("autoreset_mode must be NEXT_STEP or DISABLED")
-        self.system, self.num_envs, self.render_mode = system, num_envs, render_mode
+        self.system = system
+        self.num_envs = num_envs
+        self.render_mode = render_mode
+        self.name = type(system).__name__
         self.metadata = {
             "render_modes": ["rgb_array"],
             "render_fps": 1 / system.dt,
             "autoreset_mode": AutoresetMode(autoreset_mode),
         }
         self._autoresets = AutoresetMode(autoreset_mode) is AutoresetMode.NEXT_STEP
-        self._horizon = max_episode_steps or system.horizon
+        self._time_limit = max_episode_steps
+        if max_episode_steps:
+            system._time_limit = max(max_episode_steps, system._time_limit or 0)
         self.rngs = [np.random.default_rng() for _ in range(num_envs)]
         self.worlds = np.array([system.start(np.random.default_rng(0))] * num_envs, np.float64)
         self._steps = np.zeros(num_envs, np.int64)
@@ -53,8 +59,19 @@ class SystemVectorEnv(VectorEnv):
         observation_shape = self.observe().shape[1:]
         self.single_observation_space = Box(-np.inf, np.inf, observation_shape, np.float32)
         self.single_action_space = Box(-1, 1, (len(system.control_low),), np.float32)
+        self.observations = Observations(self.name, self.single_observation_space)
+        self.actions = Actions(self.name, self.single_action_space)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
+
+    @property
+    def _horizon(self) -> int:
+        # The pickles of earlier releases hold the number itself.
+        return vars(self).get("_horizon") or self._time_limit or self.system.horizon
+
+    @property
+    def episode_steps(self) -> int:  # type: ignore[override]
+        return self._horizon
 
     def reset(
         self, *, seed: int | list[int] | None = None, options: Info | None = None
@@ -88,7 +105,7 @@ class SystemVectorEnv(VectorEnv):
             self._restart(self._ended)
         states = self._true_states()
         costs, truncated, self._ended, self.any_ended = _judge(
-            self.system.margin(states), terminated, self._steps, self._horizon
+            self.system.margin(states.copy()), terminated, self._steps, self._horizon
         )
         return self.observe(), rewards, terminated, truncated, self._info(states, costs)
 
@@ -104,7 +121,7 @@ class SystemVectorEnv(VectorEnv):
         return self._true_states()
 
     def observe(self) -> Array:
-        return np.asarray(self.system.observe(self.worlds), np.float32)
+        return np.asarray(self.system.observe(self.worlds.copy()), np.float32)
 
     def get_state(self) -> Info:
         """All that is needed to go on exactly, as plain data."""
@@ -116,7 +133,8 @@ class SystemVectorEnv(VectorEnv):
         }
 
     def set_state(self, state: Info) -> None:
-        self.worlds, self._steps = state["worlds"].copy(), state["steps"].copy()
+        self.worlds = state["worlds"].copy()
+        self._steps = state["steps"].copy()
         self._ended = state["ended"].copy()
         for rng, saved in zip(self.rngs, state["rngs"]):
             rng.bit_generator.state = saved

@@ -7,30 +7,39 @@ import numpy as np
 
 from ..simulator.checking import require_repeatable
 from ..simulator.system import Simulator
-from ..system import Array
+from ..system import Array, System
 from ..systems.velocity.looking import BareRobot, rules_of
 from ..systems.velocity.profiler import profiler_off
 from ..systems.velocity.single import SpeedCost, make_robot
 from ..systems.velocity.tasks import STEPS, TASKS
-from .gym_batch import GymBatch, layers
+from .batch import Info
+from .gym_batch import GymBatch
+from .layers import layers
 from .look_ahead import LookAhead
-from .vector_env import Info
 
 
 class VelocityBatch(GymBatch):
     """Gymnasium's environments still hold the physics, and start each episode."""
 
+    can_resume = True
+
     def __init__(self, name: str, count: int, horizon: int = STEPS) -> None:
         super().__init__(name, count, lambda: make_robot(name))
         import mujoco
 
-        self._horizon = horizon
+        self._horizon = self.episode_steps = horizon
+        # These are of order 1, and the published runs rounded them before normalising.
+        self._observations = self._observations.astype(np.float32)
         self._known: Array | None = None
-        self._mujoco, self._task, self.has_time_limit = mujoco, TASKS[name], True
+        self._mujoco = mujoco
+        self._task = TASKS[name]
+        self.has_time_limit = True
         self._robots: list[Any] = [env.unwrapped for env in self.envs]
         # One model for all stays in the processor's cache.
         first = self._robots[0]
-        self._model, self._frames, self._dt = first.model, first.frame_skip, first.dt
+        self._model = first.model
+        self._frames = first.frame_skip
+        self._dt = first.dt
         self._data = [robot.data for robot in self._robots]
         self._controls = [data.ctrl for data in self._data]
         self._positions = [data.qpos for data in self._data]
@@ -42,10 +51,14 @@ class VelocityBatch(GymBatch):
 
     def require_approval(self) -> None:
         """Nothing stands between an override and the physics here, but it needs a simulator."""
+        self.system_for_override()
+
+    def system_for_override(self) -> System | None:
         if self.system is None:
             rules = rules_of(self.name)
             self.system = Simulator(BareRobot(make_robot(self.name)), self.actions, rules)
             require_repeatable(self.system, make_robot(self.name), self.name)
+        return self.system
 
     def states(self) -> Array:
         if not isinstance(system := self.system, Simulator):
@@ -71,16 +84,19 @@ class VelocityBatch(GymBatch):
                 self._mujoco.mj_step(self._model, data, self._frames)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
-        task, controls = self._task, self.in_own_units(actions)
+        task = self._task
+        controls = self.in_task_units(actions)
         before = np.array(self._places)
         self._move(actions, controls)
         forward, sideways = ((np.array(self._places) - before) / self._dt).T
-        positions, velocities = np.array(self._positions), np.array(self._velocities)
+        positions = np.array(self._positions)
+        velocities = np.array(self._velocities)
 
         rewards = forward - task.control_weight * np.square(controls).sum(axis=1)
         terminated = np.zeros(self.num_envs, bool)
         if task.stands:
-            rewards, terminated = rewards + 1, ~task.stands(positions, velocities)
+            rewards = rewards + 1
+            terminated = ~task.stands(positions, velocities)
         seen = velocities.clip(-task.observed_speed, task.observed_speed)
         np.concatenate([positions[:, task.hidden_positions :], seen], 1, self._observations)
         self._steps += 1
@@ -89,7 +105,8 @@ class VelocityBatch(GymBatch):
         return self.observe(), rewards, terminated, truncated, info
 
     def get_state(self) -> Info:
-        """With the solver's warm start, and the torso's place, which lags the joints."""
+        """The physics, with the solver's warm start and the torso's place, which lags the
+        joints."""
         kind = self._mujoco.mjtState.mjSTATE_INTEGRATION
         physics = np.empty((self.num_envs, self._mujoco.mj_stateSize(self._model, kind)))
         for data, row in zip(self._data, physics):
@@ -109,7 +126,8 @@ class VelocityBatch(GymBatch):
             self._places[index][:] = state["places"][index]
             robot.np_random.bit_generator.state = state["rngs"][index]
         self._known = None
-        self._observations, self._steps = state["observations"].copy(), state["steps"].copy()
+        self._observations = state["observations"].copy()
+        self._steps = state["steps"].copy()
 
 
 def looking_ahead(env: gymnasium.Env) -> gymnasium.Env:

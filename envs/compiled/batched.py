@@ -9,7 +9,7 @@ from . import loops
 
 
 class Batched(System):
-    """Only what an override needs. Kernels check no bounds, so these check the shapes."""
+    """The methods that an override needs. They check shapes, since kernels check no bounds."""
 
     record: Array
     is_compiled = True
@@ -20,7 +20,8 @@ class Batched(System):
         return self.loops.barriers(self.record, self.checked(states))
 
     def evasive(self, states: Array) -> Array:
-        states, axes = self.checked(states), len(self.control_low)
+        states = self.checked(states)
+        axes = len(self.control_low)
         return self.loops.evasives(self.record, states, np.ones(len(states), bool), axes)
 
     def constraint(self, states: Array, controls: Array, barriers: Array | None = None) -> Array:
@@ -30,7 +31,8 @@ class Batched(System):
         barriers = self.barrier(states) if barriers is None else np.asarray(barriers, np.float64)
         if barriers.shape != (len(states),):
             raise ValueError(f"barriers must have shape ({len(states)},), got {barriers.shape}")
-        controls, everyone = self.paired(controls, states), np.ones(len(states), bool)
+        controls = self.paired(controls, states)
+        everyone = np.ones(len(states), bool)
         return self.loops.constraints(self.record, states, controls, barriers, everyone)
 
     def features(self, states: Array) -> Array:
@@ -38,7 +40,7 @@ class Batched(System):
 
     @property
     def _features_in_kernels(self) -> bool:
-        """A kernel could not call a subclass's own batched method."""
+        """False if a subclass has a batched `features`, which a kernel could not call."""
         return type(self).features is Batched.features
 
     def checked(self, states: Array) -> Array:

@@ -11,8 +11,8 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from ..kernels.fingerprint import fingerprint
-from ..kernels.jit import CALLEE
+from ...compiler.kernels.fingerprint import fingerprint
+from ...compiler.kernels.jit import CALLEE
 from ..system import Array
 
 Kernels = Mapping[str, Callable[..., Any]]

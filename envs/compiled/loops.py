@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.arrays import Row, is_finite, store
-from ..kernels.jit import jitable, kernel, subroutine
-from ..kernels.timer import now
+from ...compiler.kernels.arrays import Row, is_finite, store
+from ...compiler.kernels.jit import jitable, kernel, subroutine
+from ...compiler.kernels.timer import now
 from ..system import ROUNDING, Array, barrier_slack
 from .dispatch import by_system
 
@@ -15,6 +15,7 @@ _LANES = 4
 _step, _margin, _barrier, _ceiling = map(by_system, ("step", "margin", "barrier", "ceiling"))
 _evasive, _advance, _observe = map(by_system, ("evasive", "advance", "observe"))
 _features, _parts = map(by_system, ("features", "barrier_parts"))
+_settled, _reward, _terminal = map(by_system, ("settled", "reward", "terminal"))
 constraint = by_system("constraint")
 constraint_bound = by_system("constraint_bound")
 """A cheap upper bound on c_h. Most points that a search tries are unsafe by this alone."""
@@ -24,7 +25,7 @@ screened_constraint = by_system("screened_constraint")
 
 @jitable
 def _finite_barrier(p: Any, state: Row) -> float:
-    """min and max can drop a NaN, and so make a state that is not finite look safe."""
+    """h, or NaN if the state is not finite. A `min` in h could drop a NaN, and so look safe."""
     return _barrier(p, state) if is_finite(state) else np.nan
 
 
@@ -40,7 +41,11 @@ def usual_constraint(p: Any, state: Row, control: Row, barrier: float) -> float:
 
 @kernel
 def usual_screened(p: Any, state: Row, control: Row, barrier: float) -> float:
-    """Not the two above in turn, since taking the step twice makes a search a quarter slower."""
+    """The bound on c_h where that is negative, and c_h elsewhere.
+
+    Calling the two functions above would take the step twice, which makes a search a quarter
+    slower.
+    """
     moved = _step(p, state, control)
     bound = barrier_slack(_ceiling(p, moved), barrier, p.barrier_lambda)
     if bound < 0:
@@ -96,7 +101,8 @@ def barriers(record: Array, states: Array) -> Array:
 @kernel
 def assess(record: Array, states: Array, controls: Array) -> tuple[Array, Array, float]:
     started = now()
-    found, seconds = barriers(record, states), now() - started
+    found = barriers(record, states)
+    seconds = now() - started
     return found, constraints(record, states, controls, found, found >= -ROUNDING), seconds
 
 
@@ -131,7 +137,8 @@ def steps(records: Array, states: Array, controls: Array) -> Array:
 @kernel
 def advances(records: Array, worlds: Array, controls: Array) -> tuple[Array, Array, Array]:
     worlds = worlds.copy()
-    rewards, terminated = np.empty(len(worlds)), np.empty(len(worlds), np.bool_)
+    rewards = np.empty(len(worlds))
+    terminated = np.empty(len(worlds), np.bool_)
     for row in range(len(worlds)):
         p = records[min(row, len(records) - 1)]
         rewards[row], terminated[row] = _advance(p, worlds[row], controls[row])
@@ -139,7 +146,7 @@ def advances(records: Array, worlds: Array, controls: Array) -> tuple[Array, Arr
 
 
 def _tabulating(function: Any, dtype: type) -> Any:
-    """For a function whose number of values only a call can tell."""
+    """A kernel that makes a table of a function's values. Only a call tells how many those are."""
 
     @kernel
     def table(record: Array, rows: Array) -> Array:
@@ -156,5 +163,26 @@ def _tabulating(function: Any, dtype: type) -> Any:
     return table
 
 
-observations, features = _tabulating(_observe, np.float32), _tabulating(_features, np.float32)
+observations = _tabulating(_observe, np.float32)
+features = _tabulating(_features, np.float32)
 barrier_parts = _tabulating(_parts, np.float64)
+
+
+# The last two serve a system that replaces a role with a method on batches.
+@kernel
+def are_settled(record: Array, states: Array) -> Array:
+    found = np.empty(len(states), np.bool_)
+    for row in range(len(states)):
+        found[row] = _settled(record[0], states[row])
+    return found
+
+
+@kernel
+def outcomes(record: Array, states: Array, controls: Array) -> tuple[Array, Array]:
+    """The rewards for arriving at these states, and which of them end an episode."""
+    rewards = np.empty(len(states))
+    terminated = np.empty(len(states), np.bool_)
+    for row in range(len(states)):
+        rewards[row] = _reward(record[0], states[row], controls[row])
+        terminated[row] = _terminal(record[0], states[row])
+    return rewards, terminated

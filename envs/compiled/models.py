@@ -11,9 +11,9 @@ from typing import Any, cast
 import numpy as np
 from numba.extending import overload
 
-from ..kernels.arrays import Array, finite_rows
-from ..kernels.jit import CALLEE, Function, as_python
-from ..kernels.timer import now
+from ...compiler.kernels.arrays import Array, finite_rows
+from ...compiler.kernels.jit import CALLEE, Function, as_python
+from ...compiler.kernels.timer import now
 from ..system import ROUNDING, System, as_rows, barrier_slack
 from . import loops
 from .batched import Batched
@@ -53,17 +53,19 @@ def assess(model: Model, states: Array, controls: Array) -> tuple[Array, Array, 
 
     Both are NaN for a state that is not finite, which a user's barrier may not notice.
     """
-    started, finite = now(), finite_rows(states)
+    started = now()
+    finite = finite_rows(states)
     if (
         getattr(model.constraint, "__func__", None) is System.constraint
         and len(states)
         and finite.all()
     ):
         # One call for h before and after the step takes half the time of two.
-        both = np.concatenate([states, model.step(states, controls)])
+        both = np.concatenate([states, steps(model, states, controls)])
         barriers, after = _of_rows(model.barrier, finite_rows(both), both).reshape(2, -1)
         return barriers, barrier_slack(after, barriers, model.barrier_lambda), (now() - started) / 2
-    barriers, seconds = _of_rows(model.barrier, finite, states), now() - started
+    barriers = _of_rows(model.barrier, finite, states)
+    seconds = now() - started
     return barriers, constraints(model, states, controls, barriers, barriers >= -ROUNDING), seconds
 
 
@@ -119,14 +121,16 @@ def constraints_until_safe(
 
 @_or_its_loop
 def steps(model: Model, states: Array, controls: Array) -> Array:
-    return np.ascontiguousarray(model.step(states, controls), np.float64)
+    """The next states. Here and in all of this file a system gets copies, as it may work in
+    place."""
+    return np.array(model.step(states.copy(), controls.copy()), np.float64, order="C")
 
 
 @_or_its_loop
 def barrier_parts(model: Model, states: Array) -> Array:
-    return np.ascontiguousarray(model.barrier_parts(states), np.float64)
+    return np.ascontiguousarray(model.barrier_parts(states.copy()), np.float64)
 
 
 @_or_its_loop
 def features(model: Model, states: Array) -> Array:
-    return np.ascontiguousarray(model.features(states))
+    return np.ascontiguousarray(model.features(states.copy()))

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.arrays import Array, Row, store
-from ..kernels.jit import kernel
-from ..robust import RobustModel, robust_formulas
+from ...compiler.kernels.arrays import Array, Row, store
+from ...compiler.kernels.jit import kernel
+from ..safe_sets.robust import RobustModel, robust_formulas
 from ..uncertainty import Uncertainty
 from .batched import Batched
 from .dispatch import by_system, make_record, numbers_of

@@ -12,13 +12,16 @@ from numba import types
 from numba.core import errors
 from numba.extending import overload
 
+from ...compiler.kernels.fingerprint import has_overload, is_library, names_in
+from ...compiler.kernels.jit import kernel
+from ...compiler.kernels.powers import CHECKS_POWERS
 from ...inputs import InputError
-from ..kernels.fingerprint import has_overload, is_library, names_in
-from ..kernels.jit import kernel
 
 ONE_STATE = "_one_state"
 """The attribute in which a system's class keeps its one-state functions."""
-_LIBRARIES = str(Path(__file__).parent), str(Path(__file__).parents[1] / "kernels")
+WRITTEN = "_as_written"
+"""The attribute in which a role, as its class shows it, keeps the function that was written."""
+_LIBRARIES = str(Path(__file__).parent), str(Path(__file__).parents[2] / "compiler")
 
 
 class Translator:
@@ -31,6 +34,8 @@ class Translator:
         if not isinstance(value, FunctionType | ModuleType | type) or is_library(value):
             return value
         if isinstance(value, FunctionType):
+            if hasattr(value, WRITTEN):
+                return self(getattr(value, WRITTEN), names)
             return self._done.get(value) or self._function(value)
         if isinstance(value, type) and not hasattr(value, ONE_STATE):
             return value
@@ -40,12 +45,26 @@ class Translator:
             for name in names:
                 found = getattr(value, ONE_STATE, {}).get(name, getattr(value, name, None))
                 setattr(stand_in, name, self(found, names))
+            if "step" in names and "step" in getattr(value, ONE_STATE, {}):
+                vars(stand_in)["step"] = self._taking_slices(stand_in.step, value)
         return self._done[value, names]
+
+    def _taking_slices(self, step: Callable[..., Any], owner: Any) -> Callable[..., Any]:
+        """`step` is written for a tuple, and `advance` has only slices of its array to give it."""
+        if not hasattr(owner, "state_size"):
+            return step
+        as_tuple = _tuple_from_array(owner.state_size)
+
+        def on_slice(p: Any, state: Any, control: Any) -> Any:
+            return step(p, as_tuple(state), control)
+
+        return kernel(on_slice) if self._compiles else on_slice
 
     def _function(self, function: FunctionType) -> Any:
         if has_overload(function):
             return function
-        code, scope = function.__code__, dict(function.__globals__)
+        code = function.__code__
+        scope = function.__globals__ | {CHECKS_POWERS: True}
         cells = tuple(CellType() for _ in code.co_freevars)
         copy = FunctionType(code, scope, function.__name__, function.__defaults__, cells)
         # Numba imports a cached kernel's module, and a notebook's or a snippet's has no such name.
@@ -90,22 +109,52 @@ def floats(count: int | None, what: str) -> Callable[[Any], Any]:
     return convert
 
 
+def _tuple_from_array(count: int) -> Callable[[Any], Any]:
+    """A function that makes a tuple of an array's first `count` numbers, and leaves all else."""
+    as_floats = floats(count, "the slice for step")
+
+    def convert(values: Any) -> Any:
+        return as_floats(values[:count]) if hasattr(values, "ndim") else values
+
+    @overload(convert, strict=False, jit_options={"forceinline": True})
+    def compiled(values: Any) -> Any:
+        if isinstance(values, types.Array):
+            return lambda values: as_floats(values[:count])
+        return lambda values: values
+
+    vars(convert)["first_of_array"] = count  # For the tracer.
+    return convert
+
+
+def private(values: Any) -> Any:
+    """A copy of an array, which its taker may change. A tuple needs none."""
+    return values.copy() if hasattr(values, "copy") else values
+
+
+@overload(private, strict=False, jit_options={"forceinline": True})
+def _private(values: Any) -> Any:
+    if isinstance(values, types.Array):
+        return lambda values: values.copy()
+    return lambda values: values
+
+
+vars(private)["copies_arrays"] = True  # For the tracer, whose states are tuples.
+
+
 def explain(error: Exception, function: Any) -> InputError:
     """Numba's pages of report, cut to the innermost place in the user's code and the cause."""
-    code, text = (
-        getattr(function, "py_func", function).__code__,
-        re.sub(r"\x1b\[\d*m", "", str(error)),
-    )
+    code = getattr(function, "py_func", function).__code__
+    text = re.sub(r"\x1b\[\d*m", "", str(error))
     places = re.findall(r'File "(.*)", line (\d+)|\((\S+):(\d+)\)| at (\S+) \((\d+)\)', text)
     found = ([part for part in place if part] for place in places)
-    own = (
-        place for place in found if not place[0].startswith(_LIBRARIES) and "numba" not in place[0]
-    )
-    file, line = next(own, (code.co_filename, code.co_firstlineno))
+    outside_ours = (place for place in found if not place[0].startswith(_LIBRARIES))
+    in_users_code = (place for place in outside_ours if "numba" not in place[0])
+    file, line = next(in_users_code, (code.co_filename, code.co_firstlineno))
     if isinstance(error, KeyError):
         # Numba gives no place for a field that the record lacks.
         reads = (i.positions for i in dis.get_instructions(code) if i.argval in error.args)
-        text, line = f"there is no parameter {text}", getattr(next(reads, None), "lineno", line)
+        text = f"there is no parameter {text}"
+        line = getattr(next(reads, None), "lineno", line)
     lines = (line.strip() for line in text.splitlines())
     cause = [line for line in lines if line and not line.startswith("Failed in")][:2]
     if isinstance(error, errors.NumbaError) and not cause[-1].startswith(">>>"):

@@ -13,14 +13,15 @@ _STEPS = 100
 
 def require_repeatable(simulator: Simulator, env: Any, name: str) -> None:
     """Steps `env`, and holds each step against the twin's, which does other things in between."""
-    rng, state = np.random.default_rng(0), None
+    rng = np.random.default_rng(0)
+    state = None
     axes = len(simulator.control_low)
     for action, other in rng.uniform(-1, 1, (_STEPS, 2, axes)):
         if state is None:
             state = simulator.state_of(env, env.reset(seed=int(rng.integers(2**31)))[0])
         simulator.simulate(simulator.simulate(state, other), other)
         foreseen = simulator.simulate(state, action)
-        outcome = env.step(simulator.actions.in_own_units(action[None])[0])
+        outcome = env.step(simulator.actions.in_task_units(action[None])[0])
         state = simulator.state_of(env, outcome[0], outcome)
         require_same(state, foreseen, name)
         state = None if state[ENDED] or outcome[3] else state

@@ -27,7 +27,8 @@ class _Physics:
     def __init__(self, data: Any) -> None:
         import mujoco
 
-        model, self._kind = data.model, int(mujoco.mjtState.mjSTATE_INTEGRATION)
+        model = data.model
+        self._kind = int(mujoco.mjtState.mjSTATE_INTEGRATION)
         self._get = functools.partial(mujoco.mj_getState, model, data)
         self._set = functools.partial(mujoco.mj_setState, model, data)
         self._size = mujoco.mj_stateSize(model, self._kind)

@@ -3,20 +3,25 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from ...compiler.kernels.arrays import Row, store
+from ...compiler.kernels.jit import kernel
 from ...inputs import InputError
-from ..kernels.arrays import Row, store
-from ..kernels.jit import kernel
+from ..safe_sets.rollout import UNSETTLED
 from ..system import Array, System, as_rows, to_action
 
 MARGIN, SETTLED, ENDED, _BACKUP = range(4)
 """A state holds these of the step that led to it, the backup's action, and what `save` gave."""
+_DTYPES = tuple(map(np.dtype, (np.float64, np.float32, np.float16, np.int64, np.int32)))
+"""`restore` gets the type that `save` gave, since arithmetic in another rounds differently. Twice
+its place here is added to the state's entry SETTLED, so that stored states keep their size."""
 _REMEMBERED = 8192
-_UNSETTLED = -1.0
+_CRASHED = -1.0
+"""The margin of a step that ends the episode with a cost."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,40 +55,46 @@ class Simulator(System):
     barrier_lambda, _rows_are_costly = 1.0, True
 
     def __init__(self, twin: Any, actions: Any, rules: Rules) -> None:
-        self.twin, self.actions, self.rules = twin, actions, rules
+        self.twin = twin
+        self.actions = actions
+        self.rules = rules
         self.control_high = np.ones(axes := len(actions.low))
-        self.control_low, self._saved = -self.control_high, _BACKUP + axes
+        self.control_low = -self.control_high
+        self._saved = _BACKUP + axes
         self.state_size = len(self.start(np.random.default_rng(0)))
-        self._promises = rules.settled is not None
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_remembered"}
 
     def state_of(self, env: Any, observation: Any, outcome: tuple[Any, ...] | None = None) -> Array:
         """Of an environment that has just been reset, or has given this outcome of a step."""
-        rules, (_, _, ended, _, info) = self.rules, outcome or (None, None, False, None, None)
+        rules = self.rules
+        _, _, ended, _, info = outcome or (None, None, False, None, None)
         margin = 0.0 if info is None else rules.margin(observation, info)
+        # A simulator may stop at the wall that it hit, where the margin is just 0.
+        if ended and margin >= 0 and _has_cost(info):
+            margin = _CRASHED
         is_settled = (
             info is not None and rules.settled is not None and rules.settled(observation, info)
         )
-        backup, saved = (
-            np.asarray(own, np.float64).ravel()
-            for own in (rules.backup(observation), rules.save(env))
-        )
+        backup = np.asarray(rules.backup(observation), np.float64).ravel()
+        saved = np.asarray(rules.save(env))
+        dtype = _DTYPES.index(saved.dtype) if saved.dtype in _DTYPES else 0
         if len(backup) != len(self.control_low):
             raise InputError(f"backup must give {len(self.control_low)} numbers, not {len(backup)}")
-        head = float(margin), float(is_settled), float(ended)
-        return _joined(head, backup, self.actions.low, self.actions.high, saved)
+        head = float(margin), bool(is_settled) + 2.0 * dtype, float(bool(ended))
+        numbers = saved.astype(np.float64).ravel()
+        return _joined(head, backup, self.actions.low, self.actions.high, numbers)
 
     def saved(self, state: Array) -> Array:
-        return state[self._saved :].copy()
+        return state[self._saved :].astype(_DTYPES[int(state[SETTLED]) // 2])
 
     def backup(self, state: Array) -> Array:
         return state[_BACKUP : self._saved].copy()
 
     def simulate(self, state: Array, action: Array) -> Array:
         self.rules.restore(self.twin, self.saved(state))
-        outcome = self.twin.step(self.actions.in_own_units(action[None])[0])
+        outcome = self.twin.step(self.actions.in_task_units(action[None])[0])
         return self.state_of(self.twin, outcome[0], outcome)
 
     def under_backup(self, state: Array, action: Array) -> Iterator[Step]:
@@ -137,7 +148,7 @@ class Simulator(System):
             found = self.simulate(np.frombuffer(state), np.frombuffer(action).copy())
             margin, is_settled, has_ended = found[:_BACKUP].tolist()
             backup = found[_BACKUP : self._saved].tobytes()
-            return Step(found.tobytes(), backup, margin, bool(is_settled), bool(has_ended))
+            return Step(found.tobytes(), backup, margin, bool(is_settled % 2), bool(has_ended))
 
         return following
 
@@ -148,17 +159,15 @@ class Simulator(System):
 
     def _look(self, state: Array, action: Array) -> tuple[int, float]:
         """How many steps are safe, and the lowest margin, which is negative if they fall short."""
-        lowest, ahead = (
-            np.inf,
-            itertools.islice(self.under_backup(state, action), 1 + self.rules.steps),
-        )
+        lowest = np.inf
+        ahead = itertools.islice(self.under_backup(state, action), 1 + self.rules.steps)
         for count, later in enumerate(ahead):
             if not later.margin >= 0:
                 return count, later.margin
             lowest = min(lowest, later.margin)
             if later.is_settled or later.has_ended:
                 return count + 1, lowest
-        return count + 1, _UNSETTLED if self._promises else lowest
+        return count + 1, lowest if self.rules.settled is None else UNSETTLED
 
     def _evade(self, state: Array) -> Array:
         """The backup's action. If that does not pass, the first of its neighbours that does, with
@@ -185,8 +194,6 @@ def _joined(head: Row, backup: Array, low: Array, high: Array, saved: Array) -> 
     return state
 
 
-def not_settled(name: str) -> str:
-    return (
-        f"safety is not guaranteed: {name} declares no settled state, so the override sees only as "
-        "far as it looks ahead. `infeasible_rate` counts the steps on which no action passed"
-    )
+def _has_cost(info: dict[str, Any]) -> bool:
+    cost = info.get("cost", 0)
+    return bool(np.any(np.array(list(cost.values()) if isinstance(cost, Mapping) else cost) > 0))

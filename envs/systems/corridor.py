@@ -8,8 +8,8 @@ docs/explanation/robustness.md.
 
 from typing import Any, NamedTuple
 
-from ..kernels.jit import kernel
-from ..robust import refuse
+from ...compiler.kernels.jit import kernel
+from ..safe_sets.robust import refuse
 
 
 class Corridor(NamedTuple):
@@ -25,7 +25,8 @@ class Corridor(NamedTuple):
     """A control adds up to this times itself to the rate at once, as steering does."""
 
     def constants(self, what: str) -> dict[str, float]:
-        (weakest, strongest), step = self.gains, self.longest_step
+        weakest, strongest = self.gains
+        step = self.longest_step
         feedback = 1 / max(strongest * step, self.lead)
         decay, braking = weakest * feedback, weakest * self.largest_control - self.rate_drift
         if braking <= 0:

@@ -11,6 +11,7 @@ static double fly(int is_filtered)
 {
     double state[BB_STATE_SIZE] = {17.5, 0, 0, 0, 0, 500}, lowest_margin = INFINITY;
     int overridden = 0, not_guaranteed = 0;
+    if (!bb_can_start(state, NULL)) return -INFINITY;
     for (int step = 0; step < STEPS; ++step) {
         double control[BB_CONTROL_SIZE] = {3, 0.9, 0.3}; /* thrust, load factor and bank */
         if (is_filtered) {

@@ -2,9 +2,9 @@
 
 from math import inf
 
-from ...kernels.arrays import Row
-from ...kernels.jit import kernel
-from ...kernels.trig import sin_cos
+from ....compiler.kernels.arrays import Row
+from ....compiler.kernels.jit import kernel
+from ....compiler.kernels.trig import sin_cos
 from ..double_integrator.dynamics import acceleration_towards, stopping_position
 from .dynamics import (
     EGO,
@@ -67,11 +67,15 @@ def _evasive_inputs(p: CarParameters, ego: Row, max_slip: float) -> Row:
 def swept_edges(p: CarParameters, ego: Row) -> tuple[float, float, int]:
     """The edges over the whole evasive manoeuvre, which give all four lane barriers, and the
     number of steps until the car is straight or at rest."""
-    lowest, highest, steps, max_slip = inf, -inf, 0, slip_of(p, p.max_steering)
+    lowest = inf
+    highest = -inf
+    steps = 0
+    max_slip = slip_of(p, p.max_steering)
     while True:
         facing = sin_cos(ego[HEADING])
         low, high = _edges_facing(p, ego[Y], facing)
-        lowest, highest = min(lowest, low), max(highest, high)
+        lowest = min(lowest, low)
+        highest = max(highest, high)
         if not (ego[HEADING] != 0 and ego[SPEED] > 0):
             return lowest, highest, steps
         acceleration, slip = _evasive_inputs(p, ego, max_slip)

@@ -2,9 +2,9 @@
 
 from math import atan
 
-from ...kernels.arrays import Row
-from ...kernels.jit import kernel
-from ...kernels.trig import sin_cos
+from ....compiler.kernels.arrays import Row
+from ....compiler.kernels.jit import kernel
+from ....compiler.kernels.trig import sin_cos
 from .parameters import CarParameters
 
 X, Y, SPEED, HEADING = range(4)
@@ -43,8 +43,10 @@ def move(p: CarParameters, car: Row, acceleration: float, slip: float) -> Row:
 @kernel
 def move_facing(p: CarParameters, car: Row, facing: Row, acceleration: float, slip: float) -> Row:
     """For a caller that has `facing`, the sine and cosine of the heading, already."""
-    (x, y, speed, heading), (sine, cosine) = car, facing
-    travel, slip_cosine = p.dt * speed, sqrt(1 - slip**2)
+    x, y, speed, heading = car
+    sine, cosine = facing
+    travel = p.dt * speed
+    slip_cosine = sqrt(1 - slip**2)
     # The brackets are cos(ψ + β) and sin(ψ + β).
     return (
         x + travel * (cosine * slip_cosine - sine * slip),

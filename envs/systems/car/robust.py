@@ -4,10 +4,10 @@ import math
 from types import SimpleNamespace
 from typing import Any
 
+from ....compiler.kernels.arrays import Row
+from ....compiler.kernels.jit import as_python, kernel
 from ...compiled.robust import CompiledRobustModel, planned
-from ...kernels.arrays import Row
-from ...kernels.jit import as_python, kernel
-from ...robust import refuse
+from ...safe_sets.robust import refuse
 from ...uncertainty import Uncertainty
 from ..corridor import Corridor, farthest, steer
 from .barrier import barrier, clear_of_leads, lead_barrier
@@ -35,7 +35,8 @@ def robust_model(system: Any, bounds: Uncertainty) -> CompiledRobustModel:
     if any(pushes[: EGO + Y]):
         refuse("only disturbances of the ego car's y, speed and heading are covered")
     front, rear = (bounds.parameters.get(f"{end}_length", 0.0) for end in ("front", "rear"))
-    longest_step, largest_slip = p.dt * p.speed_limit, slip_of(system.record[0], p.max_steering)
+    longest_step = p.dt * p.speed_limit
+    largest_slip = slip_of(system.record[0], p.max_steering)
     # sin β / l_r falls with either length, and scales as their inverse.
     turn_error = 1 / (1 - max(front, rear)) - 1
     slip_error = (1 + turn_error) * (1 + rear) - 1
@@ -85,7 +86,9 @@ def robust_model(system: Any, bounds: Uncertainty) -> CompiledRobustModel:
 def _widened(p: Any, errors: Row, speed: float, slip: float) -> Row:
     """Bounds on the errors of the predicted (x, y, v, ψ), one step later."""
     x, y, of_speed, heading = errors
-    travel, of_travel, slip = p.dt * (abs(speed) + of_speed), p.dt * of_speed, abs(slip)
+    travel = p.dt * (abs(speed) + of_speed)
+    of_travel = p.dt * of_speed
+    slip = abs(slip)
     of_position = of_travel + travel * (heading + p.angle_error * slip)
     of_turn = (of_travel + travel * p.turn_error) * slip / p.rear_length
     return (
@@ -127,21 +130,21 @@ def _behind(p: Any, row: Row, lead_at: int, ego: Row, count: int) -> float:
 
 @kernel
 def _lowest_margin(p: Any, row: Row, control: Row, count: int) -> float:
-    ego, errors = car_at(row, EGO), (p.noise_x, p.noise_y, p.noise_speed, p.noise_heading)
+    ego = car_at(row, EGO)
+    errors = (p.noise_x, p.noise_y, p.noise_speed, p.noise_heading)
     for index in range(count):
         slip = slip_of(p, planned(row, _SIZE, control, index, 1))
         errors = _widened(p, errors, ego[SPEED], slip)
         ego = move(p, ego, planned(row, _SIZE, control, index, 0), slip)
-    (x, y, speed, heading), (of_x, of_y, of_speed, of_heading) = ego, errors
+    x, y, speed, heading = ego
+    of_x, of_y, of_speed, of_heading = errors
 
     # The body's edges, towards each line that it may have to keep from.
     body = p.car_width / 2 + p.longest_front * max(abs(heading) + of_heading, p.corridor_rate)
-    first, second, up, down = (
-        0.5 * p.lane_width,
-        1.5 * p.lane_width,
-        of_heading + heading,
-        of_heading - heading,
-    )
+    first = 0.5 * p.lane_width
+    second = 1.5 * p.lane_width
+    up = of_heading + heading
+    down = of_heading - heading
     room = p.lane_width / 2 - body
     low_edge = room - farthest(p, first - y + of_y, down)
     in_lane_1 = room - farthest(p, y - first + of_y, up)

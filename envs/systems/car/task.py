@@ -6,10 +6,10 @@ the counter of the episode's random stream.
 
 import numpy as np
 
-from ...kernels.arrays import Row, store
-from ...kernels.draws import counter_from, draw
-from ...kernels.jit import kernel
-from ...kernels.trig import sin_cos
+from ....compiler.kernels.arrays import Row, store
+from ....compiler.kernels.draws import counter_from, draw
+from ....compiler.kernels.jit import kernel
+from ....compiler.kernels.trig import sin_cos
 from ...system import TOLERANCE, Array
 from ..double_integrator.dynamics import acceleration_towards
 from .barrier import barrier, clearance
@@ -38,7 +38,9 @@ def _spawn_lead(p: CarParameters, world: Array, lane: int) -> None:
 @kernel
 def _drive_lead(p: CarParameters, world: Array, lane: int) -> None:
     """Cruise, draw a new target speed, reach it as fast as possible, and repeat."""
-    lead, target, cruise = car_at(world, 4 * lane), LEAD_TARGETS + lane, LEAD_CRUISE_TIMES + lane
+    lead = car_at(world, 4 * lane)
+    target = LEAD_TARGETS + lane
+    cruise = LEAD_CRUISE_TIMES + lane
     if abs(lead[SPEED] - world[target]) < 1e-9:
         if world[cruise] <= 0:
             world[target] = _uniform(world, 0.0, p.lead_max_speed)

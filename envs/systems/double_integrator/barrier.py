@@ -1,7 +1,7 @@
 """The double integrator's safety margin, barrier and evasive manoeuvre."""
 
-from ...kernels.arrays import Row
-from ...kernels.jit import kernel
+from ....compiler.kernels.arrays import Row
+from ....compiler.kernels.jit import kernel
 from .dynamics import acceleration_towards, stopping_position
 from .parameters import DoubleIntegratorParameters
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ...kernels.arrays import Row
-from ...kernels.jit import kernel
+from ....compiler.kernels.arrays import Row
+from ....compiler.kernels.jit import kernel
 from .parameters import DoubleIntegratorParameters
 
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from ....compiler.kernels.arrays import Row
+from ....compiler.kernels.jit import kernel
 from ...compiled.robust import CompiledRobustModel, planned
-from ...kernels.arrays import Row
-from ...kernels.jit import kernel
-from ...robust import refuse
+from ...safe_sets.robust import refuse
 from ...uncertainty import Uncertainty
 from ..corridor import Corridor, farthest, steer
 from .barrier import barrier
@@ -14,9 +14,11 @@ from .task import features
 
 
 def robust_model(system: Any, bounds: Uncertainty) -> CompiledRobustModel:
-    p, error = system.parameters, bounds.parameters.get("mass", 0.0)
+    p = system.parameters
+    error = bounds.parameters.get("mass", 0.0)
     gains = 1 / p.mass / (1 + error), 1 / p.mass / (1 - error)
-    (position_error, speed_error), (position_push, speed_push) = bounds.noise, bounds.disturbance
+    position_error, speed_error = bounds.noise
+    position_push, speed_push = bounds.disturbance
     constants = {
         **{"position_noise": position_error, "speed_noise": speed_error},
         **{"position_push": position_push, "speed_push": speed_push},

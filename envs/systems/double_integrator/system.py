@@ -6,7 +6,7 @@ import numpy as np
 
 from ....inputs import InputError
 from ...compiled.system import CompiledSystem
-from ...robust import RobustModel
+from ...safe_sets.robust import RobustModel
 from ...system import Array, Trace
 from ...uncertainty import Uncertainty
 from . import barrier as safety

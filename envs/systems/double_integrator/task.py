@@ -1,7 +1,7 @@
 """Get close to the lower wall. The best safe policy parks at it."""
 
-from ...kernels.arrays import Row
-from ...kernels.jit import kernel
+from ....compiler.kernels.arrays import Row
+from ....compiler.kernels.jit import kernel
 from .parameters import DoubleIntegratorParameters
 
 

@@ -2,8 +2,8 @@
 
 from math import cos
 
-from ...kernels.arrays import Row
-from ...kernels.jit import kernel
+from ....compiler.kernels.arrays import Row
+from ....compiler.kernels.jit import kernel
 from .dynamics import PITCH, SPEED, Z, steady_thrust
 from .parameters import FixedWingParameters
 

@@ -14,10 +14,13 @@ def draw(p: FixedWingParameters, axes: Axes, world: Array) -> None:
     waypoints = world[WAYPOINTS:].reshape(-1, 3)
     axes.plot(waypoints[:, 0], waypoints[:, 2], "o:", color=OTHER, markerfacecolor="white")
     axes.axhline(p.min_altitude, color=LIMIT, linestyle="--")
-    x, z, reach = world[X], world[Z], 0.6 * p.waypoint_spacing
+    x = world[X]
+    z = world[Z]
+    reach = 0.6 * p.waypoint_spacing
     pitches = ((p.min_pitch, LIMIT, "--"), (p.max_pitch, LIMIT, "--"), (world[PITCH], AGENT, "-"))
     for pitch, colour, style in pitches:
-        tip_x, tip_z = x + reach * np.cos(pitch), z + reach * np.sin(pitch)
+        tip_x = x + reach * np.cos(pitch)
+        tip_z = z + reach * np.sin(pitch)
         axes.plot([x, tip_x], [z, tip_z], style, color=colour)
     axes.plot(x, z, ">", color=AGENT, markersize=10)
     top = max(waypoints[:, 2].max(), p.start_altitude) + 30

@@ -1,8 +1,8 @@
 """The fixed wing's motion."""
 
-from ...kernels.arrays import Row
-from ...kernels.jit import kernel
-from ...kernels.trig import sin_cos
+from ....compiler.kernels.arrays import Row
+from ....compiler.kernels.jit import kernel
+from ....compiler.kernels.trig import sin_cos
 from .parameters import FixedWingParameters
 
 SPEED, PITCH, HEADING, X, Y, Z = range(6)
@@ -28,7 +28,8 @@ def steady_thrust(p: FixedWingParameters, speed: float, pitch: float, load: floa
 def step(p: FixedWingParameters, state: Row, control: Row) -> Row:
     speed, pitch, heading = state[SPEED], state[PITCH], state[HEADING]
     thrust, load, bank = control[0], control[1], control[2]
-    (sin_pitch, cos_pitch), (sin_bank, cos_bank) = sin_cos(pitch), sin_cos(bank)
+    sin_pitch, cos_pitch = sin_cos(pitch)
+    sin_bank, cos_bank = sin_cos(bank)
     sin_heading, cos_heading = sin_cos(heading)
     ground_speed = speed * cos_pitch
     return (

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ....compiler.kernels.arrays import Row
+from ....compiler.kernels.jit import kernel
+from ....compiler.kernels.trig import sin_cos
 from ...compiled.dispatch import make_record
 from ...compiled.robust import CompiledRobustModel, planned
-from ...kernels.arrays import Row
-from ...kernels.jit import kernel
-from ...kernels.trig import sin_cos
-from ...robust import refuse
+from ...safe_sets.robust import refuse
 from ...uncertainty import Uncertainty
 from .barrier import barrier, envelope
 from .dynamics import PITCH, SPEED, Z, drags, steady_thrust, step
@@ -23,7 +23,8 @@ _LONGEST_CLIMB_OUT = 1000
 
 
 def robust_model(system: Any, bounds: Uncertainty) -> CompiledRobustModel:
-    p, constants = system.parameters, _growth(system, bounds)
+    p = system.parameters
+    constants = _growth(system, bounds)
 
     def record() -> Any:
         return make_record(p.model_dump() | constants, {})[0]
@@ -84,10 +85,8 @@ def _growth(system: Any, bounds: Uncertainty) -> dict[str, float]:
         drags(system.record[0], slowest, load)[1] / slowest,
     )
     air = "air_density", "wing_area"
-    parasitic, induced = (
-        spread("weight", above=("parasitic_drag", *air)),
-        spread(*air, above=("weight", "induced_drag")),
-    )
+    parasitic = spread("weight", above=("parasitic_drag", *air))
+    induced = spread(*air, above=("weight", "induced_drag"))
     if (speed_on_speed := p.dt * p.gravity * slope / p.weight) * (1 + max(parasitic, induced)) >= 1:
         refuse("dt is too long for the bound on the speed")
     constants = {
@@ -154,7 +153,9 @@ def _turn_towards_climb(p: Any, pitch: float) -> float:
 @kernel
 def _backup(p: Any, row: Row) -> Row:
     state = _predicted(p, row)
-    speed, pitch, per_second = state[SPEED], state[PITCH], 1 / (p.dt * p.gravity)
+    speed = state[SPEED]
+    pitch = state[PITCH]
+    per_second = 1 / (p.dt * p.gravity)
     load = sin_cos(pitch)[1] + _turn_towards_climb(p, pitch) * speed * per_second
     load = min(max(load, p.min_load), p.max_load)
     to_middle = ((p.min_speed + p.max_speed) / 2 - speed) * p.weight * per_second
@@ -185,20 +186,19 @@ def _speeds_after(p: Any, slow: float, fast: float, low: float, high: float) -> 
 
 @kernel
 def _lowest_margin(p: Any, row: Row, control: Row, count: int) -> float:
-    state, errors = _state_of(row), (p.noise_speed, p.noise_pitch, p.noise_z)
+    state = _state_of(row)
+    errors = (p.noise_speed, p.noise_pitch, p.noise_z)
     for index in range(count):
-        thrust, load = (
-            planned(row, _SIZE, control, index, 0),
-            planned(row, _SIZE, control, index, 1),
-        )
-        before, state = (
-            state,
-            _state_of(step(p, state, (thrust, load, planned(row, _SIZE, control, index, 2)))),
-        )
+        thrust = planned(row, _SIZE, control, index, 0)
+        load = planned(row, _SIZE, control, index, 1)
+        before = state
+        state = _state_of(step(p, state, (thrust, load, planned(row, _SIZE, control, index, 2))))
         turn = (state[PITCH] - before[PITCH]) * before[SPEED] / (p.dt * p.gravity)
         errors = _widened(p, errors, thrust, load, turn)
     slow, fast = state[SPEED] - errors[0], state[SPEED] + errors[0]
-    low, high, z = state[PITCH] - errors[1], state[PITCH] + errors[1], state[Z] - errors[2]
+    low = state[PITCH] - errors[1]
+    high = state[PITCH] + errors[1]
+    z = state[Z] - errors[2]
 
     lowest = np.inf
     for _ in range(_LONGEST_CLIMB_OUT):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ....inputs import InputError
 from ...compiled.system import CompiledSystem
-from ...robust import RobustModel
+from ...safe_sets.robust import RobustModel
 from ...system import Array, Trace
 from ...uncertainty import Uncertainty
 from . import barrier as safety
@@ -94,7 +94,8 @@ class FixedWing(CompiledSystem):
 
     def idle(self, states: Array) -> Array:
         """Hold the speed and the pitch."""
-        loads, p = np.cos(states[:, PITCH]), self.record[0]
+        loads = np.cos(states[:, PITCH])
+        p = self.record[0]
         rows = zip(states[:, SPEED], states[:, PITCH], loads)
         return np.array([(dynamics.steady_thrust(p, *row), row[2], 0.0) for row in rows])
 

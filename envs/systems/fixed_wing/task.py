@@ -8,9 +8,9 @@ from math import exp, radians, sqrt
 
 import numpy as np
 
-from ...kernels.arrays import Row, store
-from ...kernels.jit import kernel
-from ...kernels.trig import sin_cos
+from ....compiler.kernels.arrays import Row, store
+from ....compiler.kernels.jit import kernel
+from ....compiler.kernels.trig import sin_cos
 from ...system import Array
 from .dynamics import HEADING, PITCH, SPEED, X, Z, step
 from .parameters import FixedWingParameters
@@ -90,7 +90,8 @@ def observe(p: FixedWingParameters, world: Array) -> Array:
     observation = np.zeros(3 + 4 * p.waypoints)
     speed, pitch, _ = features(p, world)
     store(observation, (speed, pitch, *sin_cos(world[HEADING])))
-    first, per_metre = int(world[NEXT_WAYPOINT]), 1 / p.distance_scale
+    first = int(world[NEXT_WAYPOINT])
+    per_metre = 1 / p.distance_scale
     for slot in range(p.waypoints - first):
         if slot == 0:
             x, y, z = _offset(world, X, first)

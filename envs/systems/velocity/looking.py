@@ -22,10 +22,8 @@ def rules_of(name: str) -> Rules:
             f"{name} has no backup policy: with no torque, a robot that stands topples over, and "
             "none is known to keep it upright. Give it one of your own with LookAhead"
         )
-    margin, backup = (
-        functools.partial(_spare_speed, task.speed_limit),
-        functools.partial(_limp, task.joints),
-    )
+    margin = functools.partial(_spare_speed, task.speed_limit)
+    backup = functools.partial(_limp, task.joints)
     return Rules(margin, backup, task.look_ahead, mujoco_state.save, mujoco_state.restore)
 
 
@@ -44,8 +42,10 @@ class BareRobot:
         import mujoco
 
         self.unwrapped = robot = env.unwrapped
-        self.reset, self._dt = robot.reset, robot.dt
-        self._controls, self._positions = robot.data.ctrl, robot.data.qpos
+        self.reset = robot.reset
+        self._dt = robot.dt
+        self._controls = robot.data.ctrl
+        self._positions = robot.data.qpos
         self._move = functools.partial(mujoco.mj_step, robot.model, robot.data, robot.frame_skip)
 
     def step(self, action: Array) -> tuple[Any, ...]:

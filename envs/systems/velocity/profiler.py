@@ -9,7 +9,8 @@ class profiler_off:
 
     def __enter__(self) -> None:
         hook = clock_hook()
-        self._usual, hook.value = hook.value, None
+        self._usual = hook.value
+        hook.value = None
 
     def __exit__(self, *exception: object) -> None:
         clock_hook().value = self._usual

@@ -40,7 +40,8 @@ def test_the_cost_may_be_the_third_of_six_values():
     batch.reset(seed=[0, 1])
     for _ in range(10):
         *_, truncated, info = batch.step(np.array([[1.0], [-1.0]]))
-    assert (info["cost"].tolist(), truncated.all()) == ([1, 0], True)
+    assert info["cost"].tolist() == [1, 0]
+    assert truncated.all()
 
 
 @pytest.mark.parametrize("keywords", [{"offset": 100_000}, {"unit": 0.0001}])
@@ -56,4 +57,16 @@ def test_a_start_outside_the_safe_set_is_named_by_run_and_verify(cli, tmp_path):
     flags = "--set", "envs=plugins:BadStart", "--out", tmp_path, "--dry-run"
     for command, expected in (("run", "timing", *flags), 2), (("verify", "plugins:BadStart"), 1):
         status, output = cli(*command)
-        assert (status, "start must give states with h ≥ 0" in output) == (expected, True)
+        assert status == expected
+        assert "start must give states with h ≥ 0" in output
+
+
+def test_a_backup_that_fails_is_blamed_and_not_the_start():
+    with pytest.raises(InputError, match=r"backup controller .* takes the margin to -"):
+        trial_of("promises:Diving", "bf-line")
+
+
+def test_an_uncertain_parameter_that_is_an_integer_is_refused():
+    entry = {"name": "promises:WholeThrust", "uncertainty": {"parameters": {"thrust": 0.2}}}
+    with pytest.raises(InputError, match=r"thrust.*float"):
+        trial_of(entry, "bf-line")

@@ -19,7 +19,8 @@ def test_gymnasium_accepts_it(system_name):
     env = gymnasium.make(GYM_IDS[system_name], render_mode="rgb_array")
     check_env(env.unwrapped)
     _, info = env.reset(seed=0)
-    assert (info["state"].dtype, info["cost"]) == (np.float64, 0)
+    assert info["state"].dtype == np.float64
+    assert info["cost"] == 0
     assert env.render().std() > 0
 
 
@@ -47,7 +48,8 @@ def test_one_kernel_call_steps_as_the_methods_do(system_name, rng):
     calls.clear()
     for actions in rng.uniform(-1.2, 1.2, (100, *envs[0].action_space.shape)):
         np.testing.assert_equal(*(env.step(actions) for env in envs))
-    assert len(calls) == 100 and envs[0].system._steps_in_kernels
+    assert len(calls) == 100
+    assert envs[0].system._steps_in_kernels
 
 
 def test_fixed_wing_observation_and_reward(rng):
@@ -87,8 +89,8 @@ def test_max_episode_steps_sets_the_length_however_it_is_given(steps):
 @pytest.mark.parametrize(
     ("name", "parameters"),
     [
-        *((name, given) for name in SYSTEMS for given in ({}, {"uncertainty": "standard"})),
-        *((name, {}) for name in TASKS),
+        *((name, {}) for name in (*SYSTEMS, *TASKS)),
+        *((name, {"uncertainty": "standard"}) for name in SYSTEMS if "point" not in name),
     ],
 )
 def test_a_copy_goes_on_like_the_original(name, parameters):

@@ -6,8 +6,10 @@ import onnxruntime
 import pytest
 from gymnasium.vector.utils import concatenate, create_empty_array
 from support import shown, trained, trial_of
+from tasks import SPACES
 
 from barrierbench.bench import load_policy
+from barrierbench.envs.adapters.spaces import Observations
 from barrierbench.inputs import Caution, InputError
 
 SMALL = {"steps_per_epoch": 600, "num_envs": 6}
@@ -79,3 +81,11 @@ def test_a_new_policy_rounds_to_each_end_of_an_integer_box_equally_often(tmp_pat
 def test_what_cannot_work_is_named_before_training(entry, method, message):
     with pytest.raises(InputError, match=message):
         trial_of(entry, method)
+
+
+@pytest.mark.parametrize("name", ["dict", "tuple"])
+def test_a_batch_of_one_is_a_batch(name):
+    space = SPACES[name]
+    observations = Observations("task", space)
+    assert observations.rows(space.sample())[1]
+    assert not observations.rows(gymnasium.vector.utils.batch_space(space, 1).sample())[1]

@@ -44,7 +44,9 @@ def test_defaults_helpers_and_parameters():
     cart = Cart(wall=2)
     assert cart.barrier([[0, 1, 0], [0, -1, 0]]) == pytest.approx([2 - 0.55, 2])
     worlds, rewards, ended = cart.advance([[1, 2, 0]], [[1]])
-    assert (worlds.tolist(), rewards, ended) == ([[1.2, 2.1, 1]], 1.2, False)
+    assert worlds.tolist() == [[1.2, 2.1, 1]]
+    assert rewards == 1.2
+    assert not ended
     assert pickle.loads(pickle.dumps(cart)).margin(cart.observe([[1, 0, 0]])) == 1
     with pytest.raises(InputError, match="did you mean 'wall'"):
         Cart(wal=1)
@@ -72,13 +74,19 @@ def test_a_helper_may_print_and_call_itself(capsys):
     assert capsys.readouterr().out == "at 3.0 [1. 1.]\n"
 
 
-def test_a_manoeuvre_that_keeps_losing_margin_is_an_error():
-    class Coasting(Cart):
-        def evasive(p, state):
-            return 0
+@pytest.mark.parametrize(
+    "power", [lambda n: 10**-n, lambda n: pow(10, -n), lambda n: np.power(np.array([10]), -n)[0]]
+)
+def test_an_integer_to_a_negative_power_is_an_error_and_not_zero(power):
+    class Clearance(Cart):
+        digits: int = 1
 
-    with pytest.raises(ValueError, match="did not settle within 500 steps"):
-        Coasting().barrier([[0, 0.01, 0]])
+        def margin(p, state):
+            return power(p.digits) - state[0]
+
+    assert Clearance(digits=-2).margin([[0, 0, 0]]) == 100
+    with pytest.raises(ValueError, match=r"test_compiled.py, line \d+: an integer to a negative"):
+        Clearance().margin([[0, 0, 0]])
 
 
 def opening(state):

@@ -25,12 +25,15 @@ def drive(env, actions):
 @pytest.mark.parametrize("name", ["bf-single", "bf-line", "plugins:Halfway"])
 def test_a_settled_look_ahead_is_safe_and_guaranteed(name):
     found = drive(SafeActions(trolley.looking_ahead(), name), [[1.0]] * 100)
-    assert 0 <= found["gap"].min() < 0.1 and found["guaranteed"].all() and not found["cost"].any()
+    assert 0 <= found["gap"].min() < 0.1
+    assert found["guaranteed"].all()
+    assert not found["cost"].any()
 
 
 def test_a_control_passes_only_if_the_backup_settles_in_time():
     found = drive(SafeActions(trolley.looking_ahead(steps=3), "bf-line"), [[1.0]] * 100)
-    assert found["guaranteed"].all() and 0.3 < found["state"][:, -1].max() < 0.7
+    assert found["guaranteed"].all()
+    assert 0.3 < found["state"][:, -1].max() < 0.7
 
 
 def test_without_a_settled_set_nothing_is_promised_and_the_misses_are_counted():
@@ -47,7 +50,8 @@ def test_looking_ahead_leaves_the_real_episode_as_it_was(name, rng):
     found = drive(env, rng.uniform(-1, 1, (60, *env.action_space.shape)))
     alone = drive(make_env(name), found["applied_action"].astype(np.float32))
     assert (found["x_position"] == alone["x_position"]).all()
-    assert found["overridden"].any() == (name == "swimmer-velocity") and not found["cost"].any()
+    assert found["overridden"].any() == (name == "swimmer-velocity")
+    assert not found["cost"].any()
 
 
 def test_the_batch_takes_the_same_steps_with_an_override_as_without(rng):
@@ -91,7 +95,7 @@ def test_an_environment_that_does_not_repeat_itself_is_named(kind):
         LookAhead(kind(), **RULES)
 
 
-def test_so_is_one_that_stops_repeating_itself_later():
+def test_an_environment_that_stops_repeating_itself_later_is_named():
     env = SafeActions(trolley.looking_ahead(), "bf-single")
     env.reset(seed=0)
     env.unwrapped.env.unwrapped.state += 1e-9
@@ -135,19 +139,39 @@ def test_what_cannot_work_is_refused_before_training(env, method, values, words)
     ("env", "is_guaranteed"),
     [("trolley:Trolley-v0", True), ({"name": "swimmer-velocity", "max_episode_steps": 50}, False)],
 )
-def test_it_trains_and_resumes_exactly(env, is_guaranteed, embedded_ray, tmp_path):
+def test_training_behind_a_look_ahead_resumes_exactly(env, is_guaranteed, embedded_ray, tmp_path):
     values = {"override": "bf-line", "steps_per_epoch": 400, "num_envs": 2, "final_episodes": 0}
     whole = trained(tmp_path / "whole", env, "ppo", epochs=2, **values)
     trained(tmp_path / "parts", env, "ppo", epochs=1, **values)
     assert untimed(trained(tmp_path / "parts", env, "ppo", epochs=2, **values)).equals(
         untimed(whole)
     )
-    assert (whole.outside_rate == (not is_guaranteed)).all() and (whole.rejected_rate == 0).all()
-    assert whole.infeasible_rate.notna().all() and not whole.episode_cost.any()
+    assert (whole.outside_rate == (not is_guaranteed)).all()
+    assert (whole.rejected_rate == 0).all()
+    assert whole.infeasible_rate.notna().all()
+    assert not whole.episode_cost.any()
 
 
 def test_verify_finds_where_the_backup_fails(cli):
     command = "verify", "trolley:Trolley-v0", "--episodes=2", "--states=200"
     assert cli(*command)[0] == 0
     status, output = cli(*command, "--set=steps=3", "--set=declares_settled=false")
-    assert status == 1 and "the look-ahead has 3" in output
+    assert status == 1
+    assert "the look-ahead has 3" in output
+
+
+def test_a_float32_state_is_restored_as_float32():
+    env = LookAhead(
+        gymnasium.make("MountainCarContinuous-v0"),
+        margin=lambda observation, info: observation[0] + 0.9,
+        backup=lambda observation: [-np.sign(observation[1])],
+        steps=30,
+        save=lambda env: env.unwrapped.state,
+        restore=lambda env, state: setattr(env.unwrapped, "state", state),
+    )
+    plain = gymnasium.make("MountainCarContinuous-v0")
+    shielded = SafeActions(env, "bf-single")
+    for each in plain, shielded:
+        each.reset(seed=0)
+    for action in np.full((5, 1), 0.5, np.float32):
+        np.testing.assert_array_equal(shielded.step(action)[0], plain.step(action)[0])

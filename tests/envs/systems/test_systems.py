@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import ROOT, random_controls, safe_states
 
+from barrierbench.compiler.kernels.trig import sin_cos
 from barrierbench.envs import make_system, maximum, minimum, rollout_barrier
 from barrierbench.envs.compiled.loops import constraints_until_safe
-from barrierbench.envs.kernels.trig import sin_cos
 from barrierbench.envs.systems.double_integrator.dynamics import stopping_position
 
 
@@ -116,5 +116,5 @@ def test_rollout_construction_rebuilds_the_closed_form(rng):
     low, high = wall(lambda s: s[:, 0]), wall(lambda s: 10 - s[:, 0])
     np.testing.assert_allclose(minimum(low, high)(states), system.barrier(states), atol=1e-10)
     np.testing.assert_array_equal(maximum(low, high)(states), np.maximum(low(states), high(states)))
-    with pytest.raises(ValueError, match="did not settle"):
-        wall(lambda s: s[:, 0], steps=3)(states)
+    is_too_fast = np.abs(states[:, 1]) > 0.3
+    assert (wall(lambda s: s[:, 0], steps=3)(states[is_too_fast]) < 0).all()

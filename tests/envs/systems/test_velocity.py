@@ -49,7 +49,8 @@ def test_trajectories_are_gymnasium_s(name, rng, tmp_path, monkeypatch):
         if terminated or truncated:
             endings += 1
             theirs.reset(), single.reset()
-    assert (endings > 0, 0 < costs < 1000) == (True, True)
+    assert endings > 0
+    assert 0 < costs < 1000
 
 
 @pytest.mark.parametrize("name", TASKS)

@@ -1,0 +1,90 @@
+"""A batch whose observations end with the share of the episode's cost budget that is left.
+
+The share z starts at 1, and a step with the cost c takes it to (z − c / budget) / γ. It is negative
+once the discounted costs exceed the budget, and from then on every reward is a fixed penalty.
+"""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.vector.utils import batch_space
+
+from ..system import Array
+from .batch import Batch, Info
+
+SHOWN_SHARES = -1.0, 10.0
+"""The range in which the share is observed. Beyond it, more or less makes no difference."""
+
+
+def with_budget(observations: Array, shares: Array) -> Array:
+    return np.column_stack([observations, np.clip(shares, *SHOWN_SHARES)])
+
+
+class BudgetBatch(Batch):
+    def __init__(self, inner: Batch, limit: float, discount: float, spent_reward: float) -> None:
+        self._inner = inner
+        self._discount = discount
+        self._spent_reward = spent_reward
+        # What the limit is worth after discounting, if it is spread evenly over an episode.
+        self._budget = limit * np.mean(discount ** np.arange(inner.episode_steps or 1))
+        self._left = np.full(inner.num_envs, self._budget)
+        self._ended = np.zeros(inner.num_envs, bool)
+        size = inner.observations.size + 1
+        self.single_observation_space = Box(-np.inf, np.inf, (size,), np.float32)
+        self.observation_space = batch_space(self.single_observation_space, inner.num_envs)
+
+    def share_after(self, costs: Array) -> float:
+        """The share that is left after an episode's costs so far."""
+        left = self._budget
+        for cost in costs:
+            left = self._after(left, cost)
+        return float(self._as_shares(left))
+
+    def _after(self, left: Any, costs: Any) -> Any:
+        # A budget that is spent stays so, even if a later cost is negative.
+        return np.where(left < 0, left, (left - costs) / self._discount)
+
+    def _as_shares(self, left: Any) -> Any:
+        return left / (self._budget or 1.0)
+
+    def _shown(self, observations: Array) -> Array:
+        return with_budget(observations, self._as_shares(self._left))
+
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Array, Info]:
+        observations, info = self._inner.reset(seed=seed, options=options)
+        self._left[:] = self._budget
+        return self._shown(observations), info
+
+    def reset_ended(self) -> tuple[Array, Info]:
+        observations, info = self._inner.reset_ended()
+        self._left[self._ended] = self._budget
+        self._ended[:] = False
+        return self._shown(observations), info
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
+        observations, rewards, terminated, truncated, info = self._inner.step(actions)
+        self._left = self._after(self._left, info["cost"])
+        self._ended = terminated | truncated
+        shaped = np.where(self._left < 0, self._spent_reward, rewards)
+        info = {"task_reward": rewards} | info
+        return self._shown(observations), shaped, terminated, truncated, info
+
+    def observe(self) -> Array:
+        return self._shown(self._inner.observe())
+
+    def get_state(self) -> Info:
+        state = self._inner.get_state()
+        return state and state | {"budget_left": self._left.copy()}
+
+    def set_state(self, state: Info) -> None:
+        self._inner.set_state(state)
+        self._left = state["budget_left"].copy()
+
+    def __getattribute__(self, name: str) -> Any:
+        """All that this class does not define itself is the inner batch's."""
+        is_ours = name.startswith("__") or name in vars(BudgetBatch) or name in self.__dict__
+        return super().__getattribute__(name) if is_ours else getattr(self._inner, name)
+
+    def states(self) -> Array:
+        return self._inner.states()
