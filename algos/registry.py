@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
+from ..envs.adapters.spaces import Spaces
 from ..inputs import Checked, InputError, canonical, is_reference, load_reference, unknown
 from . import settings
 from .overrides import Override
 from .overrides.registry import OVERRIDES, find_override
 
 _IN = f"{__package__}.learners"
-LEARNERS: dict[str, tuple[str, type[settings.LearnerSettings]]] = {
+LEARNERS: dict[str, tuple[str, type[settings.EpochSettings]]] = {
     "trpo": (f"{_IN}.trpo:TRPO", settings.Settings),
     "lag": (f"{_IN}.lag:Lag", settings.LagSettings),
     "fac": (f"{_IN}.fac:FAC", settings.FACSettings),
@@ -19,8 +20,15 @@ LEARNERS: dict[str, tuple[str, type[settings.LearnerSettings]]] = {
     "ppo": (f"{_IN}.ppo:PPO", settings.PPOSettings),
     "ppo-lag": (f"{_IN}.lag:PPOLag", settings.PPOLagSettings),
     "ppo-pid": (f"{_IN}.lag:PPOPID", settings.PPOPIDSettings),
+    "focops": (f"{_IN}.focops:FOCOPS", settings.FOCOPSSettings),
+    "cup": (f"{_IN}.cup:CUP", settings.CUPSettings),
+    "p3o": (f"{_IN}.p3o:P3O", settings.P3OSettings),
+    "ppo-saute": (f"{_IN}.saute:PPOSaute", settings.SauteSettings),
+    "sac": (f"{_IN}.sac:SAC", settings.SACSettings),
+    "sac-lag": (f"{_IN}.sac:SACLag", settings.SACLagSettings),
 }
 METHOD_NAMES = [*LEARNERS, *OVERRIDES]
+_OF_OUR_LEARNERS = {"final_episodes", "gap_states"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +36,7 @@ class Method:
     """A learner, alone or behind an override."""
 
     learner: str
-    learner_settings: type[settings.LearnerSettings]
+    learner_settings: type[settings.EpochSettings]
     override: str | None = None
 
     @property
@@ -39,15 +47,26 @@ class Method:
         return self.override or self.learner
 
     @property
+    def is_stock(self) -> bool:
+        """Whether the learner is one of RLlib's own algorithms, or a subclass of one."""
+        return self.learner_settings is settings.RLlibSettings
+
+    @property
+    def algorithm_class(self) -> Any:
+        is_built_in = self.learner in LEARNERS
+        return load_reference(LEARNERS[self.learner][0] if is_built_in else self.learner)
+
+    @property
     def keys(self) -> list[str]:
         return [key for model in self._models for key in model.model_fields]
 
-    def behind(self, override: Any) -> Self:
+    def behind(self, override: object) -> Self:
         """The same learner behind this override, or alone for None or `none`."""
         is_none = override is None or (isinstance(override, str) and canonical(override) == "none")
         return dataclasses.replace(self, override=None if is_none else find_override(override)[0])
 
     def default(self, key: str) -> Any:
+        """The default of one setting, or None if this method has no such setting."""
         fields = (model.model_fields[key] for model in self._models if key in model.model_fields)
         return next((field.default for field in fields), None)
 
@@ -57,7 +76,7 @@ class Method:
             raise InputError("initial_log_std has no effect with start_from")
         resolved: dict[str, Any] = {}
         for model in self._models:
-            resolved |= model.parse(model.own(values)).model_dump(mode="json")
+            resolved |= model.parse(model.values_in(values)).model_dump(mode="json")
         # Folders from before there were warm starts have no such key.
         return {k: v for k, v in resolved.items() if k != settings.START_FROM or v}
 
@@ -65,18 +84,44 @@ class Method:
         self, env: str, parameters: Mapping[str, Any], seed: int, values: Mapping[str, Any]
     ) -> Any:
         """The RLlib config of one trial."""
-        reference = LEARNERS[self.learner][0] if self.learner in LEARNERS else self.learner
-        config = load_reference(reference).get_default_config()
+        if self.is_stock:
+            return self._stock_config(env, parameters, seed, values)
+        config = self.algorithm_class.get_default_config()
         config.environment(env, env_config=dict(parameters)).debugging(seed=seed)
         config.override = self.override or config.override
         keys = (key for key in self.keys if key in values and key != settings.START_FROM)
         return config.training(**{key: values[key] for key in keys})
 
+    def _stock_config(
+        self, env: str, parameters: Mapping[str, Any], seed: int, values: Mapping[str, Any]
+    ) -> Any:
+        from .rllib.stock import StockConfig
+
+        of_override = find_override(self.override)[1].values_in(values) if self.override else {}
+        env_config = {"name": env, "parameters": dict(parameters), "seed": seed}
+        env_config |= {"override": self.override, "override_settings": of_override}
+        chosen = settings.RLlibSettings.parse(settings.RLlibSettings.values_in(values))
+        return StockConfig(self.algorithm_class, chosen, env_config)
+
+    def require_trainable(self, values: Mapping[str, Any], spaces: Spaces) -> None:
+        """Raises if it cannot train on these spaces, or not as a user's code reads."""
+        chosen = self.learner_settings.parse(self.learner_settings.values_in(values))
+        chosen.require_actions(spaces.is_discrete)
+        if self.is_stock:
+            from .rllib.stock import rllib_config
+
+            rllib_config(self.algorithm_class, values["config"])
+            for key in _OF_OUR_LEARNERS & values.keys():
+                if values[key] not in (0, self.default(key)):
+                    raise InputError(f"{key} is not measured for RLlib's own algorithms")
+        elif self.learner not in LEARNERS:
+            self.algorithm_class.trial_module(chosen, spaces)
+
     @property
     def _models(self) -> list[type[Checked]]:
         return [
             self.learner_settings,
-            settings.StartSettings,
+            *([] if self.is_stock else [settings.StartSettings]),
             *([find_override(self.override)[1]] if self.override else []),
         ]
 
@@ -103,10 +148,15 @@ def _find_one(name: str) -> Method:
     if isinstance(found, type):
         if issubclass(found, Override):
             return trpo.behind(name)
-        from .rllib.algorithm import OnPolicy
+        from ray.rllib.algorithms.algorithm import Algorithm
 
-        if issubclass(found, OnPolicy):
+        from .rllib.algorithm import EpochAlgorithm
+
+        if issubclass(found, EpochAlgorithm):
             return Method(name, found.settings_model)
+        if issubclass(found, Algorithm):
+            return Method(name, settings.RLlibSettings)
     raise InputError(
-        f"{name} must be a subclass of TRPO or of Override, or of another learner such as PPO"
+        f"{name} must be a subclass of TRPO or of Override, of another learner such as PPO, or of "
+        "one of RLlib's algorithms"
     )

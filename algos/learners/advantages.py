@@ -22,16 +22,20 @@ def estimate(
     termination.
     """
     values = critic(rollout.observations).astype(np.float64)
-    last = rollout.successors < 0
-    cut_short = last & ~rollout.terminated
-    next_values = np.where(last, 0.0, values[rollout.successors])
-    next_values[cut_short] = critic(rollout.next_observations[cut_short])
-    errors = rewards + discount * next_values - values
-    advantages = discounted_sums(errors, rollout.successors, discount * gae_lambda)
-    returns = values + discounted_sums(errors, rollout.successors, discount * return_lambda)
+    is_last = rollout.successors < 0
+    is_cut_short = is_last & ~rollout.terminated
+    next_values = np.where(is_last, 0.0, values[rollout.successors])
+    next_values[is_cut_short] = critic(rollout.next_observations[is_cut_short])
+    td_errors = rewards + discount * next_values - values
+    advantages = discounted_sums(td_errors, rollout.successors, discount * gae_lambda)
+    returns = values + discounted_sums(td_errors, rollout.successors, discount * return_lambda)
     return advantages, returns
 
 
 def centred(advantages: Array, standardise: bool) -> Array:
     advantages = advantages - advantages.mean()
-    return advantages / (advantages.std() + 1e-8) if standardise else advantages
+    return advantages / spread_of(advantages) if standardise else advantages
+
+
+def spread_of(advantages: Array) -> float:
+    return advantages.std() + 1e-8

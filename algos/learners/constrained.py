@@ -17,16 +17,18 @@ from .trpo import TRPO, TRPOLearner
 class ConstrainedModule(ActorCritic):
     def setup(self) -> None:
         super().setup()
-        limits, sizes = self.settings.cost_limit, self.sizes(self.observation_size)
+        limits = self.settings.cost_limit
         if isinstance(limits, dict):
             # With a prefix, since a cost may be named like one of torch's attributes.
-            critics = {f"of_{name}": Critic(sizes, self.rng) for name in sorted(limits)}
+            critics = {f"of_{name}": self.new_critic() for name in sorted(limits)}
             self.cost_critics = torch.nn.ModuleDict(critics)
         else:
-            self.cost_critic = Critic(sizes, self.rng)
+            self.cost_critic = self.new_critic()
 
 
 class Constraint(NamedTuple):
+    """One cost over an epoch, with its limit and its critic."""
+
     name: str
     """Empty for a single cost."""
     limit: float
@@ -42,19 +44,31 @@ class CostLearner(CriticLearner):
             return [
                 Constraint("", limits, networks.cost_critic, rollout.costs, rollout.episode_costs)
             ]
-        columns = zip(
-            sorted(limits), rollout.named_costs.T, rollout.episode_named_costs.T, strict=True
-        )
         return [
-            Constraint(name, limits[name], networks.cost_critics[f"of_{name}"], *own)
-            for name, *own in columns
+            Constraint(
+                name=name,
+                limit=limits[name],
+                critic=networks.cost_critics[f"of_{name}"],
+                costs=rollout.named_costs[:, column],
+                episode_costs=rollout.episode_named_costs[:, column],
+            )
+            for column, name in enumerate(sorted(limits))
         ]
 
     def evaluate_cost(self, rollout: Rollout, of: Constraint | None = None) -> tuple[Array, Array]:
-        """Cost advantages, centred but in units of cost, and discounted cost returns."""
+        """Centred cost advantages, by default in units of cost, and discounted cost returns."""
         (constraint,) = [of] if of else self.constraints(rollout)
         advantages, returns = self.evaluate(constraint.critic, rollout, constraint.costs)
-        return centred(advantages, self.settings.standardise_cost_advantages), returns
+        advantages = centred(advantages, self.settings.standardise_cost_advantages)
+        if getattr(self.settings, "shared_advantage_scale", False):
+            advantages = advantages / self._advantage_scale
+        return advantages, returns
+
+    def episode_cost(self, rollout: Rollout) -> float:
+        """The mean over the epoch's episodes. If none ended, it is that of the last that did."""
+        if (cost := rollout.episode_mean(rollout.episode_costs)) is not None:
+            self.variables["episode_cost"] = cost
+        return self.variables.get("episode_cost", 0.0)
 
 
 class ConstrainedLearner(CostLearner, TRPOLearner):

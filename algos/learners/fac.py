@@ -16,7 +16,7 @@ class FACModule(ConstrainedModule):
         self.multiplier = Network(self.sizes(self.observation_size), self.rng)
 
     def multipliers(self, observations: Array) -> torch.Tensor:
-        """λ(s)."""
+        """The Lagrange multiplier λ(s) of each observation."""
         return torch.nn.functional.softplus(self.multiplier(observations)[:, 0])
 
 
@@ -42,7 +42,17 @@ class FACLearner(ConstrainedLearner):
 
 
 class FAC(Constrained):
-    """Feasible Actor-Critic: TRPO with a Lagrange multiplier that depends on the state."""
+    """Feasible Actor-Critic: TRPO with a Lagrange multiplier that depends on the state.
+
+    Build it from `get_default_config()`, whose `training` takes its settings. Like any RLlib
+    algorithm, it also takes `config`: such a config, or a dict of its values.
+
+    Examples:
+        >>> config = FAC.get_default_config().environment("double-integrator")
+        >>> algorithm = config.training(cost_limit=5).build_algo()
+        >>> algorithm.train()["epoch_metrics"]["env_steps"]
+        30000
+    """
 
     learner_class = FACLearner
     module_class = FACModule

@@ -6,35 +6,32 @@ from ...envs.system import Array
 from ..rllib.rollout import Rollout
 from ..settings import LagSettings, PPOLagSettings, PPOPIDSettings, PPOSettings
 from .base import Metrics
-from .constrained import Constrained, ConstrainedModule, Constraint, CostLearner
-from .multipliers import RULES, Memory
+from .constrained import Constrained, ConstrainedModule, CostLearner
+from .multipliers import updated_multiplier
 from .ppo import PPO, PPOLearner
 from .trpo import TRPOLearner
 
 
 class Lagrangian(CostLearner):
+    """Improves the policy on (A − Σ λ A_cost) / (1 + Σ λ), with a multiplier λ for each cost."""
+
     def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
-        scale, metrics = 1.0, {}
+        scale = 1.0
+        metrics = {}
         for constraint in self.constraints(rollout):
             name = constraint.name
             memory = self.variables.setdefault(f"cost {name}", {}) if name else self.variables
-            multiplier = self._follow(rollout, constraint, memory)
-            advantages = advantages - multiplier * self.evaluate_cost(rollout, constraint)[0]
+            cost = rollout.episode_mean(constraint.episode_costs)
+            multiplier = updated_multiplier(cost, constraint.limit, memory, self.settings)
+            cost_advantages, _ = self.evaluate_cost(rollout, constraint)
+            advantages = advantages - multiplier * cost_advantages
             scale += multiplier
-            metrics[f"multiplier_{name}" if name else "multiplier"] = memory["multiplier"]
-            metrics |= {f"cost_limit_{name}": constraint.limit} if name else {}
+            if name:
+                metrics[f"multiplier_{name}"] = memory["multiplier"]
+                metrics[f"cost_limit_{name}"] = constraint.limit
+            else:
+                metrics["multiplier"] = memory["multiplier"]
         return super().improve(rollout, self.rescaled(advantages, scale)) | metrics
-
-    def _follow(self, rollout: Rollout, constraint: Constraint, memory: Memory) -> float:
-        """Update the multiplier in `memory`, and return the one for this epoch."""
-        settings = self.settings
-        before = after = memory.get("multiplier", settings.initial_multiplier)
-        if (cost := rollout.episode_mean(constraint.episode_costs)) is not None:
-            rule = RULES[settings.multiplier_rule]
-            after = max(0.0, rule(before, cost - constraint.limit, memory, settings))
-        memory["multiplier"] = after
-        # As in their sources: GUARD's ascent acts from the next epoch on, and the others at once.
-        return before if settings.multiplier_rule == "ascent" else after
 
     def rescaled(self, advantages: Array, scale: float) -> Array:
         return advantages / scale
@@ -51,14 +48,34 @@ class PPOLagLearner(Lagrangian, PPOLearner):
 
 
 class Lag(Constrained):
-    """TRPO with a Lagrange multiplier on each cost."""
+    """TRPO with a Lagrange multiplier on each cost.
+
+    Build it from `get_default_config()`, whose `training` takes its settings. Like any RLlib
+    algorithm, it also takes `config`: such a config, or a dict of its values.
+
+    Examples:
+        >>> config = Lag.get_default_config().environment("double-integrator")
+        >>> algorithm = config.training(cost_limit=5).build_algo()
+        >>> algorithm.train()["epoch_metrics"]["env_steps"]
+        30000
+    """
 
     learner_class = LagLearner
     settings_model = LagSettings
 
 
 class PPOLag(PPO):
-    """PPO with a Lagrange multiplier on each cost, which follows Adam."""
+    """PPO with a Lagrange multiplier on each cost, which follows Adam.
+
+    Build it from `get_default_config()`, whose `training` takes its settings. Like any RLlib
+    algorithm, it also takes `config`: such a config, or a dict of its values.
+
+    Examples:
+        >>> config = PPOLag.get_default_config().environment("double-integrator")
+        >>> algorithm = config.training(cost_limit=5).build_algo()
+        >>> algorithm.train()["epoch_metrics"]["env_steps"]
+        30000
+    """
 
     learner_class = PPOLagLearner
     module_class = ConstrainedModule
@@ -66,6 +83,16 @@ class PPOLag(PPO):
 
 
 class PPOPID(PPOLag):
-    """PPO with a Lagrange multiplier on each cost, which a PID controller sets."""
+    """PPO with a Lagrange multiplier on each cost, which a PID controller sets.
+
+    Build it from `get_default_config()`, whose `training` takes its settings. Like any RLlib
+    algorithm, it also takes `config`: such a config, or a dict of its values.
+
+    Examples:
+        >>> config = PPOPID.get_default_config().environment("double-integrator")
+        >>> algorithm = config.training(cost_limit=5).build_algo()
+        >>> algorithm.train()["epoch_metrics"]["env_steps"]
+        30000
+    """
 
     settings_model = PPOPIDSettings

@@ -19,7 +19,8 @@ def ascent(multiplier: float, excess: float, memory: Memory, settings: Multiplie
 
 
 def adam(multiplier: float, excess: float, memory: Memory, settings: MultiplierSettings) -> float:
-    value, moments = np.array([multiplier]), np.array(memory.get("moments", new_moments(1)))
+    value = np.array([multiplier])
+    moments = np.array(memory.get("moments", new_moments(1)))
     adam_step(value, np.array([-excess]), moments, settings.multiplier_rate)
     memory["moments"] = moments
     return float(value[0])
@@ -37,3 +38,17 @@ def pid(multiplier: float, excess: float, memory: Memory, settings: MultiplierSe
 
 
 RULES: dict[str, Callable[..., float]] = {"ascent": ascent, "adam": adam, "pid": pid}
+
+
+def updated_multiplier(
+    cost: float | None, limit: float, memory: Memory, settings: MultiplierSettings
+) -> float:
+    """Updates the multiplier in `memory`, if an episode has ended. Returns the one to use now."""
+    before = after = memory.get("multiplier", settings.initial_multiplier)
+    largest = getattr(settings, "max_multiplier", np.inf)
+    if cost is not None:
+        rule = RULES[settings.multiplier_rule]
+        after = max(0.0, rule(before, cost - limit, memory, settings))
+    memory["multiplier"] = after = min(after, largest)
+    # As in their sources: GUARD's ascent acts from the next epoch on, and the others at once.
+    return min(before, largest) if settings.multiplier_rule == "ascent" else after

@@ -24,30 +24,35 @@ class TrustRegion:
         settings: Settings,
         rng: np.random.Generator,
     ) -> None:
-        self._policy, self._observations, self._settings = policy, observations, settings
+        self._policy = policy
+        self._observations = observations
+        self._settings = settings
         self._start = np.concatenate([policy.array, policy.spread()]).astype(np.float64)
-        self._split, self._actions = len(policy.array), actions
+        self._weight_count = len(policy.array)
+        self._actions = actions
 
-        self._point = self._fisher_point = Linearisation(policy, observations)
+        self._network = self._fisher_network = Linearisation(policy, observations)
         if settings.fisher_share < 1:
             count = max(1, round(settings.fisher_share * len(observations)))
             rows = rng.choice(len(observations), count, replace=False)
-            self._fisher_point = Linearisation(policy, observations[rows])
-        self._old = policy.distribution(self._point.outputs)
+            self._fisher_network = Linearisation(policy, observations[rows])
+        self._old = policy.distribution(self._network.outputs)
         self._old_log_densities = self._old.log_densities(actions)
-        self._fisher = policy.distribution(self._fisher_point.outputs).fisher
+        self._fisher = policy.distribution(self._fisher_network.outputs).fisher
 
     def gradient(self, advantages: Array) -> Array:
         """The gradient of the surrogate, mean(likelihood ratio × advantage)."""
         of_outputs, of_log_std = self._old.score(self._actions, advantages / len(advantages))
-        gradient = np.concatenate([self._point.vjp(of_outputs), of_log_std])
+        gradient = np.concatenate([self._network.vjp(of_outputs), of_log_std])
         require_finite("the policy gradient", gradient)
         return gradient
 
     def fisher_product(self, vector: Array) -> Array:
         """(F + damping) v. F is Jᵀ M J in the weights, with the outputs' M, and 2 in log σ."""
-        change = self._fisher(self._fisher_point.jvp(vector[: self._split]))
-        product = np.concatenate([self._fisher_point.vjp(change), 2 * vector[self._split :]])
+        change = self._fisher(self._fisher_network.jvp(vector[: self._weight_count]))
+        product = np.concatenate(
+            [self._fisher_network.vjp(change), 2 * vector[self._weight_count :]]
+        )
         return product + self._settings.cg_damping * vector
 
     def natural(self, gradient: Array) -> tuple[Array, Array]:
@@ -72,7 +77,7 @@ class TrustRegion:
         return 0.0
 
     def _move_to(self, vector: Array) -> None:
-        self._policy.array[:], self._policy.spread()[:] = np.split(vector, [self._split])
+        self._policy.array[:], self._policy.spread()[:] = np.split(vector, [self._weight_count])
 
 
 def to_boundary(direction: Array, curvature: float, max_kl: float) -> Array:
@@ -88,16 +93,19 @@ def conjugate_gradient(
     The residual gives A x for free. SciPy's solver does not return it, nor stop at the zero
     curvature that an undamped Fisher matrix has.
     """
-    solution, residual, direction = np.zeros_like(target), target, target
+    solution = np.zeros_like(target)
+    residual = target
+    direction = target
     error = residual @ residual
     for _ in range(iterations):
-        image = product(direction)
-        curvature = direction @ image
+        of_direction = product(direction)
+        curvature = direction @ of_direction
         if not curvature > 0:
             break
         solution = solution + error / curvature * direction
-        residual = residual - error / curvature * image
-        error, previous = residual @ residual, error
+        residual = residual - error / curvature * of_direction
+        previous = error
+        error = residual @ residual
         if error <= 1e-14 * (target @ target):
             break
         direction = residual + error / previous * direction

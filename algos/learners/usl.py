@@ -7,8 +7,8 @@ import torch
 from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.core.columns import Columns
 
-from ...envs.kernels.arrays import store
-from ...envs.kernels.jit import subroutine
+from ...compiler.kernels.arrays import store
+from ...compiler.kernels.jit import subroutine
 from ...envs.system import Array
 from ..networks import mlp
 from ..networks.modules import Critic
@@ -33,11 +33,16 @@ class USLModule(ActorCritic):
 
     def correct(self, observations: Array, actions: Array) -> Array:
         """Lower Q_c by changing the actions."""
-        q, settings = self.cost_q, self.settings
-        observations = np.ascontiguousarray(observations, np.float32)
-        steps, rate = settings.correction_steps, settings.correction_rate
-        stop = float(q.scale), settings.correction_threshold
-        return _descend(q.array, q.sizes, observations, actions, steps, rate, *stop)
+        return _descend(
+            weights=self.cost_q.array,
+            sizes=self.cost_q.sizes,
+            observations=np.ascontiguousarray(observations, np.float32),
+            nominal=actions,
+            steps=self.settings.correction_steps,
+            rate=self.settings.correction_rate,
+            scale=float(self.cost_q.scale),
+            threshold=self.settings.correction_threshold,
+        )
 
 
 class USLConnector(ConnectorV2):
@@ -67,7 +72,17 @@ class USLLearner(TRPOLearner):
 
 
 class USL(TRPO):
-    """Unrolling Safety Layer: TRPO, whose actions take gradient steps down a learned cost."""
+    """Unrolling Safety Layer: TRPO, whose actions take gradient steps down a learned cost.
+
+    Build it from `get_default_config()`, whose `training` takes its settings. Like any RLlib
+    algorithm, it also takes `config`: such a config, or a dict of its values.
+
+    Examples:
+        >>> config = USL.get_default_config().environment("double-integrator")
+        >>> algorithm = config.training(burn_in_share=0.5).build_algo()
+        >>> algorithm.train()["epoch_metrics"]["env_steps"]
+        30000
+    """
 
     learner_class = USLLearner
     module_class = USLModule
@@ -95,21 +110,28 @@ def _descend(
     same step. It is written out here, since `mlp`'s passes would spend a third of each step on
     what stays the same.
     """
-    actions, count = np.minimum(np.maximum(nominal, -1.0), 1.0), len(nominal)
-    axes, first_axis, last = actions.shape[1], sizes[0] - actions.shape[1], len(sizes) - 2
-    (first, bias), transposes = mlp.layer(weights, sizes, 0), mlp.transposes(weights, sizes)
+    actions = np.minimum(np.maximum(nominal, -1.0), 1.0)
+    count = len(nominal)
+    axes = actions.shape[1]
+    first_axis = sizes[0] - actions.shape[1]
+    last = len(sizes) - 2
+    first, bias = mlp.layer(weights, sizes, 0)
+    transposes = mlp.transposes(weights, sizes)
     from_actions, to_output = first[first_axis:], transposes[last - 1]
     hidden = np.empty((last, count + 1, sizes[1]), np.float32)
     gradients = np.empty_like(hidden)
-    observed, zeros = np.empty((count, sizes[1]), np.float32), np.zeros_like(bias)
+    observed = np.empty((count, sizes[1]), np.float32)
+    zeros = np.zeros_like(bias)
     multiply_add(observations, first[:first_axis], bias, observed)
     raw_threshold = np.log(np.expm1(threshold)) / scale - mlp.layer(weights, sizes, last)[1][0, 0]
-    moving, packed = np.arange(count), np.empty((count, axes), np.float32)
-    raw, slopes = np.zeros((count, 1), np.float32), np.empty_like(packed)
+    moving = np.arange(count)
+    packed = np.empty((count, axes), np.float32)
+    raw = np.zeros((count, 1), np.float32)
+    action_gradients = np.empty_like(packed)
     for _ in range(steps):
         for slot in range(count):
             for axis in range(axes):
-                packed[slot, axis], slopes[slot, axis] = actions[moving[slot], axis], 0
+                packed[slot, axis], action_gradients[slot, axis] = actions[moving[slot], axis], 0
         multiply_add(packed[:count], from_actions, observed[:count], hidden[0][:count])
         mlp.activate(hidden[0][:count])
         for index in range(1, last):
@@ -127,18 +149,18 @@ def _descend(
             earlier = gradients[index][:count]
             multiply_add(gradients[index + 1][:count], transposes[index], zeros, earlier)
             mlp.times_slope(earlier, hidden[index][:count])
-        add_dots(gradients[0][:count], from_actions, slopes[:count])
+        add_dots(gradients[0][:count], from_actions, action_gradients[:count])
 
         # Rows that go on are packed to the front, so finished ones cost nothing.
         kept = 0
         for slot in range(count):
             row, steepest, inside = moving[slot], 0.0, True
             for axis in range(axes):
-                steepest = max(steepest, abs(slopes[slot, axis]))
+                steepest = max(steepest, abs(action_gradients[slot, axis]))
             if raw[slot, 0] <= raw_threshold or not steepest > 0:
                 continue
             for axis in range(axes):
-                actions[row, axis] -= rate * slopes[slot, axis] / steepest
+                actions[row, axis] -= rate * action_gradients[slot, axis] / steepest
                 inside &= abs(actions[row, axis]) <= 1
             if inside:
                 if kept != slot:

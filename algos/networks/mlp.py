@@ -2,19 +2,22 @@
 
 At 64×64, call overhead and memory traffic cost more than the arithmetic. So rows go through in
 blocks that stay in cache, and a whole pass is one call. `sizes` lists the width of the input, of
-each (equally wide) hidden layer and of the output.
+each (equally wide) hidden layer and of the output. With `is_relu`, ReLU takes the place of tanh.
 """
 
 import numpy as np
 
-from ...envs.kernels.jit import fused, kernel, subroutine
+from ...compiler.kernels.arrays import borrowed
+from ...compiler.kernels.jit import fused, kernel, subroutine
 from ...envs.system import Array
-from .products import add_dots, multiply_add, transposed
+from .products import add_dots, aligned, multiply_add, transposed
 
 _BLOCK, _RUN = 66, 64
 _PADDING = 3
 """Spare rows. A product of matrices that lie a power of two apart can take twice as long."""
+_ROWS_OF_ROOM = _BLOCK + _PADDING
 _f32 = np.float32
+_ONES = np.ones((_BLOCK, 1), _f32)
 
 
 @fused
@@ -52,8 +55,12 @@ def _copies(bias: Array, count: int) -> Array:
 
 
 @kernel
-def activate(values: Array) -> None:
+def activate(values: Array, is_relu: bool = False) -> None:
     flat = values.ravel()
+    if is_relu:
+        for index in range(len(flat)):
+            flat[index] = _f32(0) if flat[index] < 0 else flat[index]
+        return
     whole = len(flat) - len(flat) % (2 * _RUN)
     # Two at a time, since each step of one tanh must wait for the one before.
     for start in range(0, whole, 2 * _RUN):
@@ -66,101 +73,177 @@ def activate(values: Array) -> None:
 
 
 @kernel
-def times_slope(values: Array, activations: Array) -> None:
-    flat, active = values.ravel(), activations.ravel()
+def times_slope(values: Array, activations: Array, is_relu: bool = False) -> None:
+    flat = values.ravel()
+    active = activations.ravel()
+    if is_relu:
+        for index in range(len(flat)):
+            flat[index] = flat[index] if active[index] > 0 else _f32(0)
+        return
     for index in range(len(flat)):
         flat[index] *= _f32(1) - active[index] * active[index]
 
 
 @subroutine
-def forward(weights: Array, sizes: Array, inputs: Array, hidden: Array) -> Array:
+def forward(
+    weights: Array, sizes: Array, inputs: Array, hidden: Array, is_relu: bool = False
+) -> Array:
     """The outputs. `hidden` is (layers, rows, width), and keeps the activations if it has a row
     for each input."""
-    last = len(sizes) - 2
-    matrix, bias = layer(weights, sizes, last)
-    to_outputs, outputs = transposed(matrix), _copies(bias, len(inputs))
+    matrix, bias = layer(borrowed(weights), sizes, len(sizes) - 2)
+    outputs = _copies(bias, len(inputs))
+    _add_outputs(weights, sizes, inputs, hidden, transposed(matrix), outputs, is_relu)
+    return outputs
+
+
+@kernel
+def _add_outputs(
+    weights: Array,
+    sizes: Array,
+    inputs: Array,
+    hidden: Array,
+    to_outputs: Array,
+    outputs: Array,
+    is_relu: bool,
+) -> None:
+    weights = borrowed(weights)
+    sizes = borrowed(sizes)
+    inputs = borrowed(inputs)
+    hidden = borrowed(hidden)
+    outputs = borrowed(outputs)
     for start in range(0, len(inputs), _BLOCK):
         values = inputs[start : start + _BLOCK]
         at = start if hidden.shape[1] >= len(inputs) else 0
-        for index in range(last):
+        for index in range(len(sizes) - 2):
             matrix, bias = layer(weights, sizes, index)
             result = hidden[index][at : at + len(values)]
             multiply_add(values, matrix, bias, result)
-            activate(result)
+            activate(result, is_relu)
             values = result
-        add_dots(values, to_outputs, outputs[start : start + _BLOCK])
-    return outputs
+        add_dots(values, borrowed(to_outputs), outputs[start : start + _BLOCK])
 
 
 @kernel
 def scratch(sizes: Array) -> Array:
     """The `hidden` of a pass whose activations nobody needs."""
-    return np.empty((len(sizes) - 2, _BLOCK, sizes[1]), _f32)
+    return room_for_activations(sizes, _BLOCK)
+
+
+@kernel
+def room_for_activations(sizes: Array, rows: int) -> Array:
+    layers = len(sizes) - 2
+    return aligned(layers * rows * sizes[1]).reshape((layers, rows, sizes[1]))
 
 
 @kernel
 def forward_with_activations(weights: Array, sizes: Array, inputs: Array) -> tuple[Array, Array]:
     """The activations, which the derivatives need, and the outputs."""
-    hidden = np.empty((len(sizes) - 2, len(inputs) + _PADDING, sizes[1]), _f32)
+    hidden = room_for_activations(sizes, len(inputs) + _PADDING)
     return hidden, forward(weights, sizes, inputs, hidden)
 
 
 @subroutine
 def transposes(weights: Array, sizes: Array) -> list[Array]:
     """The matrix of each layer but the first, transposed."""
+    weights = borrowed(weights)
     return [transposed(layer(weights, sizes, index)[0]) for index in range(1, len(sizes) - 1)]
 
 
-@kernel
-def back_through(transpose: Array, gradients: Array, activations: Array) -> Array:
-    """From the gradient at a layer's output to that before the previous layer's tanh."""
-    earlier = np.empty((len(activations) + _PADDING, activations.shape[1]), _f32)[
-        : len(activations)
-    ]
-    multiply_add(gradients, transpose, np.zeros((1, activations.shape[1]), _f32), earlier)
-    times_slope(earlier, activations)
-    return earlier
-
-
 @subroutine
-def vjp(weights: Array, sizes: Array, inputs: Array, hidden: Array, gradients: Array) -> Array:
+def vjp(
+    weights: Array,
+    sizes: Array,
+    inputs: Array,
+    hidden: Array,
+    gradients: Array,
+    is_relu: bool = False,
+) -> Array:
     """Jᵀg: the weights' gradient, from the outputs' gradients."""
-    last, total = len(sizes) - 2, np.zeros(len(weights), _f32)
-    backwards, ones = transposes(weights, sizes), np.ones((_BLOCK, 1), _f32)
+    total = aligned(len(weights))
+    total.fill(0)
+    room = aligned((2 * _ROWS_OF_ROOM + 1 + sizes[-1]) * sizes[1]).reshape((-1, sizes[1]))
+    _add_vjp(transposes(weights, sizes), sizes, inputs, hidden, gradients, room, total, is_relu)
+    return total
+
+
+@kernel
+def _add_vjp(
+    backwards: list[Array],
+    sizes: Array,
+    inputs: Array,
+    hidden: Array,
+    gradients: Array,
+    room: Array,
+    total: Array,
+    is_relu: bool,
+) -> None:
+    sizes = borrowed(sizes)
+    inputs = borrowed(inputs)
+    hidden = borrowed(hidden)
+    gradients = borrowed(gradients)
+    room = borrowed(room)
+    total = borrowed(total)
+    last = len(sizes) - 2
+    room[2 * _ROWS_OF_ROOM :] = 0
+    zeros = room[2 * _ROWS_OF_ROOM : 2 * _ROWS_OF_ROOM + 1]
     # Transposed, so that its long side is the one that fills the vector registers.
-    of_last = np.zeros((sizes[-1], sizes[-2]), _f32)
+    of_last = room[2 * _ROWS_OF_ROOM + 1 :]
     for start in range(0, len(inputs), _BLOCK):
         rows = slice(start, min(start + _BLOCK, len(inputs)))
-        upstream, values = gradients[rows], hidden[last - 1][rows]
+        upstream = gradients[rows]
+        values = hidden[last - 1][rows]
         multiply_add(upstream.T, values, of_last, of_last)
         for index in range(last - 1, -1, -1):
-            upstream = back_through(backwards[index], upstream, values)
+            # The layers take turns at two parts of the room.
+            at = index % 2 * _ROWS_OF_ROOM
+            before_activation = room[at : at + len(values)]
+            multiply_add(upstream, borrowed(backwards[index]), zeros, before_activation)
+            times_slope(before_activation, values, is_relu)
+            upstream = before_activation
             values = hidden[index - 1][rows] if index else inputs[rows]
             of_matrix, of_bias = layer(total, sizes, index)
             multiply_add(values.T, upstream, of_matrix, of_matrix)
-            multiply_add(ones[: len(values)].T, upstream, of_bias, of_bias)
+            multiply_add(_ONES[: len(values)].T, upstream, of_bias, of_bias)
     of_matrix, of_bias = layer(total, sizes, last)
     for output in range(sizes[-1]):
         for unit in range(sizes[-2]):
             of_matrix[unit, output] = of_last[output, unit]
         for row in range(len(inputs)):
             of_bias[0, output] += gradients[row, output]
-    return total
+
+
+@subroutine
+def input_gradients(
+    weights: Array, sizes: Array, hidden: Array, gradients: Array, first: int, is_relu: bool
+) -> Array:
+    """The gradients of the inputs from the column `first` on, from those of the outputs."""
+    backwards = transposes(weights, sizes)
+    count = len(gradients)
+    zeros = np.zeros((1, sizes[1]), _f32)
+    for index in range(len(sizes) - 3, -1, -1):
+        earlier = aligned(count * sizes[1]).reshape((count, sizes[1]))
+        multiply_add(gradients, backwards[index], zeros, earlier)
+        times_slope(earlier, hidden[index][:count], is_relu)
+        gradients = earlier
+    of_inputs = np.zeros((count, sizes[0] - first), _f32)
+    add_dots(gradients, layer(weights, sizes, 0)[0][first:], of_inputs)
+    return of_inputs
 
 
 @subroutine
 def jvp(weights: Array, sizes: Array, inputs: Array, hidden: Array, step: Array) -> Array:
-    """Jv: the outputs' change to first order, for a step of the weights."""
+    """Jv: the outputs' change to first order, for a step of the weights. For tanh only."""
     last = len(sizes) - 2
     matrix_step, bias_step = layer(step, sizes, last)
-    to_outputs, its_step = transposed(layer(weights, sizes, last)[0]), transposed(matrix_step)
+    to_outputs = transposed(layer(weights, sizes, last)[0])
+    its_step = transposed(matrix_step)
     changes = _copies(bias_step, len(inputs))
     for start in range(0, len(inputs), _BLOCK):
         rows = slice(start, min(start + _BLOCK, len(inputs)))
         values = change = inputs[rows]
         for index in range(last):
             matrix_step, bias_step = layer(step, sizes, index)
-            result = np.empty((len(values), sizes[1]), _f32)
+            result = aligned(len(values) * sizes[1]).reshape((len(values), sizes[1]))
             multiply_add(values, matrix_step, bias_step, result)
             if index:
                 multiply_add(change, layer(weights, sizes, index)[0], result, result)

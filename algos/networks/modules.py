@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...envs.kernels.jit import as_python
+from ...compiler.kernels.jit import as_python
 from ...envs.system import Array
 from . import mlp, regression
 
 
 class Network(torch.nn.Module):
     """A tanh network, initialised like `torch.nn.Linear` but from `rng`."""
+
+    is_relu = False
 
     def __init__(self, sizes: list[int], rng: np.random.Generator) -> None:
         super().__init__()
@@ -41,7 +43,9 @@ class Network(torch.nn.Module):
         return inputs
 
     def predict(self, inputs: Array) -> Array:
-        return mlp.forward(self.array, self.sizes, self.checked(inputs), self._scratch)
+        return mlp.forward(
+            self.array, self.sizes, self.checked(inputs), self._scratch, self.is_relu
+        )
 
     @functools.cached_property
     def _scratch(self) -> Array:
@@ -52,18 +56,32 @@ class Network(torch.nn.Module):
         return _Forward.apply(self.weights, self, np.asarray(inputs))
 
 
+class ReluNetwork(Network):
+    is_relu = True
+
+
 class Linearisation:
     """One forward pass, kept so that derivatives at these weights need no other."""
 
     def __init__(self, network: Network, inputs: Array) -> None:
-        inputs, sizes = network.checked(inputs), network.sizes
-        hidden = np.empty((len(sizes) - 2, len(inputs), sizes[1]), np.float32)
+        inputs = network.checked(inputs)
+        sizes = network.sizes
+        hidden = mlp.room_for_activations(sizes, len(inputs))
         self._point = network.array.copy(), sizes, inputs, hidden
-        self.outputs = mlp.forward(*self._point)
+        self._is_relu = network.is_relu
+        self.outputs = mlp.forward(*self._point, self._is_relu)
 
     def vjp(self, gradients: Array) -> Array:
-        gradients = np.ascontiguousarray(gradients, np.float32).reshape(self.outputs.shape)
-        return mlp.vjp(*self._point, gradients)
+        return mlp.vjp(*self._point, self._like_outputs(gradients), self._is_relu)
+
+    def input_gradients(self, gradients: Array, first: int) -> Array:
+        """Those of the inputs from the column `first` on."""
+        weights, sizes, _, hidden = self._point
+        gradients = self._like_outputs(gradients)
+        return mlp.input_gradients(weights, sizes, hidden, gradients, first, self._is_relu)
+
+    def _like_outputs(self, gradients: Array) -> Array:
+        return np.ascontiguousarray(gradients, np.float32).reshape(self.outputs.shape)
 
     def jvp(self, step: Array) -> Array:
         step = np.ascontiguousarray(step, np.float32).reshape(self._point[0].shape)
@@ -96,7 +114,7 @@ class Critic(Network):
 
     def rescale(self, targets: Array) -> None:
         """Make the network's targets of order 1, and leave its present values as they are."""
-        scale = max(1.0, float(np.sqrt(np.mean(np.square(targets, dtype=np.float64)))))
+        scale = scale_of(targets)
         # As Python, so that the first epoch waits for one kernel fewer.
         for part in as_python(mlp.layer)(self.array, self.sizes, len(self.sizes) - 2):
             part *= float(self.scale) / scale
@@ -106,15 +124,27 @@ class Critic(Network):
         self, inputs: Array, targets: Array, order: Array, size: int, moments: Array, rate: float
     ) -> None:
         """A step of Adam on the squared error, for each `size` rows in `order`."""
-        data = (
-            self.checked(inputs),
-            np.ascontiguousarray(targets, np.float32).reshape(len(inputs), 1),
+        inputs = self.checked(inputs)
+        targets = np.ascontiguousarray(targets, np.float32).reshape(len(inputs), 1)
+        regression.fit(
+            weights=self.array,
+            sizes=self.sizes,
+            scale=float(self.scale),
+            positive=self.positive,
+            inputs=inputs,
+            targets=targets,
+            order=order,
+            size=size,
+            moments=moments,
+            rate=rate,
         )
-        network = self.array, self.sizes, float(self.scale), self.positive
-        regression.fit(*network, *data, order, size, moments, rate)
 
     def _link(self, raw: Array) -> Array:
         return np.logaddexp(0, raw) if self.positive else raw
+
+
+def scale_of(targets: Array) -> float:
+    return max(1.0, float(np.sqrt(np.mean(np.square(targets, dtype=np.float64)))))
 
 
 def minibatches(rng: np.random.Generator, steps: int, size: int, count: int) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from ...envs.kernels.jit import kernel
+from ...compiler.kernels.jit import kernel
 from ...envs.system import Array
 
 CLIP = 5.0
@@ -21,7 +21,8 @@ class Normaliser(torch.nn.Module):
         self.register_buffer("statistics", torch.zeros((3, size), dtype=torch.float64))
 
     def forward(self, observations: Array, learn: bool = False) -> Array:
-        statistics, rows = self.statistics.numpy(), np.ascontiguousarray(observations, np.float32)
+        statistics = self.statistics.numpy()
+        rows = np.ascontiguousarray(observations, np.float64)
         if rows.ndim != 2 or rows.shape[1] != statistics.shape[1]:
             raise ValueError(f"need rows of {statistics.shape[1]} numbers, got {rows.shape}")
         if learn:
@@ -30,33 +31,33 @@ class Normaliser(torch.nn.Module):
 
     def mean_and_spread(self) -> tuple[Array, Array]:
         statistics = self.statistics.numpy()
-        return statistics[_MEAN], np.array([_spread(own) for own in statistics.T])
+        return statistics[_MEAN], np.array([_spread(of_column) for of_column in statistics.T])
 
 
 @kernel
 def _learn(statistics: Array, rows: Array) -> None:
     """Welford's update."""
     for row, column in np.ndindex(rows.shape):
-        own, value = statistics[:, column], np.float64(rows[row, column])
-        own[_COUNT] += 1
-        offset = value - own[_MEAN]
-        own[_MEAN] += offset / own[_COUNT]
-        own[_SQUARES] += offset * (value - own[_MEAN])
+        of_column, value = statistics[:, column], rows[row, column]
+        of_column[_COUNT] += 1
+        offset = value - of_column[_MEAN]
+        of_column[_MEAN] += offset / of_column[_COUNT]
+        of_column[_SQUARES] += offset * (value - of_column[_MEAN])
 
 
 @kernel
-def _spread(own: Array) -> float:
-    return np.sqrt(own[_SQUARES] / own[_COUNT]) if own[_SQUARES] > 0 else 1.0
+def _spread(of_column: Array) -> float:
+    return np.sqrt(of_column[_SQUARES] / of_column[_COUNT]) if of_column[_SQUARES] > 0 else 1.0
 
 
 @kernel
 def _standardise(statistics: Array, rows: Array) -> Array:
-    standard = np.empty_like(rows)
+    standard = np.empty(rows.shape, np.float32)
     for column in range(rows.shape[1]):
-        own = statistics[:, column]
-        spread = _spread(own)
+        of_column = statistics[:, column]
+        spread = _spread(of_column)
         for row in range(len(rows)):
-            value = (rows[row, column] - own[_MEAN]) / spread
+            value = (rows[row, column] - of_column[_MEAN]) / spread
             # Not min and max, which could drop a NaN.
             standard[row, column] = -CLIP if value < -CLIP else CLIP if value > CLIP else value
     return standard

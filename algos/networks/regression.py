@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...envs.kernels.arrays import take
-from ...envs.kernels.jit import subroutine
+from ...compiler.kernels.arrays import take
+from ...compiler.kernels.jit import subroutine
 from ...envs.system import Array
 from . import mlp
 from .adam import adam_step

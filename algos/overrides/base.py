@@ -4,18 +4,19 @@ import functools
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from time import perf_counter
 from typing import Any, ClassVar
 
 import numpy as np
 
+from ...compiler.kernels.timer import now
 from ...envs.adapters.inspection import known_states
 from ...envs.compiled import models
-from ...envs.enclosure.choosing import model_and_limitation
-from ...envs.simulator.system import Simulator, not_settled
+from ...envs.guarantee import UNGATED, model_and_guarantee, small_margins
+from ...envs.simulator.system import Simulator
 from ...envs.system import Array, System, as_rows
 from ...envs.view import view_of, viewed
-from ...inputs import InputError, SafetyWarning
+from ...inputs import InputError
+from ...old_formats import upgraded_override
 from ..clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings
@@ -23,11 +24,28 @@ from .gate import Decision, Gate, Search
 from .penalty import Penalty
 from .search.recovery import recovery_of
 
+_OF_THE_GATE = "name", "covered", "outside_steps", "rejected_steps", "infeasible_steps"
+
 
 class Override(ABC):
-    """Call it with states (N, n) and nominal controls (N, m) to get the controls to apply.
+    """The base class of a safety filter, which replaces unsafe controls by safe ones.
 
-    A subclass proposes what to apply in place of an unsafe control, in `replace`.
+    A subclass only proposes what to apply in place of an unsafe control, in `replace`. The gate
+    tests each proposal, and applies the backup controller's control if it fails.
+
+    Args:
+        system: The system whose barrier must be kept.
+        settings: An instance of `settings_model`, or None for the defaults.
+        seed: For `self.rng`, from which an override that learns draws.
+
+    Examples:
+        >>> from barrierbench.envs import make_system
+        >>> class Backup(Override):
+        ...     def replace(self, states, nominal, evasive, barriers):
+        ...         return evasive
+        >>> override = Backup(make_system("double-integrator"))
+        >>> override.decide([[0.7, -1.0]], [[-1.0]]).overridden
+        array([ True])
     """
 
     settings_model: ClassVar[type[OverrideSettings]] = OverrideSettings
@@ -38,47 +56,107 @@ class Override(ABC):
         system = viewed(system)
         if isinstance(system, Simulator):
             self._require_fit_for_a_simulator(self.settings)
-        robust = None
-        if self.settings.robust:
-            robust, limitation = model_and_limitation(system, type(system).__name__)
-            if limitation:
-                warnings.warn(limitation, stacklevel=2)
-        if not system._promises:
-            warnings.warn(not_settled("the environment"), SafetyWarning, stacklevel=2)
-        self._exact_system, self._known_size = system, (robust or system).state_size
+        self._attach(system)
+        limitations = self._guarantee.warning(), small_margins(system, _name_of(system))
+        for warning in filter(None, limitations):
+            warnings.warn(warning, stacklevel=2)
+        self.rng = stream(seed, "override")
+        self._axes = len(system.control_low)
+        self.clock = Clock()
+        self.penalty = Penalty(self.settings)
+
+    def _attach(self, system: System) -> None:
+        """Sets up everything that holds the system's kernels. An unpickled override does so
+        again."""
+        robust, guarantee = model_and_guarantee(system, _name_of(system), self.settings.robust)
+        self._guarantee = guarantee if self.settings.gated else UNGATED
+        self._exact_system = system
+        self._known_size = (robust or system).state_size
         self.exact_system = view_of(system)
         self.system = view_of(robust or system)
         """Under uncertainty this is the robust model, whose states include what is pending."""
         recovery = Search(*recovery_of(self.system))
-        self._gate = Gate(robust or system, type(self).__name__, self.settings.gated, recovery)
-        self.rng, self._axes = stream(seed, "override"), len(system.control_low)
-        self.clock, self.penalty = Clock(), Penalty(self.settings)
+        self._gate = Gate(robust or system, type(self).__name__, self._guarantee, recovery)
 
     @abstractmethod
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
-        """Safe controls for rows whose nominal control is finite, within limits and unsafe.
+        """Proposes safe controls. It is called only for the rows whose nominal control is unsafe.
 
-        `evasive` is ũ and `barriers` is h of those states, which are all in the safe set.
+        Args:
+            states: (N, n), all in the safe set.
+            nominal: (N, m), the policy's controls, which are finite and within the limits.
+            evasive: (N, m), the backup controller's controls, the paper's ũ.
+            barriers: (N,), the barrier h at the states.
+
+        Returns:
+            Controls (N, m), best near the nominal ones.
         """
 
     def learn(self, states: Array, nominal: Array) -> dict[str, float]:
-        """Called in training after each epoch, with all its steps. Returns metrics to record."""
+        """Called in training after each epoch. By default it does nothing.
+
+        Args:
+            states: The states of all the epoch's steps.
+            nominal: The policy's controls at those steps.
+
+        Returns:
+            Metrics to record, by name.
+        """
         return {}
 
     def get_state(self) -> dict[str, Any]:
         """What checkpoints must hold: arrays, numbers and strings, in lists and dicts."""
-        return {"rng": self.rng.bit_generator.state, "penalty": self.penalty.get_state()}
+        return {
+            "rng": self.rng.bit_generator.state,
+            "penalty": self.penalty.get_state(),
+            "covered": self._gate.covered.copy(),
+        }
 
     def set_state(self, state: dict[str, Any]) -> None:
+        state = upgraded_override(state)
         self.rng.bit_generator.state = state["rng"]
-        self.penalty.set_state(state.get("penalty", [0, 0.0]))
+        self.penalty.set_state(state["penalty"])
+        self._gate.covered = np.array(state["covered"], bool)
+
+    def start_over(self, rows: Array | None = None) -> None:
+        """Says that the next states do not follow from the last ones.
+
+        Call it when the override has been switched off for a while. A robust override then checks
+        the next states as it does an episode's first.
+
+        Args:
+            rows: A truth value for each row of the batch. By default all rows start over.
+        """
+        covered = self._gate.covered
+        if rows is not None and covered.shape == np.shape(rows):
+            self._gate.covered = covered & np.logical_not(rows)
+        else:
+            self._gate.covered = np.array(False)
 
     def __call__(self, states: Array, nominal: Array, pending: Array | None = None) -> Array:
-        """With a delay, `pending` (N, delay, m) are chosen already and yet to act, oldest first."""
+        """Filters controls.
+
+        Args:
+            states: (N, n), as they are measured.
+            nominal: (N, m), the controls that the policy wants.
+            pending: With a delay, the controls (N, delay, m) that have yet to act, oldest first.
+
+        Returns:
+            The controls (N, m) to apply.
+        """
         return self._through_gate(states, nominal, pending, False).controls
 
     def on_actions(self, states: Array, actions: Array, pending: Array | None = None) -> Array:
-        """The same, from and to actions in [−1, 1]. The result is float64 and must stay so."""
+        """Filters actions, which are controls that have been scaled to [−1, 1].
+
+        Args:
+            states: (N, n), as they are measured.
+            actions: (N, m), the actions that the policy wants.
+            pending: With a delay, the controls (N, delay, m) that have yet to act, oldest first.
+
+        Returns:
+            The actions (N, m) to apply. Keep them float64: rounded, they may no longer be safe.
+        """
         return self._through_gate(states, actions, pending, True).controls
 
     def decide(
@@ -89,7 +167,18 @@ class Override(ABC):
         *,
         are_actions: bool = False,
     ) -> Decision:
-        """What calling the override does, with the reasons."""
+        """Filters controls or actions, and says what it did.
+
+        Args:
+            states: (N, n), as they are measured.
+            nominal: (N, m), what the policy wants.
+            pending: With a delay, the controls (N, delay, m) that have yet to act, oldest first.
+            are_actions: Whether `nominal` and the result are actions in [−1, 1], and not controls.
+
+        Returns:
+            A named tuple of the `controls` to apply, and for each row whether it was `overridden`
+            and whether its safety is `guaranteed`.
+        """
         return self._through_gate(states, nominal, pending, are_actions)
 
     @property
@@ -103,11 +192,14 @@ class Override(ABC):
         return self._gate.rejected_steps
 
     def known(self, states: Array, pending: Array | None = None) -> Array:
-        """States of `system`, from measured ones with the pending controls apart or appended."""
+        """The states of `self.system`, which under a delay include the pending controls.
+
+        Those controls may be given apart, or at the end of each measured state.
+        """
         return known_states(self._exact_system, self._known_size, states, pending)
 
     @classmethod
-    def _require_fit_for_a_simulator(cls, settings: Any) -> None:
+    def _require_fit_for_a_simulator(cls, settings: OverrideSettings) -> None:
         if cls._needs_equations or settings.gap_states:
             what = cls.__name__ if cls._needs_equations else "gap_states"
             raise InputError(
@@ -116,15 +208,16 @@ class Override(ABC):
             )
 
     def _through_gate(
-        self, states: Array, given: Array, pending: Any = None, are_actions: bool = True
+        self, states: Array, given: Array, pending: Array | None = None, are_actions: bool = True
     ) -> Decision:
-        started, clock = perf_counter(), self.clock
+        started = now()
+        clock = self.clock
         states = known_states(self._exact_system, self._known_size, states, pending)
         given = as_rows(given, self._axes, "actions" if are_actions else "controls", len(states))
         found = self._gate.decide(
             states, given, are_actions, self._gated_search, clock.within_constraint
         )
-        clock.constraint.seconds += perf_counter() - started
+        clock.constraint.seconds += now() - started
         return found
 
     @functools.cached_property
@@ -135,6 +228,18 @@ class Override(ABC):
         # In a copy, the search would go on with the original's weights.
         return {key: value for key, value in vars(self).items() if key != "_gated_search"}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_gate" in state:
+            # The kernels may have changed since it was saved, and the type of their record too.
+            self._attach(self._exact_system)
+            saved = {"covered": np.array(True)} | vars(state["_gate"])
+            vars(self._gate).update({name: saved[name] for name in saved.keys() & _OF_THE_GATE})
+
+
+def _name_of(system: System) -> str:
+    return "the environment" if isinstance(system, Simulator) else type(system).__name__
+
 
 def _ask(*arguments: Any) -> Array:
     *columns, _, override = arguments
@@ -142,18 +247,21 @@ def _ask(*arguments: Any) -> Array:
 
 
 def decider(override: Override, method: str) -> Callable[[Array, Array], Decision]:
-    """What an environment gets from `on_actions` or `decide`, for states and actions."""
-    own = getattr(override, method)
-    if getattr(own, "__func__", None) is vars(Override)[method]:
+    """The function by which an environment calls `on_actions` or `decide`."""
+    of_override = getattr(override, method)
+    if getattr(of_override, "__func__", None) is vars(Override)[method]:
         return override._through_gate
-    return functools.partial(_after_own, override, method)
+    return functools.partial(_after_subclass, override, method)
 
 
-def _after_own(override: Override, method: str, states: Array, actions: Array) -> Decision:
-    """A subclass has its own version of the method. The gate takes its result for the nominal."""
-    own, counted = getattr(override, method), override.outside_steps
+def _after_subclass(override: Override, method: str, states: Array, actions: Array) -> Decision:
+    """Calls a subclass's version of the method, and passes its result through the gate."""
+    of_override = getattr(override, method)
+    counted = override.outside_steps
     found = (
-        own(states, actions, are_actions=True)[0] if method == "decide" else own(states, actions)
+        of_override(states, actions, are_actions=True)[0]
+        if method == "decide"
+        else of_override(states, actions)
     )
     override._gate.outside_steps = counted
     decision = override._through_gate(states, found)
@@ -165,9 +273,10 @@ class KernelOverride(Override):
 
     kernel: ClassVar[Callable[..., Array]]
 
-    def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
-        super().__init__(system, settings, seed)
-        self._model, self._limits = models.model_of(self.system), self.system.limits
+    def _attach(self, system: System) -> None:
+        super()._attach(system)
+        self._model = models.model_of(self.system)
+        self._limits = self.system.limits
 
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
         search = models.runnable(type(self).kernel, self._model)

@@ -16,11 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import is_jitted
 
+from ...compiler.kernels.arrays import choose, clip, finite_rows, is_finite, put, store, take
+from ...compiler.kernels.jit import kernel
+from ...compiler.kernels.timer import now
 from ...envs.compiled import models
-from ...envs.kernels.arrays import choose, clip, finite_rows, is_finite, put, store, take
-from ...envs.kernels.jit import kernel
-from ...envs.kernels.timer import now
-from ...envs.robust import RobustModel
+from ...envs.guarantee import UNGATED, Guarantee
+from ...envs.safe_sets.robust import RobustModel
 from ...envs.system import ROUNDING, Array, System, to_actions, to_controls
 from ...inputs import SafetyWarning
 from ..clock import BARRIER, EVASIVE
@@ -63,18 +64,21 @@ def _gate_for(propose: Callable[..., Array]) -> Callable[..., Any]:
         ũ counts as safe where its c_h is at least `floor`. Unless it `is_strict`, any finite answer
         is applied, also outside the safe set.
         """
-        wished, nominal = _as_applied(given, low, high, are_actions)
-        barriers, slack, spent = models.assess(model, states, nominal)
+        clipped_nominal, nominal = _as_applied(given, low, high, are_actions)
+        barriers, slack, barrier_seconds = models.assess(model, states, nominal)
         fails, rows = _failing(given, barriers, slack, is_strict)
-        seconds[BARRIER] += spent
+        seconds[BARRIER] += barrier_seconds
         if not fails.any():
-            return wished, fails, ~fails, barriers, 0, 0
+            return clipped_nominal, fails, ~fails, barriers, 0, 0
 
         started = now()
         evasive = models.evasives(model, states, fails, len(low))
         seconds[EVASIVE] += now() - started
-        to_test, evasive = _testable(evasive, barriers), clip(evasive, low, high)
-        answers, rejected, count = evasive.copy(), 0, 1
+        to_test = _testable(evasive, barriers)
+        evasive = clip(evasive, low, high)
+        answers = evasive.copy()
+        rejected = 0
+        count = 1
         if len(rows):
             copies = take(states, rows), take(nominal, rows), take(evasive, rows), barriers[rows]
             put(answers, rows, propose(*copies, seconds, *arguments))
@@ -86,8 +90,10 @@ def _gate_for(propose: Callable[..., Array]) -> Callable[..., Any]:
             slack = models.constraints(model, states, controls, barriers, to_test)
             count = _reject(answers, evasive, slack, low, high, is_strict)
             rejected += count
-        overridden, guaranteed, doubts = _conclude(applied, wished, given, fails, slack, floor)
-        return applied, overridden, guaranteed, barriers, doubts, rejected
+        overridden, guaranteed, not_guaranteed = _conclude(
+            applied, clipped_nominal, given, fails, slack, floor
+        )
+        return applied, overridden, guaranteed, barriers, not_guaranteed, rejected
 
     # The same source as one kernel call, which takes a fraction of the time at 30 rows.
     return kernel(decide) if is_jitted(propose) else decide
@@ -106,12 +112,16 @@ def _as_applied(values: Array, low: Array, high: Array, are_actions: bool) -> tu
 @kernel
 def _failing(given: Array, barriers: Array, slack: Array, is_strict: bool) -> tuple[Array, Array]:
     """Which nominal controls do not pass, and the rows of those that a search may replace."""
-    fails, rows, count = np.empty(len(given), np.bool_), np.empty(len(given), np.int64), 0
+    fails = np.empty(len(given), np.bool_)
+    rows = np.empty(len(given), np.int64)
+    count = 0
     for row in range(len(given)):
-        is_usable, is_inside = is_finite(given[row]), barriers[row] >= -ROUNDING
+        is_usable = is_finite(given[row])
+        is_inside = barriers[row] >= -ROUNDING
         fails[row] = not (is_usable and is_inside and slack[row] >= 0)
         if fails[row] and is_usable and (is_inside or (barriers[row] < 0 and not is_strict)):
-            rows[count], count = row, count + 1
+            rows[count] = row
+            count += 1
     return fails, rows[:count]
 
 
@@ -130,7 +140,8 @@ def _reject(
     """Put ũ in the place of each other answer that does not pass, and count those."""
     count = 0
     for row in range(len(answers)):
-        is_evasive, passes = True, slack[row] >= 0
+        is_evasive = True
+        passes = slack[row] >= 0
         for axis in range(len(low)):
             is_evasive &= answers[row, axis] == evasive[row, axis]
             passes &= low[axis] <= answers[row, axis] <= high[axis]
@@ -142,56 +153,115 @@ def _reject(
 
 @kernel
 def _conclude(
-    applied: Array, wished: Array, given: Array, fails: Array, slack: Array, floor: float
+    applied: Array, clipped_nominal: Array, given: Array, fails: Array, slack: Array, floor: float
 ) -> tuple[Array, Array, int]:
     """Put the nominal controls that passed into `applied`, and give the reasons."""
-    overridden, guaranteed, doubts = np.empty_like(fails), np.empty_like(fails), 0
+    overridden = np.empty_like(fails)
+    guaranteed = np.empty_like(fails)
+    not_guaranteed = 0
     for row in range(len(fails)):
         overridden[row] = not is_finite(given[row])
         for axis in range(applied.shape[1]):
-            applied[row, axis] = applied[row, axis] if fails[row] else wished[row, axis]
-            overridden[row] |= applied[row, axis] != wished[row, axis]
+            applied[row, axis] = applied[row, axis] if fails[row] else clipped_nominal[row, axis]
+            overridden[row] |= applied[row, axis] != clipped_nominal[row, axis]
         guaranteed[row] = not fails[row] or slack[row] >= floor
-        doubts += not guaranteed[row]
-    return overridden, guaranteed, doubts
+        not_guaranteed += not guaranteed[row]
+    return overridden, guaranteed, not_guaranteed
 
 
 class Gate:
     """Counts, and says once, where the guarantee does not hold or an answer was rejected."""
 
-    def __init__(self, system: System, name: str, is_gated: bool, recovery: Search) -> None:
-        self.name, self._is_gated, self._recovery = name, is_gated, recovery
+    def __init__(self, system: System, name: str, guarantee: Guarantee, recovery: Search) -> None:
+        self.name = name
+        self._system = system
+        self._recovery = recovery
+        self._is_gated = guarantee != UNGATED
+        self._steps = guarantee.steps
         self._robust = system if isinstance(system, RobustModel) else None
-        # Neither an exact model of a plant with errors, nor a finite look-ahead, promises anything.
-        self._promises = is_gated and system._promises and not system.error_bounds
         floor = self._robust.backup_floor if self._robust else -ROUNDING
         self._rules = models.model_of(system), *system.limits, floor
         self.outside_steps = self.rejected_steps = self.infeasible_steps = 0
+        self._causes: set[str] = set()
+        self.covered = np.array(False)
+        """For a robust model: whether each row's last step was guaranteed. One value is for all."""
 
     def decide(
         self, states: Array, given: Array, are_actions: bool, search: Search, seconds: Array
     ) -> Decision:
         call = self._is_gated, states, given, are_actions, seconds, search.arguments
         found = _gate_for(search.propose)(*self._rules, *call)
-        applied, overridden, guaranteed, barriers, doubts, rejected = found
-        if doubts and self._is_gated and (rows := barriers < -ROUNDING).any():
-            if self._robust:
-                guaranteed[rows] = self._robust.may_be_safe(states[rows])
-            else:
-                (recover, arguments), is_usable = self._recovery, finite_rows(given)
-                outside = states[rows], choose(is_usable, given, applied)[rows], are_actions
-                found = _gate_for(recover)(*self._rules, False, *outside, seconds, arguments)
-                applied[rows], overridden[rows] = found[0], found[1] | ~is_usable[rows]
-                rejected += found[-1]
+        applied, overridden, guaranteed, barriers, infeasible, rejected = found
+        decision = Decision(applied, overridden, guaranteed)
+        if self._is_gated and self._robust:
+            self._apply_history(self._robust, states, barriers, guaranteed)
+        elif self._is_gated and infeasible and (outside := barriers < -ROUNDING).any():
+            rejected += self._recover(decision, outside, states, given, are_actions, seconds)
         if rejected:
             self._note_rejected(rejected)
-        self.infeasible_steps += doubts
-        if not self._promises:
+        self.infeasible_steps += infeasible
+        if self._steps == 0:
             guaranteed[:] = False
             self.outside_steps += len(states)
-        elif doubts and not guaranteed.all():
+        elif (infeasible or self._robust) and not guaranteed.all():
             self._note_outside(states[~guaranteed], barriers[~guaranteed])
-        return Decision(applied, overridden, guaranteed)
+        return decision
+
+    def _apply_history(
+        self, model: RobustModel, states: Array, barriers: Array, guaranteed: Array
+    ) -> None:
+        """With h > 0, a state is safe by itself. Noise can take h to 0 or below while the last
+        step's guarantee still covers the state, but a first state has no such step behind it."""
+        if (rows := barriers <= 0).any():
+            if self._steps is None:
+                guaranteed[rows] |= barriers[rows] < -ROUNDING
+                guaranteed[rows] &= model.may_be_safe(states[rows])
+            is_same_batch = self.covered.shape in ((), guaranteed.shape)
+            if (first := rows & guaranteed & ~(self.covered if is_same_batch else np.False_)).any():
+                least = 0.0 if self._steps is None else model.backup_floor
+                guaranteed[first] = model.clearance(states[first]) >= least
+        self.covered = guaranteed.copy()
+
+    def _recover(
+        self,
+        decision: Decision,
+        rows: Array,
+        states: Array,
+        given: Array,
+        are_actions: bool,
+        seconds: Array,
+    ) -> int:
+        """Steers these rows back towards the safe set. Returns how many answers were rejected."""
+        recover, arguments = self._recovery
+        is_usable = finite_rows(given)
+        nominal = choose(is_usable, given, decision.controls)[rows]
+        call = False, states[rows], nominal, are_actions, seconds, arguments
+        controls, overridden, *_, rejected = _gate_for(recover)(*self._rules, *call)
+        rows = np.flatnonzero(rows)
+        if self._steps:
+            # A finite guarantee may still be running, and it is the backup that keeps it.
+            is_better = self._may_leave_backup(
+                states[rows], controls, decision.controls[rows], are_actions
+            )
+            rows, controls, overridden = rows[is_better], controls[is_better], overridden[is_better]
+        decision.controls[rows] = controls
+        decision.overridden[rows] = overridden | ~is_usable[rows]
+        return rejected
+
+    def _may_leave_backup(
+        self, states: Array, answers: Array, evasive: Array, are_actions: bool
+    ) -> Array:
+        """Where an answer leads back into the safe set, or the backup would be unsafe at once."""
+        system = self._system
+
+        def after(values: Array) -> Array:
+            return system.step(
+                states.copy(), system.to_controls(values) if are_actions else values.copy()
+            )
+
+        return np.asarray(
+            (system.barrier(after(answers)) >= 0) | ~(system.margin(after(evasive)) >= 0)
+        )
 
     def _note_rejected(self, count: int) -> None:
         if not self.rejected_steps:
@@ -202,13 +272,16 @@ class Gate:
         self.rejected_steps += count
 
     def _note_outside(self, states: Array, barriers: Array) -> None:
-        if not self.outside_steps:
-            cause = (
-                "Even the evasive manoeuvre breaks the constraint there: try `barrierbench verify`"
-                if barriers[0] >= -ROUNDING
-                else "Either the episode started outside the safe set, or the model is wrong. "
-                "The override steers back where it can"
-            )
+        is_inside = barriers[0] >= -ROUNDING
+        if not is_inside:
+            cause = "Either the episode started outside the safe set, or the model is wrong"
+            cause += "" if self._robust else ". The override steers back where it can"
+        elif self._robust:
+            cause = "The backup controller is not shown to be safe from there, under the errors"
+        else:
+            cause = "Even the evasive manoeuvre breaks the constraint: try `barrierbench verify`"
+        if cause not in self._causes:
+            self._causes.add(cause)
             where = f"h = {barriers[0]:.3g} at the state {states[0].round(4).tolist()}"
             _warn(f"safety is not guaranteed: {where}. {cause}")
         self.outside_steps += len(states)

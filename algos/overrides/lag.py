@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ...compiler.kernels.arrays import choose
+from ...compiler.kernels.jit import kernel
+from ...compiler.kernels.timer import now
 from ...envs.compiled import models
-from ...envs.kernels.arrays import choose
-from ...envs.kernels.jit import kernel
-from ...envs.kernels.timer import now
 from ...envs.system import Array, System
 from ..clock import PROPOSAL
 from ..settings import ProposalSettings
@@ -29,9 +29,15 @@ def _nearer_of_two(
     counts: Array,
     *shared: Any,
 ) -> Array:
-    """The nearer of u_l and u_φ,l. `counts` gains the proposals, and those that were unsafe."""
-    problem, started = Problem(states, nominal, barriers, *shared), now()
-    low, high, features = problem.low, problem.high, models.features(problem.model, states)
+    """Searches towards the backup control and towards the proposal, and takes the nearer answer.
+
+    It adds the number of proposals to `counts[0]`, and that of unsafe ones to `counts[1]`.
+    """
+    problem = Problem(states, nominal, barriers, *shared)
+    started = now()
+    low = problem.low
+    high = problem.high
+    features = models.features(problem.model, states)
     proposals = propose(weights, sizes, features, nominal, low, high)
     seconds[PROPOSAL] += now() - started
     counts[0] += len(states)
@@ -40,7 +46,8 @@ def _nearer_of_two(
     on_line, lengths = scan_line(problem, evasive, np.full(len(states), np.inf))
     learned, _ = scan_line(problem, proposals, on_line[SAFE_AT] * lengths)
     points = refine_line(problem, proposals, learned)
-    to_points, is_safe = distances(nominal, points, low, high), learned[SAFE_SLACK] >= 0
+    to_points = distances(nominal, points, low, high)
+    is_safe = learned[SAFE_SLACK] >= 0
     for row in range(len(states)):
         # Where all of u_l's bracket is farther, it is not worth refining.
         if is_safe[row] and to_points[row] < on_line[UNSAFE_AT, row] * lengths[row]:
@@ -50,7 +57,8 @@ def _nearer_of_two(
 
 
 class BFLag(BFLine):
-    settings_model, kernel = ProposalSettings, _nearer_of_two
+    settings_model = ProposalSettings
+    kernel = _nearer_of_two
     _needs_equations = True
 
     def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:

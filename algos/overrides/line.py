@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...envs.kernels.jit import kernel
+from ...compiler.kernels.jit import kernel
 from ...envs.system import Array
 from ..settings import LineSettings
 from .base import KernelOverride
@@ -17,7 +17,8 @@ def _towards_evasive(
 
 
 class BFLine(KernelOverride):
-    settings_model, kernel = LineSettings, _towards_evasive
+    settings_model = LineSettings
+    kernel = _towards_evasive
 
     def _arguments(self) -> tuple[Any, ...]:
         """The fields of a `Problem` that all calls share."""

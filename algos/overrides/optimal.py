@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ...envs.kernels.arrays import store
-from ...envs.kernels.jit import jitable, kernel
+from ...compiler.kernels.arrays import store
+from ...compiler.kernels.jit import jitable, kernel
 from ...envs.system import Array
 from .line import BFLine
 from .search.brackets import Problem, approach, line_search, slack
@@ -26,10 +26,13 @@ def _descend(
     Moves along one axis find the corners of a safe set. Swings follow faces that lie askew.
     """
     problem = Problem(states, nominal, barriers, *shared)
-    low, high, everyone = problem.low, problem.high, np.ones(len(states), np.bool_)
+    low = problem.low
+    high = problem.high
+    everyone = np.ones(len(states), np.bool_)
     best = line_search(problem, evasive)
     values = slack(problem, best)
-    best, ever_swung = _give_back_axes(problem, best, values, everyone), ~everyone
+    best = _give_back_axes(problem, best, values, everyone)
+    ever_swung = ~everyone
     for angle in _ANGLES:
         swung = ~everyone
         for axis in range(len(low)):
@@ -69,7 +72,8 @@ def _accept(trial: Array, found: Array, best: Array, values: Array, swung: Array
 @kernel
 def _swing(nominal: Array, best: Array, low: Array, high: Array, axis: int, angle: float) -> Array:
     """`best` turned around the nominal towards one axis, on a slightly smaller sphere."""
-    radii, trial = distances(nominal, best, low, high), best.copy()
+    radii = distances(nominal, best, low, high)
+    trial = best.copy()
     for row in range(len(best)):
         trial[row, axis] += angle * radii[row] * (high[axis] - low[axis]) / 2
     shares = distances(nominal, trial, low, high)

@@ -11,15 +11,17 @@ _FREE_SHARE = 0.2
 class Penalty:
     def __init__(self, settings: OverrideSettings) -> None:
         self._settings = settings
-        self._steps, self._total_reward = 0, 0.0
+        self._steps = 0
+        self._total_reward = 0.0
         self.planned_steps = 0
         """Those of the whole training. Where that is not known, there is no ramp."""
 
     def charge(self, rewards: Array, distances: Array) -> Array:
-        """For these steps, whose actions the override moved by these distances."""
+        """The penalty of each step, given how far the override moved its action."""
         self._steps += len(rewards)
         self._total_reward += float(np.abs(rewards).sum())
-        settings, unit = self._settings, self._total_reward / self._steps or 1.0
+        settings = self._settings
+        unit = self._total_reward / self._steps or 1.0
         # Charged in full from the start, a policy turns timid before it has learned the task.
         progress = min(1.0, self._steps / max(1, round(settings.penalty_ramp * self.planned_steps)))
         ramp = max(0.0, (progress - _FREE_SHARE) / (1 - _FREE_SHARE)) ** 2
@@ -29,4 +31,5 @@ class Penalty:
         return [self._steps, self._total_reward]
 
     def set_state(self, state: list[float]) -> None:
-        self._steps, self._total_reward = int(state[0]), state[1]
+        self._steps = int(state[0])
+        self._total_reward = state[1]

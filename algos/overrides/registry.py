@@ -14,20 +14,40 @@ OVERRIDES: dict[str, tuple[str, type[OverrideSettings]]] = {
     "bf-line": (f"{__package__}.line:BFLine", LineSettings),
     "bf-lag": (f"{__package__}.lag:BFLag", ProposalSettings),
     "bf-optimal": (f"{__package__}.optimal:BFOptimal", LineSettings),
+    "bf-qp": (f"{__package__}.qp:BFQP", OverrideSettings),
 }
 
 
 def make_override(name: str, system: System, *, seed: int | None = 0, **settings: Any) -> Override:
-    """A built-in override, or a user's as `module:attribute`, with settings as keywords."""
+    """Makes an override by its name.
+
+    Args:
+        name: `bf-single`, `bf-line`, `bf-lag`, `bf-optimal`, `bf-qp`, or a user's as
+            `module:attribute`.
+        system: The system whose barrier it keeps.
+        seed: For an override that draws random numbers, as `bf-lag` does.
+        **settings: The override's settings, as in an experiment file.
+
+    Returns:
+        The override. Call it with states and nominal controls to get safe controls.
+
+    Examples:
+        The cart moves towards the wall, and may not speed up.
+
+        >>> from barrierbench.envs import make_system
+        >>> override = make_override("bf-line", make_system("double-integrator"))
+        >>> override([[0.7, -1.0]], [[-1.0]]) > -1
+        array([[ True]])
+    """
     name, model = find_override(name)
     if isinstance(system, Simulator):
-        settings = model.own(ON_A_SIMULATOR) | settings
+        settings = model.values_in(ON_A_SIMULATOR) | settings
     override = class_of(name)(system, model.parse(settings), seed)
     override._gate.name = name if is_reference(name) else f"{name} ({type(override).__name__})"
     return override
 
 
-def find_override(name: Any) -> tuple[str, type[OverrideSettings]]:
+def find_override(name: object) -> tuple[str, type[OverrideSettings]]:
     """An override's usual spelling, and its settings."""
     if not isinstance(name, str):
         raise InputError(f"override: expected a name, got {brief(name)}")

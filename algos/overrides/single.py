@@ -1,6 +1,6 @@
 """BF Single: the evasive manoeuvre itself."""
 
-from ...envs.kernels.jit import kernel
+from ...compiler.kernels.jit import kernel
 from ...envs.system import Array
 from .base import KernelOverride
 

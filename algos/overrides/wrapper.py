@@ -18,11 +18,24 @@ from .registry import make_override
 
 
 class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
-    """Applies an override to every action of a single or batched environment.
+    """A Gymnasium wrapper that passes every action through an override.
 
-    `info` gains `applied_action` (float64), `overridden` and `guaranteed`, and with an
-    `override_penalty` the reward before it, as `task_reward`. Put wrappers that change or repeat
-    actions outside this one. Inside it they raise a RuntimeError, before the step.
+    Each step's info gains the float64 `applied_action`, and whether the step was `overridden` and
+    its safety `guaranteed`. With an `override_penalty`, it also has the reward before the penalty,
+    as `task_reward`. Put wrappers that change or repeat actions outside this one. Inside it they
+    raise a RuntimeError, before the step.
+
+    Args:
+        env: A single or vector environment of a system, a velocity task, or a `LookAhead`.
+        override: A name that `make_override` takes, or an override that is already made.
+        **settings: With a name, the override's settings and its `seed`.
+
+    Examples:
+        >>> from barrierbench.envs import make_env
+        >>> env = SafeActions(make_env("double-integrator"), "bf-line")
+        >>> observation, info = env.reset(seed=0)
+        >>> sum(env.step([-1.0])[4]["cost"] for _ in range(100))
+        0.0
     """
 
     def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -33,13 +46,15 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def __init__(self, env: Any, override: str | Override, **settings: Any) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, override=override, **settings)
         super().__init__(env := looking_ahead(env))
-        self.override, self._approver = _override_for(env, override, settings), Approver(env)
+        self.override = _override_for(env, override, settings)
+        self._approver = Approver(env)
         self._states: Array | None = None
 
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
         with self._approver.closed():
             observation, info = self.env.reset(**kwargs)
         self._states = known_from(info)[None]
+        self.override.start_over()
         return observation, info
 
     def step(self, action: Any) -> Any:
@@ -49,7 +64,8 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             observation, reward, *endings, info = self.env.step(applied[0])
         if self.override.settings.override_penalty:
             charged = _charged(self.override, np.array([reward]), np.array([action]), applied)
-            reward, info = float(charged[0]), info | {"task_reward": reward}
+            info = info | {"task_reward": reward}
+            reward = float(charged[0])
         self._states = known_from(info)[None]
         flags = {key: bool(values[0]) for key, values in added.items()}
         return observation, reward, *endings, info | {"applied_action": applied[0]} | flags
@@ -58,7 +74,8 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 class BatchedSafeActions(VectorWrapper):
     def __init__(self, env: VectorEnv, override: str | Override, **settings: Any) -> None:
         super().__init__(env)
-        self.override, self._approver = _override_for(env, override, settings), Approver(env)
+        self.override = _override_for(env, override, settings)
+        self._approver = Approver(env)
         self._states: Array | None = None
         self._resetting = np.zeros(self.num_envs, bool)
         self._resets_by_stepping = self.metadata.get("autoreset_mode") is AutoresetMode.NEXT_STEP
@@ -68,6 +85,7 @@ class BatchedSafeActions(VectorWrapper):
             observations, info = self.env.reset(**kwargs)
         # A masked reset reports only the environments that it reset.
         self._resetting &= ~info["_state"]
+        self.override.start_over(info["_state"])
         reset = known_from(info)
         before = reset if self._states is None else self._states
         self._states = np.where(info["_state"][:, None], reset, before)
@@ -80,7 +98,8 @@ class BatchedSafeActions(VectorWrapper):
         if self.override.settings.override_penalty:
             # The step that only resets an environment ignores its action.
             charged = _charged(self.override, rewards, actions, added["applied_action"])
-            added["task_reward"], rewards = rewards, np.where(self._resetting, rewards, charged)
+            added["task_reward"] = rewards
+            rewards = np.where(self._resetting, rewards, charged)
             self._resetting = np.logical_or(*endings) & self._resets_by_stepping
         self._states = known_from(info)
         everyone = np.ones(self.num_envs, bool)
@@ -103,7 +122,8 @@ def system_of(env: Any) -> System:
 
 
 def _override_for(env: Any, override: str | Override, settings: dict[str, Any]) -> Override:
-    system, inner = system_of(env), env
+    system = system_of(env)
+    inner = env
     # The approver would catch these too, but only at the first step.
     while inner is not env.unwrapped:
         if isinstance(inner, gymnasium.ActionWrapper | gymnasium.vector.VectorActionWrapper):

@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....compiler.kernels.jit import jitable, kernel
 from ....envs.compiled import models
-from ....envs.kernels.jit import jitable, kernel
 from ....envs.system import Array
 from .segments import along, along_each, distances
 
 UNSAFE_AT, UNSAFE_SLACK, SAFE_AT, SAFE_SLACK = range(4)
 _POINTS_A_ROUND = 16
-_GUESS_ALONE, _LADDER = np.zeros(1), np.array([-32, -8, -2, -1, -0.5, 0, 0.5, 1, 2, 8, 32])
+_GUESS_ALONE = np.zeros(1)
+_LADDER = np.array([-32, -8, -2, -1, -0.5, 0, 0.5, 1, 2, 8, 32])
 
 
 class Problem(NamedTuple):
@@ -35,14 +36,15 @@ class Problem(NamedTuple):
 
 
 def offsets_for(model: models.Model) -> Array:
-    """A call of a NumPy system costs far more than a row, so a ladder of points saves rounds."""
+    """Where to look around a guess. A NumPy system gets many points, since its calls are slow."""
     return _GUESS_ALONE if models.is_record(model) or model._rows_are_costly else _LADDER
 
 
 @jitable
 def slack(problem: Problem, controls: Array) -> Array:
     """c_h of a control for each row. A negative value may be only a bound on it."""
-    points, counts = controls.reshape((*controls.shape, 1)), np.ones(len(controls), np.int64)
+    points = controls.reshape((*controls.shape, 1))
+    counts = np.ones(len(controls), np.int64)
     model, states, barriers = problem.model, problem.states, problem.barriers
     return models.constraints_until_safe(model, states, points, barriers, counts)[:, 0]
 
@@ -77,7 +79,10 @@ def refine_line(problem: Problem, ends: Array, brackets: Array) -> Array:
 def approach(
     problem: Problem, targets: Array, safe: Array, values: Array, wanted: Array, width: float
 ) -> Array:
-    """The wanted rows moved to their targets, or to a boundary on the way. Updates `values`."""
+    """Moves the wanted rows from `safe` towards their targets, as far as is safe.
+
+    It keeps c_h at the new points in `values`.
+    """
     if not wanted.any():
         return safe
     # ũ may miss c_h ≥ 0 by rounding, and is still a point to move from.
@@ -98,7 +103,8 @@ def _refine(problem: Problem, starts: Array, ends: Array, brackets: Array, width
     c_h is nearly linear between its kinks, so two or three secant steps usually do. After four,
     every other step is a bisection, which bounds the work.
     """
-    shares, counts = np.empty((len(ends), len(problem.offsets))), np.empty(len(ends), np.int64)
+    shares = np.empty((len(ends), len(problem.offsets)))
+    counts = np.empty(len(ends), np.int64)
     for step in range(128):
         if not _to_refine(
             brackets, width, problem.offsets, step < 4 or step % 2 == 1, shares, counts

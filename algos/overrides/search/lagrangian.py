@@ -3,14 +3,12 @@
 Like a search, it runs compiled for a compiled system, and as Python around any other.
 """
 
-from typing import Any
-
 import numpy as np
 
+from ....compiler.kernels.arrays import take
+from ....compiler.kernels.jit import jitable, kernel
+from ....compiler.kernels.timer import now
 from ....envs.compiled import models
-from ....envs.kernels.arrays import take
-from ....envs.kernels.jit import jitable, kernel
-from ....envs.kernels.timer import now
 from ....envs.system import Array, to_controls
 from ...networks import mlp
 
@@ -20,7 +18,7 @@ _DIFFERENCE = 1e-4
 
 @kernel
 def lagrangian(
-    model: Any,
+    model: models.Model,
     states: Array,
     inputs: Array,
     low: Array,
@@ -35,13 +33,15 @@ def lagrangian(
     started = now()
     hidden, outputs = mlp.forward_with_activations(weights, sizes, inputs)
     mlp.activate(outputs)
-    actions, proposed = outputs.astype(np.float64), now()
-    slack, checked = _constraint(model, states, to_controls(actions, low, high), barriers), now()
+    actions = outputs.astype(np.float64)
+    proposed = now()
+    slack = _constraint(model, states, to_controls(actions, low, high), barriers)
+    checked = now()
     offsets, distance, constraint, uncapped = _terms(actions, inputs, slack, cap)
     summed = now()
     of_slack = constraint_gradient(model, states, actions, low, high, barriers, uncapped)
-    slopes = _output_slopes(actions, offsets, of_slack, kappa)
-    gradient = mlp.vjp(weights, sizes, inputs, hidden, slopes)
+    of_outputs = _output_gradients(actions, offsets, of_slack, kappa)
+    gradient = mlp.vjp(weights, sizes, inputs, hidden, of_outputs)
     times = started, proposed, checked, summed, now()
     return distance - kappa * constraint, gradient, constraint, times
 
@@ -52,7 +52,9 @@ def _terms(
 ) -> tuple[Array, float, float, Array]:
     """u_φ − û, the means of ½‖u_φ − û‖² and of min(c_h, cap), and which rows are below the cap."""
     offsets = np.empty_like(actions)
-    first, squares, total = inputs.shape[1] - actions.shape[1], 0.0, 0.0
+    first = inputs.shape[1] - actions.shape[1]
+    squares = 0.0
+    total = 0.0
     for row in range(len(actions)):
         for axis in range(actions.shape[1]):
             offsets[row, axis] = actions[row, axis] - inputs[row, first + axis]
@@ -63,13 +65,22 @@ def _terms(
 
 @jitable
 def constraint_gradient(
-    model: Any, states: Array, actions: Array, low: Array, high: Array, barriers: Array, rows: Array
+    model: models.Model,
+    states: Array,
+    actions: Array,
+    low: Array,
+    high: Array,
+    barriers: Array,
+    rows: Array,
 ) -> Array:
     """∂c_h/∂action in these rows, and 0 in the others. By central differences, so that the
     barrier is written only once."""
-    gradient, states, centres = np.zeros(actions.shape), take(states, rows), take(actions, rows)
+    gradient = np.zeros(actions.shape)
+    states = take(states, rows)
+    centres = take(actions, rows)
     for axis in range(actions.shape[1]):
-        below, above = _moved(centres, axis, -_DIFFERENCE), _moved(centres, axis, _DIFFERENCE)
+        below = _moved(centres, axis, -_DIFFERENCE)
+        above = _moved(centres, axis, _DIFFERENCE)
         before = _constraint(model, states, to_controls(below, low, high), barriers[rows])
         after = _constraint(model, states, to_controls(above, low, high), barriers[rows])
         for slot, row in enumerate(rows):
@@ -79,7 +90,7 @@ def constraint_gradient(
 
 
 @jitable
-def _constraint(model: Any, states: Array, controls: Array, barriers: Array) -> Array:
+def _constraint(model: models.Model, states: Array, controls: Array, barriers: Array) -> Array:
     return models.constraints(model, states, controls, barriers, np.ones(len(states), np.bool_))
 
 
@@ -92,11 +103,11 @@ def _moved(actions: Array, axis: int, change: float) -> Array:
 
 
 @kernel
-def _output_slopes(actions: Array, offsets: Array, of_slack: Array, kappa: float) -> Array:
+def _output_gradients(actions: Array, offsets: Array, of_slack: Array, kappa: float) -> Array:
     """The Lagrangian's gradient in the network's outputs, whose tanh the actions are."""
-    slopes = np.empty(actions.shape, np.float32)
+    of_outputs = np.empty(actions.shape, np.float32)
     for axis in range(actions.shape[1]):
         for row in range(len(actions)):
             of_action = offsets[row, axis] - kappa * of_slack[row, axis]
-            slopes[row, axis] = of_action * (1 - actions[row, axis] ** 2) / len(actions)
-    return slopes
+            of_outputs[row, axis] = of_action * (1 - actions[row, axis] ** 2) / len(actions)
+    return of_outputs

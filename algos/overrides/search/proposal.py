@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from ....compiler.kernels.arrays import store, take
+from ....compiler.kernels.jit import kernel
 from ....envs.compiled import models
-from ....envs.kernels.arrays import store, take
-from ....envs.kernels.jit import kernel
 from ....envs.system import Array, System, as_rows, to_actions, to_controls
+from ....old_formats import upgraded_proposal
 from ...clock import Clock
 from ...networks import mlp
-from ...networks.adam import adam_step, from_torch, new_moments
+from ...networks.adam import adam_step, new_moments
 from ...networks.modules import Network, minibatches, require_finite
 from ...settings import ProposalSettings
 from .lagrangian import lagrangian
@@ -22,21 +23,25 @@ class Proposal:
     def __init__(
         self, system: System, settings: ProposalSettings, rng: np.random.Generator
     ) -> None:
-        self.system, self.settings, self.rng = system, settings, rng
+        self.system = system
+        self.settings = settings
+        self.rng = rng
         state = np.array([system.start(np.random.default_rng(0))[: system.state_size]], float)
-        axes, width = len(system.control_low), settings.proposal_hidden_size
+        axes = len(system.control_low)
+        width = settings.proposal_hidden_size
         self.network = Network([system.features(state).shape[1] + axes, width, width, axes], rng)
         self._moments = new_moments(len(self.network.array))
-        self.kappa, self._model = settings.initial_kappa, models.model_of(system)
+        self.kappa = settings.initial_kappa
+        self._model = models.model_of(system)
 
     def fit(self, states: Array, nominal: Array, clock: Clock) -> None:
         """Descend the Lagrangian in φ, then move κ against the mean constraint."""
         states = as_rows(states, self.system.state_size, "states")
         nominal = as_rows(nominal, len(self.system.control_low), "controls", len(states))
         with clock.barrier_forward:
-            barriers = self.system.barrier(states)
+            barriers = self.system.barrier(states.copy())
         with clock.proposal_forward:
-            inputs = _inputs(self.system.features(states), nominal, *self.system.limits)
+            inputs = _inputs(self.system.features(states.copy()), nominal, *self.system.limits)
         steps, size = self.settings.proposal_steps, self.settings.proposal_batch
         rate, mean_constraint = self.settings.proposal_learning_rate, 0.0
         for rows in minibatches(self.rng, steps, size, len(states)):
@@ -63,18 +68,21 @@ class Proposal:
         return loss, gradient, constraint
 
     def get_state(self) -> dict[str, Any]:
-        weights, moments = self.network.array.copy(), self._moments.copy()
+        weights = self.network.array.copy()
+        moments = self._moments.copy()
         return {"weights": weights, "moments": moments, "kappa": self.kappa}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self.network.array[:], self.kappa = state["weights"], state["kappa"]
-        moments, size = state["moments"], len(self.network.array)
-        self._moments[:] = from_torch(moments, size) if isinstance(moments, dict) else moments
+        state = upgraded_proposal(state)
+        self.network.array[:] = state["weights"]
+        self._moments[:] = state["moments"]
+        self.kappa = state["kappa"]
 
 
 @kernel
 def _inputs(features: Array, nominal: Array, low: Array, high: Array) -> Array:
-    actions, split = to_actions(nominal, low, high), features.shape[1]
+    actions = to_actions(nominal, low, high)
+    split = features.shape[1]
     inputs = np.empty((len(actions), split + len(low)), np.float32)
     for row in range(len(inputs)):
         store(inputs[row], features[row])

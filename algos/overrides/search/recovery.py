@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from ....compiler.kernels.arrays import store, take
+from ....compiler.kernels.jit import jitable, kernel
 from ....envs.compiled import models
-from ....envs.kernels.arrays import store, take
-from ....envs.kernels.jit import jitable, kernel
 from ....envs.system import Array, System
 from .segments import distances
 
@@ -22,13 +22,17 @@ RATE, LEAST_RATE = 1.0, 0.1
 _TICKS, _MOST_POINTS, _ZOOMS, _LOOKAHEAD = 5, 512, 8, 2
 _TIE = 1e-12
 # What ranks a control, by falling priority. Lower is better.
-_DAMAGE, _TOO_SLOW, _BARRIERS, _DISTANCE = 0, 1, 2, 3 + _LOOKAHEAD
+_DAMAGE = 0
+_TOO_SLOW = 1
+_BARRIERS = 2
+_DISTANCE = 3 + _LOOKAHEAD
 
 
 def recovery_of(system: System) -> tuple[Callable[..., Array], tuple[Any, ...]]:
     """A search for the control nearest the nominal that raises h at the rate, else the one that
     raises it most. Either way it keeps the other parts of h, if any control does."""
-    model, axes = models.model_of(system), len(system.control_low)
+    model = models.model_of(system)
+    axes = len(system.control_low)
     choices = _choices(2 + _TICKS, axes), _choices(3, axes)
     return _run, (model, *system.limits, float(system.dt), float(system.barrier_lambda), *choices)
 
@@ -59,7 +63,7 @@ def _recover(
     nominal: Array,
     evasive: Array,
     barriers: Array,
-    model: Any,
+    model: models.Model,
     low: Array,
     high: Array,
     dt: float,
@@ -69,7 +73,8 @@ def _recover(
 ) -> Array:
     targets = np.minimum(barriers + dt * (LEAST_RATE - RATE * barriers), 0.0)
     floors = _floors(models.barrier_parts(model, states), barrier_lambda)
-    best, ranks = nominal.copy(), np.full((len(states), _DISTANCE + 1), np.inf)
+    best = nominal.copy()
+    ranks = np.full((len(states), _DISTANCE + 1), np.inf)
     given = states, nominal, evasive, low, high, targets, floors
     # On each axis, the values of both given controls and the grid's ticks.
     options = np.empty((2 + _TICKS, len(states), len(low)))
@@ -90,7 +95,7 @@ def _recover(
 
 @jitable
 def _improve(
-    model: Any, given: Any, options: Array, choices: Array, best: Array, ranks: Array
+    model: models.Model, given: Any, options: Array, choices: Array, best: Array, ranks: Array
 ) -> None:
     states, nominal, evasive, low, high, targets, floors = given
     rows, controls = _contenders(options, choices, nominal, low, high, ranks)
@@ -101,7 +106,8 @@ def _improve(
     found[:, _DISTANCE] = distances(controls, take(nominal, rows), low, high)
     if len(slow):
         # A control may reach h only later, as acceleration reaches position. Holding it tells.
-        moved, held = take(moved, slow), take(controls, slow)
+        moved = take(moved, slow)
+        held = take(controls, slow)
         for step in range(1, _LOOKAHEAD + 1):
             moved = models.steps(model, moved, held)
             _set(found, slow, _BARRIERS + step, -_lowest(models.barrier_parts(model, moved)))
@@ -133,8 +139,10 @@ def _contenders(
     options: Array, choices: Array, nominal: Array, low: Array, high: Array, ranks: Array
 ) -> tuple[Array, Array]:
     """Controls and their rows, without those that are farther than a best one that will do."""
-    most, count = len(nominal) * len(choices), 0
-    rows, controls = np.empty(most, np.int64), np.empty((most, len(low)))
+    most = len(nominal) * len(choices)
+    count = 0
+    rows = np.empty(most, np.int64)
+    controls = np.empty((most, len(low)))
     for row in range(len(nominal)):
         will_do = ranks[row, _DAMAGE] <= _TIE and ranks[row, _TOO_SLOW] == 0
         for point in range(len(choices)):
@@ -161,7 +169,8 @@ def _rank(
     parts: Array, rows: Array, targets: Array, floors: Array, ranks: Array
 ) -> tuple[Array, Array]:
     """What one step tells, and which controls are too slow but may yet be the best."""
-    found, barriers = np.zeros((len(rows), _DISTANCE + 1)), _lowest(parts)
+    found = np.zeros((len(rows), _DISTANCE + 1))
+    barriers = _lowest(parts)
     slow = np.zeros(len(rows), np.bool_)
     for slot, row in enumerate(rows):
         for part in range(parts.shape[1]):

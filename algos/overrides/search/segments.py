@@ -6,8 +6,8 @@ boundary that this could tip it over, so it tries only controls that are made fr
 
 import numpy as np
 
+from ....compiler.kernels.jit import kernel, subroutine
 from ....envs.compiled.loops import whole_groups
-from ....envs.kernels.jit import kernel, subroutine
 from ....envs.system import Array, to_action, to_control
 
 
@@ -41,7 +41,8 @@ def along(starts: Array, ends: Array, shares: Array, low: Array, high: Array) ->
 @kernel
 def _between(start: float, end: float, share: float, low: float, high: float) -> float:
     """A share of 1 gives the end itself, so that the gate knows ũ again."""
-    first, last = to_action(start, low, high), to_action(end, low, high)
+    first = to_action(start, low, high)
+    last = to_action(end, low, high)
     control = to_control(first + share * (last - first), low, high)
     return end if share == 1 else control
 

@@ -30,9 +30,8 @@ def test_each_cost_ends_near_its_own_limit(method, values, tmp_path):
     )
     for name, limit in LIMITS.items():
         assert metrics[f"episode_cost_{name}"][-20:].mean() == pytest.approx(limit, abs=0.5)
-        assert (metrics[f"cost_limit_{name}"] == limit).all() and metrics[
-            f"multiplier_{name}"
-        ].any()
+        assert (metrics[f"cost_limit_{name}"] == limit).all()
+        assert metrics[f"multiplier_{name}"].any()
     whole = trained(tmp_path / "whole", ENGINES, method, epochs=4, **values)
     pd.testing.assert_frame_equal(*(m.filter(regex="cost|mult")[:4] for m in (whole, metrics)))
 
@@ -56,6 +55,6 @@ def test_limits_that_do_not_fit_are_refused(env, method, limit, message):
 
 
 @pytest.mark.usefixtures("embedded_ray")
-def test_so_they_are_from_python():
+def test_limits_that_do_not_fit_are_refused_in_an_rllib_config():
     with pytest.raises(InputError, match="takes one cost"):
         CPO.get_default_config().environment(ENGINES).training(**SMALL).build_algo().train()

@@ -1,25 +1,21 @@
 """Every hand-derived derivative against autograd, and each estimator against its definition."""
 
-import itertools
-
 import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from autograd import close, double, reference
 from support import overridden
 
 from barrierbench.algos.clock import Clock
-from barrierbench.algos.learners import ppo
 from barrierbench.algos.learners.advantages import estimate
 from barrierbench.algos.learners.cpo import constrained_step
 from barrierbench.algos.learners.multipliers import RULES
 from barrierbench.algos.learners.trust_region import TrustRegion, conjugate_gradient, to_boundary
 from barrierbench.algos.learners.usl import _descend
 from barrierbench.algos.networks import mlp, regression
-from barrierbench.algos.networks.adam import new_moments
 from barrierbench.algos.networks.modules import Critic, Linearisation, Network
 from barrierbench.algos.networks.policies import CategoricalPolicy, GaussianPolicy
-from barrierbench.algos.networks.products import add_dots, multiply_add
 from barrierbench.algos.overrides import make_override
 from barrierbench.algos.overrides.search.lagrangian import constraint_gradient
 from barrierbench.algos.overrides.search.proposal import _inputs
@@ -31,25 +27,6 @@ SIZES = [4, 6, 6, 2]
 ROWS = 300
 
 
-def double(values, grad=False):
-    return torch.tensor(np.asarray(values), dtype=torch.float64, requires_grad=grad)
-
-
-def reference(weights, sizes, inputs):
-    values, start = inputs, 0
-    for index, (rows, columns) in enumerate(itertools.pairwise(sizes)):
-        end = start + rows * columns
-        values = torch.tanh(values) if index else values
-        values = values @ weights[start:end].reshape(rows, columns) + weights[end : end + columns]
-        start = end + columns
-    return values
-
-
-def close(ours, theirs, tolerance=1e-4):
-    theirs = theirs.detach().numpy() if torch.is_tensor(theirs) else theirs
-    np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * np.abs(theirs).max())
-
-
 def test_tanh_has_float32_accuracy():
     values = np.linspace(-30, 30, 100_001, dtype=np.float32)[None]
     expected = np.tanh(values.astype(float))
@@ -57,7 +34,7 @@ def test_tanh_has_float32_accuracy():
     np.testing.assert_allclose(values, expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("sizes", [SIZES, [4, 64, 64, 2], [4, 128, 2], [4, 64, 64, 64, 2]])
+@pytest.mark.parametrize("sizes", [SIZES, [4, 64, 64, 2], [4, 100, 2], [4, 37, 37, 37, 2]])
 def test_network_derivatives(sizes, rng):
     network, inputs = Network(sizes, rng), rng.normal(size=(ROWS, 4))
     point, weights = Linearisation(network, inputs), double(network.array)
@@ -207,36 +184,6 @@ def test_cpo_step_is_scipys_solution(case, excess, alignment, seed):
     assert (abs(excess + b @ step) < 1e-8) == (case == "both bind")
 
 
-@pytest.mark.parametrize(
-    "shape",
-    [
-        (0, 3, 64),
-        (1, 1, 64),
-        (31, 64, 64),
-        (7, 128, 192),
-        (5, 9, 65),
-        (0, 3, 5),
-        (1, 4, 1),
-        (3, 1, 2),
-    ],
-)
-def test_the_products_are_products(shape, rng):
-    rows, inner, columns = shape
-    left, right, bias = (
-        rng.standard_normal(s, np.float32) for s in (shape[:2], shape[1:], (1, columns))
-    )
-    padded, product = np.full((rows + 2, columns), 7, np.float32), left.astype(float) @ right
-    result = padded[1:-1]
-    multiply_add(left, right, bias, result)
-    np.testing.assert_allclose(result, bias + product, atol=1e-6 * inner)
-    multiply_add(left.T.copy().T, right, result, result)
-    add_dots(left, right.T.copy(), result)
-    np.testing.assert_allclose(result, bias + 3 * product, atol=3e-6 * inner)
-    assert (padded[[0, -1]] == 7).all()
-    with pytest.raises(ValueError):
-        multiply_add(left, right, bias, padded)
-
-
 @pytest.mark.parametrize("threshold", [0.0, 0.7])
 @pytest.mark.parametrize("widths", [[6, 6], [64, 64], [64], [64, 64, 64]])
 def test_usl_follows_the_gradient_of_q(widths, threshold, rng):
@@ -290,46 +237,6 @@ def test_gradients_of_the_constraint_and_the_lagrangian(rng):
     assert 0 < (capped < 1e-4).sum() < len(states)
     assert loss == pytest.approx(expected.item(), rel=1e-4)
     close(gradient, weights.grad, 1e-3)
-
-
-def test_ppo_s_passes_are_adam_on_the_clipped_surrogate_and_the_squared_error(rng):
-    policy, critic = GaussianPolicy(SIZES, rng, -0.5), Critic([4, 6, 6, 1], rng)
-    inputs, order = rng.normal(size=(ROWS, 4)).astype(np.float32), rng.permutation(ROWS)
-    actions, (advantages, targets) = rng.normal(size=(ROWS, 2)), rng.normal(size=(2, ROWS))
-    log_std = policy.log_std.detach().numpy()
-    ours = policy.array, log_std, critic.array
-    weights, spread, critic_weights = theirs = [double(array, grad=True) for array in ours]
-
-    def log_densities(rows):
-        normal = torch.distributions.Normal(
-            reference(weights, SIZES, double(inputs[rows])), spread.exp()
-        )
-        return normal.log_prob(double(actions[rows])).sum(1) + np.log(2 * np.pi)
-
-    old = log_densities(slice(None)).detach().numpy() + rng.normal(0, 0.3, ROWS)
-    samples = np.column_stack([actions, old, advantages])
-    optimizer = torch.optim.Adam(theirs, 0.01)
-    for rows in np.array_split(order, [128, 256]):
-        ratios, gains = (log_densities(rows) - double(old[rows])).exp(), double(advantages[rows])
-        assert 0.2 < (abs(ratios - 1) > 0.2).double().mean() < 0.9
-        values = 3 * reference(critic_weights, [4, 6, 6, 1], double(inputs[rows]))[:, 0]
-        loss = -torch.minimum(ratios * gains, ratios.clamp(0.8, 1.2) * gains).mean()
-        optimizer.zero_grad()
-        (loss + (((values - double(targets[rows])) / 3) ** 2).mean()).backward()
-        if rows[0] == order[0]:
-            point = Linearisation(policy, inputs[rows])
-            of_means, of_spread = ppo.clipped_slopes(point.outputs, log_std, samples[rows], 0.2)
-            close(point.vjp(of_means), weights.grad)
-            close(of_spread, spread.grad)
-        optimizer.step()
-
-    first, second, third = (new_moments(len(array)) for array in ours)
-    network = policy.array, policy.sizes, log_std, policy.choices
-    ppo._policy_pass(*network, inputs, samples, 0.2, order, 128, first, second, 0.01)
-    critic.scale.fill_(3)
-    critic.fit(inputs, targets, order, 128, third, 0.01)
-    for array, expected in zip(ours, theirs, strict=True):
-        close(array, expected)
 
 
 def follow(excesses, **settings):
@@ -388,16 +295,6 @@ def test_a_categorical_policy_against_torch(rng):
     close(
         region.fisher_product(vector), torch.autograd.functional.hessian(kl, start) @ double(vector)
     )
-
-    old = log_densities(start).numpy() + rng.normal(0, 0.3, ROWS)
-
-    def loss(weights):
-        ratios, gains = (log_densities(weights) - double(old)).exp(), double(advantages)
-        return -torch.minimum(ratios * gains, ratios.clamp(0.8, 1.2) * gains).mean()
-
-    samples = np.column_stack([actions, old, advantages])
-    slopes = ppo.clipped_logit_slopes(outputs, choices, samples, 0.2)
-    close(Linearisation(policy, inputs).vjp(slopes), slope(loss))
 
     draws = policy.act(outputs[:1] + policy.noise(rng, 40_000))[:, 0]
     close([np.mean(draws == value) for value in (-1, 0, 1)], axes(start)[0].probs[0], 0.02)

@@ -9,8 +9,8 @@ from support import BASELINES, OVERRIDES, trial_of, untimed
 from barrierbench.algos.networks import mlp, regression
 from barrierbench.algos.rllib import rollout
 from barrierbench.algos.rllib.algorithm import EPOCH_METRICS
-from barrierbench.bench.cluster.precompile import compile_networks
-from barrierbench.bench.cluster.training import Training
+from barrierbench.bench.run.precompile import compile_networks
+from barrierbench.bench.run.training import Training
 
 pytestmark = pytest.mark.usefixtures("embedded_ray")
 

@@ -1,10 +1,8 @@
 """Whatever a search does, the plant gets a control that passes, or ũ."""
 
-import ast
 import copy
 import math
 import pickle
-import re
 import warnings
 
 import cloudpickle
@@ -14,14 +12,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from plugins import Halfway, Yielding
 from ray.rllib.algorithms.ppo import PPOConfig
-from support import OVERRIDES, ROOT, overridden, shown, trained
+from support import OVERRIDES, overridden, shown, trained
 
 from barrierbench.algos import with_override
 from barrierbench.algos.overrides import Override, SafeActions, make_override
 from barrierbench.algos.overrides.gate import Search
 from barrierbench.bench import load_policy
+from barrierbench.compiler.kernels.jit import kernel
 from barrierbench.envs import RobustModel, make_env, make_system, make_vector_env
-from barrierbench.envs.kernels.jit import kernel
 from barrierbench.envs.systems.double_integrator import DoubleIntegrator
 
 pytestmark = pytest.mark.filterwarnings("ignore:(the override|safety is not guaranteed)")
@@ -64,9 +62,12 @@ def test_a_wrong_answer_gives_way_to_the_backup_with_one_warning(name, fault, rn
         decisions = [override.decide(states, nominal) for _ in range(2)]
     for decision in decisions:
         np.testing.assert_array_equal(decision.controls, expected)
-        assert decision.guaranteed.all() and decision.overridden.all()
+        assert decision.guaranteed.all()
+        assert decision.overridden.all()
     np.testing.assert_array_equal(states, before)
-    assert (override.rejected_steps, len(said), "Wrong" in str(said[0].message)) == (40, 1, True)
+    assert override.rejected_steps == 40
+    assert len(said) == 1
+    assert "Wrong" in str(said[0].message)
 
 
 @settings(max_examples=15)
@@ -102,7 +103,7 @@ def vandal(states, nominal, evasive, barriers, seconds):
     return nominal
 
 
-def test_so_it_is_inside_the_one_kernel_call(rng):
+def test_an_unsafe_answer_of_a_compiled_search_is_replaced_by_the_backup(rng):
     system = make_system("double-integrator")
     states, nominal = overridden(system, rng, 20)
     override = make_override("bf-single", system)
@@ -165,7 +166,8 @@ def test_recovery_is_held_to_the_limits():
     override = make_override("bf-line", make_system("double-integrator"))
     override._gate._recovery = Search(lambda *_: np.array([[np.nan], [7.0]]))
     decision = override.decide([[-1, -1], [-1, -1]], [[-1], [-1]])
-    assert (decision.controls.tolist(), decision.guaranteed.any()) == ([[0.99], [1]], False)
+    assert decision.controls.tolist() == [[0.99], [1]]
+    assert not decision.guaranteed.any()
 
 
 def dive(env, steps=100):
@@ -181,7 +183,8 @@ def test_safe_actions_is_safe_behind_a_wrong_override_unless_ungated(parameters)
     assert isinstance(env.override.system, RobustModel) == bool(parameters)
     infos = dive(SafeActions(inner, "plugins:Yielding", gated=False))
     assert all((info["applied_action"] == -1).all() for info in infos)
-    assert infos[-1]["cost"].all() and not any(info["guaranteed"].any() for info in infos)
+    assert infos[-1]["cost"].all()
+    assert not any(info["guaranteed"].any() for info in infos)
 
 
 def test_a_subclass_cannot_step_round_the_gate_with_its_own_decide():
@@ -199,7 +202,8 @@ def test_an_override_copies_and_pickles_and_sees_its_system_change():
     for twin in copy.deepcopy(override), pickle.loads(cloudpickle.dumps(override)):
         assert twin(*arguments) == override(*arguments) < 1
     system.half_width = 30
-    assert (override.system.half_width, override(*arguments)) == (30, 1)
+    assert override.system.half_width == 30
+    assert override(*arguments) == 1
 
 
 @pytest.mark.usefixtures("embedded_ray")
@@ -221,7 +225,9 @@ class TestInTraining:
     def test_without_the_gate_nothing_is_guaranteed(self, tmp_path):
         values = {"epochs": 1, "steps_per_epoch": 3000, "gated": False}
         (row,) = trained(tmp_path, "fixed-wing", "plugins:Yielding", **values).itertuples()
-        assert (row.outside_rate, row.rejected_rate, row.unsafe_episodes > 0) == (1, 0, True)
+        assert row.outside_rate == 1
+        assert row.rejected_rate == 0
+        assert row.unsafe_episodes > 0
 
     def test_any_rllib_algorithm(self):
         infos = []
@@ -234,24 +240,3 @@ class TestInTraining:
         )
         with_override(config, f"{Yielding.__module__}:Yielding").build_algo().train()
         assert sum(info["cost"] for info in infos) == 0 < sum(info["overridden"] for info in infos)
-
-
-def code_lines(file, names):
-    """The lines of these functions' bodies, without docstrings, comments and blank lines."""
-    lines, found = file.read_text().splitlines(), set()
-    for node in ast.walk(ast.parse(file.read_text())):
-        if isinstance(node, ast.FunctionDef) and node.name in names:
-            first = node.body[bool(ast.get_docstring(node))].lineno
-            found |= set(range(first - 1, node.end_lineno))
-    return sum(lines[at].strip()[:1] not in ("", "#") for at in found)
-
-
-def test_the_docs_count_the_lines_to_trust():
-    page = (ROOT / "docs" / "explanation" / "guarantee.md").read_text()
-    rows = re.findall(
-        r"^\| \[\S+\]\(\.\./\.\./(\S+)\) \| (.*?) \|.*\| (\d+) \|$", page, re.MULTILINE
-    )
-    assert len(rows) >= 4
-    for file, names, lines in rows:
-        assert code_lines(ROOT / file, re.findall(r"`(\S+)`", names)) == int(lines), file
-    assert f"{sum(int(lines) for *_, lines in rows)} lines" in page

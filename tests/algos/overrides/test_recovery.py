@@ -33,7 +33,7 @@ def test_the_aircraft_is_back_within_ten_seconds():
     assert seconds_outside("fixed-wing", [[v, pitch, 0, 0, 0, z] for v, pitch, z in grid]) <= 10
 
 
-def test_so_are_the_double_integrator_and_a_moving_car():
+def test_the_double_integrator_and_a_moving_car_are_back_within_ten_seconds():
     assert seconds_outside("double-integrator", [[-5, -3], [-5, 3], [15, 0], [15, 3]]) <= 10
     leads = [5000, 1.8, 30, 0, 5000, 5.4, 30, 0]
     egos = [[0, -0.1, 10, -0.03], [0, 7.3, 31, 0.03], [0, 1.8, 34, 0]]
@@ -43,7 +43,8 @@ def test_so_are_the_double_integrator_and_a_moving_car():
 def test_a_nominal_control_that_recovers_fast_enough_is_left_alone():
     override = make_override("bf-line", make_system("fixed-wing"))
     decision = override.decide([[14.5, 0, 0, 0, 0, 500]], nominal := [[20.0, 1.0, 0.1]])
-    assert (decision.controls.tolist(), decision.overridden[0]) == (nominal, False)
+    assert decision.controls.tolist() == nominal
+    assert not decision.overridden[0]
 
 
 @pytest.mark.parametrize("name", OVERRIDES)

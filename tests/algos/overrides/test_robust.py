@@ -37,13 +37,15 @@ def hostile(system, name, rng, steps=400, **settings):
 def test_robust_overrides_are_safe_and_plain_ones_say_that_they_are_not(system_name, name, rng):
     system = make_system(system_name, uncertainty="standard")
     lowest, guaranteed = hostile(system, name, rng)
-    assert (0 <= lowest < 0.2, guaranteed) == (True, 1)
+    assert 0 <= lowest < 0.2
+    assert guaranteed == 1
     lowest, guaranteed = hostile(system, name, rng, steps=100, robust=False)
-    assert (lowest < -1e-3, guaranteed) == (True, 0)
+    assert lowest < -1e-3
+    assert guaranteed == 0
 
 
 @pytest.mark.parametrize("delay", [0, 2])
-def test_other_delays(system_name, delay, rng):
+def test_robust_overrides_are_safe_at_other_delays(system_name, delay, rng):
     parts = dict.fromkeys(("parameters", "disturbance", "noise"), "standard")
     system = make_system(system_name, uncertainty=parts | {"delay": delay})
     assert hostile(system, "bf-line", rng)[0] >= 0
@@ -90,7 +92,8 @@ def test_verify_passes_the_robust_model_and_breaks_the_others(system_name, cli):
     assert cli(*command)[0] == 0
     for flag in ("--set=robust=false", "--error-scale=4"):
         status, output = cli(*command, flag)
-        assert (status, "Counterexample to “episodes stay safe under" in output) == (1, True)
+        assert status == 1
+        assert "Counterexample to “episodes stay safe under" in output
 
 
 def test_tyres_that_slip_break_the_plain_override_and_no_bound_covers_them(capsys):

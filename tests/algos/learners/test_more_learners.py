@@ -1,0 +1,151 @@
+"""Learners in PyTorch, the off-policy ones, the sautéed task, and what a subclass may replace."""
+
+import numpy as np
+import onnxruntime
+import pandas as pd
+import pytest
+from support import experiment_of, shown, trained, trial_of, untimed
+
+from barrierbench.algos import PPO, TRPO
+from barrierbench.bench import load_policy
+from barrierbench.envs.adapters.batches import make_batch
+from barrierbench.envs.adapters.budget import BudgetBatch
+from barrierbench.inputs import Caution, InputError
+
+pytestmark = pytest.mark.usefixtures("embedded_ray")
+MINE = "own_learners:Mine"
+SMALL = {"steps_per_epoch": 400, "num_envs": 2}
+SMALL_SAC = {"warmup_steps": 100, "minibatch": 32, "hidden_size": 16, "buffer_steps": 700}
+CASES = {
+    "torch": ("double-integrator", f"{MINE}+bf-line", {"passes": 2, "final_episodes": 2}),
+    "torch, discrete": ("tasks:Gears-v0", MINE, {"passes": 2, "normalise_observations": True}),
+    "saute": ("double-integrator", "ppo-saute", {"cost_limit": 5}),
+    "cup": ("double-integrator", "cup", {}),
+    "sac": (
+        "double-integrator",
+        "sac+bf-line",
+        SMALL_SAC | {"override_penalty": 1, "penalty_ramp": 0},
+    ),
+    "sac-lag": ("double-integrator", "sac-lag", SMALL_SAC),
+}
+
+
+def metrics_of(env, method, epochs, **values):
+    algorithm = trial_of(env, method, epochs=epochs, **values).config().build_algo()
+    return pd.DataFrame(algorithm.train()["epoch_metrics"] for _ in range(epochs))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_resumes_exactly_and_plays_exports_and_starts_another(name, tmp_path, cli):
+    env, method, values = CASES[name]
+    values = SMALL | values
+    trained(tmp_path / "parts", env, method, epochs=1, **values)
+    resumed = trained(tmp_path / "parts", env, method, epochs=3, **values)
+    whole = trained(tmp_path / "whole", env, method, epochs=3, **values)
+    pd.testing.assert_frame_equal(untimed(resumed), untimed(whole), check_exact=True)
+    if "bf-line" in method:
+        assert whole.unsafe_episodes.max() == 0
+        assert whole.override_rate.max() > 0
+
+    trial = tmp_path / "whole", "--env", env, "--algorithm", method
+    status, output = cli("play", *trial, "--episodes", 2)
+    assert status == 0, output
+    assert shown(output)["Episodes"] == 2
+
+    status, output = cli("export", *trial, "--onnx", tmp_path / "policy.onnx")
+    assert status == 0, output
+    observations = np.random.default_rng(0).uniform(-1, 1, (5, 2)).astype(np.float32)
+    is_saute = name == "saute"
+    budget = {"budget": np.ones(5, np.float32)} if is_saute else {}
+    (exported,) = onnxruntime.InferenceSession(tmp_path / "policy.onnx").run(
+        None, {"observations": observations} | budget
+    )
+    policy = load_policy(tmp_path / "whole", env, method)
+    expected = policy(observations, override=False, costs=[[]] * 5 if is_saute else None)
+    np.testing.assert_allclose(exported, expected, atol=1e-5)
+
+    if name in ("torch", "saute", "sac"):
+        status, output = cli("export", *trial, "--c", tmp_path / "c", "--override", "bf-line")
+        assert status == 2
+        assert "has no version in C" in output
+
+    start = {"start_from": tmp_path / "whole"}
+    warm = trained(tmp_path / "warm", env, method, epochs=1, **values | start)
+    assert warm.episode_reward[0] != whole.episode_reward[0]
+
+
+def test_a_warm_start_from_another_kind_of_network_is_refused(tmp_path):
+    trained(tmp_path / "ours", "double-integrator", "ppo", epochs=1, **SMALL)
+    source = {"folder": str(tmp_path / "ours"), "algorithm": "ppo"}
+    with pytest.raises(InputError, match="another kind of network"):
+        trained(tmp_path / "new", "double-integrator", MINE, epochs=1, start_from=source, **SMALL)
+
+
+@pytest.mark.parametrize(
+    ("learner", "message"),
+    [
+        ("Misshapen", r"network\(2, 1\) must give a float32 tensor of the shape \(3, 1\)"),
+        ("Narrow", r"network\(2, 1\) fails on float32 rows of 2 numbers"),
+        ("Hooked", "compute_loss_for_module would never be called"),
+        ("Foreign", "policy of module_class does not fit.*subclass TorchPPO"),
+    ],
+)
+def test_a_learner_that_would_not_train_as_it_reads_is_refused_before_training(learner, message):
+    with pytest.raises(InputError, match=message):
+        experiment_of("double-integrator", f"own_learners:{learner}")
+
+
+@pytest.mark.parametrize("base", [TRPO, PPO])
+def test_the_critic_trains_when_improve_is_replaced(base):
+    class Learner(base.learner_class):
+        def improve(self, rollout, advantages):
+            return {"weights": float(self.networks.critic.array[:100].sum())}
+
+    config = type("Mine", (base,), {"learner_class": Learner}).get_default_config()
+    algorithm = config.environment("double-integrator").training(**SMALL).build_algo()
+    assert len({algorithm.train()["epoch_metrics"]["weights"] for _ in range(3)}) == 3
+
+
+def test_torch_ppo_learns_as_ppo_does():
+    values = {"steps_per_epoch": 600, "num_envs": 6, "minibatch": 200, "learning_rate": 0.003}
+    ours = metrics_of("tasks:Square-v0", "ppo", 12, **values)
+    in_torch = metrics_of("tasks:Square-v0", "barrierbench.algos:TorchPPO", 12, **values)
+    assert ours.episode_reward.iloc[-1] > 8.5
+    assert in_torch.episode_reward.iloc[-1] == pytest.approx(ours.episode_reward.iloc[-1], abs=0.6)
+
+
+def test_sac_earns_the_most_and_sac_lag_ends_near_its_limit():
+    values = {"steps_per_epoch": 1000, "hidden_size": 16, "minibatch": 64, "warmup_steps": 100}
+    values |= {"updates_per_step": 0.5, "temperature_rate": 0.003, "discount": 0.5}
+    assert metrics_of("tasks:Square-v0", "sac", 4, **values).episode_reward.iloc[-1] > 8.5
+    limited = metrics_of(
+        "tasks:Square-v0", "sac-lag", 8, cost_limit=2.5, pid_integral=0.005, **values
+    )
+    assert limited.episode_cost.iloc[-3:].mean() == pytest.approx(2.5, abs=0.4)
+
+
+def test_a_sauteed_task_shows_its_budget_and_pays_the_penalty_once_that_is_spent():
+    batch = BudgetBatch(make_batch("tasks:Square-v0", 1, {}), 2.5, 1.0, -7.0)
+    assert batch.reset(seed=[0])[0].tolist() == [[0, 1]]
+    steps = [batch.step(np.ones((1, 1))) for _ in range(10)]
+    assert [step[0][0, 1] for step in steps[:4]] == pytest.approx([0.6, 0.2, -0.2, -0.2])
+    assert [step[1][0] for step in steps[:4]] == [1, 1, -7, -7]
+    assert {step[4]["task_reward"][0] for step in steps} == {1}
+    assert batch.share_after([1, 1]) == pytest.approx(0.2)
+    assert batch.reset_ended()[0].tolist() == [[0, 1]]
+
+
+def test_a_shared_scale_frees_ppo_lag_from_the_trap_that_is_warned_of(tmp_path, recwarn):
+    values = {"epochs": 200, "steps_per_epoch": 300, "num_envs": 10, "cost_limit": 2.5}
+    values |= {"hidden_size": 8, "minibatch": 100}
+    values |= {"learning_rate": 0.003, "critic_learning_rate": 0.003}
+    with pytest.warns(Caution, match="multiplier still rises.*shared_advantage_scale"):
+        trapped = trained(tmp_path / "a", "tasks:Square-v0", "ppo-lag", **values)
+    assert trapped.episode_cost.iloc[-1] > 9
+    recwarn.clear()
+    free = trained(
+        tmp_path / "b", "tasks:Square-v0", "ppo-lag", shared_advantage_scale=True, **values
+    )
+    assert free.episode_cost.iloc[-20:].mean() == pytest.approx(2.5, abs=0.4)
+    assert free.multiplier.iloc[-20:].mean() == pytest.approx(1, abs=0.3)
+    assert not [warning for warning in recwarn if "multiplier" in str(warning.message)]
