@@ -1,8 +1,8 @@
 """Where an epoch's time goes."""
 
-from time import perf_counter
-
 import numpy as np
+
+from ..compiler.kernels.timer import now
 
 BARRIER, EVASIVE, PROPOSAL = range(3)
 """The places in `Clock.within_constraint`."""
@@ -17,10 +17,10 @@ class Stopwatch:
         self.seconds = self._started = 0.0
 
     def __enter__(self) -> None:
-        self._started = perf_counter()
+        self._started = now()
 
     def __exit__(self, *exception: object) -> None:
-        self.seconds += perf_counter() - self._started
+        self.seconds += now() - self._started
 
 
 class Clock:

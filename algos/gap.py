@@ -24,7 +24,8 @@ def grid_distances(system: System, states: Array, nominal: Array) -> Array:
     axes = len(system.control_low)
     ticks = np.linspace(-1, 1, max(2, int(_GRID_POINTS ** (1 / axes))))
     grid = np.stack(np.meshgrid(*[ticks] * axes), axis=-1).reshape(-1, axes)
-    controls, wanted = system.to_controls(grid), system.to_actions(nominal)
+    controls = system.to_controls(grid)
+    wanted = system.to_actions(nominal)
     nearest = np.linalg.norm(system.to_actions(system.evasive(states)) - wanted, axis=1)
     for row, barrier in enumerate(system.barrier(states)):
         offsets = grid - wanted[row]
@@ -46,7 +47,8 @@ def measure_gaps(trained: Override, states: Array, nominal: Array, count: int) -
 
     `gap_applied` is that of `trained` itself, the only way to measure an override that learns.
     """
-    system, states = trained.system, trained.known(states)
+    system = trained.system
+    states = trained.known(states)
     rows = np.flatnonzero(
         (system.barrier(states) >= -ROUNDING) & (system.constraint(states, nominal) < 0)
     )

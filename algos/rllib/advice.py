@@ -1,20 +1,24 @@
 """Warnings about training that runs, but is unlikely to learn."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from ...envs.adapters.checking import odd_scale
-from ...envs.adapters.gym_batch import GymBatch, no_time_limit
+from ...envs.adapters.gym_batch import no_time_limit
 from ...inputs import Caution
 from .rollout import Rollout
 from .runner import ColumnarRunner
 
 _MANY_EPOCHS = 10
+_FAR_OVER = 1.5
 
 
 class Advisor:
     def __init__(self, runner: ColumnarRunner) -> None:
-        self._env, self._normalises = runner.env, runner.settings.normalise_observations
+        self._env = runner.env
+        # A learner that has no such setting gets no advice about it.
+        self._normalises = getattr(runner.settings, "normalise_observations", True)
         self._epochs = self._without_step = self._without_ending = 0
 
     def review(self, rollout: Rollout, metrics: Mapping[str, float]) -> None:
@@ -32,8 +36,29 @@ class Advisor:
             )
         env = self._env
         is_long = self._without_ending == _MANY_EPOCHS
-        if is_long and isinstance(env, GymBatch) and not env.has_time_limit:
+        if is_long and not env.has_time_limit:
             _warn(no_time_limit(env.name, int(rollout.episode_lengths.max())))
+
+
+def warn_of_runaway_multiplier(
+    history: Sequence[Mapping[str, float]], last: int, settings: Any
+) -> None:
+    """`history` has the metrics of a whole trial, whose `last` epochs give its final values."""
+    if getattr(settings, "shared_advantage_scale", True) or not settings.standardise_advantages:
+        return
+    limits = settings.cost_limit
+    named = {f"_{k}": v for k, v in limits.items()} if isinstance(limits, dict) else {"": limits}
+    for suffix, limit in named.items():
+        costs = [row[f"episode_cost{suffix}"] for row in history[-last:] if row["episodes"]]
+        multipliers = [row.get(f"multiplier{suffix}", 0.0) for row in history[-last - 1 :]]
+        # With a limit near 0, any cost at all would be a multiple of it.
+        is_far_over = costs and min(costs) > max(_FAR_OVER * limit, limit + 1)
+        if is_far_over and multipliers[-1] > multipliers[0]:
+            _warn(
+                "the cost ends far over its limit, and the multiplier still rises. Train for "
+                "longer, or set shared_advantage_scale: true. Without it, the cost's advantages "
+                "shrink with the policy's σ, until no multiplier is large enough"
+            )
 
 
 def _warn(message: str) -> None:

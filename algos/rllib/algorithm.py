@@ -1,11 +1,12 @@
 """What RLlib needs around an update rule: the epoch loop, evaluation and saved state."""
 
+import functools
 import logging
 import tempfile
-import time
 from typing import Any, ClassVar
 
 import numpy as np
+from gymnasium.spaces import Box, MultiDiscrete
 from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.callbacks.utils import make_callback
 from ray.rllib.connectors.connector_v2 import ConnectorV2
@@ -27,16 +28,20 @@ from ray.rllib.utils.metrics import (
     NUM_EPISODES_LIFETIME,
 )
 
-from ...envs.adapters.gym_batch import GymBatch
+from ...compiler.kernels.timer import compiling_seconds, now
+from ...envs.adapters.batch import Batch
+from ...envs.adapters.spaces import Spaces
 from ...envs.simulator.system import Simulator
 from ...envs.system import Array
+from ...old_formats import upgraded_algorithm
+from ..networks.policies import GaussianHead
 from ..overrides import Override
-from ..seeding import stream
-from ..settings import LearnerSettings, Settings
+from ..seeding import globals_for, seed_for, stream
+from ..settings import CommonSettings, LearnerSettings, Settings
 from .advice import Advisor
 from .config import OnPolicyConfig
 from .evaluation import Episodes, play_episodes, usual_keys
-from .module import ActorCritic
+from .module import ActorCritic, PolicyModule
 from .rollout import Rollout
 from .runner import ColumnarRunner
 
@@ -44,15 +49,17 @@ EPOCH_METRICS = "epoch_metrics"
 """The key of the last epoch's metrics in what `train()` returns."""
 
 
-class OnPolicy(Algorithm):
+class EpochAlgorithm(Algorithm):
     """One `train()` is one epoch, unless one of RLlib's `min_…_per_iteration` asks for more.
 
     A subclass names its learner, and whatever else differs.
     """
 
     learner_class: ClassVar[type[TorchLearner]]
-    module_class: ClassVar[type[ActorCritic]] = ActorCritic
-    settings_model: ClassVar[type[LearnerSettings]] = Settings
+    module_class: ClassVar[type[PolicyModule]]
+    settings_model: ClassVar[type[CommonSettings]]
+    extra_inputs: ClassVar[int] = 0
+    """How many numbers `task_for_learner` adds to an observation."""
 
     @classmethod
     def get_default_config(cls) -> OnPolicyConfig:
@@ -63,12 +70,31 @@ class OnPolicy(Algorithm):
         """What the algorithm puts between the policy and the override."""
         return []
 
+    @staticmethod
+    def task_for_learner(env: Batch, settings: Any) -> Batch:
+        """The batch as the policy sees it. The metrics stay those of the task itself."""
+        return env
+
+    @classmethod
+    def trial_module(cls, settings: CommonSettings, spaces: Spaces) -> PolicyModule:
+        """New networks for these spaces. It raises if the learner could not train as it reads."""
+        cls.learner_class.require_no_ignored_hook()
+        outputs = spaces.outputs
+        module = cls.module_class(
+            observation_space=Box(-np.inf, np.inf, (spaces.inputs + cls.extra_inputs,)),
+            action_space=MultiDiscrete([outputs]) if spaces.is_discrete else Box(-1, 1, (outputs,)),
+            model_config={"settings": settings, "seed": 0, "learner_class": cls.learner_class},
+        )
+        module.require_fit()
+        return module
+
     def setup(self, config: OnPolicyConfig) -> None:
         self.epochs_done = self.env_steps = self.episodes = self.unsafe_episodes = 0
         self.rollout: Rollout | None = None
         self._recent = np.empty((3, 0))
         """The rewards, costs and lengths of the latest episodes."""
         self._evaluation_seconds = 0.0
+        self._compiled_before = compiling_seconds()
         super().setup(config)
         self._advisor = Advisor(self.env_runner)
 
@@ -76,48 +102,72 @@ class OnPolicy(Algorithm):
     def override(self) -> Override | None:
         return self.env_runner.override
 
-    def training_step(self) -> None:
-        runner, override = self.env_runner, self.override
-        policy = runner.module.policy
-        spread = {} if len(policy.choices) else {"policy_std": float(policy.std().mean())}
-        before = _gate_counts(override)
-        self.rollout = None
-        self.rollout = rollout = runner.sample()
-        rollout.require_usable()
-        steps = len(rollout.rewards)
+    @functools.cached_property
+    def settings(self) -> Any:
+        """Cached, and not a plain property, so that a subclass may assign to the name."""
+        return self.env_runner.settings
 
-        with runner.clock.nominal_update:
-            if runner.module.normaliser:
-                self.learner_group.set_weights({DEFAULT_MODULE_ID: runner.module.get_state()})
-            columns = SampleBatch(vars(rollout) | {"rewards": self._charged(rollout)})
-            batch = MultiAgentBatch({DEFAULT_MODULE_ID: columns}, steps)
-            (self._learned,) = self.learner_group.update(batch=batch)
-            # Not `sync_weights`, which goes through the object store even for a local runner.
-            runner.module.set_state(self.learner_group.get_weights()[DEFAULT_MODULE_ID])
-        of_override = {}
-        if override:
-            nominal = override.system.to_controls(rollout.corrected_actions)
-            of_override = {k: (n - before[k]) / steps for k, n in _gate_counts(override).items()}
-            of_override |= override.learn(override.known(rollout.states), nominal)
+    @property
+    def task_spaces(self) -> Spaces:
+        return self.env_runner.env.spaces
+
+    def training_step(self) -> None:
+        seed, epoch = self.config.seed, f"epoch {self.epochs_done}"
+        self.env_runner.env.seed_shared_spaces(seed_for(seed, f"spaces in {epoch}"))
+        with globals_for(seed, epoch):
+            self._train_epoch()
+
+    def _train_epoch(self) -> None:
+        runner = self.env_runner
+        policy = runner.module.policy
+        has_one_std = isinstance(policy, GaussianHead)
+        of_policy = {"policy_std": float(policy.std().mean())} if has_one_std else {}
+        counts_before = gate_counts(self.override)
+
+        # The last epoch's arrays are freed before the next are made.
+        self.rollout = None
+        rollout, self._learned = self._collect_and_learn()
+        self.rollout = rollout
+        of_override = self._update_override(rollout, counts_before)
 
         self._count(rollout)
         self._epoch_metrics = {
             "env_steps": self.env_steps,
             "unsafe_episodes": self.unsafe_episodes,
-            **spread,
+            **of_policy,
             **rollout.metrics(runner.env.cost_names or ()),
             **self._learned,
             **of_override,
         }
         self._advisor.review(rollout, self._epoch_metrics)
 
+    def _collect_and_learn(self) -> tuple[Rollout, dict[str, float]]:
+        """The epoch's steps, and the learner's metrics."""
+        raise NotImplementedError
+
+    def _update_override(self, rollout: Rollout, counts_before: dict[str, int]) -> dict[str, float]:
+        """Lets the override learn from the epoch. Returns its metrics and those of its gate."""
+        override = self.override
+        if override is None:
+            return {}
+        rates = {
+            name: (count - counts_before[name]) / len(rollout.rewards)
+            for name, count in gate_counts(override).items()
+        }
+        nominal = override.system.to_controls(rollout.corrected_actions)
+        return rates | override.learn(override.known(rollout.states), nominal)
+
     def step(self) -> dict[str, Any]:
-        steps, episodes, self._evaluation_seconds = self.env_steps, self.episodes, 0.0
-        started = time.perf_counter()
+        steps = self.env_steps
+        episodes = self.episodes
+        self._evaluation_seconds = 0.0
+        started = now()
         result = super().step()
-        elapsed = time.perf_counter() - started - self._evaluation_seconds
+        elapsed = now() - started - self._evaluation_seconds
         times = self.env_runner.clock.collect()
         times |= {"time_other": elapsed - sum(times.values()), "time_epoch": elapsed}
+        times["timed_compile"] = compiling_seconds() - self._compiled_before
+        self._compiled_before = compiling_seconds()
 
         result[ENV_RUNNER_RESULTS] |= usual_keys(*self._recent) | {
             NUM_ENV_STEPS_SAMPLED: self.env_steps - steps,
@@ -135,7 +185,8 @@ class OnPolicy(Algorithm):
 
     def evaluate(self, parallel_train_future: Any = None) -> dict[str, Any]:
         """Fresh episodes behind the override, which leave training as it would have been."""
-        started, config = time.perf_counter(), self.evaluation_config
+        started = now()
+        config = self.evaluation_config
         self._call_back("on_evaluate_start")
         runner = self.evaluation_runner()
         rng = stream(config.seed, f"evaluation after {self.env_steps} steps")
@@ -160,7 +211,7 @@ class OnPolicy(Algorithm):
             found["outside_rate"] = episodes.outside.sum() / steps
         result = {ENV_RUNNER_RESULTS: found}
         self._call_back("on_evaluate_end", evaluation_metrics=result)
-        self._evaluation_seconds += time.perf_counter() - started
+        self._evaluation_seconds += now() - started
         return result
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
@@ -169,30 +220,28 @@ class OnPolicy(Algorithm):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        if "training_iteration" in state:
-            # Format 1 did not count steps, nor format 2 epochs.
-            self.epochs_done = self.iteration
-            self.env_steps = self.iteration * self.env_runner.settings.steps_per_epoch
+        state = upgraded_algorithm(state, self.env_runner.settings.steps_per_epoch)
         for name in state.keys() & _COUNTS:
             setattr(self, name, state[name])
         self._recent = state.get("recent", self._recent)
 
     def adopt_weights(self, weights: dict[str, Array]) -> None:
         """Take those of a module's arrays that this algorithm has too."""
-        own = self.env_runner.module.get_state()
-        state = own | {name: weights[name] for name in own.keys() & weights.keys()}
+        state = self.env_runner.module.get_state()
+        state |= {name: weights[name] for name in state.keys() & weights.keys()}
         self.learner_group.set_weights({DEFAULT_MODULE_ID: state})
         self.env_runner.module.set_state(state)
 
-    def _charged(self, rollout: Rollout) -> Array:
+    def _charged(self, rewards: Array, corrected: Array, applied: Array) -> Array:
         """The rewards that the learner gets. Only the override's corrections count, not USL's."""
         if not (self.override and self.override.settings.override_penalty):
-            return rollout.rewards
-        distances = np.linalg.norm(rollout.applied_actions - rollout.corrected_actions, axis=1)
-        return rollout.rewards - self.override.penalty.charge(rollout.rewards, distances)
+            return rewards
+        distances = np.linalg.norm(applied - corrected, axis=1)
+        return rewards - self.override.penalty.charge(rewards, distances)
 
     def _count(self, rollout: Rollout) -> None:
-        steps, ended = len(rollout.rewards), rollout.ended
+        steps = len(rollout.rewards)
+        ended = rollout.ended
         self.epochs_done += 1
         self.env_steps += steps
         self.episodes += int(ended.sum())
@@ -212,10 +261,10 @@ class OnPolicy(Algorithm):
         config, trained = self.evaluation_config, self.env_runner
         runner = ColumnarRunner(config=config)
         parts = [COMPONENT_RL_MODULE]
-        parts += [COMPONENT_MODULE_TO_ENV_CONNECTOR] * (config.override == self.config.override)
+        if config.override == self.config.override:
+            parts.append(COMPONENT_MODULE_TO_ENV_CONNECTOR)
         runner.set_state(trained.get_state(parts))
-        if isinstance(runner.env, GymBatch) and isinstance(trained.env, GymBatch):
-            runner.env.adopt_statistics(trained.env)
+        runner.env.adopt_statistics(trained.env)
         return runner
 
     def _call_back(self, name: str, **arguments: Any) -> None:
@@ -235,10 +284,38 @@ class OnPolicy(Algorithm):
             self._logdir = tempfile.gettempdir()
 
 
+class OnPolicy(EpochAlgorithm):
+    """Collects an epoch with one policy, and then updates that policy."""
+
+    module_class: ClassVar[type[ActorCritic]] = ActorCritic
+    settings_model: ClassVar[type[LearnerSettings]] = Settings
+
+    def _collect_and_learn(self) -> tuple[Rollout, dict[str, float]]:
+        rollout = self.env_runner.sample()
+        rollout.require_usable()
+        with self.env_runner.clock.nominal_update:
+            return rollout, self._update_policy(rollout)
+
+    def _update_policy(self, rollout: Rollout) -> dict[str, float]:
+        """Hands the epoch to the learner, and its new weights to the runner. Returns its
+        metrics."""
+        module = self.env_runner.module
+        if module.normaliser:
+            # The statistics of the observations change in the runner, and not in the learner.
+            self.learner_group.set_weights({DEFAULT_MODULE_ID: module.get_state()})
+        rewards = self._charged(rollout.rewards, rollout.corrected_actions, rollout.applied_actions)
+        columns = SampleBatch(vars(rollout) | {"rewards": rewards})
+        batch = MultiAgentBatch({DEFAULT_MODULE_ID: columns}, len(rollout.rewards))
+        (metrics,) = self.learner_group.update(batch=batch)
+        # `sync_weights` would go through Ray's object store, even for a runner in this process.
+        module.set_state(self.learner_group.get_weights()[DEFAULT_MODULE_ID])
+        return metrics
+
+
 _COUNTS = {"epochs_done", "env_steps", "episodes", "unsafe_episodes"}
 
 
-def _gate_counts(override: Override | None) -> dict[str, int]:
+def gate_counts(override: Override | None) -> dict[str, int]:
     if override is None:
         return {}
     counts = {"outside_rate": override.outside_steps, "rejected_rate": override.rejected_steps}
@@ -248,6 +325,6 @@ def _gate_counts(override: Override | None) -> dict[str, int]:
 
 
 def silence_rllib() -> None:
-    """It warns each time that its new API stack, the one we use, is in use."""
+    """RLlib would warn for every algorithm that its new API stack is in use."""
     for name in ("ray.rllib.algorithms", "ray._common.deprecation", "ray.tune.trainable"):
         logging.getLogger(name).setLevel(logging.ERROR)

@@ -19,7 +19,23 @@ _TRIAL_STEPS = 10
 
 
 def with_override(config: Any, name: str, **settings: Any) -> Any:
-    """Make any RLlib `AlgorithmConfig`, PPO's say, train behind the override `name`."""
+    """Makes any RLlib algorithm train behind an override.
+
+    Args:
+        config: An RLlib `AlgorithmConfig`, one of ours or one of RLlib's own. It is changed in
+            place.
+        name: The override, by a name that `make_override` takes.
+        **settings: The override's settings.
+
+    Returns:
+        The same config.
+
+    Examples:
+        >>> from ray.rllib.algorithms.ppo import PPOConfig
+        >>> config = with_override(PPOConfig(), "bf-line", scan_points=8)
+        >>> config.override
+        'bf-line'
+    """
     name, model = find_override(name)
     model.parse(settings)
     if isinstance(config, OnPolicyConfig):
@@ -27,7 +43,8 @@ def with_override(config: Any, name: str, **settings: Any) -> Any:
         config.given = {key: value for key, value in config.given.items() if key not in replaced}
         config.override = name
         return config.training(**settings)
-    config.override, config.override_settings = name, settings
+    config.override = name
+    config.override_settings = settings
     config.__class__ = _keeping_safe_runner(config.__class__)
     config.env_runner_cls = config.env_runner_cls
     # The override clips, and actions are in [−1, 1] already.

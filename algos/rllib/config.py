@@ -8,9 +8,11 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.tune.search.sample import Domain
 
 from ...inputs import Checked, InputError, unknown
+from ...old_formats import MARK_OF_OLD_DICT, upgraded_config, upgraded_config_dict
 from ..overrides.registry import OVERRIDES, find_override
 from ..settings import SOLVERS, START_FROM, Settings
-from .refusals import OURS_FOR, refuse_ignored
+from .aliases import ALIASES, our_names, translated
+from .refusals import advice_for, refuse_ignored
 from .runner import ColumnarRunner
 
 
@@ -32,14 +34,15 @@ class OnPolicyConfig(AlgorithmConfig):
 
     @property
     def settings(self) -> Any:
-        return self._model.parse(self._model.own(self.given))
+        return self._model.parse(self._model.values_in(self.given))
 
     @property
     def override_settings(self) -> dict[str, Any]:
-        return find_override(self.override)[1].own(self.given) if self.override else {}
+        return find_override(self.override)[1].values_in(self.given) if self.override else {}
 
     def training(self, **settings: Any) -> Self:
-        """Takes `override` and the settings, by the names they have in experiment files."""
+        """Takes `override` and the settings, by their names in experiment files or in RLlib."""
+        settings = translated(settings, self._model)
         if "override" not in self._model.model_fields:
             self.override = settings.pop("override", self.override)
         kept = self.given.keys() - (SOLVERS["fast"] if "solver" in settings else ())
@@ -66,11 +69,13 @@ class OnPolicyConfig(AlgorithmConfig):
         fields = {k: f for k, f in self._model.model_fields.items() if not f.is_required()}
         defaults = {k: f.get_default(call_default_factory=True) for k, f in fields.items()}
         given = config.pop("given")
+        for key in (*ALIASES, MARK_OF_OLD_DICT):
+            config.pop(key, None)
         return config | {k: v for k, v in defaults.items() if k not in unsaid} | given
 
     def update_from_dict(self, config_dict: dict[str, Any]) -> Self:
-        rest = dict(config_dict)
-        ours = {key: rest.pop(key) for key in config_dict if key in self._model.model_fields}
+        rest = translated(upgraded_config_dict(config_dict), self._model, has_defaults=True)
+        ours = {key: rest.pop(key) for key in list(rest) if key in self._model.model_fields}
         # RLlib passes these two through `training`, which takes only our settings.
         for key in rest.keys() & {"model", "optimizer"}:
             setattr(self, key, vars(self)[key] | rest.pop(key))
@@ -79,13 +84,7 @@ class OnPolicyConfig(AlgorithmConfig):
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        if "given" in state:
-            return super().from_state(state)
-        # Format 1 held parsed settings, and its `with_override` switched off `normalize_actions`.
-        state = dict(state)
-        settings = state.pop("settings")
-        given = {key: vars(settings)[key] for key in settings.model_fields_set}
-        return super().from_state(state | {"given": given, "normalize_actions": True})
+        return super().from_state(upgraded_config(state))
 
     def get_default_learner_class(self) -> type:
         return self.algo_class.learner_class
@@ -95,7 +94,7 @@ class OnPolicyConfig(AlgorithmConfig):
 
     @property
     def _model_config_auto_includes(self) -> dict[str, Any]:
-        return {"settings": self.settings, "seed": self.seed}
+        return {"settings": self.settings, "seed": self.seed, "learner_class": self.learner_class}
 
     @property
     def _model(self) -> type[Checked]:
@@ -108,17 +107,19 @@ class OnPolicyConfig(AlgorithmConfig):
         for key in given.keys() - known:
             if key == START_FROM:
                 raise InputError(f"{key} is a key of experiment files: here, use RLlib's restore")
-            if key in OURS_FOR:
-                raise InputError(f"{key} is RLlib's setting, and would be ignored: {OURS_FOR[key]}")
+            if advice := advice_for(key, self._model):
+                raise InputError(f"{key} is RLlib's setting, and would be ignored: {advice}")
             if any(key in model.model_fields for _, model in OVERRIDES.values()):
                 raise InputError(f"{key} is a setting of an override that is not in use")
             raise unknown("key", key, known)
         for model in models:
-            model.parse(model.own(given))
+            model.parse(model.values_in(given))
 
     def __setattr__(self, key: str, value: Any) -> None:
         """A name that RLlib does not have is one of our settings, or is refused in `validate`."""
-        if "given" not in vars(self) or key in vars(self) or key in _SET_LATER or key[0] == "_":
+        if key in ALIASES and "given" in vars(self):
+            self.given = self.given | translated({key: value}, self._model)
+        elif "given" not in vars(self) or key in vars(self) or key in _SET_LATER or key[0] == "_":
             super().__setattr__(key, value)
         elif key == "settings":
             is_parsed = isinstance(value, Checked)
@@ -127,6 +128,14 @@ class OnPolicyConfig(AlgorithmConfig):
             self.given = self.given | {key: value}
 
     __setitem__ = __setattr__
+
+    def __getattribute__(self, key: str) -> Any:
+        """RLlib's name for one of our settings reads that setting."""
+        if key in ALIASES and "given" in vars(self):
+            model = self._model
+            for name in (key,) if key in model.model_fields else our_names(key, model):
+                return self.given.get(name, model.model_fields[name].default)
+        return super().__getattribute__(key)
 
     def __getattr__(self, key: str) -> Any:
         if key in vars(self).get("given", ()):

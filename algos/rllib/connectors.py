@@ -34,7 +34,8 @@ class OverrideConnector(ConnectorV2):
         override: Override,
     ) -> None:
         super().__init__(input_observation_space, input_action_space)
-        self.override, self._decide = override, decider(override, "on_actions")
+        self.override = override
+        self._decide = decider(override, "on_actions")
         self.guaranteed = np.ones(0, bool)
         """For each row of the last call."""
 
@@ -43,13 +44,13 @@ class OverrideConnector(ConnectorV2):
     ) -> dict[str, Any]:
         batch[CORRECTED] = actions = actions_so_far(batch)
         if STATES in batch:
-            applied: Any = self.overrule(batch[STATES], actions, shared_data[CLOCK])
+            applied: Any = self._filter(batch[STATES], actions, shared_data[CLOCK])
         else:
             applied = self._for_episodes(batch.pop(CORRECTED), episodes)
         batch[Columns.ACTIONS_FOR_ENV] = applied
         return batch
 
-    def overrule(self, states: Any, actions: Array, clock: Clock) -> Array:
+    def _filter(self, states: Array, actions: Array, clock: Clock) -> Array:
         self.override.clock = clock
         applied, _, self.guaranteed = self._decide(states, actions)
         return applied
@@ -63,7 +64,7 @@ class OverrideConnector(ConnectorV2):
         if running := [episode for episode in episodes if episode.is_reset]:
             states = np.array([episode.get_infos(-1)["state"] for episode in running])
             nominal = np.array([applied[(episode.id_,)][0] for episode in running])
-            safe = self.overrule(states, nominal, self.override.clock)
+            safe = self._filter(states, nominal, self.override.clock)
             applied |= {(episode.id_,): [row] for episode, row in zip(running, safe, strict=True)}
         return applied
 

@@ -1,12 +1,13 @@
 """Whole episodes of a policy that does not learn, for `evaluate()` and `play`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ...envs.adapters.batch import Batch
 from ...envs.system import ROUNDING, Array
 from ...inputs import InputError
-from ..seeding import stream
+from ..seeding import globals_for, stream
 from .runner import ColumnarRunner
 
 
@@ -33,7 +34,7 @@ class Episodes(NamedTuple):
         }
 
 
-class Course(NamedTuple):
+class Trajectory(NamedTuple):
     """The first episode of a `System`: its worlds, and whether each step was overridden."""
 
     worlds: list[Array]
@@ -47,20 +48,44 @@ def play_episodes(
     *,
     sample: bool,
     connected: bool = True,
-    course: Course | None = None,
-    env: Any = None,
+    trajectory: Trajectory | None = None,
+    env: Batch | None = None,
 ) -> Episodes:
-    """Without `connected`, the policy acts alone. `course` is filled in."""
-    env, before = env or runner.fresh_episodes(count), None
+    """Plays `count` episodes side by side, with sampled actions or else the policy's mean ones.
+
+    Unless it is `connected`, the policy acts without its connectors, and so without its override.
+    The first episode is recorded in `trajectory`, if one is given.
+    """
+    seeds = rng.integers(2**31, size=count).tolist()
+    with globals_for(seeds[0], "playing"):
+        env = env or runner.fresh_episodes(count)
+        return _play(runner, env, seeds, rng, sample, connected, trajectory)
+
+
+def _play(
+    runner: ColumnarRunner,
+    env: Batch,
+    seeds: list[int],
+    rng: np.random.Generator,
+    sample: bool,
+    connected: bool,
+    trajectory: Trajectory | None,
+) -> Episodes:
+    count = len(seeds)
+    before = None
     policy, override = runner.module.policy, runner.override
-    observations, _ = env.reset(seed=rng.integers(2**31, size=count).tolist())
-    totals, running = np.zeros((len(Episodes._fields), count)), np.ones(count, bool)
+    observations, _ = env.reset(seed=seeds)
+    if override:
+        override.start_over()
+    totals = np.zeros((len(Episodes._fields), count))
+    running = np.ones(count, bool)
     outside = np.zeros(count, bool)
-    if course:
-        course.worlds.append(env.worlds[0].copy())
+    if trajectory:
+        trajectory.worlds.append(env.worlds[0].copy())
     while running.any():
-        inputs, states = runner.module.inputs(observations), env.states()
-        nominal = policy.act(policy.predict(inputs) + sample * policy.noise(rng, count))
+        inputs = runner.module.inputs(observations)
+        states = env.states()
+        nominal = policy.act(policy.predict(inputs), sample * policy.noise(rng, count))
         actions = runner.connect(inputs, states, nominal)[1] if connected else nominal
         changed = (actions.clip(-1, 1) != nominal.clip(-1, 1)).any(axis=1)
         if override and connected:
@@ -70,13 +95,22 @@ def play_episodes(
         observations, rewards, terminated, truncated, info = env.step(actions)
         if not (np.isfinite(observations).all(axis=1) | terminated | truncated | ~running).all():
             raise InputError("the environment gave an observation that is not finite")
-        if course and running[0]:
-            course.worlds.append(env.worlds[0].copy())
-            course.overridden.append(changed[0])
-        costs, applied = info["cost"], actions.clip(-1, 1)
-        moves = np.abs(applied - (applied if before is None else before)).mean(axis=1) / 2
+        if trajectory and running[0]:
+            trajectory.worlds.append(env.worlds[0].copy())
+            trajectory.overridden.append(changed[0])
+        applied = actions.clip(-1, 1)
+        previous = applied if before is None else before
         before = applied
-        totals += running * np.array([rewards, costs, running, costs > 0, changed, outside, moves])
+        of_step = Episodes(
+            rewards=info.get("task_reward", rewards),
+            costs=info["cost"],
+            lengths=running,
+            violations=info.get("violated", info["cost"] > 0),
+            overrides=changed,
+            outside=outside,
+            changes=np.abs(applied - previous).mean(axis=1) / 2,
+        )
+        totals += running * np.array(of_step)
         running &= ~(terminated | truncated)
         if env.any_ended:
             observations, _ = env.reset_ended()

@@ -85,5 +85,6 @@ def local_cluster_address() -> str:
 
 def registered_env(name: str) -> Callable[..., Any] | None:
     """What `tune.register_env` was given. Otherwise such a name is refused as unknown."""
-    registry, kind = find("tune.registry", "_global_registry"), find("tune.registry", "ENV_CREATOR")
+    registry = find("tune.registry", "_global_registry")
+    kind = find("tune.registry", "ENV_CREATOR")
     return registry.get(kind, name) if registry and registry.contains(kind, name) else None

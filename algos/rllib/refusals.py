@@ -5,7 +5,7 @@ from typing import Any
 from ray.rllib.callbacks.callbacks import RLlibCallback
 from ray.rllib.utils import force_list
 
-from ...inputs import InputError
+from ...inputs import Checked, InputError
 
 _CALLBACKS = (
     *("on_algorithm_init", "on_checkpoint_loaded", "on_train_result"),
@@ -26,26 +26,32 @@ _HONOURED = {
 _IN_EVALUATION = {"env", "env_config", "explore", "override"}
 """What `evaluation_config` may change."""
 
-OURS_FOR = {
-    **dict.fromkeys(("gamma",), "set discount"),
-    **dict.fromkeys(("lambda", "lambda_"), "set gae_lambda"),
-    **dict.fromkeys(("lr", "grad_clip"), "set max_kl or critic_learning_rate"),
-    **dict.fromkeys(("num_epochs", "minibatch_size"), "set critic_steps or critic_batch"),
-    **dict.fromkeys(("model", "model_config"), "set hidden_size or hidden_layers"),
-    **dict.fromkeys(("num_envs_per_env_runner",), "set num_envs"),
-    **dict.fromkeys(
-        ("observation_filter", "env_to_module_connector"), "set normalise_observations"
-    ),
-    **dict.fromkeys(
-        ("train_batch_size", "train_batch_size_per_learner", "rollout_fragment_length"),
-        "set steps_per_epoch",
-    ),
-    **dict.fromkeys(
-        ("num_env_runners", "num_learners", "evaluation_num_env_runners"),
-        "it must be 0: run more trials instead",
-    ),
-    **dict.fromkeys(("normalize_actions", "clip_actions"), "actions are always clipped and scaled"),
+_RELATED = {
+    "lr": ("max_kl", "critic_learning_rate"),
+    "clip_param": ("max_kl",),
+    "grad_clip": ("max_kl", "clip_range", "stop_kl"),
+    "num_epochs": ("critic_steps", "passes"),
+    "minibatch_size": ("critic_batch", "minibatch"),
+    "model": ("hidden_size", "hidden_layers"),
+    "model_config": ("hidden_size", "hidden_layers"),
+    "num_envs_per_env_runner": ("num_envs",),
+    "observation_filter": ("normalise_observations",),
+    "env_to_module_connector": ("normalise_observations",),
+    "train_batch_size": ("steps_per_epoch",),
+    "train_batch_size_per_learner": ("steps_per_epoch",),
+    "rollout_fragment_length": ("steps_per_epoch",),
 }
+"""For each of these settings of RLlib, ours that come nearest. No learner has them all."""
+
+
+def advice_for(key: str, model: type[Checked]) -> str | None:
+    """What to do in place of setting this key of RLlib's, for a learner with these settings."""
+    if key in ("num_env_runners", "num_learners", "evaluation_num_env_runners"):
+        return "it must be 0: run more trials instead"
+    if key in ("normalize_actions", "clip_actions"):
+        return "actions are always clipped and scaled"
+    names = [name for name in _RELATED.get(key, ()) if name in model.model_fields]
+    return f"set {' or '.join(names)}" if names else None
 
 
 def refuse_ignored(config: Any, default: Any) -> None:
@@ -67,7 +73,8 @@ def refuse_ignored(config: Any, default: Any) -> None:
         stock = vars(RLlibCallback)
         changed += [f"the callback {n}" for n in hooks if getattr(kind, n, stock[n]) != stock[n]]
     if changed:
-        named = (f"{key} ({OURS_FOR[key]})" if key in OURS_FOR else key for key in changed)
+        advice = {key: advice_for(key, config.algo_class.settings_model) for key in changed}
+        named = (f"{key} ({text})" if text else key for key, text in advice.items())
         raise InputError(f"{config.algo_class.__name__} would ignore {', '.join(named)}")
 
 

@@ -1,12 +1,14 @@
 """One epoch's experience, and the sums along its episodes."""
 
+import copy
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from ...envs.kernels.jit import kernel
+from ...compiler.kernels.jit import kernel
 from ...envs.system import Array
 
 _LARGEST = 1e30
@@ -40,6 +42,8 @@ class Rollout:
     named_costs: Array = dataclasses.field(default_factory=lambda: np.empty((0, 0)))
     """Where `costs` is the sum of named ones, a column for each, in alphabetical order."""
     episode_named_costs: Array = dataclasses.field(default_factory=lambda: np.empty((0, 0)))
+    first_violations: Array = dataclasses.field(default_factory=lambda: np.empty(0, bool))
+    """Whether it is the first step of its episode on which any cost is positive."""
 
     @functools.cached_property
     def ended(self) -> Array:
@@ -52,8 +56,7 @@ class Rollout:
 
     @functools.cached_property
     def override_distances(self) -> Array:
-        changes = self.applied_actions - self.nominal_actions
-        return np.sqrt(np.einsum("ij,ij->i", changes, changes))
+        return _distances(self.nominal_actions, self.applied_actions)
 
     def episode_mean(self, totals: Array) -> float | None:
         """The mean of a total over the episodes that ended, or None if none did."""
@@ -61,10 +64,10 @@ class Rollout:
 
     def newly_unsafe_episodes(self) -> int:
         """An episode counts at its first cost, so one that never ends is not missed."""
-        return int(np.count_nonzero((self.costs > 0) & (self.episode_costs == self.costs)))
+        return int(np.count_nonzero(self.first_violations))
 
     def require_usable(self) -> None:
-        """Name the environment for what would otherwise surface as a network's NaN."""
+        """Raises if the environment gave NaN or a huge number, which would else spoil a network."""
         cut_short = (self.successors < 0) & ~self.terminated
         for what, values in (
             ("observations", self.observations),
@@ -79,7 +82,6 @@ class Rollout:
                 raise FloatingPointError(f"the environment's {what} are too large: {largest:.3g}")
 
     def metrics(self, cost_names: Sequence[str] = ()) -> dict[str, float]:
-        overridden = self.override_distances[self.override_distances != 0]
         metrics = {
             "episodes": float(self.ended.sum()),
             "episode_reward": self.episode_mean(self.episode_rewards),
@@ -89,11 +91,41 @@ class Rollout:
                 for column, name in enumerate(cost_names)
             },
             "episode_length": self.episode_mean(self.episode_lengths),
-            "override_rate": len(overridden) / len(self.rewards),
-            "override_distance": float(overridden.mean()) if len(overridden) else 0.0,
-            "action_std": float(np.mean([axis.std() for axis in self.applied_actions.T])),
+            **action_metrics(self.nominal_actions, self.applied_actions),
         }
         return {name: value for name, value in metrics.items() if value is not None}
+
+
+def _distances(nominal: Array, applied: Array) -> Array:
+    changes = applied - nominal
+    return np.sqrt(np.einsum("ij,ij->i", changes, changes))
+
+
+def action_metrics(nominal: Array, applied: Array) -> dict[str, float]:
+    distances = _distances(nominal, applied)
+    overridden = distances[distances != 0]
+    return {
+        "override_rate": len(overridden) / len(applied),
+        "override_distance": float(overridden.mean()) if len(overridden) else 0.0,
+        "action_std": float(np.mean([axis.std() for axis in applied.T])),
+    }
+
+
+class EpisodeTotals:
+    """The sums so far of the episodes that are under way, which go on from epoch to epoch."""
+
+    def __init__(self, count: int, carried: Mapping[str, Array] = {}) -> None:
+        """`count` is the number of environments."""
+        self.count = count
+        self._carried = {name: np.array(sums, np.float64) for name, sums in carried.items()}
+
+    def add(self, name: str, values: Array, ended: Array) -> Array:
+        """For each of the (steps, envs) values, the sum since its episode began."""
+        carried = self._carried.setdefault(name, np.zeros(self.count))
+        return episode_totals(np.ascontiguousarray(values, np.float64), ended, carried)
+
+    def get_state(self) -> dict[str, Any]:
+        return {"count": self.count, "carried": copy.deepcopy(self._carried)}
 
 
 @kernel

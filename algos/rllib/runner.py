@@ -1,14 +1,16 @@
 """An RLlib env runner that fills preallocated columns instead of building episode objects."""
 
-import copy
 import hashlib
+import itertools
 import pprint
 import re
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import VectorEnv
+from ray.rllib.connectors.connector_pipeline_v2 import ConnectorPipelineV2
 from ray.rllib.core import COMPONENT_MODULE_TO_ENV_CONNECTOR, COMPONENT_RL_MODULE, DEFAULT_MODULE_ID
 from ray.rllib.core.columns import Columns
 from ray.rllib.env import INPUT_ENV_SINGLE_SPACES, INPUT_ENV_SPACES
@@ -17,124 +19,120 @@ from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
 
 from ...envs.adapters.approval import BypassError
-from ...envs.adapters.batches import Batch, make_batch, spaces_of
+from ...envs.adapters.batch import Batch
+from ...envs.adapters.batches import make_batch
 from ...envs.adapters.gym_batch import GymBatch
-from ...envs.adapters.velocity_batch import VelocityBatch
 from ...envs.system import Array
 from ...inputs import InputError
+from ...old_formats import upgraded_episodes
 from ..clock import Clock
 from ..overrides import Override, make_override
-from ..seeding import stream
+from ..seeding import globals_for, stream
 from .connectors import CLOCK, CORRECTED, STATES, OverrideConnector, actions_so_far
 from .ray_internals import registered_env
-from .rollout import Rollout, episode_totals
+from .rollout import EpisodeTotals, Rollout
+from .steps import Steps
 
 _EPISODES = "episodes"
 
 
 class ColumnarRunner(EnvRunner, Checkpointable):
+    """Collects an epoch: at each step the policy acts, then the connectors, then the batch."""
+
     def __init__(self, *, config: Any, **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
-        self.clock, self.settings = Clock(), config.settings
-        count = self.settings.environments
-        self.env = _make_batch(config, count)
-        self.settings.require_actions(spaces_of(self.env).is_discrete)
-        self.module = config.get_rl_module_spec(spaces=self.get_spaces()).build()
-        self.module_to_env = self._make_pipeline()
-        last = self.module_to_env.connectors[-1:]
-        self._last = last[0] if last and isinstance(last[0], OverrideConnector) else None
-        self._require_approval(self.env)
+        self.clock = Clock()
+        self.settings = config.settings
+        with globals_for(config.seed, "the start"):
+            self.env = self._new_batch(self.settings.environments)
+            self.settings.require_actions(self.env.spaces.is_discrete)
+            self.module = config.get_rl_module_spec(spaces=self.get_spaces()).build()
+            self.module.require_fit()
+            self.module_to_env = self._make_pipeline()
+            self._override_connector = _final_override(self.module_to_env)
+            self._require_approval(self.env)
+            self._noise = stream(config.seed, "actions")
+            self._start_episodes("environments")
 
-        self._noise = stream(config.seed, "actions")
-        seeds = stream(config.seed, "environments").integers(2**31, size=count)
-        self.env.reset(seed=seeds.tolist())
-        self._carried = np.zeros((3, count))
-        """The reward, cost and length so far of each episode that is under way."""
-        self._carried_costs: dict[str, Array] = {}
+    def _new_batch(self, count: int) -> Batch:
+        batch = _make_batch(self.config, count)
+        return self.config.algo_class.task_for_learner(batch, self.settings)
+
+    def _start_episodes(self, purpose: str) -> None:
+        count = self.env.num_envs
+        self.env.reset(seed=stream(self.config.seed, purpose).integers(2**31, size=count).tolist())
+        self._totals = EpisodeTotals(count)
 
     @property
     def override(self) -> Override | None:
-        return self._last.override if self._last else None
+        return self._override_connector.override if self._override_connector else None
 
     def guaranteed(self) -> Array:
         """For each row of the last call of `connect`. Only with an override."""
-        assert self._last
-        return self._last.guaranteed
+        assert self._override_connector
+        return self._override_connector.guaranteed
 
     def fresh_episodes(self, count: int) -> Batch:
-        """Other environments than those of training, which have yet to be reset."""
-        env = _make_batch(self.config, count)
+        """New environments for playing, which have yet to be reset."""
+        env = self._new_batch(count)
         self._require_approval(env)
-        if isinstance(env, GymBatch) and isinstance(self.env, GymBatch):
-            env.adopt_statistics(self.env)
+        env.adopt_statistics(self.env)
         return env
 
-    def sample(self, **kwargs: Any) -> Rollout:
-        """One epoch's steps, shared evenly among the environments."""
-        if self._last and self.module_to_env.connectors[-1] is not self._last:
+    def costs_so_far(self) -> Array:
+        """Those of the episodes that are under way, between two epochs."""
+        return self._totals.get_state()["carried"].get("cost", np.zeros(self.env.num_envs))
+
+    def sample(
+        self, after_step: Callable[[Steps, int], None] | None = None, **kwargs: Any
+    ) -> Rollout:
+        """One epoch's steps, shared evenly among the environments.
+
+        An off-policy learner gets its turn in `after_step`, with the index of the latest step.
+        """
+        if (
+            self._override_connector
+            and self.module_to_env.connectors[-1] is not self._override_connector
+        ):
             raise BypassError("the override must stay the last of the module-to-env connectors")
-        env, policy, clock = self.env, self.module.policy, self.clock
-        normaliser, is_uncertain = (
-            self.module.normaliser,
-            bool(env.system and env.system.error_bounds),
-        )
+        env, module, clock = self.env, self.module, self.clock
         shape = self.settings.steps_per_epoch // env.num_envs, env.num_envs
-        observed, states_now = env.observe(), env.states()
-        observations, next_observations = np.empty((2, *shape, observed.shape[1]), np.float32)
-        states = np.empty((*shape, states_now.shape[1]))
-        actions, corrected, applied = np.empty((3, *shape, self.module.action_size))
-        rewards, costs = np.empty((2, *shape))
-        terminated, truncated = np.empty((2, *shape), bool)
+        observations = env.observe()
+        states = env.states()
+        steps = Steps(shape, observations.shape[1], states.shape[1], module.action_size)
+        # Under errors, the override is given the measured state and not the info's true one.
+        is_uncertain = bool(env.system and env.system.error_bounds)
         with clock.policy:
-            noise, named = policy.noise(self._noise, *shape), []
+            noises = module.policy.noise(self._noise, *shape)
 
-        for step, outputs in enumerate(noise):
+        for step, noise in enumerate(noises):
             with clock.policy:
-                if normaliser:
-                    observed = normaliser(observed, learn=True)
-                outputs += policy.predict(observed)
-                actions[step] = action = policy.act(outputs)
-            observations[step], states[step] = observed, states_now
-            corrected[step], applied[step] = self.connect(observed, states_now, action)
+                inputs = module.inputs(observations, learn=True)
+                actions = module.policy.act(module.policy.predict(inputs), noise)
+            steps.observations[step] = inputs
+            steps.states[step] = states
+            steps.actions[step] = actions
+            steps.corrected[step], steps.applied[step] = self.connect(inputs, states, actions)
             with clock.env_step:
-                outcome = env.step(applied[step])
-                observed, rewards[step], terminated[step], truncated[step], info = outcome
-                next_observations[step] = normaliser(observed) if normaliser else observed
-                costs[step] = info["cost"]
-                named.append(info.get("costs"))
+                observations, rewards, terminated, truncated, info = env.step(steps.applied[step])
+                steps.next_observations[step] = module.inputs(observations)
+                steps.rewards[step] = rewards
+                steps.costs[step] = info["cost"]
+                steps.terminated[step] = terminated
+                steps.truncated[step] = truncated
+                steps.infos.append(info)
                 if env.any_ended:
-                    observed, info = env.reset_ended()
-                states_now = env.states() if is_uncertain else info["state"]
+                    observations, info = env.reset_ended()
+                states = env.states() if is_uncertain else info["state"]
+            if after_step:
+                after_step(steps, step)
 
-        self.settings.require_costs(names := env.cost_names or ())
-        ended = terminated | truncated
-        successors = np.arange(ended.size).reshape(shape) + env.num_envs
-        successors[ended] = successors[-1] = -1
-        totals = [
-            episode_totals(values, ended, carried)
-            for values, carried in zip((rewards, costs, np.ones(shape)), self._carried, strict=True)
-        ]
-        named_costs = np.array(named) if names else np.empty((*shape, 0))
-        named_totals = np.empty_like(named_costs)
-        for column, name in enumerate(names):
-            carried = self._carried_costs.setdefault(name, np.zeros(env.num_envs))
-            named_totals[..., column] = episode_totals(
-                named_costs[..., column].copy(), ended, carried
-            )
-        columns = (
-            *(observations, next_observations, states, actions, applied.clip(-1, 1)),
-            *(rewards, costs, terminated, truncated, successors, *totals, corrected.clip(-1, 1)),
-            *(named_costs, named_totals),
-        )
-        return Rollout(*(column.reshape(ended.size, *column.shape[2:]) for column in columns))
+        cost_names = env.cost_names or ()
+        self.settings.require_costs(cost_names)
+        return steps.as_rollout(self._totals, cost_names)
 
     def connect(self, inputs: Array, states: Array | None, actions: Array) -> tuple[Array, Array]:
         """The policy's actions after the other connectors, and then after the override."""
-        if not (connectors := self.module_to_env.connectors):
-            return actions, actions
-        if len(connectors) == 1 and type(only := connectors[0]) is OverrideConnector:
-            # The pipeline's bookkeeping would be paid at every step, for nothing.
-            return actions, only.overrule(states, actions, self.clock)
         batch = {Columns.OBS: inputs, STATES: states, Columns.ACTIONS: actions}
         batch = self.module_to_env(
             rl_module=self.module, batch=batch, episodes=(), shared_data={CLOCK: self.clock}
@@ -142,7 +140,7 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         applied = actions_so_far(batch)
         return batch.get(CORRECTED, applied), applied
 
-    def _make_pipeline(self) -> Any:
+    def _make_pipeline(self) -> ConnectorPipelineV2:
         """A user's connectors, then the algorithm's own, and the override last."""
         config = self.config
         pipeline = config.build_module_to_env_connector(env=self.env)
@@ -152,9 +150,7 @@ class ColumnarRunner(EnvRunner, Checkpointable):
             if type(connector) not in present:
                 pipeline.append(connector)
         if config.override:
-            if isinstance(self.env, VelocityBatch):
-                self.env.require_approval()
-            if (system := self.env.system) is None:
+            if (system := self.env.system_for_override()) is None:
                 raise InputError(f"an override needs a barrier, and {config.env} is not a System")
             settings = config.override_settings
             override = make_override(config.override, system, seed=config.seed, **settings)
@@ -166,8 +162,7 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         return pipeline
 
     def _require_approval(self, env: Batch) -> None:
-        # Nothing stands between the pipeline and a system's own batch.
-        if self._last and isinstance(env, GymBatch):
+        if self._override_connector:
             env.require_approval()
 
     def get_spaces(self) -> dict[str, Any]:
@@ -188,8 +183,7 @@ class ColumnarRunner(EnvRunner, Checkpointable):
             _EPISODES: lambda: {
                 "env": self.env.get_state(),
                 "noise": self._noise.bit_generator.state,
-                "carried": self._carried.copy(),
-                "carried_costs": copy.deepcopy(self._carried_costs),
+                "totals": self._totals.get_state(),
                 "made_from": self._made_from(),
             },
         }
@@ -202,13 +196,25 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         self.module_to_env.set_state(state.get(COMPONENT_MODULE_TO_ENV_CONNECTOR, {}))
         if episodes := state.get(_EPISODES):
             self._noise.bit_generator.state = episodes["noise"]
-            is_same = episodes.get("made_from", self._made_from()) == self._made_from()
-            # Other environments than the saved ones go on with new episodes, and so do those that
-            # could not be saved.
-            if episodes["env"] and is_same and episodes["carried"].shape == self._carried.shape:
-                self.env.set_state(episodes["env"])
-                self._carried = episodes["carried"].copy()
-                self._carried_costs = copy.deepcopy(episodes.get("carried_costs", {}))
+            self._resume(upgraded_episodes(episodes))
+
+    def _resume(self, episodes: dict[str, Any]) -> None:
+        totals = EpisodeTotals(**episodes["totals"])
+        is_same = episodes.get("made_from", self._made_from()) == self._made_from()
+        if (
+            is_same
+            and totals.count == self.env.num_envs
+            and episodes["env"]
+            and self.env.can_resume
+        ):
+            self.env.set_state(episodes["env"])
+            self._totals = totals
+            return
+        # Other environments than the saved ones go on with new episodes, and so do those that
+        # could not be saved. The generator's state tells this point of the run from its start.
+        purpose = f"environments at {episodes['noise']['state']['state']}"
+        with globals_for(self.config.seed, purpose):
+            self._start_episodes(purpose)
 
     def _made_from(self) -> str:
         """A hash, since the arguments may hold a secret."""
@@ -228,6 +234,11 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         self.env.close()
 
 
+def _final_override(pipeline: ConnectorPipelineV2) -> OverrideConnector | None:
+    last = pipeline.connectors[-1] if pipeline.connectors else None
+    return last if isinstance(last, OverrideConnector) else None
+
+
 def _make_batch(config: Any, count: int) -> Batch:
     """From a system's name, a Gymnasium id, a name from `tune.register_env`, or a class."""
     env = creator = config.env
@@ -237,6 +248,6 @@ def _make_batch(config: Any, count: int) -> Batch:
         return make_batch(env, count, config.env_config)
     contexts = (
         EnvContext(config.env_config, worker_index=0, vector_index=index, num_workers=0)
-        for index in range(count)
+        for index in itertools.cycle(range(count))
     )
     return GymBatch(getattr(env, "__name__", env), count, lambda: creator(next(contexts)))

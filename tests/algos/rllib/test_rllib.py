@@ -53,7 +53,8 @@ def test_evaluation_is_behind_the_override_and_leaves_training_alone():
     first, second = (untimed([r["epoch_metrics"] for r in rs]) for rs in (plain, results))
     assert first.equals(second)
     found = results[-1]["evaluation"]["env_runners"]
-    assert (found["num_episodes"], found["unsafe_episodes"]) == (3, 0)
+    assert found["num_episodes"] == 3
+    assert found["unsafe_episodes"] == 0
     assert found["override_rate"] > 0
     assert np.isfinite(algorithms[0].evaluate()["env_runners"]["episode_return_mean"])
 
@@ -84,7 +85,8 @@ def test_a_registered_task_gets_its_config():
 @pytest.mark.parametrize(
     ("change", "name"),
     [
-        (lambda c: c.training(gamma=0.9), "gamma.*discount"),
+        (lambda c: c.training(gamma=0.9, discount=0.99), "gamma stands for discount"),
+        (lambda c: c.training(clip_param=0.1), "clip_param.*max_kl"),
         (lambda c: c.update_from_dict({"lr": 0.1}), "lr"),
         (lambda c: c.env_runners(num_env_runners=1), "num_env_runners"),
         (lambda c: c.env_runners(batch_mode="complete_episodes"), "batch_mode"),
@@ -115,7 +117,8 @@ def test_a_restored_algorithm_honours_its_own_config_or_refuses_it(tmp_path):
         (second := config.build_algo()).restore(str(tmp_path))
         result = second.train()
         found = [result["epoch_metrics"][name] for name in ("episode_reward", "env_steps")]
-        assert (found, result["done"]) == ([reward, steps], False)
+        assert found == [reward, steps]
+        assert not result["done"]
     with pytest.raises(InputError, match="hidden_size"):
         wages().training(hidden_size=8).build_algo().restore(str(tmp_path))
 
@@ -148,3 +151,43 @@ def test_tune_runs_a_constrained_ppo(tmp_path):
     space |= {"cost_limit": tune.grid_search([200])}
     (result,) = tune.Tuner(algos.PPOPID, param_space=space, run_config=run).fit()
     assert result.metrics["epoch_metrics"]["multiplier"] == 0
+
+
+RLLIB_S = {"gamma": 0.9, "lambda_": 0.8, "clip_param": 0.1, "lr": 0.001}
+
+
+def assigned(config):
+    for name, value in RLLIB_S.items():
+        setattr(config, name, value)
+    return config
+
+
+@pytest.mark.parametrize(
+    "give",
+    [
+        lambda config: config.training(**RLLIB_S),
+        lambda config: config.training(**RLLIB_S).to_dict(),
+        lambda config: config.to_dict() | RLLIB_S,
+        assigned,
+    ],
+)
+def test_rllib_s_names_set_the_settings_that_mean_the_same(give):
+    algorithm = algos.PPO(config=give(algos.PPO.get_default_config().environment("car")))
+    settings = algorithm.env_runner.settings
+    assert settings.discount == algorithm.config.gamma == 0.9
+    assert settings.gae_lambda == 0.8
+    assert settings.clip_range == 0.1
+    assert settings.learning_rate == settings.critic_learning_rate == 0.001
+
+
+def test_the_unused_lr_in_a_released_config_s_dict_stays_unused():
+    config = algos.PPO.get_default_config().environment("car").to_dict()
+    released = config | {"gamma": 0.99, "lr": 0.001, "grad_clip_by": "global_norm"}
+    assert algos.PPO(config=released).env_runner.settings.learning_rate == 0.0003
+
+
+def test_advice_names_the_settings_of_the_learner_in_use():
+    with pytest.raises(InputError, match=r"set passes$"):
+        algos.PPO.get_default_config().training(num_epochs=3)
+    with pytest.raises(InputError, match=r"set critic_steps$"):
+        TRPO.get_default_config().training(num_epochs=3)
