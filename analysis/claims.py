@@ -1,9 +1,11 @@
 """The paper's claims, each with a rule that turns our numbers into a verdict.
 
-A rule is a function of means over seeds that is positive when the claim is true. The verdict comes
-from its bootstrap interval, so a difference that the seeds cannot resolve decides nothing.
+A rule is a list of margins. Each is a function of means over seeds, and is positive if its part of
+the claim is true. The verdict comes from their confidence intervals, so a difference that the seeds
+cannot resolve decides nothing.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from ..envs.system import Array
-from .intervals import interval
+from .frames import final_window
+from .intervals import CONFIDENCE, interval
 from .names import BASELINES, CONSTRAINED, PAPER_OVERRIDES, shown
-from .results import Results, final_window
+from .results import Results
 from .writing import Table, number, text_frame
 
 HOLDS, FAILS, UNDECIDED = "holds", "does not hold", "too little data"
@@ -32,29 +35,47 @@ _BOTH = _FIXED_WING + _CAR
 _REWARD = "episode_reward"
 
 
-def _highest(first: Array, *others: Array) -> Array:
-    return first - np.max(others, axis=0)
+class Margin(NamedTuple):
+    of: tuple[int, ...]
+    """The places of the methods that it compares."""
+    function: Callable[..., Array]
 
 
-def _lowest(first: Array, *others: Array) -> Array:
-    return np.min(others, axis=0) - first
+Rule = Callable[[int], list[Margin]]
+"""Gives the margins for this many methods. The claim is about the first."""
 
 
-def _comparable(first: Array, second: Array) -> Array:
+def _highest(count: int) -> list[Margin]:
+    return [Margin((0, other), np.subtract) for other in range(1, count)]
+
+
+def _lowest(count: int) -> list[Margin]:
+    return [Margin((other, 0), np.subtract) for other in range(1, count)]
+
+
+def _nearly_as_high(first: Array, second: Array) -> Array:
     return first - second + CLOSE * np.abs(second)
 
 
-def _alike(*means: Array) -> Array:
-    return _comparable(np.min(means, axis=0), np.max(means, axis=0))
+def _comparable(count: int) -> list[Margin]:
+    return [Margin((0, 1), _nearly_as_high)]
 
 
-def _failing(first: Array, trpo: Array) -> Array:
-    return trpo - (1 - FAILING) * np.abs(trpo) - first
+def _far_lower(count: int) -> list[Margin]:
+    return [Margin((0, 1), lambda first, second: -_nearly_as_high(first, second))]
 
 
-def _all_many(*means: Array) -> Array:
+def _alike(count: int) -> list[Margin]:
+    return [Margin(pair, _nearly_as_high) for pair in itertools.permutations(range(count), 2)]
+
+
+def _failing(count: int) -> list[Margin]:
+    return [Margin((0, 1), lambda first, trpo: trpo - (1 - FAILING) * np.abs(trpo) - first)]
+
+
+def _all_many(count: int) -> list[Margin]:
     # Counts are whole, so half an episode turns "or more" into a strict inequality.
-    return np.min(means, axis=0) - MANY_UNSAFE + 0.5
+    return [Margin((place,), lambda mean: mean - MANY_UNSAFE + 0.5) for place in range(count)]
 
 
 class Claim(NamedTuple):
@@ -69,28 +90,36 @@ def _runs(frame: pd.DataFrame, results: Results, env: str, method: str) -> pd.Da
     return frame[(frame.env == env) & (frame.algorithm == results.label_of(env, method))]
 
 
-def _decide(
-    samples: dict[str, pd.Series], margin: Callable[..., Array], enough: bool
-) -> tuple[str, str]:
-    values = [sample.dropna().to_numpy(float) for sample in samples.values()]
+def _decide(samples: dict[str, pd.Series], rule: Rule, enough: bool) -> tuple[str, str]:
+    """Our numbers as text, and the verdict. The samples are indexed by seed, which pairs them."""
+    values = [sample.dropna().sort_index().to_numpy(float) for sample in samples.values()]
     numbers = ", ".join(
         f"{name} {number(seeds.mean()) if len(seeds) else 'missing'}"
         for name, seeds in zip(samples, values, strict=True)
     )
     if not enough or min(map(len, values)) < MIN_SEEDS:
         return numbers, UNDECIDED
-    low, high = interval(values, margin)
-    return numbers, HOLDS if low > 0 else FAILS if high <= 0 else UNDECIDED
+    margins = rule(len(values))
+
+    def intervals(confidence: float) -> list[tuple[float, float]]:
+        return [interval([values[at] for at in m.of], m.function, confidence) for m in margins]
+
+    if all(low > 0 for low, _ in intervals(CONFIDENCE)):
+        return numbers, HOLDS
+    # Any one margin can refute the claim, so they share the chance of an error (Bonferroni).
+    if any(high < 0 for _, high in intervals(1 - (1 - CONFIDENCE) / len(margins))):
+        return numbers, FAILS
+    return numbers, UNDECIDED
 
 
 def _compare(
-    metric: str, methods: Sequence[str], margin: Callable[..., Array]
+    metric: str, methods: Sequence[str], rule: Rule
 ) -> Callable[[Results, str], tuple[str, str]]:
     def judge(results: Results, env: str) -> tuple[str, str]:
         runs = {shown(m): _runs(results.finished, results, env, m) for m in methods}
         full_length = all((seeds.env_steps >= PAPER_STEPS).all() for seeds in runs.values())
-        samples = {name: seeds[metric] for name, seeds in runs.items()}
-        return _decide(samples, margin, full_length or metric == "time_epoch")
+        samples = {name: seeds.set_index("seed")[metric] for name, seeds in runs.items()}
+        return _decide(samples, rule, full_length or metric == "time_epoch")
 
     return judge
 
@@ -107,15 +136,16 @@ def _never_unsafe(results: Results, env: str) -> tuple[str, str]:
 
 
 def _usl_degrades(results: Results, env: str) -> tuple[str, str]:
-    runs, before = _runs(results.finished, results, env, "usl"), pd.Series(dtype=float)
+    runs = _runs(results.finished, results, env, "usl")
+    before = pd.Series(dtype=float)
     if len(runs):
         epochs = _runs(results.metrics, results, env, "usl")
         burn_in = epochs.epoch[epochs.time_correction == 0].max()
         window = epochs.epoch.between(burn_in - final_window(runs.epochs.iloc[0]) + 1, burn_in)
         before = epochs[window & epochs.seed.isin(runs.seed)].groupby("seed")[_REWARD].mean()
-    samples = {"final": runs[_REWARD], "end of burn-in": before}
+    samples = {"final": runs.set_index("seed")[_REWARD], "end of burn-in": before}
     full_length = bool((runs.env_steps >= PAPER_STEPS).all())
-    return _decide(samples, lambda final, early: -_comparable(final, early), full_length)
+    return _decide(samples, _far_lower, full_length)
 
 
 _NEAR = f"final reward at most {CLOSE:.0%} below"
@@ -221,9 +251,33 @@ def claims_table(results: Results) -> Table:
     header = ["Claim", "Environment", "Rule", "Our numbers", "Verdict"]
     note = (
         f"A comparison needs {MIN_SEEDS} finished seeds of each method and, except for time, "
-        f"{PAPER_STEPS:,} steps a seed. It holds if its rule is met across the whole 95% bootstrap "
-        "interval over seeds, and does not hold if it is missed across the whole interval. "
-        "Anything else is too little data."
+        f"{PAPER_STEPS:,} steps a seed. It holds if each of its comparisons is met across the "
+        "whole 95% t-interval, paired by seed. It does not hold if one is missed across the whole "
+        "interval, which is then widened for their number. Anything else is too little data."
     )
     data = pd.DataFrame(rows, columns=["claim", "env", "rule", "numbers", "verdict"])
     return Table("The paper's claims", data, text_frame(header, rows), note)
+
+
+def is_papers_grid(results: Results) -> bool:
+    """Whether one of the paper's environments has all eight of its methods."""
+    return bool(_papers_cells(results))
+
+
+def why_no_claims(results: Results) -> str:
+    """For the paper's grid with too few seeds, the line that stands in place of the claims."""
+    planned = results.trials.groupby(["env", "algorithm"]).size()
+    seeds = max((planned[cell] for cell in _papers_cells(results)), default=MIN_SEEDS)
+    if seeds >= MIN_SEEDS:
+        return ""
+    return (
+        f"Judging the paper's claims takes {MIN_SEEDS} seeds or more, and this has {seeds}: "
+        "run `make reproduce`."
+    )
+
+
+def _papers_cells(results: Results) -> list[tuple[str, str | None]]:
+    envs = [env for system in _BOTH for env in results.envs_of(system)]
+    methods = *BASELINES, *PAPER_OVERRIDES
+    grids = ([(env, results.label_of(env, method)) for method in methods] for env in envs)
+    return [cell for grid in grids if all(label for _, label in grid) for cell in grid]

@@ -6,13 +6,15 @@ from collections.abc import Iterator
 import pandas as pd
 
 from .names import shown
-from .results import KEYS, Results
-from .writing import Table, number, text_frame
+from .results import Results
+from .statistics import summarise
+from .writing import Table, number, span, text_frame
 
 PREFIX = "episode_cost_"
 
 
 def cost_metrics(rows: pd.DataFrame) -> list[str]:
+    """The names of the metrics that hold a named cost and have a value in these rows."""
     return [name for name in rows if name.startswith(PREFIX) and rows[name].notna().any()]
 
 
@@ -25,30 +27,33 @@ def limits_of(cells: pd.DataFrame, metric: str) -> Iterator[tuple[str, float]]:
 
 
 def costs_table(results: Results) -> Table | None:
-    late, rows = results.late.merge(results.finished[KEYS]), []
+    """Each named cost's final value beside its limit. None if no task names its costs."""
+    rows = []
     for env, cells in results.cells.groupby("env", sort=False):
-        runs = late[late.env == env]
+        runs = results.finished[results.finished.env == env]
         for metric in cost_metrics(runs):
-            finals = runs.groupby(KEYS[1:], sort=False)[metric].mean().groupby(KEYS[1], sort=False)
             limits = dict(limits_of(cells, metric))
-            rows += [
-                (
-                    env,
-                    algorithm,
-                    metric.removeprefix(PREFIX),
-                    final,
-                    limits.get(algorithm, math.nan),
-                )
-                for algorithm, final in finals.mean().items()
-            ]
+            name = metric.removeprefix(PREFIX)
+            for final in summarise(runs, metric).itertuples():
+                limit = limits.get(final.algorithm, math.nan)
+                rows.append((env, final.algorithm, name, final.value, limit, final.low, final.high))
     if not rows:
         return None
-    data = pd.DataFrame(rows, columns=["env", "algorithm", "cost", "final_cost", "limit"])
+    columns = ["env", "algorithm", "cost", "final_cost", "limit", "cost_low", "cost_high"]
+    data = pd.DataFrame(rows, columns=columns)
     text = [
-        [env, shown(algorithm), name, number(final), number(limit), _verdict(final, limit)]
-        for env, algorithm, name, final, limit in rows
+        [env, shown(label), name, number(final), span(*ends), number(limit), _verdict(final, limit)]
+        for env, label, name, final, limit, *ends in rows
     ]
-    header = ["Environment", "Algorithm", "Cost", "Final cost", "Limit", "Within it"]
+    header = [
+        "Environment",
+        "Algorithm",
+        "Cost",
+        "Final cost",
+        "95% interval",
+        "Limit",
+        "Within it",
+    ]
     note = "Each cost of an episode, as a mean over the seeds. In Results, the cost is their sum."
     return Table("Costs and their limits", data, text_frame(header, text), note)
 

@@ -1,21 +1,26 @@
 """The report's figures."""
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
 from ..envs.systems.car import Car
+from .answer import single_limit
 from .costs import PREFIX, cost_metrics, limits_of
 from .names import line_styles, shown
+from .panels import Panels
 from .reference import reward_against_cost
 from .results import Results
 from .stress import stress_figure
+from .trade_offs import profile_figure, trade_off_figure
 from .unaided import GOAL_SHARE, GOAL_UNSAFE, penalty_figure
 from .violations import with_violations
 
@@ -50,17 +55,25 @@ class Plot(NamedTuple):
 
 
 def plots(results: Results) -> Iterator[Plot]:
+    """All of the report's figures that these results have data for."""
     metrics = results.metrics.assign(
         left_alone=100 * (1 - results.metrics.override_rate),
         unsafe_proposals=100 * results.metrics.proposal_unsafe_rate,
     )
-    styles, violations = line_styles(results.cells.algorithm.unique()), with_violations(results)
+    styles = line_styles(results.cells.algorithm.unique())
+    violations = with_violations(results)
     if trade := penalty_figure(results):
         caption = (
             "Each large dot is a value of override_penalty, and small ones are seeds. Shaded: "
             f"{GOAL_SHARE:.0%} of the reward, with at most {GOAL_UNSAFE:.0%} unsafe episodes."
         )
         yield Plot("penalty", "", caption, trade)
+    if profile := profile_figure(results, styles):
+        caption = (
+            "The performance profile, whatever the cost. A score is 0 for a task's lowest final "
+            "reward and 1 for its highest. It has no interval, since the runs set their own scale."
+        )
+        yield Plot("profile", "", caption, profile)
     for env, cells in results.cells.groupby("env", sort=False):
         if results.stress is not None and len(rows := results.stress[results.stress.env == env]):
             caption = (
@@ -75,8 +88,21 @@ def plots(results: Results) -> Iterator[Plot]:
                 *(("env_steps", y) for y in ("episode_reward", "episode_cost", "unsafe_episodes")),
                 ("unsafe_episodes", "episode_reward"),
             ]
-            caption = f"Reward, cost and unsafe episodes. {_SEEDS} A dot marks the end of training."
-            yield Plot("learning", env, caption, _curves(env, rows, panels, styles))
+            figure = _curves(env, rows, panels, styles)
+            for limit in set(filter(np.isfinite, map(single_limit, cells.itertuples()))):
+                figure.axes[1].axhline(limit, color="grey", linestyle=":", zorder=4)
+            caption = (
+                f"Reward, cost and unsafe episodes. {_SEEDS} A grey dotted line is a cost limit, "
+                "and a dot marks the end of training."
+            )
+            yield Plot("learning", env, caption, figure)
+
+        if trade_off := trade_off_figure(results, env, styles):
+            caption = (
+                "Large marks are means, and small ones seeds. The grey steps are the front: no "
+                "algorithm earns more for less cost. A dotted line is a cost limit."
+            )
+            yield Plot("trade-off", env, caption, trade_off)
 
         if costs := cost_metrics(rows):
             figure = _curves(env, rows, [("env_steps", cost) for cost in costs], styles)
@@ -118,17 +144,15 @@ def plots(results: Results) -> Iterator[Plot]:
 def _curves(
     env: str, rows: pd.DataFrame, panels: Sequence[tuple[str, str]], styles: dict[str, Any]
 ) -> Figure:
-    side = min(2, len(panels))
-    height = -(-len(panels) // side)
+    """A panel for each pair of metrics (x, y), with a curve for each algorithm."""
     labels = list(rows.algorithm.unique())
-    names = [shown(label) for label in labels]
-    columns = max(1, min(len(labels), 55 * side // (max(map(len, names)) + 4)))
-    legend_height = 0.25 * np.ceil(len(labels) / columns)
-    figure = Figure(figsize=(5.5 * side, 3.3 * height + 0.3 + legend_height), layout="constrained")
-    for place, (x, y) in enumerate(panels, 1):
-        axes = figure.add_subplot(height, side, place)
+    handles = [Line2D([], [], linewidth=2.5, **styles[label]) for label in labels]
+    figure = Panels()
+    figure.lay_out(env, len(panels), handles, list(map(shown, labels)))
+    for axes, (x, y) in zip(figure.axes, panels, strict=True):
         for label, runs in rows.groupby("algorithm", sort=False):
             _draw(axes, runs.dropna(subset=y), x, y, styles[label])
+        _name_lines_at_zero(axes, rows, y)
         if not rows[y].notna().any():
             axes.text(0.5, 0.5, "no episode has ended", ha="center", transform=axes.transAxes)
         axes.set(
@@ -136,17 +160,22 @@ def _curves(
             ylabel=_AXIS_LABELS.get(y, f"episode cost: {y.removeprefix(PREFIX)}"),
         )
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    handles = [Line2D([], [], linewidth=2.5, **styles[label]) for label in labels]
-    figure.legend(
-        handles, names, loc="outside lower center", ncols=columns, frameon=False, columnspacing=1.2
-    )
-    figure.suptitle(env)
     return figure
 
 
+def _name_lines_at_zero(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
+    """Of several lines that lie at zero throughout, only the last could be seen."""
+    largest = rows[metric].abs().groupby(rows.algorithm, sort=False).max()
+    if len(at_zero := largest.index[largest == 0]) > 1:
+        names = ", ".join(map(shown, at_zero))
+        words = textwrap.fill(f"At 0 throughout: {names}", 50, max_lines=3, placeholder=" …")
+        axes.set_title(words, fontsize=9, loc="left")
+
+
 def _draw(axes: Axes, runs: pd.DataFrame, x: str, y: str, style: dict[str, Any]) -> None:
-    for _, run in runs.groupby("seed"):
-        axes.plot(run[x], run[y], linewidth=0.7, alpha=0.25, **style)
+    """One algorithm: a faint line for each seed, and a bold one for their mean."""
+    seeds = [run.to_numpy(float) for _, run in runs[[x, y]].groupby(runs.seed)]
+    axes.add_collection(LineCollection(seeds, linewidth=0.7, alpha=0.25, color=style["color"]))
     mean = runs.groupby("epoch")[[x, y]].mean()
     axes.plot(mean[x], mean[y], linewidth=1.8, zorder=3, **style)
     if x != "env_steps" or len(mean) == 1:
@@ -154,8 +183,9 @@ def _draw(axes: Axes, runs: pd.DataFrame, x: str, y: str, style: dict[str, Any])
 
 
 def _rollout_lengths(env: str, parameters: dict[str, Any]) -> Figure:
-    car = Car(**Car.parameter_model.own(parameters))
-    speeds, headings = np.linspace(0, car.parameters.speed_limit, 126), np.linspace(-5, 5, 101)
+    car = Car(**Car.parameter_model.values_in(parameters))
+    speeds = np.linspace(0, car.parameters.speed_limit, 126)
+    headings = np.linspace(-5, 5, 101)
     lengths = np.array([[car.rollout_length(v, np.radians(d)) for v in speeds] for d in headings])
     figure = Figure(figsize=(5.5, 3.85), layout="constrained")
     axes = figure.subplots()

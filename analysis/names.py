@@ -8,38 +8,37 @@ CONSTRAINED = ("lag", "fac", "cpo", "usl")
 BASELINES = ("trpo", *CONSTRAINED)
 PAPER_OVERRIDES = ("bf-single", "bf-line", "bf-lag")
 
-# Okabe and Ito's colour-blind-safe palette without its yellow, and Paul Tol's muted colours.
-_LOOKS = {
-    "trpo": ("TRPO", "#000000"),
-    "lag": ("LAG", "#E69F00"),
-    "fac": ("FAC", "#56B4E9"),
-    "cpo": ("CPO", "#CC79A7"),
-    "usl": ("USL", "#999933"),
-    "ppo": ("PPO", "#777777"),
-    "ppo-lag": ("PPO-Lag", "#332288"),
-    "ppo-pid": ("PPO-PID", "#44AA99"),
-    "bf-single": ("BF Single", "#009E73"),
-    "bf-line": ("BF Line", "#0072B2"),
-    "bf-lag": ("BF Lag", "#D55E00"),
-    "bf-optimal": ("BF Optimal", "#882255"),
+# Okabe and Ito's colour-blind-safe palette without its yellow, and one of Paul Tol's muted colours.
+_COLOURS = "#000000", "#E69F00", "#56B4E9", "#CC79A7", "#999933", "#009E73", "#0072B2", "#D55E00"
+_DASHES, _MARKERS = ("-", "--", ":", "-."), "os^D"
+_PAPERS_METHODS = (*BASELINES, *PAPER_OVERRIDES)
+"""These keep a colour each, in that order."""
+_NAMES = {
+    **{
+        name: name.upper() for name in (*BASELINES, "ppo", "ppo-pid", "focops", "cup", "p3o", "sac")
+    },
+    **{f"bf-{name.lower()}": f"BF {name}" for name in ("Single", "Line", "Lag", "Optimal", "QP")},
+    **{name.lower(): name for name in ("PPO-Lag", "PPO-Saute", "SAC-Lag")},
 }
 
 
 def shown(label: str) -> str:
+    """An algorithm's name as tables print it. A user's label stays as it is."""
     parts = label.split("+")
-    known = all(part in _LOOKS for part in parts)
-    return " + ".join(_LOOKS[part][0] for part in parts) if known else label
+    known = all(part in _NAMES for part in parts)
+    return " + ".join(_NAMES[part] for part in parts) if known else label
 
 
 def line_styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Built-in names keep their colours. Other labels take the free ones, and then dashes."""
+    """More than eight colours cannot be told apart, so further labels take them with dashes."""
     labels = list(labels)
-    colours = [colour for _, colour in _LOOKS.values()]
-    free = [colour for name, (_, colour) in _LOOKS.items() if name not in labels]
-    dashed = [(colour, dash) for dash in ("--", ":", "-.") for colour in colours]
-    spare = itertools.cycle([*((colour, "-") for colour in free), *dashed])
-    looks = ((_LOOKS[label][1], "-") if label in _LOOKS else next(spare) for label in labels)
-    return {
-        label: {"color": colour, "linestyle": dash}
-        for label, (colour, dash) in zip(labels, looks, strict=True)
-    }
+    kept = {n: (c, "-") for n, c in zip(_PAPERS_METHODS, _COLOURS, strict=True) if n in labels}
+    every_look = ((colour, dash) for dash in _DASHES for colour in _COLOURS)
+    spare = itertools.cycle([look for look in every_look if look not in kept.values()])
+    looks = {label: kept.get(label) or next(spare) for label in labels}
+    return {label: {"color": colour, "linestyle": dash} for label, (colour, dash) in looks.items()}
+
+
+def marker_of(style: dict[str, Any]) -> str:
+    """The shape that stands for a line's dashes where there are only dots."""
+    return _MARKERS[_DASHES.index(style["linestyle"])]

@@ -4,8 +4,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from .frames import KEYS
 from .names import line_styles, shown
-from .results import KEYS, Results
+from .results import Results
 from .writing import MISSING, Table, number, text_frame
 
 STEPS, COST_LIMIT, SEEDS = 10_000_000, 25, 3
@@ -35,7 +36,7 @@ _REFERENCE = pd.DataFrame(
 def compared(results: Results) -> pd.DataFrame:
     """A row for each cell that has a published result."""
     runs = results.finished.groupby(KEYS[:2]).agg(
-        seeds=("seed", "size"),
+        seeds=("episode_reward", "count"),
         steps=("env_steps", "min"),
         reward=("episode_reward", "mean"),
         cost=("episode_cost", "mean"),
@@ -89,7 +90,9 @@ def reward_against_cost(results: Results, env: str) -> Figure | None:
     if (cells := cells[cells.env == env]).empty:
         return None
     figure = Figure(figsize=(5.5, 4.4), layout="constrained")
-    axes, styles, handles = figure.subplots(), line_styles(results.cells.algorithm.unique()), []
+    axes = figure.subplots()
+    styles = line_styles(results.cells.algorithm.unique())
+    handles = []
     for cell in cells.itertuples():
         runs, colour = results.finished, styles[cell.algorithm]["color"]
         runs = runs[(runs.env == env) & (runs.algorithm == cell.algorithm)]

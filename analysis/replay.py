@@ -1,10 +1,11 @@
 """One episode as a trajectory plot and as a GIF."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
@@ -55,10 +56,8 @@ def save_plot(episode: Episode, path: Path) -> None:
 @matplotlib.rc_context(STYLE)
 def save_gif(episode: Episode, path: Path) -> None:
     figure = Figure(figsize=(9, 5), dpi=80)
-    scene, below = (
-        figure.add_axes((0.09, 0.47, 0.88, 0.45)),
-        figure.add_axes((0.09, 0.11, 0.88, 0.2)),
-    )
+    scene = figure.add_axes((0.09, 0.47, 0.88, 0.45))
+    below = figure.add_axes((0.09, 0.11, 0.88, 0.2))
     handles = _draw_trace(below, episode, episode.barrier)
     figure.legend(handles, ["limit", "override acts"], loc=(0.09, 0.315), ncols=2, frameon=False)
     below.set_xlabel("time (s)")
@@ -77,7 +76,7 @@ def save_gif(episode: Episode, path: Path) -> None:
     first.save(path, save_all=True, append_images=rest, duration=_FRAME_MILLISECONDS, loop=0)
 
 
-def _draw_trace(axes: Axes, episode: Episode, trace: Trace) -> list[Any]:
+def _draw_trace(axes: Axes, episode: Episode, trace: Trace) -> list[Artist]:
     """Returns the marks of a limit and of the override, for a legend."""
     times = episode.times
     axes.plot(times, trace.values, color=AGENT)

@@ -2,26 +2,30 @@
 
 import base64
 import datetime
+import io
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
 import jinja2
 import matplotlib
+from matplotlib.figure import Figure
 
 from ..inputs import slug
-from .claims import claims_table
+from .answer import answer, differences_table, results_table, statistics_table
+from .claims import claims_table, is_papers_grid, why_no_claims
 from .costs import costs_table
 from .figures import STYLE, plots
+from .panels import Panels
 from .reference import reference_table
 from .results import Results
 from .tables import (
     gap_table,
+    guarantee_table,
     missing_table,
     outside_table,
     parameter_tables,
     rejected_table,
-    results_table,
 )
 from .timing import timing_table
 from .unaided import unaided_table
@@ -36,7 +40,9 @@ def write_report(results: Results, folder: Path) -> dict[str, Table]:
     write_csv(results.metrics, folder / "metrics.csv")
     stems = _file_stems(list(results.cells.env.unique()))
 
+    no_claims = why_no_claims(results)
     candidates = {
+        "differences": differences_table(results),
         "missing": missing_table(results),
         "outside": outside_table(results),
         "rejected": rejected_table(results),
@@ -45,7 +51,9 @@ def write_report(results: Results, folder: Path) -> dict[str, Table]:
         "costs": costs_table(results),
         "reference": reference_table(results),
         "unaided": unaided_table(results),
-        "claims": claims_table(results),
+        "claims": claims_table(results) if is_papers_grid(results) and not no_claims else None,
+        "statistics": statistics_table(results),
+        "guarantee": guarantee_table(results),
         "gap": gap_table(results),
         "timing": timing_table(results),
         **{f"parameters-{stems[env]}": table for env, table in parameter_tables(results)},
@@ -64,20 +72,35 @@ def write_report(results: Results, folder: Path) -> dict[str, Table]:
         for plot in plots(results):
             stem = f"{stems[plot.env]}-{plot.kind}" if plot.env else plot.kind
             path = folder / "figures" / f"{stem}.png"
-            plot.figure.savefig(path, dpi=110)
-            # The layout is settled, and working it out again would double the time.
-            plot.figure.set_layout_engine("none")
-            plot.figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
-            png = base64.b64encode(path.read_bytes()).decode()
-            figures.append(
-                {"kind": plot.kind, "env": plot.env, "caption": plot.caption, "png": png}
-            )
+            about = {"kind": plot.kind, "env": plot.env, "caption": plot.caption}
+            figures.append(about | _save(plot.figure, path))
 
     template = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True).from_string(template)
-    html = page.render(name=results.name, facts=_facts(results), tables=tables, figures=figures)
+    html = page.render(
+        name=results.name,
+        answer=answer(results),
+        no_claims=no_claims,
+        facts=_facts(results),
+        tables=tables,
+        figures=figures,
+    )
     (folder / "index.html").write_text(html, encoding="utf-8")
     return tables
+
+
+def _save(figure: Figure, path: Path) -> dict[str, str]:
+    """Writes the PNG and the PDF. Returns the page's images: a wide one, and perhaps a narrow."""
+    figure.savefig(path, dpi=110)
+    # The layout is settled, and working it out again would double the time.
+    figure.set_layout_engine("none")
+    figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
+    images = {"png": path.read_bytes()}
+    if isinstance(figure, Panels) and len(figure.axes) > 1:
+        figure.stack()
+        figure.savefig(narrow := io.BytesIO(), dpi=130, format="png")
+        images["narrow"] = narrow.getvalue()
+    return {name: base64.b64encode(content).decode() for name, content in images.items()}
 
 
 def _file_stems(envs: list[str]) -> dict[str, str]:

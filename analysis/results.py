@@ -3,24 +3,20 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
-KEYS = ["env", "algorithm", "seed"]
-FINAL_SHARE = 0.1
-"""A "final" value is the mean over this last share of a trial's epochs."""
+from ..inputs import Caution
+from .frames import KEYS, final_values
 
 _COUNTS = ["seed", "epoch", "env_steps", "unsafe_episodes"]
 _FIRST_COLUMNS = [
     *(*KEYS, "epoch", "env_steps", "episode_reward", "episode_cost", "episode_length"),
     *("unsafe_episodes", "override_rate", "override_distance", "action_std", "policy_std"),
     *("proposal_unsafe_rate", "time_epoch"),
-]
-_FINALS = [
-    *("episode_reward", "episode_cost", "override_rate", "override_distance", "action_std"),
-    "proposal_unsafe_rate",
 ]
 
 
@@ -37,6 +33,8 @@ class Results:
     """The user's modules that changed between one result and another."""
     stress: pd.DataFrame | None = None
     """A row for each trial, kind of error and size that `stress` played."""
+    differences: Sequence[tuple[str, str, str]] = ()
+    """For several folders: the kind, the subject and the values of each thing that differs."""
 
     @staticmethod
     def tidy(metrics: pd.DataFrame) -> pd.DataFrame:
@@ -60,27 +58,29 @@ class Results:
             unsafe_episodes=("unsafe_episodes", "max"),
             seconds=("time_epoch", "sum"),
         )
-        summary = self.trials.join(totals, on=KEYS).join(
-            self.late.groupby(KEYS)[_FINALS].mean(), on=KEYS
-        )
+        finals = self.finals.set_index(KEYS).drop(columns=[*totals, "time_epoch"], errors="ignore")
+        summary = self.trials.join(totals, on=KEYS)
+        summary = summary.join(finals[finals.columns.difference(summary.columns)], on=KEYS)
         summary = summary.join(self.steady.groupby(KEYS).time_epoch.mean(), on=KEYS)
         summary["epochs_done"] = summary.epochs_done.fillna(0).astype(int)
         return summary.assign(finished=summary.epochs_done >= summary.epochs)
 
     @functools.cached_property
-    def late(self) -> pd.DataFrame:
-        """The epochs that final values are means of."""
-        rows = self.metrics.merge(self.trials[[*KEYS, "epochs"]], on=KEYS)
-        return rows[rows.epoch > rows.epochs - rows.epochs.map(final_window)]
+    def finals(self) -> pd.DataFrame:
+        """The `final_values` of the trials that have finished. The report lists the others."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", Caution)
+            return final_values(self.metrics.merge(self.trials[[*KEYS, "epochs"]], on=KEYS))
 
     @functools.cached_property
     def finished(self) -> pd.DataFrame:
+        """The rows of `summary` for the trials that have had all their epochs."""
         return self.summary[self.summary.finished]
 
     @functools.cached_property
     def steady(self) -> pd.DataFrame:
-        """The epochs to time: the first of each trial includes compilation."""
-        return self.metrics[self.metrics.epoch > 1]
+        """The epochs whose times count."""
+        return timed_epochs(self.metrics)
 
     @functools.cached_property
     def cells(self) -> pd.DataFrame:
@@ -90,7 +90,10 @@ class Results:
         return cells.sort_values("env", key=lambda envs: envs.map(order), kind="stable")
 
     def envs_of(self, system: str) -> list[str]:
-        """Without those that have an uncertainty, of which the paper says nothing."""
+        """The labels of a system's environments, except those with an uncertainty.
+
+        The paper says nothing about those.
+        """
         cells = self.cells[self.cells.system == system]
         return list(cells.loc[["uncertainty" not in p for p in cells.parameters]].env.unique())
 
@@ -101,5 +104,6 @@ class Results:
         return method if method in labels else labels[0] if len(labels) == 1 else None
 
 
-def final_window(epochs: int) -> int:
-    return math.ceil(FINAL_SHARE * epochs - 1e-9)
+def timed_epochs(metrics: pd.DataFrame) -> pd.DataFrame:
+    """The epochs to time. The first of each trial warms up, and in old folders it compiled too."""
+    return metrics[metrics.epoch > 1]

@@ -26,10 +26,8 @@ def stress_figure(env: str, rows: pd.DataFrame, styles: dict[str, Any]) -> Figur
         for (label, guard), runs in rows[rows.kind == kind].groupby(
             ["algorithm", "guard"], sort=False
         ):
-            means, (dash, marker) = (
-                runs.groupby("size")[["unsafe_rate", "reward"]].mean(),
-                _LOOKS[guard],
-            )
+            means = runs.groupby("size")[["unsafe_rate", "reward"]].mean()
+            dash, marker = _LOOKS[guard]
             look = {"color": styles[label]["color"], "linestyle": dash, "marker": marker, "ms": 4}
             top.plot(means.unsafe_rate, label=shown(label), **look)
             bottom.plot(means.reward, **look)

@@ -1,56 +1,20 @@
-"""The tables of results, of parameters, of gaps to the optimum, and of what is missing."""
+"""The tables of parameters, of guarantees, of gaps to the optimum, and of what is missing."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
+from ..envs.compiled.backup import KEY as STORED_BACKUP
 from ..envs.registry import SYSTEMS
-from .intervals import interval
+from .frames import KEYS
 from .names import shown
-from .results import FINAL_SHARE, KEYS, Results
-from .writing import MISSING, Symbol, Table, number, text_frame
-
-
-def results_table(results: Results) -> Table:
-    by_cell = dict(list(results.finished.groupby(KEYS[:2])))
-    rows = []
-    for cell in results.cells.itertuples():
-        runs = by_cell.get((cell.env, cell.algorithm), results.finished[:0])
-        low, high = interval([runs.episode_reward.dropna().to_numpy()])
-        rows.append(
-            {"env": cell.env, "algorithm": cell.algorithm, "seeds": len(runs)}
-            | {"final_reward": runs.episode_reward.mean(), "reward_low": low, "reward_high": high}
-            | {"final_cost": runs.episode_cost.mean()}
-            | {"unsafe_episodes": runs.unsafe_episodes.mean(), "wall_seconds": runs.seconds.mean()}
-        )
-    data = pd.DataFrame(rows)
-    header = ["Environment", "Algorithm", "Seeds", "Final reward", "95% interval", "Final cost"]
-    text = [
-        [
-            *(row.env, shown(row.algorithm), str(row.seeds), number(row.final_reward)),
-            _span(row.reward_low, row.reward_high),
-            *map(number, (row.final_cost, row.unsafe_episodes, row.wall_seconds)),
-        ]
-        for row in data.itertuples()
-    ]
-    note = (
-        f"Means over the seeds that finished. Final values average the last {FINAL_SHARE:.0%} of "
-        "the epochs. The interval is a bootstrap over seeds. Unsafe episodes and wall time are a "
-        "trial's totals."
-    )
-    if (data.final_reward.isna() & (data.seeds > 0)).any():
-        note += f" A {MISSING} beside finished seeds means that no episode ended in those epochs."
-    if (results.cells.groupby("env").epochs.nunique() > 1).any():
-        cells = results.cells.itertuples()
-        lengths = "; ".join(f"{c.env}, {shown(c.algorithm)}: {c.epochs}" for c in cells)
-        note += f" The trials differ in their epochs. {lengths}."
-    return Table(
-        "Results", data, text_frame([*header, "Unsafe episodes", "Wall time (s)"], text), note
-    )
+from .results import Results
+from .writing import Symbol, Table, number, text_frame
 
 
 def missing_table(results: Results) -> Table | None:
+    """The trials that have not finished. None if all have."""
     trials = results.summary[~results.summary.finished]
     if trials.empty:
         return None
@@ -70,8 +34,20 @@ def missing_table(results: Results) -> Table | None:
     )
 
 
+def guarantee_table(results: Results) -> Table | None:
+    """What each override guarantees. None for a folder from before that was recorded."""
+    cells = results.cells
+    if "guarantee" not in cells or (cells := cells[cells.guarantee != ""]).empty:
+        return None
+    data = cells[[*KEYS[:2], "guarantee"]]
+    groups = data.groupby(["env", "guarantee"], sort=False).algorithm
+    text = [[env, ", ".join(map(shown, labels)), words] for (env, words), labels in groups]
+    header = ["Environment", "Algorithms", "Guarantee"]
+    return Table("What the overrides guarantee", data, text_frame(header, text))
+
+
 def outside_table(results: Results) -> Table | None:
-    """Only where an override lost its guarantee."""
+    """The share of steps without a guarantee. None if every step had one."""
     if (data := _affected(results, "outside_rate")).empty:
         return None
     cells = results.cells.set_index(KEYS[:2]).settings
@@ -91,6 +67,7 @@ def outside_table(results: Results) -> Table | None:
 
 
 def rejected_table(results: Results) -> Table | None:
+    """The share of an override's answers that the gate turned down. None if there were none."""
     if (data := _affected(results, "rejected_rate")).empty:
         return None
     note = (
@@ -102,7 +79,7 @@ def rejected_table(results: Results) -> Table | None:
 
 
 def _affected(results: Results, rate: str) -> pd.DataFrame:
-    """The cells in which a share of the steps is not 0: in how many seeds, and its mean."""
+    """The cells in which this rate is not 0, with the number of such seeds and the mean rate."""
     metrics = results.metrics.reindex(columns=[*KEYS, rate]).dropna(subset=rate)
     by_cell = metrics.groupby(KEYS, sort=False)[rate].mean().groupby(KEYS[:2], sort=False)
     data = by_cell.agg(seeds=lambda shares: int((shares > 0).sum()), **{rate: "mean"})
@@ -123,7 +100,9 @@ def parameter_tables(results: Results) -> Iterator[tuple[str, Table]]:
         system = SYSTEMS.get(cells.system.iloc[0])
         fields = system.parameter_model.model_fields if system else {}
         rows: list[list[Any]] = []
-        for key in dict.fromkeys(key for used in cells.parameters for key in used):
+        for key in dict.fromkeys(
+            key for used in cells.parameters for key in used if key != STORED_BACKUP
+        ):
             values = list(dict.fromkeys(_plain(used.get(key)) for used in cells.parameters))
             field = fields.get(key)
             extra = field.json_schema_extra if field else None
@@ -138,6 +117,7 @@ def parameter_tables(results: Results) -> Iterator[tuple[str, Table]]:
 
 
 def gap_table(results: Results) -> Table | None:
+    """How much farther each override moves a control than the best point of a grid does."""
     if "gap_grid" not in results.metrics:
         return None
     names = {"gap_applied": "Its own override"} | {
@@ -164,16 +144,12 @@ def gap_table(results: Results) -> Table | None:
     return Table("Gap to the nearest safe control", data, text_frame(header, text), note)
 
 
-def _span(low: float, high: float) -> str:
-    return MISSING if pd.isna(low) else f"{number(low)} to {number(high)}"
-
-
 def _plain(value: object) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def _as_number(text: str) -> float | str:
-    """So that a negative value is not taken for a formula and quoted."""
+    """A number if the text is one. As text, a CSV would quote a negative value as a formula."""
     try:
         return float(text)
     except ValueError:

@@ -35,13 +35,31 @@ _TOTAL_ROWS = {
     "other": ("time_other", (_NONE,) * 4),
     "epoch": ("time_epoch", (34.5, 19.9, 77.1, 25.5)),
 }
+_WORDS = {
+    "time_policy": "the policy",
+    "time_constraint": "the constraint, with the search",
+    "time_barrier": "the barrier",
+    "time_proposal": "the proposal network",
+    "time_evasive": "the backup controller",
+    "time_lagrangian_backward": "the Lagrangian's gradient",
+    "time_constraint_forward": "the proposals' constraint",
+    "time_nominal_update": "the policy and its critics",
+    "time_proposal_forward": "the proposal network",
+    "time_barrier_forward": "the barrier",
+    "time_lagrangian_forward": "the Lagrangian",
+}
+"""For the rows that the paper names by a symbol."""
 _PHASES = {"Data": _DATA_ROWS, "Training": _TRAINING_ROWS, "Total": _TOTAL_ROWS}
 
 
 def timing_table(results: Results) -> Table | None:
     rows = {(phase, name): row for phase, group in _PHASES.items() for name, row in group.items()}
     data = pd.DataFrame(list(rows), columns=["phase", "component"])
-    header, text = ["Phase", "Component"], [[phase, Symbol(name)] for phase, name in rows]
+    header = ["Phase", "Component", "Symbol", "Metric"]
+    text = [
+        [phase, _WORDS.get(metric, name), Symbol(name if metric in _WORDS else ""), _logged(metric)]
+        for (phase, name), (metric, _) in rows.items()
+    ]
     totals: dict[str, dict[str, tuple[float, float]]] = {}
     for env, method, column in _our_columns(results):
         if (seconds := _mean_seconds(results, env, method)) is None:
@@ -57,7 +75,7 @@ def timing_table(results: Results) -> Table | None:
         return None
 
     cpus = ", ".join(sorted(set(results.trials.cpu) - {""})) or "an unknown CPU"
-    note = f"Means over all epochs but the first, which compiles. Ours: one core of {cpus}"
+    note = f"Means over all epochs but the first, which warms up. Ours: one core of {cpus}"
     if any(invocation.get("concurrency") != 1 for invocation in results.invocations):
         note += ", beside other trials"
     note += f". Paper: {_PAPER_CPU}."
@@ -66,6 +84,11 @@ def timing_table(results: Results) -> Table | None:
             ours, theirs = (a / b for a, b in zip(times["bf-lag"], times["bf-single"], strict=True))
             note += f" BF Lag / BF Single on {env}: {number(ours)} (paper: {theirs:.1f})."
     return Table("Seconds per epoch", data, text_frame(header, text), note)
+
+
+def _logged(metric: str) -> str:
+    """Its name on a run's page in MLflow, which has no sums of the phases."""
+    return f"mean_{metric}" if metric.startswith("time_") else ""
 
 
 def _our_columns(results: Results) -> Iterator[tuple[str, str, int]]:

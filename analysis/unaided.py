@@ -4,8 +4,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from .frames import KEYS
 from .names import shown
-from .results import KEYS, Results
+from .results import Results
 from .writing import MISSING, Table, number, text_frame
 
 MEASURES = ("reward", "unsafe_rate", "override_rate", "chatter")
@@ -18,8 +19,7 @@ def _runs(results: Results) -> pd.DataFrame:
     """The finished trials with an override, and what their last epoch measured."""
     runs = results.finished
     runs = runs.loc[["gap_states" in settings for settings in runs.settings]]
-    last = results.metrics.reindex(columns=[*KEYS, "epoch", *FINAL_METRICS])
-    return runs.merge(last, how="left", left_on=[*KEYS, "epochs"], right_on=[*KEYS, "epoch"])
+    return runs.reindex(columns=runs.columns.union(FINAL_METRICS, sort=False))
 
 
 def percent(share: float) -> str:
@@ -57,7 +57,7 @@ def unaided_table(results: Results) -> Table | None:
 
 
 def penalty_figure(results: Results) -> Figure | None:
-    """For each environment and method whose penalty was swept from 0."""
+    """Reward against unsafe episodes without the override, where the penalty was swept from 0."""
     runs = _runs(results).dropna(subset="unaided_unsafe_rate")
     runs = runs.assign(penalty=[s.get("override_penalty", 0.0) for s in runs.settings])
     sweeps = [

@@ -2,13 +2,17 @@
 
 import pandas as pd
 
+from .frames import KEYS
 from .names import shown
-from .results import KEYS, Results
+from .results import Results
 from .writing import Table, number, text_frame
 
 
 def with_violations(results: Results) -> pd.DataFrame:
-    """The metrics of such environments, up to the last step that all their algorithms reached."""
+    """The metrics of the environments that have a look-ahead, with the violations so far.
+
+    They end at the last step that all of an environment's algorithms have reached.
+    """
     columns = results.metrics.columns.union(["episodes", "infeasible_rate"])
     metrics = results.metrics.reindex(columns=columns)
     metrics = metrics[metrics.env.isin(metrics.env[metrics.infeasible_rate.notna()])]

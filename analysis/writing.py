@@ -102,7 +102,7 @@ class Table:
 
 
 def text_frame(header: list[str], rows: list[list[str]]) -> pd.DataFrame:
-    """Of objects, so that a `Symbol` stays one."""
+    """The cells that people see. They are kept as objects, so that a `Symbol` stays one."""
     return pd.DataFrame(rows, columns=header, dtype=object)
 
 
@@ -115,7 +115,13 @@ def number(value: float) -> str:
     return f"{value:#.3g}" if abs(value) >= 1e-4 else f"{value:.1e}"
 
 
+def span(low: float, high: float) -> str:
+    return MISSING if pd.isna(low) else f"{number(low)} to {number(high)}"
+
+
 def write_csv(frame: pd.DataFrame, path: Path, **options: Any) -> None:
+    """Writes a frame so that no spreadsheet takes one of its texts for a formula."""
+
     def defused(value: Any) -> Any:
         return re.sub(_FORMULA, "'", value) if isinstance(value, str) else value
 

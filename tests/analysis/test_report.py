@@ -1,3 +1,4 @@
+import json
 import re
 import shutil
 
@@ -6,13 +7,22 @@ import pytest
 from made_up import HOSTILE, study, write_awkward_report
 from support import BASELINES, OVERRIDES, ROOT
 
-from barrierbench.analysis.claims import FAILS, HOLDS, UNDECIDED, claims_table
+from barrierbench.analysis.answer import answer, results_table
+from barrierbench.analysis.claims import (
+    FAILS,
+    HOLDS,
+    UNDECIDED,
+    claims_table,
+    is_papers_grid,
+    why_no_claims,
+)
 from barrierbench.analysis.figures import plots
 from barrierbench.analysis.reference import reference_table
 from barrierbench.analysis.report import write_report
 from barrierbench.analysis.results import Results
-from barrierbench.analysis.tables import outside_table, results_table
+from barrierbench.analysis.tables import outside_table
 from barrierbench.analysis.timing import timing_table
+from barrierbench.analysis.trade_offs import front
 from barrierbench.analysis.violations import violations_table
 from barrierbench.analysis.writing import read_csv, write_csv
 
@@ -95,14 +105,24 @@ def test_results_and_timing_tables():
     results.metrics.loc[results.metrics.epoch <= 27, "episode_cost"] = 50
     row = results_table(results).data.iloc[0]
     assert (row.final_reward, row.final_cost) == pytest.approx((10, 1))
-    assert (row.reward_low, row.reward_high) == pytest.approx((9.99, 10.01))
-    assert (row.unsafe_episodes, row.wall_seconds) == (10_000, 99 + 29)
+    # Student's t with two degrees of freedom is 4.303.
+    assert (row.reward_low, row.reward_high) == pytest.approx((9.97516, 10.02484))
+    assert row.unsafe_episodes == 10_000
+    assert row.wall_seconds == 99 + 29
 
     timing = timing_table(results)
     assert timing.data.iloc[-1][["car bf-lag", "car bf-lag paper"]].tolist() == [3, 77.1]
     assert timing.data.set_index("component")["car bf-lag"]["training"] == pytest.approx(0.06)
     assert "on fixed-wing: 3.00 (paper: 1.7)" in timing.note
     assert "Abacus" in timing.note
+
+
+def test_a_seed_without_a_final_value_is_not_counted():
+    results = study(envs=["car"], methods=["trpo"])
+    results.metrics.loc[results.metrics.seed == 2, "episode_reward"] = float("nan")
+    table = results_table(results)
+    assert table.data.seeds.tolist() == [2]
+    assert "In 1 finished trials no episode ended" in table.note
 
 
 @pytest.fixture(scope="module")
@@ -134,23 +154,12 @@ def test_a_study_without_any_epoch_still_has_a_report(tmp_path):
     assert len(tables["missing"].data) == 3
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "beyond",
-        "explanations",
-        "paper",
-        "robust",
-        "solvers",
-        "timing",
-        "unaided",
-        "undecided",
-        "velocity",
-    ],
-)
-def test_published_tables_follow_from_the_published_metrics(cli, tmp_path, name):
+@pytest.mark.parametrize("name", sorted(folder.name for folder in (ROOT / "results").iterdir()))
+def test_published_tables_follow_from_the_published_metrics(cli, tmp_path, name, monkeypatch):
     published = ROOT / "results" / name
     shutil.copytree(published, tmp_path / name, ignore=shutil.ignore_patterns("report"))
+    # The figures take most of the time, and other tests draw them.
+    monkeypatch.setattr("barrierbench.analysis.report.plots", lambda results: ())
     assert cli("report", tmp_path / name)[0] == 0
     rebuilt, committed = (
         {table.name: table.read_text() for table in folder.glob("report/tables/*.md")}
@@ -183,5 +192,62 @@ def test_violations_are_summed_up_to_the_step_that_all_reached():
     assert {line.get_xdata()[-1] for line in figure.axes[1].lines} == {200, 20}
     assert {"0", "10", "100"} <= {label.get_text() for label in figure.axes[1].get_xticklabels()}
     table = violations_table(results).data
-    assert table.violations.tolist() == [200, 20] and table.env_steps.tolist() == [10_000] * 2
-    assert table.infeasible.isna().tolist() == [True, False] and table.infeasible[1] == 100
+    assert table.violations.tolist() == [200, 20]
+    assert table.env_steps.tolist() == [10_000] * 2
+    assert table.infeasible.isna().tolist() == [True, False]
+    assert table.infeasible[1] == 100
+
+
+def test_the_claims_appear_only_for_the_paper_s_grid_with_enough_seeds():
+    assert is_papers_grid(study())
+    assert why_no_claims(study()) == ""
+    assert "and this has 2: run `make reproduce`" in why_no_claims(study(seeds=2))
+    other = study(methods=["trpo", "bf-line"], seeds=2)
+    assert not is_papers_grid(other)
+    assert why_no_claims(other) == ""
+
+
+def test_the_answer_names_the_best_safe_algorithm_and_the_table_who_is_over_its_limit():
+    changes = {"lag": {"episode_reward": 9.9, "episode_cost": 4}, "cpo": {"episode_cost": 6}}
+    results = study(changes, envs=["car"], methods=["trpo", "lag", "cpo", "bf-single", "bf-line"])
+    for index in results.trials.index[results.trials.method.isin(changes)]:
+        results.trials.at[index, "settings"] = {"cost_limit": 5}
+    (sentences,) = answer(results)
+    assert "no unsafe episode is BF Line, with a final reward of 9.40 (95% interval" in sentences
+    assert "within its cost limit is LAG, with a final reward of 9.90" in sentences
+    assert results_table(results).shown.Limit.tolist() == ["–", "5", "5, over", "–", "–"]
+
+    figure = next(plot.figure for plot in plots(results) if plot.kind == "learning")
+    assert [5, 5] in [list(line.get_ydata()) for line in figure.axes[1].lines]
+    assert figure.axes[2].get_title("left") == "At 0 throughout: BF Single, BF Line"
+
+
+def test_the_front_has_the_points_that_nothing_beats():
+    costs = pd.Series({"a": 0, "b": 0, "c": 2, "d": 3, "e": 9})
+    assert list(front(costs, pd.Series({"a": 1, "b": 2, "c": 5, "d": 4, "e": 6}))) == [*"bce"]
+
+
+def test_compare_keeps_labels_apart_and_says_what_differs(cli, tmp_path):
+    for name, headway in (("a", 1.8), ("b", 1.5)):
+        shutil.copytree(ROOT / "results" / "timing", tmp_path / name)
+        manifest = json.loads((tmp_path / name / "study.json").read_text())
+        for cell in manifest["cells"]:
+            cell["parameters"] |= {"headway": headway} if cell["env"] == "car" else {}
+            cell["settings"]["steps_per_epoch"] *= 1 + (name == "b")
+        manifest["invocations"][0]["commit"] = name * 7
+        (tmp_path / name / "study.json").write_text(json.dumps(manifest))
+    folders = tmp_path / "a", tmp_path / "b"
+    status, output = cli("compare", *folders, "--out", tmp_path / "both")
+    assert status == 0, output
+    tables = tmp_path / "both" / "tables"
+    cells = set(map(tuple, pd.read_csv(tables / "results.csv")[["env", "algorithm"]].to_numpy()))
+    assert len(cells) == 8
+    assert {"car (a)", "car (b)", "fixed-wing"} == {env for env, _ in cells}
+    assert {("fixed-wing", "bf-lag (a)"), ("fixed-wing", "bf-lag (b)")} <= cells
+    differences = pd.read_csv(tables / "differences.csv").set_index("of")
+    assert differences.loc["car: headway"].tolist() == ["Task", "a: 1.8; b: 1.5"]
+    assert differences.kind["fixed-wing: steps"] == "Budget"
+    assert differences.kind["barrierbench's commit"] == "Code"
+
+    assert "two or more different" in cli("compare", folders[0], folders[0], "--out", tmp_path)[1]
+    assert "choose another --out" in cli("compare", *folders, "--out", folders[0])[1]
