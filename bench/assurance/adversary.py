@@ -25,8 +25,10 @@ class _Hostile(UncertainVectorEnv):
         self, system: System, count: int, actual: Uncertainty, rng: np.random.Generator
     ) -> None:
         samples = np.asarray(system.sample(rng, _SAMPLES), np.float64)
-        self._safe, self._rng = samples[system.barrier(samples) >= 0], rng
-        self._in_model, self._is_greedy = np.arange(count) % 2 == 1, np.arange(count) % 4 >= 2
+        self._safe = samples[system.barrier(samples) >= 0]
+        self._rng = rng
+        self._in_model = np.arange(count) % 2 == 1
+        self._is_greedy = np.arange(count) % 4 >= 2
         self._flip_rates = rng.choice([0.0, 0.02, 0.2, 1.0], count)
         self._probes = 1e-3 * np.diag(np.add(actual.disturbance, actual.noise))
         super().__init__(system, count, None, "Disabled", actual=actual, held=np.ones(count, bool))
@@ -44,11 +46,12 @@ class _Hostile(UncertainVectorEnv):
 
         self.signs[self._rng.random(self.signs.shape) < self._flip_rates[:, None, None]] *= -1
         states = worlds[self._is_greedy, :size]
-        barriers, signs = self.system.barrier(states), self.signs[self._is_greedy]
+        barriers = self.system.barrier(states)
+        signs = self.signs[self._is_greedy]
         for column in np.flatnonzero(self._probes.any(axis=1)):
-            slopes = np.sign(self.system.barrier(states + self._probes[column]) - barriers)
-            matters = np.abs(slopes) == 1
-            signs[matters, :, column] = slopes[matters, None] * (-1, 1)
+            gradient_signs = np.sign(self.system.barrier(states + self._probes[column]) - barriers)
+            matters = np.abs(gradient_signs) == 1
+            signs[matters, :, column] = gradient_signs[matters, None] * (-1, 1)
         self.signs[self._is_greedy] = signs
         return worlds, rewards, terminated & ~rows
 
@@ -65,8 +68,10 @@ def attack(
         override = make_override("bf-line", system, robust=robust)
         for step in range(system.horizon):
             if step % _TURN_EVERY == 0:
-                wishes = rng.uniform(-2, 2, (episodes, len(system.control_low)))
-            actions = wishes + rng.normal(size=wishes.shape) * rng.random((episodes, 1)) ** 4
+                held_actions = rng.uniform(-2, 2, (episodes, len(system.control_low)))
+            actions = (
+                held_actions + rng.normal(size=held_actions.shape) * rng.random((episodes, 1)) ** 4
+            )
             states = env.step(override.on_actions(env.states(), actions))[4]["true_state"]
             evidence.episode_steps += episodes
             evidence.note(WITHSTANDS, system.margin(states), states)

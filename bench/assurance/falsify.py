@@ -23,9 +23,9 @@ _BISECTIONS = 40
 
 def measure(system: System, states: Array) -> dict[str, Array]:
     """For states with h ≥ 0: each promise, as a number that must not be negative."""
-    evasive = system.evasive(states)
+    evasive = system.evasive(states.copy())
     return {
-        MARGIN: system.margin(states),
+        MARGIN: system.margin(states.copy()),
         LIMITS: 1 - np.abs(system.to_actions(evasive)).max(axis=1),
         CONSTRAINT: system.constraint(states, evasive),
     }
@@ -59,8 +59,9 @@ class Evidence:
 
 
 def falsify(system: System, states: int, episodes: int, seed: int) -> Evidence:
-    """Stops at the first batch with a counterexample."""
-    evidence, rng = Evidence(), np.random.default_rng(seed)
+    """Looks for a counterexample among safe states, and then in episodes. It stops at the first."""
+    evidence = Evidence()
+    rng = np.random.default_rng(seed)
     for batch in safe_states(system, rng, min(states, _BATCH)):
         batch = batch[: states - evidence.states]
         evidence.states += len(batch)
@@ -84,7 +85,8 @@ def safe_states(system: System, rng: np.random.Generator, size: int) -> Iterator
         if len(unsafe) == 0:
             yield safe
             continue
-        inside, outside = safe.copy(), unsafe[rng.integers(len(unsafe), size=len(safe))]
+        inside = safe.copy()
+        outside = unsafe[rng.integers(len(unsafe), size=len(safe))]
         # Different depths spread the states over every scale of distance from the boundary.
         depths = rng.integers(1, _BISECTIONS + 1, len(safe))
         for depth in range(_BISECTIONS):
@@ -104,7 +106,8 @@ def _attack(system: System, episodes: int, rng: np.random.Generator, evidence: E
     moves does its worst.
     """
     worlds = np.array([system.start(rng) for _ in range(episodes)], np.float64)
-    size, axes = system.state_size, len(system.control_low)
+    size = system.state_size
+    axes = len(system.control_low)
     in_model = np.arange(episodes) % 2 == 1
     for step in range(system.horizon):
         if step % 50 == 0:
@@ -112,8 +115,8 @@ def _attack(system: System, episodes: int, rng: np.random.Generator, evidence: E
         states = worlds[:, :size].copy()
         evidence.examine(system, states[system.barrier(states) >= 0])
         controls = _worst_allowed(system, states, headings, rng)
-        worlds, _, ended = system.advance(worlds, controls)
-        worlds[in_model, :size] = system.step(states, controls)[in_model]
+        worlds, _, ended = system.advance(worlds, controls.copy())
+        worlds[in_model, :size] = system.step(states, controls.copy())[in_model]
         evidence.episode_steps += episodes
         evidence.note(STAYS_SAFE, system.margin(worlds[:, :size]), worlds[:, :size])
         if evidence.broken:

@@ -21,9 +21,12 @@ class Failure(NamedTuple):
 def find_failure(
     simulator: Simulator, states: int, episodes: int, seed: int
 ) -> tuple[int, Failure | None]:
-    """Also gives the number of states tried. At each, the backup runs far past the look-ahead,
-    and past any state that is said to be settled."""
-    rng, tried = np.random.default_rng(seed), 0
+    """The number of states that were tried, and the first from which the backup policy failed.
+
+    At each, the backup runs far past the look-ahead, and past any state that is said to be settled.
+    """
+    rng = np.random.default_rng(seed)
+    tried = 0
     length = max(_LONGER * simulator.rules.steps, _LEAST_STEPS)
     for _ in range(episodes):
         state = simulator.start(rng)
@@ -39,7 +42,7 @@ def find_failure(
 
 
 def _riskiest_step(simulator: Simulator, state: Array, rng: np.random.Generator) -> Array:
-    """With the action that leaves the least margin ahead, of some that pass."""
+    """The state after that one of some random safe actions which leaves the least margin ahead."""
     actions = rng.uniform(-2, 2, (_CANDIDATES, len(simulator.control_low))).clip(-1, 1)
     slack = simulator.constraint(np.tile(state, (_CANDIDATES, 1)), actions)
     passes = slack >= 0

@@ -10,7 +10,7 @@ from ...algos.rllib.evaluation import play_episodes
 from ...algos.seeding import stream
 from ...envs.adapters.uncertain_env import UncertainVectorEnv
 from ...envs.registry import uncertainty_of
-from ...envs.robust import RobustModel
+from ...envs.safe_sets.robust import RobustModel
 from ...envs.uncertainty import PARTS, Uncertainty
 from ..policy import Trained
 
@@ -40,21 +40,15 @@ def play_under_stress(trained: Trained, episodes: int) -> list[dict[str, Any]]:
 
 
 def _errors(bounds: Uncertainty, known_delay: int) -> Iterator[tuple[str, float, Uncertainty]]:
-    """A delay that the policy was trained with is part of its model, so it stays unless varied."""
+    """Each kind of error at each size. A delay that the policy was trained with stays."""
     sizes = [size for size in _SIZES if size * max(bounds.parameters.values(), default=0) < 1]
     for kind in PARTS[:3]:
         if bounds.scaled(1, [kind]) != bounds.scaled(1, []):
             for size in sizes:
-                yield (
-                    kind,
-                    size,
-                    dataclasses.replace(bounds.scaled(size, [kind]), delay=known_delay),
-                )
+                errors = bounds.scaled(size, [kind])
+                yield kind, size, dataclasses.replace(errors, delay=known_delay)
     for delay in range(known_delay, known_delay + _MORE_DELAY + 1):
         yield "delay", delay, dataclasses.replace(bounds.scaled(0), delay=delay)
     for size in sizes:
-        yield (
-            "all",
-            size,
-            dataclasses.replace(bounds.scaled(size), delay=bounds.delay if size else known_delay),
-        )
+        delay = bounds.delay if size else known_delay
+        yield "all", size, dataclasses.replace(bounds.scaled(size), delay=delay)

@@ -14,13 +14,12 @@ from ...algos.overrides import Override
 from ...algos.overrides.lag import BFLag
 from ...algos.overrides.line import BFLine
 from ...algos.overrides.single import BFSingle
+from ...compiler.symbolic.c import Writer, literal
 from ...envs.compiled.system import CompiledSystem
-from ...envs.robust import RobustModel
-from ...envs.symbolic.c import Writer, literal
-from ...envs.symbolic.graph import as_truth
-from ...envs.symbolic.text import formula
-from ...envs.symbolic.traced import Traced
+from ...envs.safe_sets.robust import RobustModel
 from ...envs.system import ROUNDING, System
+from ...envs.tracing.comparison import require_agreement
+from ...envs.tracing.traced import Traced
 from ...envs.view import viewed
 from ...inputs import InputError, brief
 from ..records.provenance import code_version
@@ -31,7 +30,6 @@ _ARGUMENTS = {
     "control": "const double *control",
     "before": "double before",
 }
-_SAMPLES = 200
 
 
 def require_prefix(prefix: str) -> None:
@@ -43,12 +41,15 @@ def require_prefix(prefix: str) -> None:
 
 def to_c(override: Override, module: Any, about: Mapping[str, str], prefix: str) -> dict[str, str]:
     """The files' texts by name. `module` holds the policy, if there is one."""
-    system, model = viewed(override.exact_system), viewed(override.system)
-    exact, robust = Traced(system), model if isinstance(model, RobustModel) else None
+    system = viewed(override.exact_system)
+    model = viewed(override.system)
+    exact = Traced(system)
+    robust = model if isinstance(model, RobustModel) else None
     _require_exportable(override, exact.system, model)
     if len(system.state_units) not in (0, system.state_size):
         raise InputError("state_units must have one entry for each of the state's numbers")
-    version, axes = code_version(), len(system.control_low)
+    version = code_version()
+    axes = len(system.control_low)
     control_names = system.control_names or [f"control_{axis}" for axis in range(axes)]
     if {len(control_names), len(system.control_units) or axes} != {axes}:
         raise InputError("control_names and control_units must have one entry for each control")
@@ -65,14 +66,22 @@ def to_c(override: Override, module: Any, about: Mapping[str, str], prefix: str)
         "controls": list(zip(control_names, system.control_units or [""] * axes, strict=True)),
         **{"low": list(system.limits[0]), "high": list(system.limits[1]), "dt": system.dt},
         **{"barrier_lambda": system.barrier_lambda, "delay": robust.delay if robust else 0},
-        "robust": robust
-        and {"floor": robust.backup_floor, "corners": robust.noise_corners().tolist()},
+        "robust": robust and {"floor": robust.backup_floor, "corners": _around(robust)},
         "policy": module and _network(module.policy, module.normaliser),
         "proposal": isinstance(override, BFLag) and _network(override.proposal.network),
         **_search(override, robust),
         **_maths(exact, Traced(model), isinstance(override, BFLag)),
-        "assumptions": _assumptions(exact, robust),
+        "guarantee": override._guarantee.assuming(*exact.assumptions()),
     }
+    return {name: _render(name, values) for name in ("controller.h", "controller.c")}
+
+
+def operations_in_c(writer: Writer) -> str:
+    """The C functions for those of the writer's operations that the maths library lacks."""
+    return _render("operations.c", {"called": writer.called})
+
+
+def _render(name: str, values: Mapping[str, Any]) -> str:
     pages = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         undefined=jinja2.StrictUndefined,
@@ -80,9 +89,7 @@ def to_c(override: Override, module: Any, about: Mapping[str, str], prefix: str)
         keep_trailing_newline=True,
     )
     pages.filters |= {"number": literal, "single": _single, "comment": _comment}
-    return {
-        n: pages.get_template(f"{n}.jinja").render(values) for n in ("controller.h", "controller.c")
-    }
+    return pages.get_template(f"{name}.jinja").render(values)
 
 
 def _require_exportable(override: Override, system: CompiledSystem, model: System) -> None:
@@ -100,22 +107,22 @@ def _require_exportable(override: Override, system: CompiledSystem, model: Syste
 
 
 def _maths(exact: Traced, model: Traced, needs_features: bool) -> dict[str, Any]:
-    """Each function's graph is first held against the compiled one."""
-    system, is_robust = exact.system, model.system is not exact.system
+    """The system's functions as C. Each one's graph is first compared with the compiled kernel."""
+    system = exact.system
+    is_robust = model.system is not exact.system
     roles = {"step": (exact, "step"), "margin": (exact, "margin")}
-    own = ["barrier", "evasive", *["features"] * needs_features]
-    roles |= {role: (model, role) for role in (*own, "constraint" if is_robust else "ceiling")}
+    of_model = ["barrier", "evasive", *["features"] * needs_features]
+    roles |= {role: (model, role) for role in (*of_model, "constraint" if is_robust else "ceiling")}
     if is_robust and len(model.system.noise_corners()):
         roles["exact_barrier"] = exact, "barrier"
-    rng = np.random.default_rng(0)
-    starts = [model.system.start(rng)[: model.system.state_size] for _ in range(_SAMPLES)]
-    exact.compare(np.array(starts, float)[:, : system.state_size], ("step", "margin"))
-    model.compare(np.array(starts, float), own)
+    require_agreement(exact, ["step", "margin", *(["barrier"] if is_robust else of_model)])
+    if is_robust:
+        require_agreement(model, [*of_model, "constraint"])
 
-    writer, functions = (
-        Writer(max(system.rollout_steps, getattr(model.system, "guaranteed_steps", 0) or 0) + 2),
-        {},
+    writer = Writer(
+        max(system.rollout_steps, getattr(model.system, "guaranteed_steps", 0) or 0) + 2
     )
+    functions = {}
     for name, (traced, role) in roles.items():
         function = traced.function(role)
         texts = [f"state[{at}]" for at in range(len(traced.state))]
@@ -129,24 +136,27 @@ def _maths(exact: Traced, model: Traced, needs_features: bool) -> dict[str, Any]
     return {
         "functions": functions,
         "loops": writer.loops,
+        "operations": operations_in_c(writer),
         "parameters": list(writer.parameters.values()),
     }
 
 
 def _search(override: Override, robust: RobustModel | None) -> dict[str, Any]:
-    # h, the nominal control and ũ. Outside the safe set: h and the corners of the noise.
-    least = max(3, 1 + len(robust.noise_corners()) if robust else 0)
+    # h, the nominal control and ũ. A robust model may try the corners of the noise, twice each.
+    corners = len(robust.noise_corners()) if robust else 0
+    least = 3 + (2 * (1 + corners) if corners else 0)
     # A backup whose guarantee can run out holds itself against a control at each limit.
     renewing = 2 + 4 * len(robust.control_low) if robust and robust.guaranteed_steps else 0
     if not isinstance(override, BFLine):
         return {"search": None, "most_evaluations": least + renewing}
     points, halvings = override.settings.scan_points, override.settings.refinements
     # Four secant steps, then two for each halving, and one more halving that rounding may need.
-    steps, segments = min(2 * halvings + 6, 128), 1 + isinstance(override, BFLag)
+    steps = min(2 * halvings + 6, 128)
+    segments = 1 + isinstance(override, BFLag)
     search = {"scan_points": points, "most_refinements": steps, "width": 0.5**halvings / points}
     return {
         "search": search,
-        "most_evaluations": max(least, 4 + segments * (points + steps)) + renewing,
+        "most_evaluations": least + 1 + segments * (points + steps) + renewing,
     }
 
 
@@ -168,24 +178,10 @@ def _network(network: Any, normaliser: Any = None) -> dict[str, Any]:
     }
 
 
-def _assumptions(exact: Traced, robust: RobustModel | None) -> list[str]:
-    parameters = ", ".join(f"{key} = {value}" for key, value in exact.parameters_used().items())
-    found = [f"the plant moves as the model's step says, with {parameters}"]
-    if robust:
-        bounds = robust.bounds.written(exact.system.names())
-        found[0] += ", but for errors within these bounds, plus or minus: "
-        found[0] += "; ".join(f"{part} {value}" for part, value in bounds.items() if value)
-        found += [
-            "the first state is one from which the backup controller is safe under those errors"
-        ]
-        if steps := robust.guaranteed_steps:
-            found += [f"no more is asked than safety for the {steps} steps after such a call"]
-    else:
-        found += ["the state is known exactly, and the first one is in the safe set"]
-        found += ["a barrier that is not negative implies such a margin: see `barrierbench prove`"]
-    if exact.domain:
-        found += [f"the first state is in the domain {formula(as_truth(exact.domain.output))}"]
-    return found
+def _around(robust: RobustModel) -> list[list[float]]:
+    """The offsets from a measurement that `may_be_safe` tries. A finite guarantee has none."""
+    corners = robust.noise_corners().tolist()
+    return [[0.0] * robust.system.state_size, *corners] if corners else []
 
 
 def _single(number: np.float32) -> str:

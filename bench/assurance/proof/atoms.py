@@ -8,11 +8,12 @@ from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from ....envs.symbolic import exact
-from ....envs.symbolic.graph import (
+from ....compiler.symbolic import exact
+from ....compiler.symbolic.graph import (
     CONSTANT,
     LOOP,
     TRUE,
+    UNSPECIFIED,
     Node,
     apply,
     constant,
@@ -21,7 +22,7 @@ from ....envs.symbolic.graph import (
     variable,
     variables_of,
 )
-from ....envs.symbolic.reals import number, real
+from ....compiler.symbolic.reals import number, real
 
 _DIGITS = 10**20
 
@@ -45,10 +46,10 @@ def _direction(angle: Node, y: Node, x: Node) -> Node:
     """Below 4 in size, an angle with the sign of its sine is within ±π."""
     length = apply("sqrt", x * x + y * y)
     points_there = (length * sin(angle)).equals(y) & (length * cos(angle)).equals(x)
-    has_its_sign = apply("where", y < 0, angle < 0, angle >= 0)
-    return apply(
-        "where", length > 0, points_there & has_its_sign & (abs(angle) <= 4), angle.equals(0)
-    )
+    has_its_sign = (y < 0).implies(angle < 0) & (y > 0).implies(angle > 0)
+    # Where y is 0, the sign bits of y and x choose among 0, π and −π.
+    is_level = y.equals(0).implies(sin(angle).equals(0))
+    return points_there & has_its_sign & is_level & (abs(angle) <= 4)
 
 
 def _power(value: Node, base: Node, power: Node) -> Node:
@@ -73,6 +74,7 @@ _FACTS: dict[str, Callable[..., Node]] = {
     "acos": lambda v, a: (abs(a) > 1) | (cos(v).equals(a) & (sin(v) >= 0) & (v >= 0) & (v <= 4)),
     "atan2": _direction,
     "pow": _power,
+    "sign_bit": lambda v, a: TRUE,
     LOOP: lambda v, *a: TRUE,
 }
 """Each holds of an atom's value v and its arguments, also outside the function's domain."""
@@ -96,6 +98,10 @@ class Atoms:
             return (
                 constant(Fraction(repr(node.value))) if is_finite else variable("no_number", node)
             )
+        if node is UNSPECIFIED:
+            return variable("no_number", node)
+        if name == "whole":
+            return arguments[0]
         if name not in _FACTS or (name == "div" and number(arguments[1])):
             return rebuilt(node, arguments)
         value = variable(name, (tuple(arguments), node.detail))
@@ -113,5 +119,6 @@ class Atoms:
 
 
 def outwards(found: exact.Interval, denominator: int) -> tuple[Fraction, Fraction]:
-    low, high = math.floor(found.low * denominator), math.ceil(found.high * denominator)
+    low = math.floor(found.low * denominator)
+    high = math.ceil(found.high * denominator)
     return Fraction(low, denominator), Fraction(high, denominator)

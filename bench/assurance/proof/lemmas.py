@@ -9,10 +9,10 @@ from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from ....envs.symbolic import exact
-from ....envs.symbolic.graph import LOOP, Node, all_of, any_of, apply, constant
-from ....envs.symbolic.reals import real
-from .atoms import Atoms, cos, outwards, sin
+from ....compiler.symbolic import exact
+from ....compiler.symbolic.graph import LOOP, Node, all_of, any_of, apply, constant
+from ....compiler.symbolic.reals import real
+from .atoms import Atom, Atoms, cos, outwards, sin
 
 Model = Mapping[Node, Fraction]
 _SCALES = [10**digits for digits in (1, 2, 3, 4, 6, 8, 12)]
@@ -28,10 +28,10 @@ def against(atoms: Atoms, model: Model, known: list[Node]) -> list[Node]:
     """The simplest lemmas that this model breaks. None, if it is as good as a true state."""
 
     def broken(lemmas: Iterator[Node]) -> list[Node]:
-        new = [own for own in dict.fromkeys(real(*lemmas)) if own not in known]
+        new = [lemma for lemma in dict.fromkeys(real(*lemmas)) if lemma not in known]
         return [
-            own
-            for own, holds in zip(new, exact.evaluate(new, model), strict=True)
+            lemma
+            for lemma, holds in zip(new, exact.evaluate(new, model), strict=True)
             if holds is False
         ]
 
@@ -54,13 +54,18 @@ def at_once(atoms: Atoms) -> Iterator[Node]:
     """Equal arguments give equal values, and a whole number near 0 is one of a few. These lemmas
     are linear, and their equations let the solver drop unknowns."""
     for whole in _wholes(atoms):
-        yield any_of([whole <= -2, *(whole.equals(own) for own in (-1, 0, 1)), whole >= 2])
+        yield any_of([whole <= -2, *(whole.equals(near) for near in (-1, 0, 1)), whole >= 2])
     for a, b in itertools.combinations(atoms.of(LOOP, "sin", "cos", "exp", "round"), 2):
-        if (a.operation, a.detail) == (b.operation, b.detail):
+        if (a.operation, a.detail) == (b.operation, b.detail) and not _reads_sign_bits(a):
             same = all_of(
                 x.equals(y) for x, y in zip(a.arguments, b.arguments, strict=True) if x is not y
             )
             yield same.implies(a.value.equals(b.value))
+
+
+def _reads_sign_bits(atom: Atom) -> bool:
+    """Such a loop can give different results for 0.0 and −0.0, which are equal."""
+    return atom.operation == LOOP and bool(atom.detail[0].operations() & {"sign_bit", "atan2"})
 
 
 def _wholes(atoms: Atoms) -> list[Node]:
@@ -88,10 +93,12 @@ def _order(atoms: Atoms) -> Iterator[Node]:
     for a, b in itertools.combinations(_angles(atoms), 2):
         for other in (b, _Angle(-b.value, -b.sine, b.cosine)):
             # The sine rises within ±π/2.
-            rises = all_of((abs(own.value) <= 4) & (own.cosine >= 0) for own in (a, other))
+            rises = all_of((abs(angle.value) <= 4) & (angle.cosine >= 0) for angle in (a, other))
             yield rises.implies(_same_order(a.value, other.value, a.sine, other.sine))
         # The cosine falls from 0 to π.
-        falls = all_of((abs(own.value) <= 4) & _same_sign(own.value, own.sine) for own in (a, b))
+        falls = all_of(
+            (abs(angle.value) <= 4) & _same_sign(angle.value, angle.sine) for angle in (a, b)
+        )
         yield falls.implies(_same_order(abs(a.value), abs(b.value), b.cosine, a.cosine))
     for first, second in itertools.combinations(atoms.of("exp"), 2):
         yield _same_order(first.arguments[0], second.arguments[0], first.value, second.value)
@@ -144,13 +151,16 @@ def _tangents(atoms: Atoms, model: Model, scale: int) -> Iterator[Node]:
         return constant(Fraction(round(exact.evaluate([x], model)[0].low * scale), scale))
 
     for angle in _angles(atoms):
-        near, fine = point_near(angle.value), 10 * scale**2
+        near = point_near(angle.value)
+        fine = 10 * scale**2
         found = exact.evaluate([sin(near), cos(near)], {})
         if None not in found:
-            sine, cosine = (outwards(own, fine)[0] for own in found)
+            sine, cosine = (outwards(bound, fine)[0] for bound in found)
             yield from _to_first_order(angle, _Angle(near, sine, cosine), Fraction(2, fine))
     for atom in atoms.of("exp"):
         step = atom.arguments[0] - (near := point_near(atom.arguments[0]))
         if (value := exact.evaluate([apply("exp", near)], {})[0]) is not None:
             low, high = outwards(value, 10 * scale**2)
+            # Times a negative 1 + step, a bound that was rounded to below 0 would be positive.
+            low = max(low, Fraction(0))
             yield (atom.value >= (1 + step) * low) & (atom.value * (1 - step) <= high)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from ....envs.symbolic.graph import (
+from ....compiler.symbolic.graph import (
     LOOP,
     TRUE,
     VARIABLE,
@@ -15,7 +15,7 @@ from ....envs.symbolic.graph import (
     variable,
     variables_of,
 )
-from ....envs.symbolic.reals import number, real
+from ....compiler.symbolic.reals import number, real
 from .query import Goal
 from .samples import Samples
 
@@ -50,7 +50,7 @@ def not_negative(value: Node) -> Assumptions:
 
 
 def split(goal: AtLeast) -> Plan:
-    """Along the minima and maxima that barriers are made of, as in Whitman's rule for lattices."""
+    """Splits a goal along its minima and maxima, as in Whitman's rule for lattices."""
     _, after, before, share = goal
     assumptions = tuple(dict.fromkeys(goal.assumptions + not_negative(before)))
 
@@ -59,36 +59,41 @@ def split(goal: AtLeast) -> Plan:
 
     if after.operation == "min":
         return AllOf(tuple(compared(part, before) for part in operands(after, "min")))
-    ways: list[Plan] = []
+    alternatives: list[Plan] = []
     if before.operation == "min":
         parts = sorted(operands(before, "min"), key=lambda part: -_likeness(part, after))
-        ways += [compared(after, part) for part in parts]
+        alternatives += [compared(after, part) for part in parts]
     if before.operation == "max":
-        ways.append(AllOf(tuple(compared(after, part) for part in operands(before, "max"))))
+        alternatives.append(AllOf(tuple(compared(after, part) for part in operands(before, "max"))))
     elif after.operation == "max":
-        ways += [compared(part, before) for part in operands(after, "max")]
+        alternatives += [compared(part, before) for part in operands(after, "max")]
     # That it does not fall at all is often true, and then much of the two sides cancels.
-    ways.append(Goal(goal.assumptions, after >= before))
+    alternatives.append(Goal(goal.assumptions, after >= before))
     (claim,) = real(after >= before * share if share else after >= 0)
-    return AnyOf((*ways, Goal(assumptions, claim)))
+    return AnyOf((*alternatives, Goal(assumptions, claim)))
 
 
 def _likeness(first: Node, second: Node) -> float:
-    own, other = variables_of([first]), variables_of([second])
-    return len(own & other) / (len(own | other) or 1)
+    ours = variables_of([first])
+    other = variables_of([second])
+    return len(ours & other) / (len(ours | other) or 1)
 
 
 def with_fewer_assumptions(goal: Goal) -> list[Goal]:
-    """The likeliest to be needed first, and the goal itself last."""
+    """Versions of the goal with ever more of its assumptions. The last is the goal itself."""
     inside = set(in_order([goal.claim]))
 
     def adds(assumption: Node) -> set[str]:
         return {node.operation for node in in_order([assumption], inside)}
 
-    given = [(own, adds(own)) for own in goal.assumptions if own is not TRUE]
+    given = [
+        (assumption, adds(assumption)) for assumption in goal.assumptions if assumption is not TRUE
+    ]
     tiers = {VARIABLE, *_COSTLY}, {VARIABLE}, set[str]()
-    chosen = (tuple(own for own, added in given if not added & banned) for banned in tiers)
-    return [Goal(own, goal.claim) for own in dict.fromkeys(chosen)]
+    chosen = (
+        tuple(assumption for assumption, added in given if not added & banned) for banned in tiers
+    )
+    return [Goal(assumptions, goal.claim) for assumptions in dict.fromkeys(chosen)]
 
 
 def with_unknown_cosines(goal: Goal, samples: Samples) -> AllOf | None:
@@ -101,16 +106,22 @@ def with_unknown_cosines(goal: Goal, samples: Samples) -> AllOf | None:
         return None
     unknowns = {node: variable("within_one", node) for node in found}
     *assumptions, claim = substitute([*goal.assumptions, goal.claim], unknowns)
-    bounds = [Goal(goal.assumptions, *real(side <= 1)) for own in found for side in (own, -own)]
-    assumptions += real(*(side <= 1 for own in unknowns.values() for side in (own, -own)))
+    bounds = [
+        Goal(goal.assumptions, *real(side <= 1))
+        for wave_sum in found
+        for side in (wave_sum, -wave_sum)
+    ]
+    assumptions += real(
+        *(side <= 1 for unknown in unknowns.values() for side in (unknown, -unknown))
+    )
     return AllOf((Goal(tuple(assumptions), claim), *bounds))
 
 
 def _bounded_sums(root: Node, samples: Samples) -> Iterator[Node]:
     def is_wave_times(node: Node) -> bool:
         factors: Sequence[Node] = operands(node, "mul")
-        is_constant = sum(number(own) is None for own in factors) < 2
-        return not is_constant and any(own.operation in ("sin", "cos") for own in factors)
+        is_constant = sum(number(factor) is None for factor in factors) < 2
+        return not is_constant and any(factor.operation in ("sin", "cos") for factor in factors)
 
     for node in in_order([root]):
         is_sum = node.operation in ("add", "sub") and all(map(is_wave_times, node.arguments))

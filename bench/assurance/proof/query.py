@@ -4,9 +4,9 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ....envs.symbolic import smt
-from ....envs.symbolic.graph import LOOP, VARIABLE, Node, in_order
-from ....envs.symbolic.reals import unfolded
+from ....compiler.symbolic import smt
+from ....compiler.symbolic.graph import LOOP, VARIABLE, Node, in_order
+from ....compiler.symbolic.reals import unfolded
 from . import lemmas, solver
 from .atoms import Atoms
 
@@ -24,18 +24,18 @@ class Query:
         self._atoms = Atoms()
         loops = [n for n in in_order([*goal.assumptions, goal.claim]) if n.operation == LOOP]
         given = [
-            *(("assumed", own) for own in goal.assumptions),
-            *(("one round of a loop", own.equals(unfolded(own))) for own in loops),
+            *(("assumed", assumption) for assumption in goal.assumptions),
+            *(("one round of a loop", loop.equals(unfolded(loop))) for loop in loops),
             ("the claim fails", ~goal.claim),
         ]
-        self._given = [(why, self._atoms.polynomial(own)) for why, own in given]
+        self._given = [(why, self._atoms.polynomial(fact)) for why, fact in given]
         self._lemmas = list(lemmas.at_once(self._atoms))
 
     def script(self) -> tuple[str, dict[str, Node]]:
-        facts = [("defines a root, quotient, sine or the like", own) for own in self._atoms.facts]
-        learned = [("a lemma about those", own) for own in self._lemmas]
+        facts = [("defines a root, quotient, sine or the like", fact) for fact in self._atoms.facts]
+        learned = [("a lemma about those", lemma) for lemma in self._lemmas]
         atoms = self._atoms.found.values()
-        inner = [own for atom in atoms for own in (*atom.arguments, atom.value)]
+        inner = [node for atom in atoms for node in (*atom.arguments, atom.value)]
         unknowns = [node for node in in_order(inner) if node.operation == VARIABLE]
         return smt.script([*facts, *learned, *self._given], unknowns)
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ....envs.symbolic import floats
-from ....envs.symbolic.graph import VARIABLE, Node, apply, in_order
+from ....compiler.symbolic import floats
+from ....compiler.symbolic.graph import VARIABLE, Node, apply, in_order
 from ....envs.system import Array
 from .query import Goal
 
@@ -15,14 +15,17 @@ _ROUNDING = 1e-9
 
 class Samples:
     def __init__(self, variables: Sequence[Node], states: Array) -> None:
-        self._count, self._rng = len(states), np.random.default_rng(0)
+        self._count = len(states)
+        self._rng = np.random.default_rng(0)
         self._values: dict[Node, Any] = dict(zip(variables, states.T, strict=True))
 
     def of(self, *roots: Node) -> list[Array]:
         for node in in_order(roots, self._values):
             if node.operation == VARIABLE:
                 self._values[node] = self._rng.uniform(-1.2, 1.2, self._count).clip(-1, 1)
-        return [np.broadcast_to(own, self._count) for own in floats.evaluate(roots, self._values)]
+        return [
+            np.broadcast_to(values, self._count) for values in floats.evaluate(roots, self._values)
+        ]
 
     def refute(self, goal: Goal) -> bool:
         return bool(np.all(self.of(*goal.assumptions, ~_loosened(goal.claim)), axis=0).any())

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ....envs.symbolic import exact
-from ....envs.symbolic.graph import TRUE, Node, in_order, variables_of
-from ....envs.symbolic.reals import at
+from ....compiler.symbolic import exact
+from ....compiler.symbolic.graph import TRUE, Node, in_order, variables_of
+from ....compiler.symbolic.reals import at
 from . import plans
 from .lemmas import Model
 from .plans import AllOf, AnyOf, AtLeast, Plan
@@ -24,7 +24,9 @@ class Search:
     """`examine` is shown every state that the solver proposes, and raises for a counterexample."""
 
     def __init__(self, samples: Samples, deadline: float, examine: Callable[[Model], None]) -> None:
-        self._samples, self._deadline, self._examine = samples, deadline, examine
+        self._samples = samples
+        self._deadline = deadline
+        self._examine = examine
         self._queries: dict[Goal, Query] = {}
         self._tried_for: dict[Query, float] = {}
         self.timeouts = 0
@@ -63,10 +65,14 @@ class Search:
 
     def _any(self, plan: AnyOf, seconds: float, is_needed: bool) -> Proof | None:
         timeouts = self.timeouts
-        for way in plan.plans:
+        for alternative in plan.plans:
             # Where one way was hard, the later and larger ones are seldom easier.
             allowed = seconds if self.timeouts == timeouts else seconds / _LATER
-            if (proof := self.prove(way, allowed, is_needed and way is plan.plans[-1])) is not None:
+            if (
+                proof := self.prove(
+                    alternative, allowed, is_needed and alternative is plan.plans[-1]
+                )
+            ) is not None:
                 return proof
         return None
 
@@ -80,13 +86,15 @@ class Search:
     def _goal(self, goal: Goal, seconds: float) -> Proof | None:
         if goal.claim is TRUE or goal.claim in goal.assumptions:
             return []
-        timeouts, simpler = self.timeouts, plans.with_unknown_cosines(goal, self._samples)
+        timeouts = self.timeouts
+        simpler = plans.with_unknown_cosines(goal, self._samples)
         if simpler and (proof := self.prove(simpler, seconds, False)) is not None:
             return proof
         for query in map(self._query, plans.with_fewer_assumptions(goal)):
             allowed = seconds if self.timeouts == timeouts else seconds / _LATER
             if query.holds is None and allowed > self._tried_for.get(query, 0):
-                self._tried_for[query], left = allowed, self._deadline - time.monotonic()
+                self._tried_for[query] = allowed
+                left = self._deadline - time.monotonic()
                 query.work(min(allowed, left), functools.partial(self._breaks, query.goal))
             if query.holds:
                 return [query]
@@ -97,18 +105,22 @@ class Search:
         self._examine(model)
         roots = [*goal.assumptions, ~goal.claim]
         known = variables_of(roots) <= model.keys()
-        return known and all(own is True for own in exact.evaluate(roots, model))
+        return known and all(holds is True for holds in exact.evaluate(roots, model))
 
     def _at_least(self, goal: AtLeast, seconds: float) -> Proof | None:
         """First undoes round trips, such as from a slip to a steering angle and back."""
-        assumptions, after = goal.assumptions + plans.not_negative(goal.before), goal.after
+        assumptions = goal.assumptions + plans.not_negative(goal.before)
+        after = goal.after
         proof: Proof = []
         tried: set[Node] = set()
-        while trip := next((own for own in self._round_trips(after) if own[0] not in tried), None):
+        while trip := next(
+            (pair for pair in self._round_trips(after) if pair[0] not in tried), None
+        ):
             tried.add(trip[0])
             same = Goal(assumptions, trip[0].equals(trip[1]))
             if (found := self.prove(same, seconds, False)) is not None:
-                (after,), proof = at([after], trip[:1], trip[1:]), proof + found
+                (after,) = at([after], trip[:1], trip[1:])
+                proof = proof + found
         rest = self.prove(plans.split(goal._replace(after=after)), seconds)
         return None if rest is None else proof + rest
 
@@ -119,10 +131,10 @@ class Search:
             if node.operation in _INVERSES or not behind.isdisjoint(node.arguments):
                 behind.add(node)
                 earlier = [
-                    own for own in in_order([node]) if own not in behind and not own.is_truth
+                    part for part in in_order([node]) if part not in behind and not part.is_truth
                 ]
                 values, *others = self._samples.of(node, *earlier)
-                for own, found in zip(earlier, others, strict=True):
+                for candidate, found in zip(earlier, others, strict=True):
                     if np.allclose(values, found, 1e-10, 1e-14):
-                        yield node, own
+                        yield node, candidate
                         break

@@ -49,7 +49,7 @@ def solve(script: str, symbols: Collection[str], seconds: float) -> Answer | Non
         ]
         while running and time.monotonic() < deadline:
             time.sleep(_POLL)
-            for process, output in [own for own in running if own[0].poll() is not None]:
+            for process, output in [entry for entry in running if entry[0].poll() is not None]:
                 running.remove((process, output))
                 output.seek(0)
                 if answer := _read(output.read()):

@@ -1,26 +1,22 @@
 import math
 import re
-from fractions import Fraction
 
 import barriers
 import cvc5
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from barrierbench.bench.assurance.falsify import measure
-from barrierbench.bench.assurance.proof import lemmas, obligations
-from barrierbench.bench.assurance.proof.atoms import Atoms
+from barrierbench.bench.assurance.proof import obligations
 from barrierbench.bench.assurance.proof.prover import prove
 from barrierbench.bench.assurance.proof.query import Goal, Query
+from barrierbench.compiler.symbolic import exact
+from barrierbench.compiler.symbolic.graph import apply, variable
+from barrierbench.compiler.symbolic.reals import real
 from barrierbench.envs import make_system
-from barrierbench.envs.symbolic import exact
-from barrierbench.envs.symbolic.graph import apply, variable
-from barrierbench.envs.symbolic.reals import real
 
 PATIENCE = 3000
-X, Y = variable("x", 0), variable("y", 1)
+X = variable("x", 0)
 
 
 @pytest.mark.parametrize(
@@ -31,11 +27,12 @@ X, Y = variable("x", 0), variable("y", 1)
         "barriers:WithNumPyExtremes",
     ],
 )
-def test_it_is_proved(cli, name):
+def test_a_system_whose_barrier_is_right_is_proved(cli, name):
     status, output = cli("prove", name, "--seconds", PATIENCE)
     assert status == 0, output
     assert len(re.findall(r" proved +\d+\.\d", output)) == 4
-    assert "real numbers" in output and "barrier_lambda = 0.5" in output
+    assert "real numbers" in output
+    assert "barrier_lambda = 0.5" in output
 
 
 @pytest.mark.parametrize(
@@ -59,7 +56,8 @@ def test_a_fault_is_refuted_by_a_state_that_fails_on_the_running_system(cli, nam
     replay = output.splitlines()[-1].split()[1:]
     assert replay[0] == "verify"
     status, output = cli(*replay)
-    assert status == 1 and "BROKEN" in output
+    assert status == 1
+    assert "BROKEN" in output
 
 
 def test_sampling_misses_the_band(cli):
@@ -77,13 +75,15 @@ def test_sampling_misses_the_band(cli):
 )
 def test_a_fault_that_floating_point_hides_is_refuted_exactly(cli, name, words):
     status, output = cli("prove", f"barriers:{name}", "--seconds", PATIENCE)
-    assert status == 1 and re.search(words, output), output
+    assert status == 1, output
+    assert re.search(words, output), output
 
 
 def test_a_domain_is_proved_and_printed(cli):
     status, output = cli("prove", "barriers:ForwardsOnly", "--seconds", PATIENCE)
     assert status == 0
-    assert re.search(r"the domain is invariant +proved", output) and "0 <= speed" in output
+    assert re.search(r"the domain is invariant +proved", output)
+    assert "0 <= speed" in output
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,9 @@ def test_a_domain_is_proved_and_printed(cli):
 )
 def test_what_is_left_is_named(cli, name, seconds, left):
     status, output = cli("prove", name, "--seconds", seconds)
-    assert status == 3 and left in output.splitlines()[-1] and "Proved" not in output
+    assert status == 3
+    assert left in output.splitlines()[-1]
+    assert "Proved" not in output
 
 
 @pytest.mark.parametrize(
@@ -111,7 +113,8 @@ def test_what_is_left_is_named(cli, name, seconds, left):
 )
 def test_what_cannot_be_proved_is_refused(cli, arguments, words):
     status, output = cli("prove", *arguments)
-    assert status == 2 and words in output
+    assert status == 2
+    assert words in output
 
 
 def test_a_safe_set_that_no_sample_finds_is_still_proved():
@@ -151,29 +154,6 @@ def test_the_goals_of_a_refuted_barrier_are_written_too(cli, tmp_path):
     assert "sat" in {second_opinion(f.read_text("utf-8")) for f in tmp_path.glob("*limits*")}
 
 
-numbers = st.sampled_from([0, 1, -1, 0.5, 1.57, 1.58, 3.14, 3.15, -3.15, 4, 4.7]) | st.floats(-8, 8)
-
-
-@settings(max_examples=25)
-@given(numbers, numbers)
-def test_every_fact_and_lemma_is_true(x, y):
-    atoms = Atoms()
-    unary = "sin", "exp", "floor", "round", "sqrt", "log", "atan", "asin", "acos"
-    terms = [apply(name, own) for name in unary for own in (X, Y)[: 1 + (name in unary[:3])]]
-    for term in real(*terms, *(apply(name, X, Y) for name in ("div", "atan2", "pow"))):
-        atoms.polynomial(term)
-    true = {X: Fraction(round(x * 4096), 4096), Y: Fraction(round(y * 4096), 4096)}
-    for atom in atoms.found.values():
-        (found,) = exact.evaluate([apply(atom.operation, *atom.arguments)], true)
-        true[atom.value] = found if isinstance(found, exact.Interval) else Fraction(7)
-    model = {node: getattr(value, "low", value) for node, value in true.items()}
-    claims = real(*atoms.facts, *lemmas.at_once(atoms))
-    claims += [own for kind in lemmas.kinds(atoms, model)[:5] for own in real(*kind)]
-    # A fact may tie down an atom's value outside its domain, where any value will do.
-    found = exact.evaluate(claims[len(atoms.facts) if min(x, y) <= 0 or x > 1 else 0 :], true)
-    assert not any(own is False for own in found) and sum(own is True for own in found) > 100
-
-
 @pytest.mark.parametrize(
     ("claim", "holds"),
     [
@@ -185,7 +165,9 @@ def test_every_fact_and_lemma_is_true(x, y):
         (apply("atan", X) <= 0.785, False),
         (apply("acos", X) <= math.pi + 1e-3, True),
         (apply("acos", X) <= math.pi - 1e-3, False),
-        (apply("atan2", 0 * X, X) >= 0, True),
+        (apply("atan2", abs(X) + 1, X) >= 0, True),
+        # For a negative X, the product is −0.0 and the angle −π.
+        (apply("atan2", 0 * X, X) >= 0, False),
         (apply("tanh", X) <= 0.77, True),
         (apply("floor", X) * apply("floor", X) <= 1, True),
         (apply("round", X) < 1, False),

@@ -36,7 +36,8 @@ def test_the_header_says_what_an_engineer_needs(cli, tmp_path):
 )
 def test_what_cannot_be_exported_is_refused_and_nothing_is_written(flags, words, cli, tmp_path):
     status, output = cli("export", *flags, "--c", tmp_path / "out")
-    assert status == 2 and words in output, output
+    assert status == 2, output
+    assert words in output, output
     assert not (tmp_path / "out").exists()
 
 
@@ -54,9 +55,12 @@ def test_a_flag_for_c_is_refused_without_it(cli, tmp_path):
         ({"name": "tasks:Thermostat-v0", "label": "task"}, "trpo", LINE, "Use --onnx"),
     ],
 )
-def test_so_is_a_trial(env, method, flags, words, cli, tmp_path, embedded_ray):
+def test_a_trial_that_cannot_be_exported_is_refused(
+    env, method, flags, words, cli, tmp_path, embedded_ray
+):
     trained(tmp_path, env, method, epochs=1, steps_per_epoch=300)
     label = env if isinstance(env, str) else "task"
     flags = tmp_path, "--env", label, "--algorithm", method, "--c", tmp_path / "c", *flags
     status, output = cli("export", *flags)
-    assert status == 2 and words in output, output
+    assert status == 2, output
+    assert words in output, output
