@@ -32,9 +32,11 @@ def show_c() -> None:
 
 def _compare(env: str) -> list[str]:
     override = make_override("bf-line", system := make_system(env))
-    states, nominal = (own[:_CALLS] for own in unsafe_calls(system))
-    files, given = to_c(override, None, {}, "bb"), np.hstack([states, nominal]).tobytes()
-    in_python, in_c = [], []
+    states, nominal = (rows[:_CALLS] for rows in unsafe_calls(system))
+    files = to_c(override, None, {}, "bb")
+    given = np.hstack([states, nominal]).tobytes()
+    in_python = []
+    in_c = []
     with tempfile.TemporaryDirectory() as folder:
         for name, text in files.items():
             Path(folder, name).write_text(text)
@@ -45,10 +47,14 @@ def _compare(env: str) -> list[str]:
             done = subprocess.run([f"{folder}/timed"], input=given, capture_output=True, check=True)
             in_c.append(np.frombuffer(done.stdout).reshape(-1, 3) / 1000)
     # Only a state's first call counts for the median, since the processor learns its branches.
-    medians, times = np.median(np.array(in_c)[..., 0], axis=1), np.hstack(in_c)
+    medians = np.median(np.array(in_c)[..., 0], axis=1)
+    times = np.hstack(in_c)
     figures = np.median(in_python), np.median(medians), np.median(medians / in_python)
     most = re.findall(r"#define BB_MOST_EVALUATIONS (\d+)", files["controller.h"])
-    return [*(f"{own:.2f}" for own in (*figures, times.min(axis=1).max(), times.max())), *most]
+    return [
+        *(f"{figure:.2f}" for figure in (*figures, times.min(axis=1).max(), times.max())),
+        *most,
+    ]
 
 
 def _python_median(override: Override, states: Array, nominal: Array) -> float:

@@ -32,12 +32,15 @@ def unsafe_calls(system: System) -> tuple[Array, Array]:
 
 
 def _time_calls(env: str, name: str) -> list[str]:
-    system, rng = make_system(env), np.random.default_rng(0)
+    system = make_system(env)
+    rng = np.random.default_rng(0)
     states, nominal = unsafe_calls(system)
-    override, found = make_override(name, system), []
+    override = make_override(name, system)
+    found = []
     override(states[:1], nominal[:1])
     for size in (1, _BATCH):
-        times, deadline = [], time.perf_counter() + _SECONDS
+        times = []
+        deadline = time.perf_counter() + _SECONDS
         for start in rng.integers(len(states) - size, size=_CALLS):
             arguments = states[start : start + size], nominal[start : start + size]
             started = time.perf_counter()

@@ -7,15 +7,16 @@ import psutil
 import ray
 
 from ...experiments.trials import Trial
-from ..cluster.training import Training
+from ..run.training import Training
 from ..terminal import show_table
-from .epochs import trial_of
+from .turns import trial_of
 
 
 def _memory(trial: Trial) -> list[float]:
     """Megabytes after a tenth of the epochs, at the end, and at the peak."""
     with tempfile.TemporaryDirectory() as scratch:
-        training, resident = Training(trial, scratch), []
+        training = Training(trial, scratch)
+        resident = []
         while not training.finished:
             training.advance(0)
             resident.append(psutil.Process().memory_info().rss)

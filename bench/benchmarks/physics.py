@@ -18,11 +18,10 @@ def show_physics() -> None:
         return
     import mujoco
 
-    batch, alone = (
-        VelocityBatch("half-cheetah-velocity", _ROBOTS),
-        VelocityBatch("half-cheetah-velocity", 1),
-    )
-    robot, rng = alone.envs[0].unwrapped, np.random.default_rng(0)
+    batch = VelocityBatch("half-cheetah-velocity", _ROBOTS)
+    alone = VelocityBatch("half-cheetah-velocity", 1)
+    robot = alone.envs[0].unwrapped
+    rng = np.random.default_rng(0)
     model, data, frames = (getattr(robot, name) for name in ("model", "data", "frame_skip"))
     batch.reset(seed=list(range(_ROBOTS)))
     alone.reset(seed=[0])
@@ -31,7 +30,8 @@ def show_physics() -> None:
         started = time.perf_counter()
         for row in actions:
             batch.step(row)
-        halfway, controls = time.perf_counter(), data.ctrl
+        halfway = time.perf_counter()
+        controls = data.ctrl
         with profiler_off():
             for controls[:] in actions.reshape(-1, model.nu):
                 mujoco.mj_step(model, data, frames)

@@ -28,7 +28,7 @@ def main(seeds: int, envs: int, steps: int, minibatch: int, passes: int, core: i
     epoch = jax.jit(jax.vmap(ppo.train_iteration))
     for _ in sys.stdin:
         states = jax.block_until_ready(epoch(states))
-        print(flush=True)
+        print("done", flush=True)
 
 
 if __name__ == "__main__":

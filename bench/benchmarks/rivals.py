@@ -1,17 +1,18 @@
 """What `speed` compares with: other libraries on our natively batched environments."""
 
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.env.single_agent_env_runner import SingleAgentEnvRunner
 from sb3_contrib import TRPO
-from stable_baselines3 import PPO
+from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
 
-from ...algos.settings import PPOSettings, Settings
+from ...algos.settings import PPOSettings, SACSettings, Settings
 from ...envs.adapters.gym_env import GYM_IDS, make_vector_env
 from ...envs.system import Array
 
@@ -73,6 +74,32 @@ def sb3_ppo(env: str, settings: PPOSettings) -> Callable[[], object]:
         gamma=settings.discount,
         gae_lambda=settings.gae_lambda,
         clip_range=settings.clip_range,
+        seed=0,
+        device="cpu",
+    )
+    model.set_logger(Logger(None, []))
+    return lambda: model.learn(steps, reset_num_timesteps=False)
+
+
+def sb3_sac(env: str, settings: SACSettings) -> Callable[[], object]:
+    """One epoch of Stable-Baselines3's SAC, with our settings."""
+    count, steps = settings.environments, settings.steps_per_epoch
+    # Stable-Baselines3 makes `gradient_steps` updates after every `train_freq` steps of all its
+    # environments. Both are integers, so a rate of 0.4 becomes two updates after every five steps.
+    updates_per_batch_step = Fraction(settings.updates_per_step * count).limit_denominator(100)
+    model = SAC(
+        "MlpPolicy",
+        _BatchedForSB3(env, count),
+        learning_rate=settings.learning_rate,
+        buffer_size=settings.buffer_steps,
+        learning_starts=settings.warmup_steps,
+        batch_size=settings.minibatch,
+        tau=settings.target_rate,
+        gamma=settings.discount,
+        train_freq=updates_per_batch_step.denominator,
+        gradient_steps=updates_per_batch_step.numerator,
+        n_steps=settings.return_steps,
+        policy_kwargs={"net_arch": [settings.hidden_size] * settings.hidden_layers},
         seed=0,
         device="cpu",
     )

@@ -13,12 +13,13 @@ import psutil
 from ...experiments.expansion import load_experiment
 from ..cluster.connection import connected
 from ..cluster.nodes import OneMachine
-from ..cluster.sweep import Shared, TrialWorker, sweep
 from ..records.mlflow_store import Store
 from ..records.provenance import cpu_name
 from ..records.study import Study
 from ..records.tracker import Tracker
 from ..records.update import Update
+from ..run.sweep import sweep
+from ..run.worker import Shared, TrialWorker
 from ..terminal import say, show_table
 from .startup import run_command
 
@@ -46,11 +47,14 @@ def _short_trials(count: int, tracking_uri: str | None) -> list[object]:
     with tempfile.TemporaryDirectory() as out:
         command = run_command(out, *_grid(count), *_SHORT)
         command += [f"--tracking-uri={tracking_uri}"] if tracking_uri else []
-        started, cpu, peak = time.monotonic(), 0.0, 0
+        started = time.monotonic()
+        cpu = 0.0
+        peak = 0
         driver = psutil.Popen(command, stdout=subprocess.DEVNULL)
         while driver.poll() is None:
             with contextlib.suppress(psutil.NoSuchProcess):
-                cpu, peak = sum(driver.cpu_times()[:2]), max(peak, driver.memory_info().rss)
+                cpu = sum(driver.cpu_times()[:2])
+                peak = max(peak, driver.memory_info().rss)
             time.sleep(0.2)
         if driver.returncode:
             raise RuntimeError(f"the run of {count} trials ended with {driver.returncode}")
@@ -74,7 +78,9 @@ def _simulate(at_once: int, seconds: float, tracking_uri: str | None) -> list[ob
     """Real Tune and real MLflow. Two workers stand in for all: their reports are passed on, when
     due, as those of each trial in turn."""
     experiment = load_experiment("paper", [*_grid(at_once), "epochs=100000"])
-    trials, numbers, marks = experiment.trials, itertools.count(), []
+    trials = experiment.trials
+    numbers = itertools.count()
+    marks = []
     with tempfile.TemporaryDirectory() as out, connected(cpus=2):
         study = Study.extended(Path(out), experiment)
         study.tracking_uri = tracking_uri
@@ -87,7 +93,8 @@ def _simulate(at_once: int, seconds: float, tracking_uri: str | None) -> list[ob
                 raise _Enough
             turn, index = divmod(number := next(numbers), at_once)
             time.sleep(max(0.0, marks[0][0] + number * _SECONDS_A_REPORT / at_once - marks[-1][0]))
-            now, steps = time.time_ns() // 10**6, trials[0].cell.settings["steps_per_epoch"]
+            now = time.time_ns() // 10**6
+            steps = trials[0].cell.settings["steps_per_epoch"]
             rows = [
                 row | {"epoch": epoch, "env_steps": epoch * steps, "timestamp": now}
                 for epoch, row in enumerate(update.rows, turn * _EPOCHS_A_REPORT + 1)
@@ -95,7 +102,8 @@ def _simulate(at_once: int, seconds: float, tracking_uri: str | None) -> list[ob
             tracker.put(Update(trials[index], rows))
 
         with contextlib.suppress(_Enough):
-            nodes, shared = OneMachine(), Shared(out, "", experiment.options, {})
+            nodes = OneMachine()
+            shared = Shared(out, "", experiment.options, {})
             sweep(trials, shared, nodes, on_update, _Reporter)
         tracker.close(patience=60)
     wall, cpu = (last - first for first, last in zip(marks[0], marks[-1], strict=True))

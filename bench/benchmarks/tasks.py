@@ -15,7 +15,9 @@ from ...envs import Array, CompiledSystem
 class Pendulum(CompiledSystem):
     """The equations of Gymnasium's Pendulum-v1, on which the JAX peer runs. Nothing is unsafe."""
 
-    state_size, control_low, control_high = 2, np.array([-2.0]), np.array([2.0])
+    state_size = 2
+    control_low = np.array([-2.0])
+    control_high = np.array([2.0])
     dt, horizon = 0.05, 200
 
     @staticmethod
