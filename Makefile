@@ -1,7 +1,10 @@
 # Every target installs what it needs into .venv. Pass flags with ARGS: make quick ARGS="--set epochs=10"
 PYTHON ?= python3
+# Or conda or mamba. Only Safety-Gymnasium needs one, for its old Python.
+CONDA ?= micromamba
 BIN := .venv/bin
 INSTALLED := .venv/installed
+DEV := .venv/with-dev
 PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
 # pip compiles nothing, so Python must keep what it compiles, or every Ray worker does so again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -10,8 +13,9 @@ OUT ?= $(or $(shell ls -td runs/*/study.json 2>/dev/null | head -n 1 | sed 's|/s
 # Only an OUT that was typed moves a training run.
 TO = $(if $(filter command,$(origin OUT)),--out "$(OUT)")
 
-.PHONY: quick reproduce beyond velocity robust unaided timing-table report ui speed scale prove test test-slow test-cluster lint docs install publish
+.PHONY: quick reproduce beyond velocity robust unaided timing-table report ui speed scale prove test test-unit test-slow test-cluster lint docs install publish
 
+velocity: .venv/with-mujoco
 quick beyond velocity robust unaided: $(INSTALLED)
 	$(BIN)/barrierbench run $@ $(TO) $(ARGS)
 
@@ -25,7 +29,7 @@ timing-table: $(INSTALLED)
 report ui: $(INSTALLED)
 	$(BIN)/barrierbench $@ "$(OUT)" $(ARGS)
 
-speed: .venv-rejax/installed
+speed: .venv-rejax/installed .venv-rltools/installed .venv-safety/installed .venv/with-speed .venv/with-mujoco
 speed scale: $(INSTALLED)
 	$(BIN)/barrierbench $@ $(ARGS)
 
@@ -35,44 +39,63 @@ speed scale: $(INSTALLED)
 	.venv-rejax/bin/pip install --quiet rejax==0.1.3 gymnax==0.0.9 jax==0.10.2 flax==0.12.8
 	touch $@
 
-prove: $(INSTALLED)
+# It cannot be loaded beside torch, and builds itself with a C++ compiler.
+.venv-rltools/installed:
+	$(PYTHON) -m venv .venv-rltools
+	.venv-rltools/bin/pip install --quiet 'rltools[mkl]==2.2.1'
+	touch $@
+
+.venv-safety/installed:
+	$(CONDA) create --yes --quiet --prefix "$(CURDIR)/.venv-safety" -c conda-forge python=3.10 pip
+	.venv-safety/bin/python -m pip install --quiet safety-gymnasium==1.0.0 'numpy<2'
+	touch $@
+
+prove: .venv/with-prove
 	for system in double-integrator fixed-wing car; do $(BIN)/barrierbench prove $$system $(ARGS) || exit; done
 	for system in boat_compiled:Boat quadrotor:Quadrotor; do \
 		(cd examples && ../$(BIN)/barrierbench prove $$system $(ARGS)) || exit; done
 
-test: $(INSTALLED)
+test: $(DEV)
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
-test-slow: $(INSTALLED)
+test-unit: $(DEV)
+	$(BIN)/pytest -n 2 --dist loadfile -m unit $(ARGS)
+
+test-slow: $(DEV) .venv-safety/installed
 	$(BIN)/pytest -n 2 tests/slow $(ARGS)
 
-test-cluster: $(INSTALLED)
+test-cluster: $(DEV)
 	$(BIN)/pytest -n 2 --dist loadfile tests/cluster $(ARGS)
 
 # mypy and import-linter need the root to have the package's name, which a clone may lack.
-lint: $(INSTALLED)
+lint: $(DEV)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf .typing && mkdir -p .typing/barrierbench
-	for part in __init__.py inputs.py moved.py algos analysis bench envs experiments; do \
+	for part in *.py algos analysis bench compiler envs experiments; do \
 		ln -s ../../$$part .typing/barrierbench/; done
 	cd .typing && ../$(BIN)/mypy --config-file ../pyproject.toml --cache-dir ../.mypy_cache -p barrierbench
 	cd .typing && ../$(BIN)/lint-imports ../pyproject.toml --no-cache --no-logo
 
 # Then open site/index.html.
-docs: $(INSTALLED)
+docs: .venv/with-docs
 	$(BIN)/mkdocs build $(ARGS)
 
 # make publish OUT=runs/paper NAME=paper
 publish: $(INSTALLED)
 	$(BIN)/barrierbench publish "$(OUT)" "results/$(or $(NAME),$(error give NAME))"
 
-install: $(INSTALLED)
+install: $(DEV)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit("barrierbench needs Python 3.11 or later: set PYTHON" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv .venv
 	@echo "Installing into .venv. The first time takes a few minutes."
-	$(PIP) torch
-	$(PIP) -e '.[dev]'
+	$(PIP) torch $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX))
+	$(PIP) -e .
+	touch $@
+
+# One of the extras in pyproject.toml.
+.venv/with-%: $(INSTALLED)
+	$(PIP) -e '.[$*]'
 	touch $@

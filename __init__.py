@@ -1,5 +1,5 @@
 """Barrier function overrides and safe reinforcement learning baselines on RLlib."""
 
-from . import moved
+from . import old_formats
 
-moved.install()
+old_formats.install_old_module_names()

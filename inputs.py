@@ -102,8 +102,8 @@ class Checked(pydantic.BaseModel):
         return value
 
     @classmethod
-    def own(cls, values: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of the values that belong to this group."""
+    def values_in(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the values whose keys belong to this group."""
         return {key: value for key, value in values.items() if key in cls.model_fields}
 
     @classmethod

@@ -1,25 +1,45 @@
 """The command line, the Ray Tune sweep, MLflow tracking and the benchmarks.
 
-Only `load_policy` is public.
+Only `load_policy`, and the `Policy` that it returns, are public.
 """
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .policy import Policy
 
-__all__ = ["load_policy"]
+__all__ = ["Policy", "load_policy"]
 
 
 def load_policy(
     folder: str | Path, env: str, algorithm: str, seed: int = 0, *, storage: str | None = None
 ) -> "Policy":
-    """A trained policy with its override, from the output folder of `run`. Starts no Ray.
+    """Loads a trained policy with its override. It starts no Ray.
 
-    `storage` adds the keys of a bucket, which the folder does not keep.
+    Args:
+        folder: The output folder of `barrierbench run`.
+        env: The environment's label in that folder.
+        algorithm: The algorithm's label in that folder.
+        seed: The trial's seed.
+        storage: If the checkpoints are in a bucket, its address with the keys, which the folder
+            does not keep.
+
+    Returns:
+        The policy of the trial's last checkpoint.
+
+    Examples:
+        >>> policy = load_policy("runs/quick", "car", "bf-line")
     """
     # Imported late, so that `barrierbench --help` need not wait for torch.
     from .policy import Policy, load_trained
 
     return Policy(load_trained(Path(folder), env, algorithm, seed, storage))
+
+
+def __getattr__(name: str) -> Any:
+    if name != "Policy":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .policy import Policy
+
+    return Policy

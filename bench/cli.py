@@ -1,16 +1,23 @@
 """The command line. Each command imports what it needs, so that `--help` is quick."""
 
+import atexit
+import contextlib
 import gc
 import io
 import os
 import signal
 import sys
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from .commands.errors import reporting_errors
+
+if TYPE_CHECKING:
+    from ..experiments.trials import Experiment
+    from .records.request import Request
 
 app = typer.Typer(
     help="Barrier function overrides and safe reinforcement learning baselines.",
@@ -30,6 +37,21 @@ TrackingUri = Annotated[
         metavar="URI", help="MLflow store. Default: MLFLOW_TRACKING_URI, or the folder's."
     ),
 ]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Output folder. Default: runs/EXPERIMENT.")
+]
+Address = Annotated[
+    str | None,
+    typer.Option(
+        metavar="RAY", help="http://HEAD:8265 or HEAD:6379. Default: RAY_ADDRESS, or embedded."
+    ),
+]
+NewStorage = Annotated[
+    str | None, typer.Option(metavar="URI", help="Where checkpoints go. Default: the folder.")
+]
+AcceptCode = Annotated[
+    bool, typer.Option("--accept-code-changes", help="Go on although your modules have changed.")
+]
 Env = Annotated[str, typer.Option(help="The environment's label.")]
 Algorithm = Annotated[str, typer.Option(help="The algorithm's label.")]
 Seed = Annotated[int, typer.Option(help="The seed that it was trained with.")]
@@ -44,28 +66,20 @@ def run(
     experiment: Annotated[
         str, typer.Argument(help="A YAML file, or a bundled one such as quick or paper.")
     ],
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Output folder. Default: runs/EXPERIMENT.")
-    ] = None,
+    out: Out = None,
     assignments: Assignments = None,
-    address: Annotated[
-        str | None,
-        typer.Option(
-            metavar="RAY", help="http://HEAD:8265 or HEAD:6379. Default: RAY_ADDRESS, or embedded."
-        ),
-    ] = None,
+    address: Address = None,
     tracking_uri: TrackingUri = None,
-    storage: Annotated[
-        str | None, typer.Option(metavar="URI", help="Where checkpoints go. Default: the folder.")
-    ] = None,
+    storage: NewStorage = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list the trials.")] = False,
-    accept_code: Annotated[
-        bool,
-        typer.Option("--accept-code-changes", help="Go on although your modules have changed."),
-    ] = False,
+    accept_code: AcceptCode = False,
+    retrain: Annotated[
+        list[str] | None,
+        typer.Option(metavar="LABEL", help="Train this algorithm's trials again. Repeatable."),
+    ] = None,
 ) -> None:
     """Train an experiment's trials, or go on with them, and write the report."""
-    from .cluster.precompile import compiling_networks, compiling_override
+    from .run.precompile import compiling_networks, compiling_override
 
     address = address or os.environ.get("RAY_ADDRESS", "")
     if trains_here := not dry_run and address in ("", "local"):
@@ -78,28 +92,76 @@ def run(
     if trains_here:
         context.with_resource(compiling_override(loaded.trials))
 
+    from ..inputs import as_typed
     from .records.request import Request
 
-    request = Request(loaded, folder, tracking_uri, storage, accept_code)
+    labels = list(dict.fromkeys(map(as_typed, retrain or ())))
+    request = Request(loaded, folder, tracking_uri, storage, accept_code, labels)
     if dry_run:
         from .commands.dry_run import dry_run as list_trials
 
         list_trials(request)
         return
+    with _interruptible():
+        raise typer.Exit(_train(request, address))
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        if address.lower().startswith(("http://", "https://")):
-            from .commands.submit import submit
-
-            status = submit(request, address)
-        else:
-            from .commands.run import run as run_here
-
-            status = 0 if run_here(request, address) else 1
+        yield
     except KeyboardInterrupt:
         print("Interrupted. The same command continues.", file=sys.stderr)
-        status = 130
-    raise typer.Exit(status)
+        raise typer.Exit(130) from None
+
+
+def _train(request: "Request", address: str, quiet: bool = False) -> int:
+    """Returns the exit status."""
+    if address.lower().startswith(("http://", "https://")):
+        from .commands.submit import submit
+
+        return submit(request, address)
+    from .commands.run import run as run_here
+
+    return 0 if run_here(request, address, quiet=quiet) else 1
+
+
+@app.command()
+def tune(
+    experiment: Annotated[str, typer.Argument(help="A YAML file with ranges, and a tune section.")],
+    out: Out = None,
+    address: Address = None,
+    tracking_uri: TrackingUri = None,
+    storage: NewStorage = None,
+    accept_code: AcceptCode = False,
+) -> None:
+    """Search each algorithm's ranges under its cost limit, and write best.yaml."""
+    from .commands.tune import tune
+    from .records.request import Request
+
+    def train(candidates: "Experiment", folder: Path) -> None:
+        request = Request(candidates, folder, tracking_uri, storage, accept_code)
+        status = _train(request, address or os.environ.get("RAY_ADDRESS", ""), quiet=True)
+        # With 1, some candidate has failed, and it then ranks last.
+        if status > 1:
+            raise typer.Exit(status)
+
+    with _interruptible():
+        raise typer.Exit(tune(experiment, out and out.expanduser(), train))
+
+
+@app.command()
+def compare(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR...", help="Output folders of `run`.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where the report goes.")],
+) -> None:
+    """Write one report over several folders, and say where they differ."""
+    from .commands.compare import compare
+
+    compare([folder.expanduser() for folder in folders], out.expanduser())
 
 
 @app.command()
@@ -229,11 +291,14 @@ def speed(
     rounds: Annotated[int, typer.Option(min=1, help="Timed epochs for each median.")] = 25,
     steps: Annotated[int, typer.Option(min=300, help="Steps in an epoch.")] = 30_000,
     memory_epochs: Annotated[int, typer.Option(min=10, help="Length of the memory run.")] = 200,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="PART", help="Run only this part. Repeatable.")
+    ] = None,
 ) -> None:
-    """Time every algorithm beside sb3-contrib's TRPO and RLlib's stock runner."""
+    """Time every algorithm and override, beside other libraries."""
     from .commands.speed import benchmark
 
-    benchmark(rounds, steps, memory_epochs)
+    benchmark(rounds, steps, memory_epochs, only or [])
 
 
 @app.command()
@@ -265,6 +330,8 @@ def main() -> None:
         os.environ.setdefault(name, "1")
     # At the default of 700, a quarter of the time to load the libraries goes to collecting.
     gc.set_threshold(50_000)
+    # At exit Python would collect all that the libraries made, a tenth of a short run's time.
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

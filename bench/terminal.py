@@ -1,6 +1,7 @@
 """What the terminal shows. Nothing here is read as markup, so users' names stay text."""
 
 import datetime
+import re
 import time
 from collections.abc import Iterable, Sequence
 from typing import Self
@@ -15,6 +16,7 @@ from .records.update import Update
 
 _PLAIN_WIDTH = 200
 _PLAIN_EVERY = 30.0
+_warned: set[tuple[str, str]] = set()
 console = Console(markup=False, highlight=False, emoji=False)
 if not console.is_terminal:
     console.width = _PLAIN_WIDTH
@@ -22,6 +24,14 @@ if not console.is_terminal:
 
 def say(text: str) -> None:
     console.print(public_values(text), soft_wrap=True)
+
+
+def is_new_warning(place: str, text: str) -> bool:
+    """A warning is shown once, whichever process and trial gives it, and whatever its numbers."""
+    key = place, re.sub(r"[\d.]+", "", text)
+    is_new = key not in _warned
+    _warned.add(key)
+    return is_new
 
 
 def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -59,21 +69,14 @@ class Progress:
     def __exit__(self, *exception: object) -> None:
         self._bar.stop()
 
-    def update(self, news: Update) -> None:
-        trial, status, cause, now = news.trial, news.status, news.cause, time.monotonic()
-        epoch = int(news.rows[-1]["epoch"]) if news.rows else 0
-        for caution in news.cautions:
-            # Once for all of a cell's seeds, whose numbers differ.
-            if (kind := (trial.cell.labels, caution[:20])) not in self._said:
-                self._said.add(kind)
-                say(f"warning: {trial.name}: {hide(caution)}")
+    def update(self, update: Update) -> None:
+        trial = update.trial
+        status = update.status
+        cause = update.cause
+        now = time.monotonic()
+        self._say_warnings(update)
         self._started = self._started or now
-        gained = max(0, epoch - self._done[trial.key])
-        self._done[trial.key] += gained
-        self._trained, self._left = self._trained + gained, self._left - gained
-        if status != "RUNNING":
-            self._ended += 1
-            self._left -= trial.epochs - self._done[trial.key]
+        self._count(update)
 
         text = f"{self._ended}/{len(self._done)} trials"
         if self._trained:
@@ -87,3 +90,26 @@ class Progress:
         ):
             say(f"{trial.name}: epoch {self._done[trial.key]}/{trial.epochs}. {text}")
             self._last_line = now
+
+    def _say_warnings(self, update: Update) -> None:
+        trial = update.trial
+        for warning in update.our_warnings:
+            # It is said once for all of a cell's seeds, whose numbers differ.
+            kind = trial.cell.labels, warning[:20]
+            if kind not in self._said:
+                self._said.add(kind)
+                say(f"warning: {trial.name}: {hide(warning)}")
+        for place, warning in update.other_warnings:
+            if is_new_warning(place, warning):
+                say(f"warning: {trial.name}: {place}: {warning}")
+
+    def _count(self, update: Update) -> None:
+        trial = update.trial
+        epoch = int(update.rows[-1]["epoch"]) if update.rows else 0
+        gained = max(0, epoch - self._done[trial.key])
+        self._done[trial.key] += gained
+        self._trained += gained
+        self._left -= gained
+        if update.status != "RUNNING":
+            self._ended += 1
+            self._left -= trial.epochs - self._done[trial.key]

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from ..algos.overrides.registry import class_of
-from ..algos.registry import METHOD_NAMES, find_method
+from ..algos.registry import find_method
 from ..algos.settings import ON_A_SIMULATOR, SOLVERS, START_FROM
 from ..envs.adapters.checking import Findings, check_environment
 from ..envs.adapters.gym_env import TIME_LIMIT
 from ..inputs import Caution, InputError, unknown
-from .plain_data import from_json, to_json
+from ..plain_data import from_json, to_json
 from .reading import read_yaml
 from .schema import AXES, OVERRIDE, Entry, Layer, choices, command_layer, file_layer, require_known
 from .secrets import public_values
@@ -24,21 +24,52 @@ from .trials import Cell, Experiment, RunOptions, Trial, UserModules
 from .user_code import digests, find_modules_in, modules_named
 
 MAX_TRIALS = 10_000
+MODULE_FOLDER = "module_folder"
 BUNDLED = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.yaml"))}
 
 
 def load_experiment(name: str, assignments: Sequence[str] = ()) -> Experiment:
     """A bundled experiment or a file, with `--set` on top. Errors name the file and the key."""
+    content, path, folder = read_experiment(name)
+    return experiment_of(content, name, path.stem, folder, assignments)
+
+
+def read_experiment(name: str) -> tuple[Any, Path, Path]:
+    """The file's content and its path, and the folder in which its modules are looked for."""
     path = BUNDLED.get(name, Path(name).expanduser())
     if path.suffix == "" and len(path.parts) == 1 and not path.is_file():
         raise unknown("experiment", name, BUNDLED)
     folder = Path.cwd() if name in BUNDLED else path.resolve().parent
+    try:
+        content = read_yaml(path)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    if isinstance(content, dict) and isinstance(content.get(MODULE_FOLDER), str):
+        folder = (folder / Path(content.pop(MODULE_FOLDER)).expanduser()).resolve()
+    return content, path, folder
+
+
+def experiment_of(
+    content: Any,
+    name: str,
+    title: str,
+    folder: Path,
+    assignments: Sequence[str] = (),
+    chosen: dict[str, Any] | None = None,
+) -> Experiment:
+    """`name` is what errors call the content, and `title` is the experiment's name.
+
+    `chosen` stands in for the `assignments`, with values that are parsed already.
+    """
     find_modules_in(folder)
     loaded_before = set(sys.modules)
     try:
-        layers = file_layer(read_yaml(path)), command_layer(assignments)
-        trials, options = _expand(*layers)
+        file = file_layer(content)
+        on_top = file_layer(chosen) if chosen else command_layer(assignments)
+        trials, options = _expand(file, on_top)
     except InputError as error:
+        if isinstance(content, dict) and isinstance(content.get("tune"), dict):
+            raise InputError(f"{name} has a `tune` section: use `barrierbench tune`") from None
         words = set(re.findall(r"\w+", str(error)))
         keys = (a.partition("=")[0] for a in assignments)
         blamed = next((key for key in keys if key.rpartition(".")[2] in words), None)
@@ -48,7 +79,7 @@ def load_experiment(name: str, assignments: Sequence[str] = ()) -> Experiment:
     named = modules_named(*names)
     imported = sorted({*named, *(sys.modules.keys() - loaded_before)})
     modules = UserModules(folder, named, imported) if named else None
-    return Experiment(path.stem, trials, options, modules)
+    return Experiment(title, trials, options, modules)
 
 
 def findings_of(name: str, parameters: dict[str, Any]) -> Findings:
@@ -76,7 +107,8 @@ def _expand(file: Layer, command: Layer) -> tuple[list[Trial], RunOptions]:
     if len(axes["envs"]) * len(axes["algorithms"]) > MAX_TRIALS:
         raise _too_many()
 
-    pairs, count = [], 0
+    pairs = []
+    count = 0
     for env, algorithm in _pairs(axes, file, command):
         pairs.append((env, algorithm, given := _given(env, algorithm, file, command)))
         count += math.prod(len(choices(key, value)) for key, (value, _) in given.items())
@@ -120,7 +152,10 @@ def _too_many() -> InputError:
 
 
 def _check_keys(*layers: Layer) -> None:
-    """Keys of the file stay valid when `--set` leaves out the entries that they are for."""
+    """Raises for a key that nothing takes.
+
+    A key of the file stays valid when `--set` leaves out the entries that it is for.
+    """
     envs, algorithms = (
         [entry for layer in layers for entry in layer.axes.get(axis, [])] for axis in AXES[:2]
     )
@@ -149,8 +184,8 @@ def _check_keys(*layers: Layer) -> None:
             if groups is families and OVERRIDE in {*first.values, *scoped} - _keys(family):
                 raise InputError(f"{first.label} has its override already: name a learner instead")
             if first.keys is not None:
-                own = _keys(family) if groups is families else first.keys
-                require_known([*first.values, *scoped], [*own, *others], first.label)
+                accepted = _keys(family) if groups is families else first.keys
+                require_known([*first.values, *scoped], [*accepted, *others], first.label)
 
 
 def _keys(family: list[Entry]) -> set[str]:
@@ -159,7 +194,7 @@ def _keys(family: list[Entry]) -> set[str]:
 
 
 def _scopes(env: Entry, algorithm: Entry, file: Layer, command: Layer) -> list[tuple[str, Any]]:
-    """Later ones win: the narrower scope, and `--set` over the file."""
+    """The places where a value can be set for this pair. A later one beats an earlier one."""
     return [
         ("all", file.shared),
         ("env", file.scoped(env) | env.values),
@@ -188,79 +223,102 @@ def _given(env: Entry, algorithm: Entry, file: Layer, command: Layer) -> dict[st
 
 @functools.cache
 def _builtin_settings() -> set[str]:
-    """Without those that may be an environment's keywords in files from before we had them."""
-    keys = {key for name in METHOD_NAMES if "ppo" not in name for key in find_method(name).keys}
-    return keys - {"gated", START_FROM}
+    """The keys that are never passed to `gymnasium.make`.
+
+    Newer settings are not among them, since an older file may use such a name as a keyword.
+    """
+    methods = "trpo", "lag", "fac", "cpo", "usl", "bf-lag"
+    keys = {key for name in methods for key in find_method(name).keys}
+    return keys - {"gated", "shared_advantage_scale", START_FROM}
 
 
 def _cells(env: Entry, algorithm: Entry, given: dict[str, tuple[Any, str]]) -> Iterator[Cell]:
+    """A cell for each combination of the values that are swept."""
     method = find_method(algorithm.name)
+    if method.is_stock and "config" in env.values:
+        raise InputError(f"config would be both a key of {env.label} and one of {algorithm.label}")
     swept = [key for key, (value, _) in given.items() if isinstance(value, list)]
     env_keys = [key for key, (_, scope) in given.items() if scope == "env"]
-    own = [k for k, (_, scope) in given.items() if scope == "algorithm" or k in swept]
-    algorithm_keys = [key for key in own if key not in env_keys]
+    algorithm_keys = [
+        key
+        for key, (_, scope) in given.items()
+        if key not in env_keys and (scope == "algorithm" or key in swept)
+    ]
     for keys in (env_keys, algorithm_keys):
-        keys += SOLVERS["fast"] if "solver" in keys else ()
+        if "solver" in keys:
+            keys += SOLVERS["fast"]
+
+    # A Gymnasium id does not declare its keywords, so it gets whatever is not a setting.
+    keywords = set(given.keys() - method.keys if env.keys is None else env.keys)
+    if env.keys is None and START_FROM in env_keys:
+        keywords.add(START_FROM)
 
     for choice in itertools.product(*(choices(key, value) for key, (value, _) in given.items())):
         values = dict(zip(given, choice, strict=True))
-        keywords = set(env.keys if env.keys is not None else values.keys() - method.keys)
-        keywords |= {START_FROM}.intersection(env_keys if env.keys is None else ())
         settings = method.resolve(
             {k: v for k, v in values.items() if k != START_FROM or k not in keywords}
         )
         found = findings_of(env.name, {key: values[key] for key in values if key in keywords})
         if found.is_simulator:
-            settings |= {
-                k: v for k, v in ON_A_SIMULATOR.items() if k in settings and k not in values
-            }
-        _heed(found, env, algorithm, settings)
-        labels = (
-            _label(entry.label, {key: values[key] for key in swept if key in keys})
-            for entry, keys in ((env, env_keys), (algorithm, algorithm_keys))
-        )
-        env_label, algorithm_label = labels
+            unset = settings.keys() - values.keys()
+            settings |= {key: value for key, value in ON_A_SIMULATOR.items() if key in unset}
+        _check_pair(found, env, algorithm, settings)
+        guarantee = found.guarantee_with(settings) if method.override else None
         yield Cell(
-            *(env_label, algorithm_label, env.name, method.name),
-            *(found.parameters, settings, env_keys, algorithm_keys),
-            digests(modules_named(env.name, method.name), found.modules),
+            env=_label(env.label, {key: values[key] for key in swept if key in env_keys}),
+            algorithm=_label(
+                algorithm.label, {key: values[key] for key in swept if key in algorithm_keys}
+            ),
+            system=env.name,
+            method=method.name,
+            parameters=found.parameters,
+            settings=settings,
+            env_keys=env_keys,
+            algorithm_keys=algorithm_keys,
+            code=digests(modules_named(env.name, method.name), found.modules),
+            guarantee=guarantee.sentences() if guarantee else "",
         )
 
 
-def _heed(found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any]) -> None:
+def _check_pair(found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any]) -> None:
+    """Raises if the algorithm cannot train on the environment, and warns if it may mislead."""
     method = find_method(algorithm.name)
     try:
-        learner = method.learner_settings.parse(method.learner_settings.own(settings))
-        learner.require_actions(found.spaces.is_discrete)
+        learner = method.learner_settings.parse(method.learner_settings.values_in(settings))
         learner.require_costs(found.cost_names)
+        method.require_trainable(settings, found.spaces)
     except InputError as error:
         raise InputError(f"{algorithm.label} on {env.label}: {error}") from None
     if method.override:
-        if found.spaces.is_discrete:
-            raise InputError(f"{algorithm.label} needs continuous actions, and {env.name} has none")
-        if found.no_backup:
-            raise InputError(
-                f"{algorithm.label} needs a barrier or a backup, and {found.no_backup}"
-            )
-        if not found.has_barrier:
-            raise InputError(
-                f"algorithms: {algorithm.label} needs a barrier, and {env.name} is not a System. "
-                "For one that can only be simulated, see LookAhead"
-            )
-        if obstacle := found.unsafe_start or found.bypass:
-            raise InputError(f"{algorithm.label} could guarantee nothing on {obstacle}")
-        if found.beyond_control and settings.get("robust"):
-            raise InputError(f"{algorithm.label} on {found.beyond_control}")
-        if found.is_simulator:
-            kind = class_of(method.override)
-            kind._require_fit_for_a_simulator(
-                kind.settings_model.parse(kind.settings_model.own(settings))
-            )
-        if found.limitation and (found.is_simulator or settings.get("robust")):
-            warnings.warn(found.limitation, stacklevel=1)
-    scale = None if settings["normalise_observations"] else found.odd_scale
-    for caution in filter(None, (found.unsafe_start, scale, *found.cautions)):
-        warnings.warn(caution, Caution, stacklevel=1)
+        _check_override(method.override, found, env, algorithm, settings)
+    scale = None if settings.get("normalise_observations", True) else found.odd_scale
+    for warning in filter(None, (found.unsafe_start, scale, *found.cautions)):
+        warnings.warn(warning, Caution, stacklevel=1)
+
+
+def _check_override(
+    override: str, found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any]
+) -> None:
+    if found.spaces.is_discrete:
+        raise InputError(f"{algorithm.label} needs continuous actions, and {env.name} has none")
+    if found.no_backup:
+        raise InputError(f"{algorithm.label} needs a barrier or a backup, and {found.no_backup}")
+    if not found.has_barrier:
+        raise InputError(
+            f"algorithms: {algorithm.label} needs a barrier, and {env.name} is not a System. "
+            "For one that can only be simulated, see LookAhead"
+        )
+    if obstacle := found.unsafe_start or found.bypass:
+        raise InputError(f"{algorithm.label} could guarantee nothing on {obstacle}")
+    if found.beyond_control and settings.get("robust"):
+        raise InputError(f"{algorithm.label} on {found.beyond_control}")
+    if found.is_simulator:
+        kind = class_of(override)
+        kind._require_fit_for_a_simulator(
+            kind.settings_model.parse(kind.settings_model.values_in(settings))
+        )
+    if (guarantee := found.guarantee_with(settings)) and (warning := guarantee.warning()):
+        warnings.warn(warning, stacklevel=1)
 
 
 def _label(label: str, swept: dict[str, Any]) -> str:

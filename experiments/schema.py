@@ -47,7 +47,8 @@ class Entry:
         """This learner behind each override of a list, or behind the one that is named."""
         entries = []
         for override in choices(OVERRIDE, overrides):
-            method, label = find_method(self.name).behind(override), self.label
+            method = find_method(self.name).behind(override)
+            label = self.label
             if method.override and (label == self.name or isinstance(overrides, list)):
                 label = f"{label}+{method.override}"
             entries.append(
@@ -79,15 +80,15 @@ class Layer:
 
     def add(self, written_key: str, value: Any) -> None:
         scope, _, key = written_key.rpartition(".")
-        if isinstance(value, dict) and _key(key) not in (*AXES, *_TAKE_MAPPINGS):
+        if isinstance(value, dict) and key_of(key) not in (*AXES, *_TAKE_MAPPINGS):
             if scope:
                 self.dotted[written_key] = value
             else:
                 self._add_section(written_key, value)
         elif scope:
             _put(self.sections.setdefault(scope, {}), key, value)
-        elif _key(key) in AXES:
-            _put(self.axes, key, _read_axis(_key(key), value))
+        elif key_of(key) in AXES:
+            _put(self.axes, key, _read_axis(key_of(key), value))
         else:
             _put(self.shared, key, value)
 
@@ -107,12 +108,13 @@ class Layer:
             _put(section, key, value)
 
     def scoped(self, entry: Entry) -> dict[str, Any]:
-        """A section under an entry's own label beats one under its name."""
+        """The values in the sections for this entry. One under its label beats one under its
+        name."""
         scopes = sorted(filter(entry.answers_to, self.sections), key=entry.label.__eq__)
         return {key: value for scope in scopes for key, value in self.sections[scope].items()}
 
 
-def file_layer(content: Any) -> Layer:
+def file_layer(content: object) -> Layer:
     if not isinstance(content, dict):
         found = "an empty file" if content is None else brief(content)
         raise InputError(f"expected the keys {', '.join(AXES)}; found {found}")
@@ -123,7 +125,7 @@ def file_layer(content: Any) -> Layer:
 
 
 def command_layer(assignments: Iterable[str]) -> Layer:
-    """Where one key is set twice, the later value wins."""
+    """The values of `--set`. Where one key is set twice, the later value wins."""
     values = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
@@ -136,12 +138,12 @@ def command_layer(assignments: Iterable[str]) -> Layer:
     return file_layer(values)
 
 
-def _key(written: Any) -> str:
+def key_of(written: object) -> str:
     return str(written).strip().replace("-", "_").replace(" ", "_")
 
 
-def _put(target: dict[str, Any], written_key: Any, value: Any) -> None:
-    if (key := _key(written_key)) in target:
+def _put(target: dict[str, Any], written_key: object, value: Any) -> None:
+    if (key := key_of(written_key)) in target:
         raise InputError(f"duplicate key {brief(key)}")
     target[key] = value
 
@@ -169,7 +171,7 @@ def _read_axis(axis: str, value: Any) -> list[Any]:
     return read
 
 
-def _seed(item: Any) -> int:
+def _seed(item: object) -> int:
     if isinstance(item, str) and item.strip().isdecimal() and len(item) < 20:
         item = int(item)
     if isinstance(item, bool) or not isinstance(item, int) or not 0 <= item <= _MAX_SEED:
@@ -177,7 +179,7 @@ def _seed(item: Any) -> int:
     return item
 
 
-def _env(item: Any) -> Entry:
+def _env(item: object) -> Entry:
     name, label, values = _parts(item)
     if task := task_name(name):
         return Entry(task, label or task, values, [TIME_LIMIT])
@@ -186,20 +188,21 @@ def _env(item: Any) -> Entry:
     return Entry(name, label or name, values, keys)
 
 
-def _algorithm(item: Any) -> Entry:
+def _algorithm(item: object) -> Entry:
     name, label, values = _parts(item)
     method = find_method(name)
     written = f"{method.learner}+{method.override}" if "+" in name and method.override else ""
     return Entry(method.name, label or written or method.name, values, method.keys)
 
 
-def _parts(item: Any) -> tuple[str, str, dict[str, Any]]:
+def _parts(item: object) -> tuple[str, str, dict[str, Any]]:
     values: dict[str, Any] = {}
     for key, value in (item if isinstance(item, dict) else {"name": item}).items():
         _put(values, key, value)
     if "name" not in values:
         raise InputError(f"write {{name: …, key: value}} for an entry, got {brief(item)}")
-    name, label = values.pop("name"), values.pop("label", "")
+    name = values.pop("name")
+    label = values.pop("label", "")
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"expected a name, got {brief(name)}")
     if not isinstance(label, str | int | float):

@@ -41,7 +41,7 @@ class _Parts(NamedTuple):
 
 
 def _split(uri: str) -> _Parts:
-    """Not `urlsplit`, since people leave the / @ ? and # in their passwords unescaped."""
+    """A URI's parts. `urlsplit` fails on the / @ ? and # that people leave in their passwords."""
     scheme, _, rest = uri.partition("://")
     starts = [found.start() for found in re.finditer(r"\?[\w.-]+=", rest)]
     end = next((at for at in starts if _starts_query(rest, at)), len(rest))
@@ -53,7 +53,7 @@ def _split(uri: str) -> _Parts:
 
 
 def _starts_query(rest: str, at: int) -> bool:
-    """Otherwise this ? is inside a password."""
+    """Whether the ? at this place starts the query, and is not inside a password."""
     place = rest[:at].rpartition("@")[2]
     is_bare = "/" not in place and ":" not in place
     return rest[0] == "/" or bool(_HOST.fullmatch(place) and not (is_bare and "@" in rest[at:]))

@@ -16,8 +16,19 @@ from .secrets import public_values
 class RunOptions(Checked):
     """How a sweep is run. None of these changes a result."""
 
-    concurrency: int = Field(0, ge=0, le=100_000)
-    checkpoint_seconds: float = Field(3.0, ge=0, le=86_400)
+    concurrency: int = Field(
+        0,
+        ge=0,
+        le=100_000,
+        description="trials at a time; 0 is one for each core. Allow 1 GB of memory for each",
+    )
+    checkpoint_seconds: float = Field(
+        3.0,
+        ge=0,
+        le=86_400,
+        description="training time between checkpoints, which is also how often metrics arrive. A "
+        "checkpoint that is slow to write, as SAC's is, waits for twenty times as long as it takes",
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,14 +47,23 @@ class Cell:
     """This and `env_keys` are what was set for this entry alone, and not for all trials."""
     code: dict[str, str] = dataclasses.field(default_factory=dict)
     """A hash of each of the user's modules that it runs."""
+    guarantee: str = ""
+    """What its override guarantees, in words."""
+    generation: int = 0
+    """It rises with each `--retrain`, so that the new trials lie beside the old until they end."""
 
     @property
     def labels(self) -> tuple[str, str]:
         return self.env, self.algorithm
 
     @property
+    def is_stock(self) -> bool:
+        """Whether its algorithm is one of RLlib's own, told without importing the user's module."""
+        return "num_envs" not in self.settings
+
+    @property
     def values(self) -> dict[str, Any]:
-        """Fit to save and show: a URI among them has lost its secrets."""
+        """Its parameters and settings, fit to save and show: any URI has lost its secrets."""
         names = {"system": self.system, "method": self.method}
         return public_values(names | self.parameters | self.settings)
 
@@ -61,7 +81,8 @@ class Trial:
     def key(self) -> str:
         """Unique, and safe as a file name."""
         digest = hashlib.sha256(json.dumps(self.cell.labels).encode()).hexdigest()[:8]
-        return f"{slug(self.cell.env)}_{slug(self.cell.algorithm)}_{self.seed}_{digest}"
+        key = f"{slug(self.cell.env)}_{slug(self.cell.algorithm)}_{self.seed}_{digest}"
+        return f"{key}_{self.cell.generation}" if self.cell.generation else key
 
     @property
     def epochs(self) -> int:

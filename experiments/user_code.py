@@ -10,11 +10,18 @@ import sysconfig
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from ..envs.adapters.other_python.batch import module_folders
+
+_LIBRARIES = "barrierbench", "ray"
+"""A name such as `ray.rllib.algorithms.sac:SAC` does not make these the user's."""
+_SEPARATOR = "-"
+
 
 def find_modules_in(*folders: Path) -> None:
     """Let `module:attribute` name modules in these folders and the working directory."""
     # At the end, so that a stray `random.py` there cannot stand in for a library.
     sys.path += [str(f) for f in dict.fromkeys((*folders, Path.cwd())) if str(f) not in sys.path]
+    module_folders.extend(folder for folder in folders if folder not in module_folders)
 
 
 def modules_named(*names: str) -> list[str]:
@@ -29,11 +36,27 @@ def is_installed(path: Path) -> bool:
 
 
 def digests(named: Iterable[str], also_local: Iterable[str] = ()) -> dict[str, str]:
-    """A hash of each module's source, whatever its line endings."""
+    """For each module, a hash of its source, and one that leaves out comments and layout."""
     return {
-        module: hashlib.sha256(source.replace(b"\r\n", b"\n")).hexdigest()[:16]
+        module: _hash(source.replace(b"\r\n", b"\n")) + _SEPARATOR + _hash(_statements(source))
         for module, source in sorted(_sources(named, also_local).items())
     }
+
+
+def is_same_code(first: str, second: str) -> bool:
+    """For two of those digests. Folders of formats 1 to 3 have only the hash of the source."""
+    return any(map(str.__eq__, first.split(_SEPARATOR), second.split(_SEPARATOR)))
+
+
+def _hash(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _statements(source: bytes) -> bytes:
+    try:
+        return ast.unparse(ast.parse(source)).encode(errors="backslashreplace")
+    except (SyntaxError, ValueError):
+        return source
 
 
 def reads_attribute(named: Iterable[str], attribute: str) -> str | None:
@@ -66,13 +89,18 @@ def texts_in(value: object) -> Iterator[str]:
 def changed_since(recorded: dict[str, str]) -> list[str]:
     """The modules that would be imported with another source than the one that was hashed."""
     now = digests(recorded)
-    return [name for name, digest in recorded.items() if now.get(name) != digest]
+    return [
+        name for name, digest in recorded.items() if not is_same_code(now.get(name, ""), digest)
+    ]
 
 
 def _sources(named: Iterable[str], also_local: Iterable[str] = ()) -> dict[str, bytes]:
-    """Of installed packages, only those that are named count as the user's."""
+    """The source of these modules, and of all the user's modules that they import.
+
+    An installed package counts as the user's only if it is named.
+    """
     pending = list(named)
-    own = {module.partition(".")[0] for module in pending}
+    packages = {module.partition(".")[0] for module in pending}
     pending += also_local
     sources: dict[str, bytes] = {}
     seen = set()
@@ -80,9 +108,10 @@ def _sources(named: Iterable[str], also_local: Iterable[str] = ()) -> dict[str, 
         if (module := pending.pop()) in seen:
             continue
         seen.add(module)
-        top, file = module.partition(".")[0], _file_of(module)
+        top = module.partition(".")[0]
+        file = _file_of(module)
         pending += filter(None, [module.rpartition(".")[0]])
-        if file and top != "barrierbench" and (top in own or not is_installed(file)):
+        if file and top not in _LIBRARIES and (top in packages or not is_installed(file)):
             sources[module] = file.read_bytes()
             package = module if file.stem == "__init__" else module.rpartition(".")[0]
             pending += _imports(sources[module], package)
@@ -90,7 +119,7 @@ def _sources(named: Iterable[str], also_local: Iterable[str] = ()) -> dict[str, 
 
 
 def _file_of(module: str) -> Path | None:
-    """Without importing anything."""
+    """A module's file, found without importing anything."""
     top, *rest = module.split(".")
     try:
         spec = importlib.util.find_spec(top)

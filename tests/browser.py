@@ -10,4 +10,4 @@ FLAGS = [
 
 def browser_page(playwright):
     browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=FLAGS)
-    return browser.new_page(viewport={"width": 1600, "height": 900})
+    return browser.new_page(viewport={"width": 1440, "height": 900})

@@ -1,5 +1,6 @@
 import contextlib
 import os
+from pathlib import Path
 
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[name] = "1"
@@ -41,8 +42,32 @@ def no_ray():
     _ray.close()
 
 
+def pytest_addoption(parser):
+    parser.addoption("--cases", type=int, default=1, help="times as many generated cases")
+
+
+def pytest_generate_tests(metafunc):
+    """A test that takes `case` runs for as many seeds as its module's CASES says."""
+    if "case" in metafunc.fixturenames and hasattr(metafunc.module, "CASES"):
+        count = metafunc.module.CASES * metafunc.config.getoption("cases")
+        metafunc.parametrize("case", range(count))
+
+
+UNIT_FOLDERS = "algos/learners", "algos/overrides", "compiler/symbolic", "envs", "experiments"
+
+
+def is_unit_test(item):
+    """For `make test-unit`: the tests of the maths and the inputs, if they need no Ray."""
+    place = item.path.relative_to(Path(__file__).parent).as_posix()
+    needs_ray = {"embedded_ray", "no_ray"} & set(item.fixturenames)
+    return place.startswith(UNIT_FOLDERS) and not needs_ray
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Long tests first, so that no core idles at the end. They also start their own Ray."""
+    for item in filter(is_unit_test, items):
+        item.add_marker("unit")
+    # Long tests go first, so that no core idles at the end. They also start their own Ray.
     first = {item.path for item in items if "no_ray" in item.fixturenames}
     items.sort(key=lambda item: item.path not in first)
 

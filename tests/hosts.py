@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 from support import wait_for
 
-from barrierbench.envs.kernels.cache import cache_folder
+from barrierbench.compiler.kernels.cache import cache_folder
 
 NAMES = ("laptop", "head", "worker1", "worker2", "store")
 ADDRESSES = {name: f"10.77.0.{number}" for number, name in enumerate(NAMES, 1)}

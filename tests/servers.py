@@ -1,6 +1,7 @@
 """Real servers on loopback, each ended with its block."""
 
 import contextlib
+import getpass
 import os
 import shutil
 import subprocess
@@ -92,3 +93,23 @@ def postgres(password):
             yield f"127.0.0.1:{port}"
         finally:
             call("pg_ctl", "-m", "immediate", "stop")
+
+
+@contextlib.contextmanager
+def mariadb(folder):
+    """Gives its HOST:PORT. It asks for no password, and has the database `runs`."""
+    server = shutil.which("mariadbd", path=f"{os.environ['PATH']}:/usr/sbin")
+    assert server, "needs MariaDB's server: apt install mariadb-server"
+    (folder / "runs").mkdir(parents=True)
+    port, log = free_port(), folder / "log"
+    options = ["--no-defaults", f"--datadir={folder}", "--socket=socket", "--skip-grant-tables"]
+    options += ["--bind-address=127.0.0.1", f"--port={port}", f"--user={getpass.getuser()}"]
+    options += ["--character-set-server=utf8mb4"]
+    with log.open("w") as output:
+        process = subprocess.Popen([server, *options], stderr=output)
+    try:
+        wait_for(lambda: "ready for connections" in log.read_text(), "MariaDB", 60, log)
+        yield f"127.0.0.1:{port}"
+    finally:
+        process.kill()
+        process.wait()

@@ -12,6 +12,7 @@ import time
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import psutil
 
@@ -27,6 +28,30 @@ def safe_states(system, rng, count):
 
 def random_controls(system, rng, count):
     return system.to_controls(rng.uniform(-1, 1, (count, len(system.control_low))))
+
+
+def hostile(system, rng, count, steps):
+    """Full deflections that are held for a while, which is what finds a limit."""
+    actions = np.zeros((count, len(system.control_low)))
+    for _ in range(steps):
+        changes = rng.random((count, 1)) < 0.02
+        actions = np.where(changes, rng.uniform(-2, 2, actions.shape).clip(-1, 1), actions)
+        yield system.to_controls(actions)
+
+
+def hostile_margins(system, override, rng, count, steps):
+    """The margins of `count` runs behind an override, every step of which must be guaranteed."""
+    from barrierbench.algos.overrides import make_override
+
+    override = make_override(override, system)
+    states = np.array([system.start(rng)[: system.state_size] for _ in range(count)], float)
+    margins = []
+    for nominal in hostile(system, rng, count, steps):
+        decision = override.decide(states, nominal)
+        assert decision.guaranteed.all()
+        states = system.step(states, decision.controls)
+        margins.append(system.margin(states))
+    return np.array(margins)
 
 
 def overridden(system, rng, count):
@@ -51,9 +76,9 @@ def trial_of(env, algorithm, **values):
 
 def trained(folder, env, method, **values):
     """The metrics of a trial in an output folder, without Tune and MLflow. Ray must be running."""
-    from barrierbench.bench.cluster.training import Training
     from barrierbench.bench.records.starts import hand_out_starts, keep_starts, read_starts
     from barrierbench.bench.records.study import Study
+    from barrierbench.bench.run.training import Training
 
     folder.mkdir(exist_ok=True)
     experiment = experiment_of(env, method, **values)

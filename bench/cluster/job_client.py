@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ray.exceptions import AuthenticationError
-from ray.job_submission import JobSubmissionClient
+from ray.job_submission import JobDetails, JobSubmissionClient
 
 from ...algos.rllib.ray_internals import silence_uploads
 from ...experiments.secrets import escaped, public
@@ -22,7 +22,8 @@ class JobServer(JobSubmissionClient):
     def __init__(self, address: str) -> None:
         logging.getLogger("ray").setLevel(logging.CRITICAL)
         silence_uploads()
-        self.place, self._seconds = public(address).rstrip("/"), _FIRST_ANSWER
+        self.place = public(address).rstrip("/")
+        self._seconds = _FIRST_ANSWER
         # Ray lets these variables beat the address that it is given.
         unset = dict.fromkeys(("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"))
         with self.reaching(), environment(unset):
@@ -39,7 +40,7 @@ class JobServer(JobSubmissionClient):
             cause = cause_of(error)
             raise InputError(f"cannot use the Ray job server at {self.place}: {cause}") from None
 
-    def find(self, job: str) -> Any:
+    def find(self, job: str) -> JobDetails | None:
         """The job's details, or None on a cluster that does not know it."""
         if self._do_request("GET", f"/api/jobs/{job}").status_code == 404:
             return None

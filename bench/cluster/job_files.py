@@ -8,11 +8,11 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from ...experiments.plain_data import to_json
 from ...experiments.secrets import public_values
 from ...experiments.trials import Cell, Experiment, RunOptions, Trial, UserModules
+from ...folder_format import DATABASE, MANIFEST, METRICS, OUTCOMES, STARTS
 from ...inputs import InputError
-from ..records.study import DATABASE, MANIFEST, METRICS, OUTCOMES, STARTS
+from ...plain_data import to_json
 
 REQUEST, FOLDER = "barrierbench-request.json", "barrierbench-folder.zip"
 SECRETS = "BARRIERBENCH_JOB_SECRETS"
@@ -23,8 +23,10 @@ _PARTS = ("checkpoints", "artifacts", STARTS, DATABASE, METRICS, OUTCOMES, MANIF
 
 
 def describe(experiment: Experiment) -> dict[str, Any]:
+    """An experiment as plain data, from which `experiment_from` makes it again."""
     cells = {trial.cell.labels: trial.cell for trial in experiment.trials}
-    index, modules = {labels: at for at, labels in enumerate(cells)}, experiment.modules
+    index = {labels: at for at, labels in enumerate(cells)}
+    modules = experiment.modules
     return {
         "name": experiment.name,
         "cells": [dataclasses.asdict(cell) for cell in cells.values()],
@@ -35,7 +37,8 @@ def describe(experiment: Experiment) -> dict[str, Any]:
 
 
 def experiment_from(described: dict[str, Any]) -> Experiment:
-    cells, modules = [Cell(**cell) for cell in described["cells"]], described["modules"]
+    cells = [Cell(**cell) for cell in described["cells"]]
+    modules = described["modules"]
     return Experiment(
         described["name"],
         [Trial(cells[at], seed) for at, seed in described["trials"]],
@@ -63,7 +66,7 @@ def refuse_if_too_large(staged: Path) -> None:
 
 
 def pack_in_parts(folder: Path, scratch: Path) -> list[Path]:
-    """Each part goes up on its own, as a Python package."""
+    """Packs a folder into parts that are small enough to upload, each as a Python package."""
     pack(folder, archive := scratch / FOLDER)
     parts: list[Path] = []
     with archive.open("rb") as whole:
@@ -90,7 +93,7 @@ def pack(folder: Path, archive: Path) -> None:
 
 
 def unpack(archive: Path, folder: Path) -> None:
-    """Nothing changes unless the archive is whole, and the manifest changes last."""
+    """Replaces the folder's files by the archive's, if that is whole. The manifest goes last."""
     with tempfile.TemporaryDirectory(dir=folder, prefix=".") as scratch:
         with zipfile.ZipFile(archive) as packed:
             packed.extractall(scratch)
@@ -102,5 +105,5 @@ def unpack(archive: Path, folder: Path) -> None:
 
 
 def archive_name(job: str) -> str:
-    """In Ray's log folder, which is the one place that a job server serves files from."""
+    """The name of a job's results in Ray's log folder, from which alone a job server serves."""
     return f"{job}.zip"

@@ -10,12 +10,13 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from ...experiments.plain_data import to_json
 from ...experiments.secrets import hide, keys_in_environment
+from ...folder_format import MANIFEST
 from ...inputs import InputError, slug
+from ...plain_data import to_json
 from ..records.request import TICKET, Request
 from ..records.starts import keep_starts, read_starts
-from ..records.study import MANIFEST, replacing
+from ..records.study import replacing
 from ..terminal import say
 from . import job_files
 from .job_client import JobServer
@@ -26,6 +27,7 @@ _POLL_SECONDS, _PATIENCE = 1.0, 120.0
 
 
 def read_ticket(folder: Path, server: JobServer) -> dict[str, str] | None:
+    """The record of the job that is training this folder, if the cluster still knows that job."""
     if not (path := folder / TICKET).exists():
         return None
     ticket = json.loads(path.read_bytes())
@@ -41,8 +43,10 @@ def read_ticket(folder: Path, server: JobServer) -> dict[str, str] | None:
 
 
 def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
-    folder, study = request.folder, request.study(check_storage=False)
-    keep_starts(study, read_starts(study, request.experiment.trials))
+    """Submits a job, and returns its ticket. `wanted` is the digest of the experiment."""
+    folder = request.folder
+    study = request.study(check_storage=False)
+    keep_starts(study, read_starts(study, request.experiment_in(study).trials))
     job = f"barrierbench-{slug(study.name)}-{uuid.uuid4().hex[:8]}"
     ticket = {"address": server.place, "job": job, "experiment": wanted}
     before = (folder / MANIFEST).read_bytes() if (folder / MANIFEST).exists() else None
@@ -60,6 +64,7 @@ def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
                 "parts": [part.name for part in parts],
                 "tracking_uri": study.tracking_uri,
                 "storage": study.storage,
+                "retrain": list(request.retrain),
                 "experiment": job_files.describe(request.experiment),
             },
             keys_in_environment(study.storage, study.tracking_uri),
@@ -70,7 +75,8 @@ def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
             draft.write_text(json.dumps(ticket, indent=1) + "\n")
         files = {"working_dir": str(staged), "py_modules": list(map(str, parts))}
         try:
-            command, variables = f"python -u -m {_DRIVER}", {"env_vars": secrets}
+            command = f"python -u -m {_DRIVER}"
+            variables = {"env_vars": secrets}
             server.submit_job(entrypoint=command, submission_id=job, runtime_env=files | variables)
         except Exception:
             if not server.find(job):
@@ -81,6 +87,7 @@ def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
 
 
 def _take_back(folder: Path, manifest: bytes | None) -> None:
+    """Leaves the folder as it was before a submission that failed."""
     (folder / TICKET).unlink()
     if manifest is None:
         (folder / MANIFEST).unlink()
@@ -90,10 +97,12 @@ def _take_back(folder: Path, manifest: bytes | None) -> None:
 
 def follow(server: JobServer, job: str) -> None:
     """Print the job's output until it ends."""
-    shown, last_answer = 0, time.monotonic()
+    shown = 0
+    last_answer = time.monotonic()
     while True:
         try:
-            has_ended, log = server.get_job_status(job).is_terminal(), server.get_job_logs(job)
+            has_ended = server.get_job_status(job).is_terminal()
+            log = server.get_job_logs(job)
         except (OSError, RuntimeError):
             if time.monotonic() > last_answer + _PATIENCE:
                 say("The job server has stopped answering. The same command attaches again.")
@@ -103,7 +112,8 @@ def follow(server: JobServer, job: str) -> None:
             log = log.partition(_DRIVER + "\n")[2]
             sys.stdout.write(log[shown:])
             sys.stdout.flush()
-            shown, last_answer = max(shown, len(log)), time.monotonic()
+            shown = max(shown, len(log))
+            last_answer = time.monotonic()
             if has_ended:
                 return
         time.sleep(_POLL_SECONDS)
@@ -111,7 +121,8 @@ def follow(server: JobServer, job: str) -> None:
 
 def collect(server: JobServer, ticket: dict[str, str], folder: Path) -> int:
     """Bring back the folder of a job that has ended, and return its exit status."""
-    job, name = server.get_job_info(ticket["job"]), job_files.archive_name(ticket["job"])
+    job = server.get_job_info(ticket["job"])
+    name = job_files.archive_name(ticket["job"])
     with tempfile.TemporaryDirectory() as scratch:
         archive = Path(scratch, name)
         found = job.driver_node_id and server.download_log_file(job.driver_node_id, name, archive)

@@ -27,20 +27,24 @@ STORAGE_PATIENCE = 1800.0
 
 
 class Nodes:
+    """The cluster's nodes, sorted into those that can run trials and the `unusable` others."""
+
     def __init__(self, *needs: Any) -> None:
         """`needs` are the arguments of `node_problems`."""
         self._arguments = needs
         self._alive: dict[str, Any] = {}
-        self._checks: dict[str, tuple[Any, float]] = {}
+        self._checks: dict[str, tuple[ray.ObjectRef, float]] = {}
         """Those that have yet to answer, with their deadlines."""
-        self._fit: set[str] = set()
-        self._last_look, self._has_started = 0.0, False
-        self.unfit: dict[str, str] = {}
+        self._usable: set[str] = set()
+        self._last_look = 0.0
+        self._has_started = False
+        self.unusable: dict[str, str] = {}
         self._recheck_at: dict[str, float] = {}
         self.most_cores = 0
-        """The most that fit nodes have had at one time."""
+        """The most that usable nodes have had at one time."""
 
     def start(self) -> None:
+        """Checks the nodes that are there. Raises if none of them is usable."""
         self.settle()
         self.require_some()
         self._has_started = True
@@ -53,19 +57,21 @@ class Nodes:
             self._review(wait=False)
 
     def settle(self) -> None:
-        """Wait for every node's answer."""
+        """Waits until every node has answered its check."""
         self._review(wait=True)
 
     def suspect(self, node: str) -> None:
-        """Check it again, as it may have gone bad."""
-        self._fit.discard(node)
+        """Has this node checked again, since a trial has failed on it."""
+        self._usable.discard(node)
 
     def require_some(self, patience: float = 0.0) -> None:
-        """Stop if all nodes are unfit, and that lasts for `patience` seconds. Once trials have run,
-        a storage that is away gets longer."""
+        """Raises if all nodes stay unusable for `patience` seconds.
+
+        Once trials have run, an outage of the storage is given longer.
+        """
         started = time.monotonic()
-        while self._alive and self._alive.keys() <= self.unfit.keys():
-            named = [self.unfit[node] for node in self._alive]
+        while self._alive and self._alive.keys() <= self.unusable.keys():
+            named = [self.unusable[node] for node in self._alive]
             is_outage = self._has_started and any(OUTAGE in problem for problem in named)
             if time.monotonic() >= started + (STORAGE_PATIENCE if is_outage else patience):
                 more = [f"and {len(named) - _NAMED} more nodes"] if named[_NAMED:] else []
@@ -74,37 +80,40 @@ class Nodes:
             self.settle()
 
     def _review(self, wait: bool) -> None:
-        self._last_look, known_unfit = time.monotonic(), set(self.unfit)
+        """Starts the checks that are due, and takes the answers. With `wait`, it waits for them."""
+        self._last_look = time.monotonic()
+        known_unusable = set(self.unusable)
         self._alive = {
             node["NodeID"]: node
             for node in ray.nodes()
             if node["Alive"] and node["Resources"].get("CPU", 0) >= 1
         }
-        resting = {node for node in self.unfit if self._last_look < self._recheck_at[node]}
-        for node in self._alive.keys() - {*self._fit, *resting, *self._checks}:
+        resting = {node for node in self.unusable if self._last_look < self._recheck_at[node]}
+        for node in self._alive.keys() - {*self._usable, *resting, *self._checks}:
             self._checks[node] = self._ask(node), time.monotonic() + _START_SECONDS
         for node, (task, deadline) in list(self._checks.items()):
             left = max(0.0, deadline - time.monotonic())
             # A node that is kept out already need not hold up the others.
-            must_wait = wait and node not in self.unfit
+            must_wait = wait and node not in self.unusable
             if must_wait or not left or ray.wait([task], timeout=0)[0]:
                 del self._checks[node]
                 self._judge(node, task, left)
 
-        fit = self._fit & self._alive.keys()
-        cores = sum(int(self._alive[node]["Resources"]["CPU"]) for node in fit)
+        usable = self._usable & self._alive.keys()
+        cores = sum(int(self._alive[node]["Resources"]["CPU"]) for node in usable)
         self.most_cores = max(self.most_cores, cores)
         # At the start, with no other node, `require_some` names them in its error.
-        if self._has_started or self._alive.keys() - self.unfit.keys():
-            for node in self.unfit.keys() - known_unfit:
-                say(f"warning: trials stay off a node. The {self.unfit[node]}")
+        if self._has_started or self._alive.keys() - self.unusable.keys():
+            for node in self.unusable.keys() - known_unusable:
+                say(f"warning: trials stay off a node. The {self.unusable[node]}")
 
-    def _ask(self, node: str) -> Any:
+    def _ask(self, node: str) -> ray.ObjectRef:
         there = NodeAffinitySchedulingStrategy(node, soft=False)
         check = ray.remote(num_cpus=0, max_retries=0, scheduling_strategy=there)
         return check(node_problems).remote(*self._arguments)
 
-    def _judge(self, node: str, task: Any, seconds: float) -> None:
+    def _judge(self, node: str, task: ray.ObjectRef, seconds: float) -> None:
+        """Records one node's answer, for which it waits at most `seconds`."""
         try:
             problems = ray.get(task, timeout=seconds)
         except (GetTimeoutError, RayTaskError, RuntimeEnvSetupError) as error:
@@ -120,27 +129,27 @@ class Nodes:
             about and f"{about['NodeManagerHostname']}, {about['NodeManagerAddress']} ({node[:8]})"
         )
         if not problems:
-            self._fit.add(node)
-            if self.unfit.pop(node, None):
+            self._usable.add(node)
+            if self.unusable.pop(node, None):
                 say(f"The node {name} is fit again, and takes trials.")
         elif name:
             self._recheck_at[node] = time.monotonic() + _RECHECK_EVERY
-            self.unfit[node] = hide(f"node {name} {'; '.join(problems)}")
+            self.unusable[node] = hide(f"node {name} {'; '.join(problems)}")
 
 
 class OneMachine(Nodes):
     """Embedded Ray's node is the driver's own, and has all that it needs once a worker starts."""
 
     def start(self) -> None:
-        """The check takes a worker of its own, so it comes after the trials have had theirs."""
+        """Puts the check off, since it would take a worker that the first trials need."""
         self.most_cores = int(ray.cluster_resources().get("CPU", 0))
         self._last_look = time.monotonic() + _START_SECONDS / 10
 
     def require_some(self, patience: float = 0.0) -> None:
-        """No other node will join."""
+        """Does not wait, since no other node will join."""
         super().require_some()
 
-    def _ask(self, node: str) -> Any:
+    def _ask(self, node: str) -> ray.ObjectRef:
         return ray.remote(num_cpus=0)(lambda: []).remote()
 
 

@@ -34,7 +34,10 @@ def node_problems(
     marker: str,
     keys: dict[str, str],
 ) -> list[str]:
-    """`tasks` are the Gymnasium environments to make, and `wanted` the driver's versions."""
+    """Why this node cannot run the trials. The list is empty if it can.
+
+    `tasks` are the Gymnasium environments to make, and `wanted` the driver's versions.
+    """
     if missing := [name for name in _LIBRARIES if importlib.util.find_spec(name) is None]:
         return [f"lacks the Python modules {', '.join(missing)}"]
     found = versions("mujoco" in wanted)
@@ -48,7 +51,7 @@ def node_problems(
     if not any(problems):
         # Last, since it takes seconds to load torch and RLlib.
         problems = [
-            _import_problem(f"{__package__}.training"),
+            _import_problem("barrierbench.bench.run.training"),
             *itertools.starmap(_task_problem, tasks),
         ]
     return list(dict.fromkeys(filter(None, problems)))
@@ -84,6 +87,7 @@ def leave_marker(checkpoints: str) -> str:
 
 
 def storage_problem(checkpoints: str, marker: str) -> str | None:
+    """Why this node cannot use the driver's storage, or None if it can."""
     from ..records.checkpoints import open_storage
 
     unshared = (

@@ -8,8 +8,8 @@ from ...experiments.trials import Experiment
 from ..records.provenance import PACKAGE, SHIPPED, code_version
 from . import user_files
 
-_SUBPACKAGES = ("algos", "analysis", "bench", "envs", "experiments")
-_MODULES = ("__init__.py", "inputs.py", "moved.py")
+_SUBPACKAGES = ("algos", "analysis", "bench", "compiler", "envs", "experiments")
+_MODULES = ("__init__.py", "folder_format.py", "inputs.py", "old_formats.py", "plain_data.py")
 
 
 def stage_package(scratch: Path, experiment: Experiment | None, is_local: bool) -> str:

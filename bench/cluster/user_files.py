@@ -18,18 +18,23 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ...envs.adapters.other_python.batch import module_folders
 from ...experiments.trials import Experiment
 from ...experiments.user_code import is_installed, paths_in_source, texts_in
+from ...folder_format import MANIFEST
 from ..records.provenance import PACKAGE
-from ..records.study import MANIFEST
 
 FOLDER, _INDEX = "shipped-user-files", "index.json"
 
 
 def stage(experiment: Experiment, package: Path, local_mirror: Path | None) -> None:
-    """For workers on this machine, code is copied to `local_mirror`, and all else is linked."""
+    """Copies the user's modules and data into the package that the workers get.
+
+    For workers on this machine, only the code is copied, to `local_mirror`. The rest is linked.
+    """
     (folder := package / FOLDER).mkdir()
-    mirror, modules = local_mirror or folder, _locations(experiment)
+    mirror = local_mirror or folder
+    modules = _locations(experiment)
     files = [file for location in modules.values() for file in _files_in(location)]
     code = [file for file in files if file.suffix == ".py"]
     data = [] if local_mirror else [f for path in _data(experiment, code) for f in _files_in(path)]
@@ -61,6 +66,7 @@ def _installed() -> Path | None:
     mirror = path.parent / index["mirror"]
     folders = {name: str(mirror / folder) for name, folder in index["modules"].items()}
     sys.meta_path.insert(0, _Finder(folders))
+    module_folders.extend(map(Path, folders.values()))
     return mirror / index["directory"] if index["directory"] else None
 
 
@@ -90,9 +96,9 @@ def _locations(experiment: Experiment) -> dict[str, Path]:
 
 
 def _data(experiment: Experiment, code: list[Path]) -> Iterator[Path]:
-    """What the arguments or the code name, near the code or in the working directory."""
+    """The files that the arguments or the code name, near the code or in the working directory."""
     values = (trial.cell.parameters | trial.cell.settings for trial in experiment.trials)
-    arguments = {text for own in values for text in texts_in(own | {"start_from": None})}
+    arguments = {text for of_trial in values for text in texts_in(of_trial | {"start_from": None})}
     places = {(Path.cwd(), glob.escape(text)) for text in arguments}
     for file in code:
         patterns = {*paths_in_source(file.read_bytes()), *map(glob.escape, arguments)}
@@ -106,7 +112,7 @@ def _data(experiment: Experiment, code: list[Path]) -> Iterator[Path]:
 
 
 def _files_in(path: Path) -> Iterator[Path]:
-    """Without hidden files, caches, environments and our own output folders."""
+    """The files at or below a path, except hidden ones, caches, environments and output folders."""
     if path.is_file():
         yield path
     elif path.is_dir() and not any((path / name).exists() for name in (MANIFEST, "pyvenv.cfg")):
@@ -116,6 +122,7 @@ def _files_in(path: Path) -> Iterator[Path]:
 
 
 def _within(path: Path) -> str:
+    """Where a file of this machine lies in the mirror."""
     return Path(*path.parts[1:]).as_posix()
 
 

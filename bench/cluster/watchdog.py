@@ -27,7 +27,8 @@ def _watch(pids: list[int]) -> None:
         with contextlib.suppress(psutil.NoSuchProcess):
             seen.add(psutil.Process(pid))
     # The pipe ends with the driver. A thread waits for that, as Windows cannot select on a pipe.
-    roots, reader = list(seen), threading.Thread(target=sys.stdin.read)
+    roots = list(seen)
+    reader = threading.Thread(target=sys.stdin.read)
     reader.start()
     while reader.is_alive():
         for root in roots:

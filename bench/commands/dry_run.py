@@ -1,13 +1,17 @@
 """`barrierbench run --dry-run`: the trials, and how far each has come. Writes nothing."""
 
+from ...folder_format import DATABASE
 from ..records.request import Request
 from ..records.starts import read_starts
-from ..records.study import DATABASE
-from ..terminal import show_table
+from ..terminal import say, show_table
 
 
 def dry_run(request: Request) -> None:
-    trials, folder, study = request.experiment.trials, request.folder, request.study()
+    folder = request.folder
+    study = request.study()
+    trials = request.experiment_in(study).trials
+    for sentence in request.what_is_replaced(study):
+        say(sentence)
     read_starts(study, trials)
     states = dict.fromkeys((trial.key for trial in trials), "to do")
     if study.invocations and (study.tracking_uri or (folder / DATABASE).exists()):

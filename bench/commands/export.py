@@ -1,5 +1,6 @@
 """`barrierbench export`: a trained policy with its override as C, or without it as ONNX."""
 
+import contextlib
 import importlib.util
 from collections.abc import Mapping
 from pathlib import Path
@@ -50,13 +51,22 @@ def export(trial: TrialFlags, onnx: Path | None, flags: CFlags) -> None:
         from ..export.onnx import NOT_INCLUDED, to_onnx
 
         files[onnx] = to_onnx(trained)
-    for path, content in files.items():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as draft:
-            draft.write_bytes(content)
-        say(f"Saved {path}")
+    _write_all_or_none(files)
     if onnx:
         say(f"warning: {NOT_INCLUDED}")
+
+
+def _write_all_or_none(files: Mapping[Path, bytes]) -> None:
+    """Writes all of the files or none, so that a new header never stands beside old code."""
+    if folders := [path for path in files if path.is_dir()]:
+        raise InputError(f"cannot write {folders[0]}: it is a folder")
+    # Each draft takes its file's place only as the block ends, once all have been written.
+    with contextlib.ExitStack() as drafts:
+        for path, content in files.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            drafts.enter_context(replacing(path)).write_bytes(content)
+    for path in files:
+        say(f"Saved {path}")
 
 
 def _check(trial: TrialFlags, onnx: Path | None, flags: CFlags) -> None:
@@ -97,20 +107,26 @@ def _to_c(trained: "Trained | None", trial: TrialFlags, flags: CFlags) -> dict[s
     from ..export.c import to_c
 
     if trained is None:
-        override, module, about = _for_system(flags), None, {"System": str(flags.system)}
+        override = _for_system(flags)
+        module = None
+        about = {"System": str(flags.system)}
     else:
-        override, module = _for_trial(trained, flags.override), trained.runner.module
+        override = _for_trial(trained, flags.override)
+        module = trained.runner.module
         run = f"{trained.trial.name}, after {trained.epochs} epochs, in {trial.folder}"
         about = {"Run": public_values(run), "System": trained.trial.cell.system}
+        if trained.changed_modules:
+            about["Warning"] = (
+                f"the source of {', '.join(trained.changed_modules)} has changed since training. "
+                "The filter is that of today's source, and the policy was trained on another"
+            )
     return to_c(override, module, about, flags.prefix or "bb")
 
 
 def _for_system(flags: CFlags) -> Override:
     find_modules_in()
-    layer, name = (
-        command_layer(flags.set or []),
-        builtin_name(str(flags.system)) or str(flags.system),
-    )
+    layer = command_layer(flags.set or [])
+    name = builtin_name(str(flags.system)) or str(flags.system)
     values = layer.shared | layer.sections | layer.axes
     keys = (values.keys() & _SETTINGS) - parameter_defaults(name).keys()
     settings = {key: values.pop(key) for key in keys}
@@ -118,19 +134,32 @@ def _for_system(flags: CFlags) -> Override:
 
 
 def _for_trial(trained: "Trained", name: str | None) -> Override:
-    runner, own = trained.runner, trained.runner.override
+    from ...algos.networks.policies import GaussianPolicy
+
+    runner, trained_behind = trained.runner, trained.runner.override
     if runner.env.system is None:
         raise InputError(f"{trained.trial.name} has no barrier to export. Use --onnx")
-    if len(runner.module_to_env.connectors) > (own is not None):
+    is_plain = type(runner.module.policy) is GaussianPolicy
+    if not is_plain or runner.config.algo_class.extra_inputs:
+        learner = runner.config.algo_class.__name__
+        raise InputError(
+            f"the policy of {learner} has no version in C. Export it with --onnx, and the override "
+            "alone with --system"
+        )
+    if len(runner.module_to_env.connectors) > (trained_behind is not None):
         first = type(runner.module_to_env.connectors[0]).__name__
         raise InputError(f"the policy's actions pass through {first}, which has no version in C")
-    is_own = name is None or find_override(name)[0] == runner.config.override
-    if own and is_own and (name is None or own.settings.gated):
-        return own
+    is_same_override = name is None or find_override(name)[0] == runner.config.override
+    if trained_behind and is_same_override and (name is None or trained_behind.settings.gated):
+        return trained_behind
     if name is None:
         raise InputError(f"{trained.trial.name} has no override: name one with --override")
-    shared = own.settings.model_dump(include=set(_SETTINGS) - {"robust"}) if own else {}
-    return _untrained(name, runner.env.system, find_override(name)[1].own(shared))
+    shared = (
+        trained_behind.settings.model_dump(include=set(_SETTINGS) - {"robust"})
+        if trained_behind
+        else {}
+    )
+    return _untrained(name, runner.env.system, find_override(name)[1].values_in(shared))
 
 
 def _untrained(name: str, system: System, settings: dict[str, Any]) -> Override:

@@ -7,8 +7,8 @@ import signal
 import sys
 from pathlib import Path
 
-from ...experiments.plain_data import from_json
 from ...experiments.secrets import public_values
+from ...plain_data import from_json
 from ..cluster import job_files, user_files
 from ..cluster.connection import JOB_CONFIG
 from ..records.provenance import PACKAGE
@@ -32,7 +32,9 @@ def main() -> int:
 
     folder = _folder(asked["study"], asked["state"], asked["parts"])
     experiment = job_files.experiment_from(asked["experiment"])
-    request = Request(experiment, folder, asked["tracking_uri"], asked["storage"], False)
+    request = Request(
+        experiment, folder, asked["tracking_uri"], asked["storage"], False, asked["retrain"]
+    )
     user_files.use()
 
     try:
@@ -44,7 +46,10 @@ def main() -> int:
 
 
 def _folder(study: str, state: str, parts: list[str]) -> Path:
-    """It lasts until the laptop's folder changes, so a job that was killed is not lost."""
+    """The job's copy of the output folder.
+
+    It is kept until the laptop's folder changes, so the work of a job that was killed is not lost.
+    """
     home = Path(os.environ.get("BARRIERBENCH_JOBS", "~/barrierbench-jobs")).expanduser().absolute()
     folder = home / study
     if not (stamp := folder / ".state").exists() or stamp.read_text() != state:

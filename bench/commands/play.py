@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...algos.rllib.evaluation import Course, play_episodes
+from ...algos.rllib.evaluation import Trajectory, play_episodes
 from ...algos.seeding import stream
 from ...analysis.replay import Episode, save_gif, save_plot
 from ...analysis.unaided import MEASURES, percent
@@ -30,9 +30,11 @@ def play(
         if path and path.suffix.lower() not in suffixes:
             raise InputError(f"{path} must end in {' or '.join(suffixes)}")
 
-    course = Course([], []) if gif or plot else None
+    trajectory = Trajectory([], []) if gif or plot else None
     rng = stream(trial.seed, "evaluation")
-    played = play_episodes(runner, episodes, rng, sample=sample, connected=override, course=course)
+    played = play_episodes(
+        runner, episodes, rng, sample=sample, connected=override, trajectory=trajectory
+    )
     mode = ("sampled" if sample else "mean") + " actions" + ("" if override else ", no override")
     title = f"{trial.name} after {trained.epochs} epochs, {mode}"
     steps = played.lengths.sum()
@@ -51,9 +53,10 @@ def play(
     _show_recorded(trained.last_metrics)
     show_table(title, list(summary), [list(summary.values())])
     for path, save in ((gif, save_gif), (plot, save_plot)):
-        if path and course and (system := runner.env.system):
+        if path and trajectory and (system := runner.env.system):
             path.parent.mkdir(parents=True, exist_ok=True)
-            save(Episode(title, system, np.array(course.worlds), np.array(course.overridden)), path)
+            worlds, overridden = map(np.array, trajectory)
+            save(Episode(title, system, worlds, overridden), path)
             say(f"Saved {path}")
 
 

@@ -1,5 +1,6 @@
 """`barrierbench prove`: say what was proved, refuted or left."""
 
+import dataclasses
 import importlib.util
 import shlex
 from fractions import Fraction
@@ -7,12 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...envs.adapters.gym_env import builtin_name
+from ...envs.compiled.backup import Backup
+from ...envs.compiled.system import backup_of
+from ...envs.guarantee import model_and_guarantee, small_margins
 from ...envs.registry import build_system
-from ...envs.symbolic.graph import as_truth
-from ...envs.symbolic.text import formula
-from ...envs.symbolic.traced import Traced
+from ...envs.safe_sets.derived.certificate import certify
 from ...envs.system import System
 from ...envs.systems.velocity.tasks import task_name
+from ...envs.tracing.comparison import require_agreement
+from ...envs.tracing.traced import Traced
 from ...experiments.schema import command_layer
 from ...experiments.user_code import find_modules_in
 from ...inputs import InputError, slug
@@ -38,6 +42,12 @@ def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -
     system = build_system(builtin_name(name) or name, layer.shared | layer.sections | layer.axes)
     if system.error_bounds:
         raise InputError("prove covers the exact model only: leave out uncertainty, or use verify")
+    if obstacle := system.why_no_backup():
+        raise InputError(obstacle)
+    if backup := backup_of(system):
+        if smt:
+            raise InputError(f"{name} has a certificate, and no goals for --smt to write")
+        return _say_certified(system, backup, name)
     if smt:
         smt.mkdir(parents=True, exist_ok=True)
         if any(smt.glob("*.smt2")):
@@ -51,19 +61,40 @@ def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -
         return REFUTED
     rows = (
         (
-            own.obligation.name,
-            "proved" if own.is_proved else "UNDECIDED",
-            f"{own.seconds:.1f}",
-            own.obligation.remark,
+            verdict.obligation.name,
+            "proved" if verdict.is_proved else "UNDECIDED",
+            f"{verdict.seconds:.1f}",
+            verdict.obligation.remark,
         )
-        for own in result.verdicts
+        for verdict in result.verdicts
     )
     show_table(name, ("Obligation", "Result", "Seconds", "Remark"), rows)
     if not result.is_proved:
-        left = "; ".join(own.obligation.name for own in result.verdicts if not own.is_proved)
+        left = "; ".join(
+            verdict.obligation.name for verdict in result.verdicts if not verdict.is_proved
+        )
         say(f"Undecided: {left}. No counterexample was found either.")
         return UNDECIDED
-    _say_proved(system)
+    _say_proved(system, name, result.assumptions)
+    return PROVED
+
+
+def _say_certified(system: System, backup: Backup, name: str) -> int:
+    """A rollout into a certified set is a barrier as it is built, so no solver is needed."""
+    traced = Traced(system)
+    require_agreement(traced, ("evasive", "step", "margin", "barrier"))
+    certificate = certify(traced, backup)
+    say("\n".join(backup.lines(system.names())))
+    if not certificate.holds_for(backup):
+        say("Undecided: that set could not be certified again.")
+        return UNDECIDED
+    say(
+        "Certified with affine enclosures, rounding included: a step of the backup controller "
+        f"takes the ellipsoid into {certificate.growth:.6f} times itself, and the margin in it is "
+        f"at least {certificate.lowest_margin:.4g}. A state has h ≥ 0 only if that controller "
+        "takes it there with no negative margin on the way."
+    )
+    _say_proved(system, name, traced.assumptions())
     return PROVED
 
 
@@ -72,20 +103,18 @@ def _tell(verdict: "Verdict") -> None:
     say(f"  {verdict.obligation.name}: {outcome} after {verdict.seconds:.1f} s")
 
 
-def _say_proved(system: System) -> None:
-    traced = Traced(system)
-    parameters = ", ".join(f"{key} = {value}" for key, value in traced.parameters_used().items())
-    say("Proved for every state with h ≥ 0. Behind the gate, the safe set is forward invariant.")
-    say("It was assumed that:")
-    say("  arithmetic is on the real numbers, without rounding;")
-    if traced.domain:
-        say(f"  an episode starts in the domain {formula(as_truth(traced.domain.output))};")
-    say("  the plant moves as `step` says;")
-    say(f"  the parameters are {parameters}.")
+def _say_proved(system: System, name: str, assumptions: list[str]) -> None:
+    _, guarantee = model_and_guarantee(system, name)
+    guarantee = dataclasses.replace(guarantee.assuming(*assumptions), is_proved=True)
+    say("Proved for every state with h ≥ 0. Behind the gate, the safe set is forward invariant:")
+    say(f"{guarantee.statement()}. It was assumed that:")
+    say(";\n".join(f"  {assumption}" for assumption in guarantee.all_assumptions()) + ".")
+    if warning := small_margins(system, name):
+        say(f"warning: {warning}")
 
 
 def _say_refuted(found: "Refuted", system: System, name: str, assignments: list[str]) -> None:
-    numbers = [_written(own) for own in found.state]
+    numbers = [_written(coordinate) for coordinate in found.state]
     say(f"Refuted: “{found.promise}” fails at a state with h ≥ 0, where {found.how}.")
     show_table("The state", ("Coordinate", "Value"), zip(system.names(), numbers, strict=True))
     if found.is_tiny:
@@ -95,7 +124,7 @@ def _say_refuted(found: "Refuted", system: System, name: str, assignments: list[
             "rounded differently in two places."
         )
     if not found.is_exact:
-        options = [word for own in assignments for word in ("--set", own)]
+        options = [word for assignment in assignments for word in ("--set", assignment)]
         command = ["barrierbench", "verify", name, *options, f"--state={','.join(numbers)}"]
         say(f"Replay it with\n  {shlex.join(command)}")
 
@@ -108,13 +137,13 @@ def _written(number: float | Fraction) -> str:
 def _write(verdicts: list["Verdict"], folder: Path) -> None:
     count = 0
     for verdict in verdicts:
-        name, total = verdict.obligation.name, len(verdict.queries)
+        name = verdict.obligation.name
+        total = len(verdict.queries)
         for number, query in enumerate(verdict.queries, 1):
             status = "unsat" if query.holds else "unknown"
             head = f"; {name}: goal {number} of {total}. It holds if this is unsat.\n"
             text = f"{head}(set-info :status {status})\n{query.script()[0]}(check-sat)\n"
-            (folder / f"{slug(name.replace('ũ', 'backup'))}-{number:02}.smt2").write_text(
-                text, "utf-8"
-            )
+            stem = slug(name.replace("ũ", "backup"))
+            (folder / f"{stem}-{number:02}.smt2").write_text(text, "utf-8")
         count += total
     say(f"Wrote {count} goals to {folder}.")

@@ -5,17 +5,22 @@ from pathlib import Path
 
 import pandas as pd
 
-from ...analysis.results import KEYS, Results
+from ...analysis.frames import KEYS
+from ...analysis.results import Results
 from ...analysis.writing import read_csv, write_csv
 from ...experiments.trials import Experiment, RunOptions
+from ...folder_format import MANIFEST, STRESS
 from ...inputs import InputError
 from ..records.results import read_copies, write_copies
-from ..records.study import MANIFEST, STRESS, Study
+from ..records.study import Study
 from .report import report_on
 
 
 def publish(folder: Path, target: Path) -> None:
-    """A trial that is published already is replaced. One with other settings is refused."""
+    """Adds the finished trials to `target`, and writes its report.
+
+    A trial that is there already is replaced. One with other settings is refused.
+    """
     source = Study.load(folder)
     metrics, outcomes = read_copies(source)
     outcomes = {key: value for key, value in outcomes.items() if value["status"] == "FINISHED"}
@@ -26,6 +31,8 @@ def publish(folder: Path, target: Path) -> None:
 
     target.mkdir(parents=True, exist_ok=True)
     study = Study.extended(target, Experiment(target.name, trials, RunOptions(), None))
+    stored = zip(study.as_stored(trials), trials, strict=True)
+    outcomes = {here.key: outcomes[there.key] for here, there in stored}
     if (target / MANIFEST).exists():
         earlier, earlier_outcomes = read_copies(study)
         metrics = pd.concat([earlier, metrics]).drop_duplicates([*KEYS, "epoch"], keep="last")

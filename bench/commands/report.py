@@ -1,17 +1,22 @@
 """`barrierbench report`: gather a folder's results for the analysis, and file the report."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from ...analysis.answer import answer
+from ...analysis.claims import why_no_claims
 from ...analysis.report import write_report
+from ...analysis.results import Results
+from ...analysis.writing import Table
+from ...folder_format import DATABASE, METRICS
 from ...inputs import InputError
 from ..records.request import TICKET
 from ..records.results import results_of
-from ..records.study import DATABASE, METRICS, Study
+from ..records.study import Study
 from ..terminal import say, show_table
 
 if TYPE_CHECKING:
-    from ..records.mlflow_store import Store
+    from ..records.mlflow_store import Run, Store
 
 
 def report(folder: Path, tracking_uri: str | None) -> None:
@@ -40,17 +45,24 @@ def report_on(
     store: "Store | None",
     show_timing: bool = False,
     quiet: bool = False,
-    runs: dict[str, Any] | None = None,
+    runs: dict[str, "Run"] | None = None,
 ) -> None:
+    """Writes the report, gives MLflow a copy, and unless `quiet` prints the main tables."""
     runs = runs or (store.runs() if store else {})
     folder = study.folder / "report"
-    tables = write_report(results_of(study, store, runs), folder)
+    results = results_of(study, store, runs)
+    tables = write_report(results, folder)
     if store and runs:
-        _attach_report(store, next(runs[t.key] for t in study.trials if t.key in runs), folder)
-    if quiet:
-        return
+        describe_in_mlflow(store, results, runs, folder)
+    if not quiet:
+        show_report(results, tables, folder, show_timing)
 
+
+def show_report(
+    results: Results, tables: dict[str, Table], folder: Path, show_timing: bool = False
+) -> None:
     for name in (
+        "differences",
         "missing",
         "outside",
         "rejected",
@@ -64,17 +76,23 @@ def report_on(
         if table := tables.get(name):
             show_table(table.title, list(table.shown.columns), table.shown.to_numpy().tolist())
             say(table.note)
+    say("\n".join(["", *answer(results), *filter(None, [why_no_claims(results)])]))
     say(f"\nReport: {folder / 'index.html'}")
 
 
-def _attach_report(store: "Store", run: Any, folder: Path) -> None:
-    """MLflow has artifacts for runs only, so the first run carries the report."""
+def describe_in_mlflow(
+    store: "Store", results: Results, runs: dict[str, "Run"], report: Path | None
+) -> None:
+    """Stores the report with the first run, since MLflow has artifacts for runs only."""
     from ..records.mlflow_store import short_cause
-    from ..records.mlflow_views import describe_experiment
+    from ..records.mlflow_views import describe_experiment, describe_runs
 
     try:
         store.prepare()
-        store.client.log_artifacts(run.info.run_id, str(folder), "report")
-        describe_experiment(store, run.info.run_id)
+        first = next(runs[t.key] for t in store.study.trials if t.key in runs).info.run_id
+        if report:
+            store.client.log_artifacts(first, str(report), "report")
+        describe_runs(store, results, runs, first)
+        describe_experiment(store, answer(results), first)
     except Exception as error:
         say(f"The report is written, but MLflow did not take a copy: {short_cause(error)}")

@@ -8,16 +8,18 @@ import pandas as pd
 from ...analysis.unaided import percent
 from ...analysis.writing import write_csv
 from ...envs.adapters.batches import names_system
+from ...folder_format import STRESS
 from ...inputs import InputError, SafetyWarning
 from ..assurance.stress import play_under_stress
 from ..policy import load_trained
-from ..records.study import STRESS, Study, locked, replacing
+from ..records.study import Study, locked, replacing
 from ..terminal import say, show_table
 from .report import report
 
 
 def stress(folder: Path, episodes: int, storage: str | None, tracking_uri: str | None) -> None:
-    study, rows = Study.load(folder), []
+    study = Study.load(folder)
+    rows = []
     with locked(folder), warnings.catch_warnings():
         # Losing the guarantee is the point here.
         warnings.simplefilter("ignore", SafetyWarning)

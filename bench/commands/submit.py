@@ -3,18 +3,21 @@
 import contextlib
 
 from ...experiments.secrets import public_values
+from ...folder_format import OUTCOMES
 from ...inputs import InputError
 from ..cluster import job_files, jobs
 from ..cluster.job_client import JobServer
 from ..records.request import Request
-from ..records.study import OUTCOMES, Study, locked
+from ..records.results import results_of
+from ..records.study import Study, locked
 from ..terminal import say
-from .report import report_on
+from .report import describe_in_mlflow, report_on
 
 
 def submit(request: Request, address: str) -> int:
     """Returns the exit status that `run` had on the cluster."""
-    server, folder = JobServer(address), request.folder
+    server = JobServer(address)
+    folder = request.folder
     with locked(folder), server.reaching():
         wanted = jobs.digest(public_values(job_files.describe(request.experiment)))
         ticket = jobs.read_ticket(folder, server)
@@ -38,17 +41,17 @@ def submit(request: Request, address: str) -> int:
         status = jobs.collect(server, ticket, folder)
     if status in (0, 1) and (folder / OUTCOMES).exists():
         report_on(study := Study.load(folder), None, request.experiment.options.concurrency == 1)
-        _point_database_here(study, request.tracking_uri)
+        _point_mlflow_here(study, request.tracking_uri)
     return status
 
 
-def _point_database_here(study: Study, tracking_uri: str | None) -> None:
-    """A database keeps the report by its path, which was the head's. `ui` would also do this."""
-    from ..records.mlflow_sql import is_database
+def _point_mlflow_here(study: Study, tracking_uri: str | None) -> None:
+    """The runs have the paths that the report and the checkpoints had on the head."""
+    from ..records.mlflow_store import Store
 
     study.reach_tracking(tracking_uri)
-    if study.tracking_uri and is_database(study.tracking_uri):
-        from ..records.mlflow_store import Store
-
-        with contextlib.suppress(InputError):
-            Store(study).prepare()
+    # A server may be one that only the cluster can reach.
+    with contextlib.suppress(InputError):
+        store = Store(study)
+        if runs := store.runs():
+            describe_in_mlflow(store, results_of(study, None, {}), runs, None)

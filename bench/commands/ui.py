@@ -1,13 +1,16 @@
 """`barrierbench ui`: MLflow's own server, on one folder."""
 
+import errno
 import os
+import socket
 import sys
 from pathlib import Path
 
+from ...folder_format import DATABASE
 from ...inputs import InputError
 from ..records.mlflow_store import Store
 from ..records.mlflow_views import save_views
-from ..records.study import DATABASE, Study
+from ..records.study import Study
 from ..terminal import say
 
 
@@ -16,6 +19,8 @@ def serve(folder: Path, port: int, tracking_uri: str | None) -> None:
     study.reach_tracking(tracking_uri)
     if not study.tracking_uri and not (folder / DATABASE).exists():
         raise InputError(f"{folder} has no {DATABASE}: `barrierbench report` can still read it")
+    if not (study.tracking_uri or "").startswith("http"):
+        _require_free(port)
     store = Store(study)
     if store.restore():
         say("The experiment was deleted in MLflow, and has been restored.")
@@ -39,3 +44,12 @@ def serve(folder: Path, port: int, tracking_uri: str | None) -> None:
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
     }
     os.execve(sys.executable, command, os.environ | settings)
+
+
+def _require_free(port: int) -> None:
+    """Raises if the port is taken, where the links might lead to another folder's runs."""
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError as error:
+        cause = "is taken" if error.errno == errno.EADDRINUSE else f"cannot be used ({error})"
+        raise InputError(f"port {port} {cause}: choose another with --port") from None

@@ -11,11 +11,10 @@ from ...algos.settings import OverrideSettings
 from ...envs.adapters.batches import make_batch, names_system
 from ...envs.adapters.checking import unsafe_start
 from ...envs.adapters.gym_env import builtin_name
-from ...envs.adapters.velocity_batch import VelocityBatch
-from ...envs.compiled.system import CompiledSystem
-from ...envs.enclosure.choosing import model_and_limitation
-from ...envs.enclosure.fitting import kept_share
+from ...envs.compiled.system import CompiledSystem, backup_of
+from ...envs.guarantee import model_and_guarantee, small_margins
 from ...envs.registry import build_system, parameter_defaults
+from ...envs.safe_sets.enclosure.fitting import kept_share
 from ...envs.simulator.system import Simulator
 from ...envs.system import System
 from ...experiments.schema import command_layer
@@ -43,21 +42,22 @@ def verify(
     """Returns whether the barrier survived."""
     find_modules_in()
     layer = command_layer(assignments)
-    values, name_of_system = layer.shared | layer.sections | layer.axes, builtin_name(name) or name
+    values = layer.shared | layer.sections | layer.axes
+    name_of_system = builtin_name(name) or name
     if not names_system(name):
         if state is not None or error_scale != 1 or not episodes:
             raise InputError(
                 "for a simulator, verify needs episodes, and takes no --state or --error-scale"
             )
         return _verify_simulator(name, values, states, episodes, seed)
-    is_own = "robust" in parameter_defaults(name_of_system)
-    asked = {key: values.pop(key) for key in values.keys() & {"robust"} if not is_own}
-    system, robust = build_system(name_of_system, values), OverrideSettings.parse(asked).robust
+    is_parameter = "robust" in parameter_defaults(name_of_system)
+    asked = {key: values.pop(key) for key in values.keys() & {"robust"} if not is_parameter}
+    system = build_system(name_of_system, values)
+    robust = OverrideSettings.parse(asked).robust
     bounds = system.error_bounds
     if (asked or error_scale != 1) and not (bounds and episodes and state is None):
         raise InputError("robust and --error-scale need episodes, and --set uncertainty=…")
-    if robust:
-        _describe_robust_model(system, name, seed)
+    _describe_guarantee(system, name, robust, seed)
     # `run` refuses such parameters. Here the point is to see what they break.
     assumptions = system.broken_assumptions() if isinstance(system, CompiledSystem) else []
     for assumption in assumptions:
@@ -84,20 +84,15 @@ def verify(
     )
     show_table(name, ("Check", "Worst value", "Result"), rows)
 
-    command = [
-        "barrierbench",
-        "verify",
-        name,
-        *(word for a in assignments for word in ("--set", a)),
-    ]
+    options = [word for assignment in assignments for word in ("--set", assignment)]
+    command = ["barrierbench", "verify", name, *options]
     for promise in evidence.broken:
         found = ",".join(map(repr, evidence.worst[promise][1].tolist()))
         again = [f"--states={states}", f"--episodes={episodes}", f"--seed={seed}"]
         again += [f"--error-scale={error_scale}"] * (error_scale != 1)
         say(f"Counterexample to “{promise}”, at the state {found}. Replay it with")
-        say(
-            f"  {shlex.join(command + (again if promise in OF_EPISODES else [f'--state={found}']))}"
-        )
+        flags = again if promise in OF_EPISODES else [f"--state={found}"]
+        say(f"  {shlex.join(command + flags)}")
     if evidence.broken:
         return False
     if assumptions:
@@ -110,9 +105,7 @@ def _verify_simulator(
     name: str, values: dict[str, Any], states: int, episodes: int, seed: int
 ) -> bool:
     with contextlib.closing(make_batch(name, 1, values)) as batch:
-        if isinstance(batch, VelocityBatch):
-            batch.require_approval()
-        if not isinstance(simulator := batch.system, Simulator):
+        if not isinstance(simulator := batch.system_for_override(), Simulator):
             raise InputError(f"{name} is not a System, and does not look ahead: see LookAhead")
         tried, failure = find_failure(simulator, states, episodes, seed)
     say(f"Ran the backup policy from {tried:,} states of adversarial episodes.")
@@ -128,10 +121,12 @@ def _verify_simulator(
     return False
 
 
-def _describe_robust_model(system: System, name: str, seed: int) -> None:
-    model, limitation = model_and_limitation(system, name)
-    if limitation:
-        say(f"warning: {limitation}.")
+def _describe_guarantee(system: System, name: str, is_robust: bool, seed: int) -> None:
+    model, guarantee = model_and_guarantee(system, name, is_robust)
+    for warning in filter(None, (guarantee.warning(), small_margins(system, name))):
+        say(f"warning: {warning}.")
+    if backup := backup_of(system):
+        say("\n".join(backup.lines(system.names())))
     if model:
         samples = np.asarray(system.sample(np.random.default_rng(seed), _SAMPLES), np.float64)
         if len(safe := samples[system.barrier(samples) >= 0]):
@@ -146,7 +141,8 @@ def _replay(system: System, text: str) -> Evidence:
     except ValueError:
         wanted = f"{system.state_size} numbers with commas between them"
         raise InputError(f"--state takes {wanted}, got {brief(text)}") from None
-    barrier, evidence = system.barrier(states)[0], Evidence(states=1)
+    barrier = system.barrier(states)[0]
+    evidence = Evidence(states=1)
     if not barrier >= 0:
         raise InputError(f"h = {barrier:.6g} at this state, and a barrier promises nothing below 0")
     say(f"h = {barrier:.6g}, ũ = {system.evasive(states)[0].tolist()}")

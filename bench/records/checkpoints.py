@@ -84,6 +84,10 @@ class Checkpoints:
             self._damaged.add(name)
         return None
 
+    def delete(self) -> None:
+        if self._names():
+            self._files.delete_dir(self._folder)
+
     def exist(self) -> bool:
         return bool(self._newest_first())
 

@@ -1,19 +1,24 @@
 """Which new trials may join those that a folder holds, so that its results still compare."""
 
+import dataclasses
+import shlex
+from collections.abc import Iterable
 from pathlib import Path
 
 from ...algos.registry import find_method
 from ...algos.settings import USLSettings
+from ...envs.compiled.backup import KEY as STORED_BACKUP
 from ...envs.registry import SYSTEMS, parameter_defaults
 from ...experiments.expansion import findings_of
 from ...experiments.trials import Cell, Trial
-from ...experiments.user_code import modules_named, reads_attribute
+from ...experiments.user_code import is_same_code, modules_named, reads_attribute
 from ...inputs import InputError
 
 ACCEPT_FLAG = "--accept-code-changes"
 
 
 def refuse_mixing(folder: Path, held: list[Trial], wanted: list[Trial]) -> None:
+    """Raises if the `wanted` trials would not compare with those that the folder has `held`."""
     old, new = ({trial.cell.labels: trial.cell for trial in trials} for trials in (held, wanted))
     left_out = [cell for labels, cell in old.items() if labels not in new]
     for labels, cell in new.items():
@@ -30,15 +35,37 @@ def refuse_mixing(folder: Path, held: list[Trial], wanted: list[Trial]) -> None:
             )
 
 
+def with_stored_backup(cell: Cell, held: list[Trial]) -> Cell:
+    """The cell with the backup that the folder has already for the same system, if it has one."""
+
+    def system_of(cell: Cell) -> tuple[object, ...]:
+        return cell.system, cell.parameters | {STORED_BACKUP: None}
+
+    if STORED_BACKUP in cell.parameters:
+        for other in (trial.cell for trial in held if STORED_BACKUP in trial.cell.parameters):
+            shared = cell.code.keys() & other.code.keys()
+            is_unchanged = all(is_same_code(cell.code[name], other.code[name]) for name in shared)
+            if is_unchanged and system_of(cell) == system_of(other):
+                return dataclasses.replace(cell, parameters=other.parameters)
+    return cell
+
+
+def retrain_flags(labels: Iterable[str]) -> str:
+    return " ".join(f"--retrain {shlex.quote(label)}" for label in dict.fromkeys(labels))
+
+
 def changed_modules(held: list[Trial], wanted: list[Trial]) -> list[str]:
+    """The user's modules whose source is not the one that made the folder's results."""
     now = {module: digest for trial in wanted for module, digest in trial.cell.code.items()}
     before = {pair for trial in held for pair in trial.cell.code.items()}
-    return sorted({module for module, digest in before if now.get(module, digest) != digest})
+    return sorted({name for name, old in before if not is_same_code(now.get(name, old), old)})
 
 
 def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
     """The same cell must agree in everything. Different ones must agree in what they share."""
     was, wanted = old.values, new.values
+    # Another machine may derive a slightly different backup, and the folder then keeps its own.
+    was, wanted = ({k: v for k, v in of.items() if k != STORED_BACKUP} for of in (was, wanted))
     keys = was.keys() | wanted.keys()
     if old.labels != new.labels:
         keys = (was.keys() & wanted.keys()) - {*old.algorithm_keys, *new.algorithm_keys}
@@ -50,10 +77,13 @@ def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
             keys -= {"system", *old.parameters, *old.env_keys, *new.env_keys}
     for key in sorted(keys, key=lambda key: (key not in ("system", "method", "solver"), key)):
         # A setting that is newer than the folder had its default's effect.
-        before, now = was[key] if key in was else _default(new, key), wanted.get(key)
+        before = was[key] if key in was else _default(new, key)
+        now = wanted.get(key)
         if before == now:
             continue
         reason = "Choose another --out, or set it for a new label"
+        if old.labels == new.labels and key in new.settings:
+            reason += f", or pass {retrain_flags([new.algorithm])}"
         if key == "epochs" and old.labels == new.labels:
             if (obstacle := _why_not_longer(old, new)) is None:
                 continue
@@ -74,12 +104,15 @@ def _default(cell: Cell, key: str) -> object:
 
 
 def _why_not_longer(old: Cell, new: Cell) -> str | None:
+    """Why a trial with more epochs would not begin as this one did, or None if it would."""
     if new.settings["epochs"] < old.settings["epochs"]:
         return "epochs can only be raised"
     if issubclass(model := find_method(new.method).learner_settings, USLSettings):
-        before, now = (model.parse(model.own(cell.settings)).burn_in for cell in (old, new))
+        before, now = (model.parse(model.values_in(cell.settings)).burn_in for cell in (old, new))
         if before != now:
             return f"USL's burn-in is a share of the epochs, and would end at {now}, not {before}"
+    if new.is_stock:
+        return "RLlib's own algorithms resume with new episodes"
     if new.settings.get("override_penalty") and new.settings["penalty_ramp"]:
         return "penalty_ramp is a share of the epochs"
     if new.settings.get("anneal"):

@@ -11,10 +11,11 @@ if TYPE_CHECKING:
 
 
 class LateTracker:
-    """Opens the tracker in a thread once there is an epoch to record. News stays in order."""
+    """Opens the tracker in a thread once there is an epoch to record. Updates stay in order."""
 
     def __init__(self, open_tracker: Callable[[], "Tracker"]) -> None:
-        self._open, self._thread = open_tracker, ThreadPoolExecutor(1)
+        self._open = open_tracker
+        self._thread = ThreadPoolExecutor(1)
         self._held: list[Update] = []
         self._opening: Future[Tracker] | None = None
 
@@ -24,7 +25,7 @@ class LateTracker:
             self._hand_over()
 
     def opened(self) -> "Tracker | None":
-        """The tracker, once it has been handed all news. None if there was none."""
+        """The tracker, once it has been handed all updates. None if there were none."""
         if self._held:
             self._hand_over()
         self._thread.shutdown()

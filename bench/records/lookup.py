@@ -13,6 +13,12 @@ from .study import Study
 
 
 def last_checkpoint(study: Study, trial: Trial) -> dict[str, Any]:
+    """For reading its networks."""
+    if trial.cell.is_stock:
+        raise InputError(
+            f"{trial.name} is one of RLlib's own algorithms, whose policies can only be trained "
+            "here, and not played, exported or started from"
+        )
     try:
         saved = Checkpoints(study.checkpoints, trial.key).load()
     except OSError as error:
@@ -28,7 +34,9 @@ def weights_in(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def find_trial(study: Study, env: str, algorithm: str, seed: int) -> Trial:
-    trials, env, algorithm = study.trials, as_typed(env), as_typed(algorithm)
+    trials = study.trials
+    env = as_typed(env)
+    algorithm = as_typed(algorithm)
     for axis, kind, wanted in (("env", "environment", env), ("algorithm", "algorithm", algorithm)):
         labels = [getattr(trial.cell, axis) for trial in trials]
         spellings = canonical(wanted), builtin_name(wanted)
@@ -47,7 +55,7 @@ def find_trial(study: Study, env: str, algorithm: str, seed: int) -> Trial:
 
 
 def _label_of_method(trials: list[Trial], name: str) -> str | None:
-    """`bf-line` and `trpo+bf-line` are one method, under whichever label it was trained."""
+    """The label of a method that has two spellings, such as `bf-line` and `trpo+bf-line`."""
     with contextlib.suppress(InputError):
         method = find_method(name).name
         labels = {trial.cell.algorithm for trial in trials if trial.cell.method == method}

@@ -1,19 +1,24 @@
 """A study's MLflow store: opening it, and reading it back."""
 
 import contextlib
+import logging
 import os
-from collections.abc import Iterable, Iterator
-from typing import Any
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import pandas as pd
 
 from ...experiments.secrets import escaped, hide, public
 from ...experiments.trials import Trial
+from ...folder_format import DATABASE
 from ...inputs import InputError
 from ..environment import environment
-from .mlflow_sql import Database, create_sqlite, is_database, sqlite_uri, try_connecting
-from .study import DATABASE, Study
+from .mlflow_sql import Database, is_database, sqlite_uri
+from .study import Study, replacing
+from .update import FINALS, MEAN_TIMES
 
 # MLflow reads some of these when it is imported. Retrying is the tracker's job.
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
@@ -29,6 +34,10 @@ for _name, _value in {
     os.environ.setdefault(_name, _value)
 
 import mlflow  # noqa: E402
+from mlflow.entities import Experiment, Run  # noqa: E402
+
+# It logs a traceback of each error of the database, and then raises that error too.
+logging.getLogger("mlflow.store.db.utils").setLevel(logging.CRITICAL)
 
 TRIAL_TAG = "barrierbench.trial"
 _ARTIFACTS = "artifacts"
@@ -46,24 +55,23 @@ class Store:
     """One MLflow experiment, with a run for each trial."""
 
     def __init__(self, study: Study) -> None:
-        self.study, self._is_own = study, study.tracking_uri is None
+        self.study = study
+        is_in_folder = study.tracking_uri is None
         # A server is shared, so there the name says which folder the runs belong to.
-        self.experiment_name = study.name if self._is_own else f"{study.name}-{study.id[:8]}"
-        own = study.folder.resolve() / DATABASE
-        self.uri = escaped(study.tracking_uri or sqlite_uri(own))
+        self.experiment_name = study.name if is_in_folder else f"{study.name}-{study.id[:8]}"
+        file = study.folder.resolve() / DATABASE
+        self.uri = escaped(study.tracking_uri or sqlite_uri(file))
         self.place = public(study.tracking_uri or str(study.folder / DATABASE))
-        self.database: Database | None = None
+        """Where the store is, without any password."""
         with self._reaching(), environment(_FIRST_ANSWER):
-            if self._is_own and not own.exists():
-                create_sqlite(own)
-            if is_database(self.uri):
-                try_connecting(self.uri)
+            if is_in_folder and not file.exists():
+                _create_sqlite(file)
+            self.database = Database.connect(self.uri) if is_database(self.uri) else None
             self.client = mlflow.MlflowClient(self.uri)
-            if is_database(self.uri):
-                self.database = Database(self.client._tracking_client.store.engine)
             experiment = self._find_experiment()
-        is_there = experiment and experiment.lifecycle_stage == "active"
-        self.experiment_id: str | None = experiment.experiment_id if is_there else None
+        self.experiment_id: str | None = None
+        if experiment and experiment.lifecycle_stage == "active":
+            self.experiment_id = experiment.experiment_id
 
     @contextlib.contextmanager
     def _reaching(self) -> Iterator[None]:
@@ -84,7 +92,7 @@ class Store:
             return "it needs the password, which the folder does not keep: set MLFLOW_TRACKING_URI"
         return None
 
-    def _find_experiment(self) -> Any:
+    def _find_experiment(self) -> Experiment | None:
         # By tag, since the name can be changed in the UI.
         query = f"tags.`barrierbench.study` = '{self.study.id}'"
         found = self.client.search_experiments(mlflow.entities.ViewType.ALL, filter_string=query)
@@ -118,14 +126,14 @@ class Store:
                 if experiment.artifact_location != artifacts:
                     self.database.move_artifacts(self.experiment_id, artifacts)
 
-    def runs(self, trial: Trial | None = None) -> dict[str, Any]:
+    def runs(self, trial: Trial | None = None) -> dict[str, Run]:
         """The study's runs, or one trial's, by trial key."""
         query = f"tags.`{TRIAL_TAG}` = '{trial.key}'" if trial else ""
         # A request that timed out may still have made a second, empty run. The fuller one counts.
         runs = sorted(self._search(query), key=lambda run: run.data.metrics.get("env_steps", 0))
         return {run.data.tags[TRIAL_TAG]: run for run in runs if TRIAL_TAG in run.data.tags}
 
-    def _search(self, query: str) -> Iterator[Any]:
+    def _search(self, query: str) -> Iterator[Run]:
         token = None
         while self.experiment_id is not None:
             with self._reaching():
@@ -134,25 +142,33 @@ class Store:
             if not (token := page.token):
                 break
 
-    def history(self, run: Any) -> pd.DataFrame:
+    def history(self, run: Run) -> pd.DataFrame:
         """A run's metrics, with a row for each epoch."""
-        run_id, keys = run.info.run_id, run.data.metrics
-        columns: dict[str, dict[int, float]] = {key: {} for key in keys}
+        columns = {}
         with self._reaching():
-            rows = self.database.metrics(run_id) if self.database else self._ask_for(run_id, keys)
-            for key, step, value in rows:
-                columns.setdefault(key, {})[step] = value
+            for name in run.data.metrics:
+                if name not in MEAN_TIMES | FINALS:
+                    records = self.client.get_metric_history(run.info.run_id, name)
+                    records.sort(key=lambda record: record.timestamp)
+                    columns[name] = {record.step: record.value for record in records}
         return pd.DataFrame(columns).sort_index().rename_axis("epoch").reset_index()
 
-    def _ask_for(self, run_id: str, keys: Iterable[str]) -> Iterator[tuple[str, int, float]]:
-        for key in keys:
-            yield from ((key, m.step, m.value) for m in self.client.get_metric_history(run_id, key))
+
+def _create_sqlite(path: Path) -> None:
+    """Makes an empty store in one step, since MLflow cannot open one that is half made."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        empty = Path(scratch, DATABASE)
+        mlflow.MlflowClient(sqlite_uri(empty))
+        with replacing(path) as draft:
+            shutil.copyfile(empty, draft)
 
 
-def logged_epochs(run: Any, trial: Trial) -> int:
+def logged_epochs(run: Run | None, trial: Trial) -> int:
     steps = run.data.metrics.get("env_steps", 0) if run else 0
     return int(steps) // trial.cell.settings["steps_per_epoch"]
 
 
-def is_finished(run: Any, trial: Trial) -> bool:
+def is_finished(run: Run | None, trial: Trial) -> bool:
+    if run is None:
+        return False
     return logged_epochs(run, trial) >= trial.epochs and run.info.status == "FINISHED"

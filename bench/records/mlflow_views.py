@@ -1,51 +1,115 @@
-"""A ready comparison for each environment, as a shared view that MLflow keeps in a tag."""
+"""What MLflow shows first: a table and charts for each environment, and descriptions with links.
+
+MLflow keeps a view, and a description, in a tag.
+"""
 
 import hashlib
 import json
 import re
-from typing import Any
+import time
+from collections.abc import Mapping
+from typing import Any, Literal
 from urllib.parse import urlencode
 
-from .mlflow_store import Store
+import numpy as np
+
+from ...analysis.frames import KEYS
+from ...analysis.results import Results
+from ...experiments.secrets import public, within
+from ...experiments.trials import Trial
+from .mlflow_store import Run, Store, mlflow
+from .update import FINALS
 
 _CHARTS = ("episode_reward", "episode_cost", "unsafe_episodes")
+_COLUMNS = ("final/reward", "unsafe_episodes", "final/cost")
 _TRAINING = {"workflowType": "machine_learning"}
 """Otherwise a page opens among those for language models."""
 _NOTE, _OUR_NOTE = "mlflow.note.content", "barrierbench.note"
+_LONGEST_TAG = 5000
 
 
-def save_views(store: Store) -> dict[str, str]:
+def save_views(store: Store, mode: Literal["TABLE", "CHART"] = "TABLE") -> dict[str, str]:
     """Returns each environment's link, from the root of the UI."""
-    links, tags = {}, store.client.get_experiment(store.experiment_id).tags
-    for env in dict.fromkeys(trial.cell.env for trial in store.study.trials):
+    links = {}
+    tags = store.client.get_experiment(store.experiment_id).tags
+    cells = dict.fromkeys(trial.cell.labels for trial in store.study.trials)
+    for env in dict.fromkeys(env for env, _ in cells):
+        algorithms = [algorithm for own_env, algorithm in cells if own_env == env]
         key = hashlib.sha256(env.encode()).hexdigest()[:16]
-        if tags.get(tag := f"mlflow.sharedViewState.{key}") != (view := json.dumps(_view(env))):
+        tag = f"mlflow.sharedViewState.{key}"
+        view = json.dumps(_view(env, algorithms))
+        if len(view) > _LONGEST_TAG:
+            view = json.dumps(_view(env, []))
+        if tags.get(tag) != view:
             store.client.set_experiment_tag(store.experiment_id, tag, view)
-        query = {"viewStateShareKey": key, "compareRunsMode": "CHART"} | _TRAINING
+        query = {"viewStateShareKey": key, "compareRunsMode": mode} | _TRAINING
         links[env] = f"#/experiments/{store.experiment_id}/runs?{urlencode(query)}"
     return links
 
 
-def describe_experiment(store: Store, report_run: str) -> None:
-    """Link the comparisons and the report, unless the user has written a description."""
-    links = [f"[{_as_text(env)}]({link})" for env, link in save_views(store).items()]
-    report = f"#/experiments/{store.experiment_id}/runs/{report_run}/artifacts/report/index.html"
-    note = f"Compare the algorithms on {', '.join(links[:20])}. "
-    note += f"[Open the report]({report}?{urlencode(_TRAINING)})."
+def describe_experiment(store: Store, answer: list[str], report_run: str) -> None:
+    """Gives the result, and links the rest, unless the user has written a description."""
+    tables, charts = save_views(store), save_views(store, "CHART")
+    parts = [" ".join(map(_as_text, answer))[: _LONGEST_TAG // 2], _report_link(store, report_run)]
+    for env in tables:
+        links = f"{_as_text(env)}: [table]({tables[env]}), [curves]({charts[env]})."
+        parts += [links] * (len(" ".join([*parts, links])) <= _LONGEST_TAG)
     tags = store.client.get_experiment(store.experiment_id).tags
-    written = tags.get(_NOTE)
-    if written in (None, tags.get(_OUR_NOTE)) or re.fullmatch(
-        r"\[Open the report\]\S+, an artifact of the first run\.", written
-    ):
+    if _is_ours(tags):
         for tag in (_NOTE, _OUR_NOTE):
-            store.client.set_experiment_tag(store.experiment_id, tag, note)
+            store.client.set_experiment_tag(store.experiment_id, tag, " ".join(parts))
+
+
+def describe_runs(store: Store, results: Results, runs: dict[str, Run], report_run: str) -> None:
+    """Gives each run its final values, and says where its report and its policy are."""
+    finals = results.finals.set_index(KEYS)[list(FINALS.values())].to_dict("index")
+    now = time.time_ns() // 10**6
+    for trial in (trial for trial in store.study.trials if trial.key in runs):
+        run = runs[trial.key]
+        final = finals.get((*trial.cell.labels, trial.seed), {})
+        values = {name: final.get(metric, np.nan) for name, metric in FINALS.items()}
+        metrics = [
+            mlflow.entities.Metric(name, value, now, trial.epochs)
+            for name, value in values.items()
+            if np.isfinite(value) and not np.isclose(run.data.metrics.get(name, np.nan), value)
+        ]
+        note = _note_of(store, trial, report_run)
+        is_outdated = _is_ours(run.data.tags) and run.data.tags.get(_NOTE) != note
+        tags = [mlflow.entities.RunTag(tag, note) for tag in (_NOTE, _OUR_NOTE) if is_outdated]
+        if metrics or tags:
+            store.client.log_batch(run.info.run_id, metrics, tags=tags, synchronous=True)
+
+
+def _note_of(store: Store, trial: Trial, report_run: str) -> str:
+    study = store.study
+    root = study.checkpoints
+    place = public(within(root, trial.key)) if "://" in root else f"{root}/{trial.key}"
+    # An indented block of code shows any label or path as it is.
+    lines = [f"# Its checkpoints are in {place!r}."]
+    if not trial.cell.is_stock:
+        arguments = map(repr, (str(study.folder.resolve()), *trial.cell.labels))
+        lines.append("from barrierbench.bench import load_policy")
+        lines.append(f"policy = load_policy({', '.join(arguments)}, seed={trial.seed})")
+    return "\n    ".join([f"{_report_link(store, report_run)}\n", *lines])
+
+
+def _report_link(store: Store, report_run: str) -> str:
+    report = f"#/experiments/{store.experiment_id}/runs/{report_run}/artifacts/report/index.html"
+    return f"[Open the report]({report}?{urlencode(_TRAINING)})."
+
+
+def _is_ours(tags: Mapping[str, str]) -> bool:
+    """Whether the description is missing, or is still the one that we wrote."""
+    written = tags.get(_NOTE)
+    of_format_1 = r"\[Open the report\]\S+, an artifact of the first run\."
+    return written in (None, tags.get(_OUR_NOTE)) or bool(re.fullmatch(of_format_1, str(written)))
 
 
 def _as_text(label: str) -> str:
-    return re.sub(r"[^\w -]|_", lambda found: f"&#{ord(found[0])};", label)
+    return re.sub(r"[^\w ,%-]|_", lambda found: f"&#{ord(found[0])};", label)
 
 
-def _view(env: str) -> dict[str, Any]:
+def _view(env: str, algorithms: list[str]) -> dict[str, Any]:
     charts = [
         {"uuid": metric, "type": "LINE", "metricKey": metric, "metricSectionId": "first"}
         | {"runsCountToCompare": 100, "isGenerated": False, "deleted": False}
@@ -53,20 +117,28 @@ def _view(env: str) -> dict[str, Any]:
         for metric in _CHARTS
     ]
     section = {"uuid": "first", "name": "Reward, cost and unsafe episodes", "display": True}
+    columns = [f"metrics.`{metric}`" for metric in _COLUMNS]
     return {
         "searchFilter": _only(env),
         "groupBy": {
             "aggregateFunction": "average",
             "groupByKeys": [{"mode": "param", "groupByData": "algorithm"}],
         },
+        # One row for each algorithm, so that all of them fit on the first screen.
+        "groupsExpanded": {f"param.algorithm.{algorithm}": False for algorithm in algorithms},
+        "orderByKey": columns[0],
+        "orderByAsc": False,
+        "selectedColumns": columns,
+        "columnOrder": columns,
+        "columnWidths": dict.fromkeys(columns, 140),
         "runsHiddenMode": "SHOW_ALL",
         "compareRunCharts": charts,
-        "compareRunSections": [section | {"isReordered": True, "isGenerated": False, "columns": 3}],
+        "compareRunSections": [section | {"isReordered": True, "isGenerated": False, "columns": 1}],
         "isAccordionReordered": True,
     }
 
 
 def _only(env: str) -> str:
-    """MLflow's filters have no escape, so there an awkward character matches any."""
+    """A filter for one environment. MLflow has no escapes, so a quote becomes a wildcard."""
     pattern = re.sub(r"['\"`\\%]", "_", env)
     return f"tags.env {'=' if pattern == env else 'LIKE'} '{pattern}'"

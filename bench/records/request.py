@@ -1,6 +1,8 @@
 """What `run` was asked to do, here or as a job."""
 
+import dataclasses
 import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,15 +22,18 @@ class Request(NamedTuple):
     tracking_uri: str | None
     storage: str | None
     accept_code: bool
+    retrain: Sequence[str] = ()
+    """The labels of the algorithms to train again."""
 
     def study(self, check_storage: bool = True) -> Study:
         """The folder's study as this request would leave it. Saves nothing."""
-        study = Study.extended(self.folder, self.experiment, self.accept_code)
+        study = Study.extended(self.folder, self.experiment, self.accept_code, self.retrain)
         # A new store needs no training: it is filled in from the checkpoints.
         uri = self.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or study.tracking_uri
         if uri and uri.startswith("sqlite:///") and not uri.startswith("sqlite:////"):
             uri = f"sqlite:///{Path.cwd() / uri.removeprefix('sqlite:///')}"
-        study.tracking_uri, before = uri, study.checkpoints
+        study.tracking_uri = uri
+        before = study.checkpoints
         study.use_storage(self.storage)
 
         has_moved = study.invocations and public(before) != public(study.checkpoints)
@@ -39,6 +44,20 @@ class Request(NamedTuple):
                 f"--storage, or copy them to {public(study.checkpoints)} first"
             )
         return study
+
+    def experiment_in(self, study: Study) -> Experiment:
+        """The experiment, with its trials as that study keeps them."""
+        trials = study.as_stored(self.experiment.trials, self.retrain)
+        return dataclasses.replace(self.experiment, trials=trials)
+
+    def what_is_replaced(self, study: Study) -> Iterator[str]:
+        for label in self.retrain:
+            old = [trial for trial in study.trials if trial.cell.algorithm == label]
+            envs = ", ".join(dict.fromkeys(trial.cell.env for trial in old))
+            yield (
+                f"Retraining replaces the {len(old)} trials of {label} on {envs}. Their results "
+                "stay until all the new ones have finished."
+            )
 
     def refuse_if_away(self) -> None:
         if (ticket := self.folder / TICKET).exists():

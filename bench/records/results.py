@@ -1,24 +1,28 @@
 """A folder's results for the analysis: from MLflow, or from the copies that the folder keeps."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ...analysis.results import KEYS, Results
+from ...analysis.frames import KEYS
+from ...analysis.results import Results
 from ...analysis.writing import read_csv, write_csv
 from ...experiments.secrets import hide, public_values
+from ...folder_format import METRICS, OUTCOMES, STRESS
 from ...inputs import InputError
-from .study import METRICS, OUTCOMES, STRESS, Study, replacing
+from .study import Study, replacing
 from .update import OF_LAST_EPOCH
 
 if TYPE_CHECKING:
-    from .mlflow_store import Store
+    from .mlflow_store import Run, Store
 
+Outcomes = dict[str, dict[str, str]]
+"""By trial key: the status of its run, and the tags below."""
 _OUTCOME_TAGS = ("cause", "cpu", "commit")
 
 
-def results_of(study: Study, store: "Store | None", runs: dict[str, Any]) -> Results:
+def results_of(study: Study, store: "Store | None", runs: dict[str, "Run"]) -> Results:
     metrics, outcomes = _fetch(study, store, runs) if store else read_copies(study)
     trials = pd.DataFrame(
         {**public_values(vars(trial.cell)), "seed": trial.seed, "epochs": trial.epochs}
@@ -37,14 +41,16 @@ def results_of(study: Study, store: "Store | None", runs: dict[str, Any]) -> Res
 
 
 def _stress(study: Study, trials: pd.DataFrame) -> pd.DataFrame | None:
-    """Without the trials that have been trained for longer since."""
+    """What `stress` measured, except for trials that have been trained for longer since."""
     if not (path := study.folder / STRESS).exists():
         return None
     return trials[[*KEYS, "epochs"]].merge(read_csv(path, text=KEYS[:2]))
 
 
-def _fetch(study: Study, store: "Store", runs: dict[str, Any]) -> tuple[pd.DataFrame, Any]:
-    histories, outcomes = [pd.DataFrame(columns=[*KEYS, "epoch"])], {}
+def _fetch(study: Study, store: "Store", runs: dict[str, "Run"]) -> tuple[pd.DataFrame, Outcomes]:
+    """Reads the metrics and the runs' outcomes from MLflow, and renews the folder's copies."""
+    histories = [pd.DataFrame(columns=[*KEYS, "epoch"])]
+    outcomes = {}
     for trial in study.trials:
         if run := runs.get(trial.key):
             tags = {name: run.data.tags.get(name, "") for name in _OUTCOME_TAGS}
@@ -61,14 +67,14 @@ def _fetch(study: Study, store: "Store", runs: dict[str, Any]) -> tuple[pd.DataF
     return metrics, outcomes
 
 
-def write_copies(study: Study, metrics: pd.DataFrame, outcomes: Any) -> None:
+def write_copies(study: Study, metrics: pd.DataFrame, outcomes: Outcomes) -> None:
     with replacing(study.folder / METRICS) as draft:
         write_csv(metrics, draft, float_format="%.9g", compression={"method": "gzip", "mtime": 0})
     with replacing(study.folder / OUTCOMES) as draft:
         draft.write_text(json.dumps(outcomes, indent=1) + "\n")
 
 
-def read_copies(study: Study) -> tuple[pd.DataFrame, Any]:
+def read_copies(study: Study) -> tuple[pd.DataFrame, Outcomes]:
     try:
         metrics = Results.tidy(read_csv(study.folder / METRICS, text=KEYS[:2]))
         return metrics, json.loads((study.folder / OUTCOMES).read_bytes())

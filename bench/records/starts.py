@@ -4,27 +4,40 @@ They are read once, on the user's machine, and kept in the new folder. So a job 
 folder, and a trial that resumes no longer needs its source.
 """
 
-import itertools
 import warnings
 from pathlib import Path
 from typing import Any
 
+from ...algos.registry import find_method
 from ...algos.settings import START_FROM
 from ...experiments.expansion import findings_of
 from ...experiments.trials import Trial
+from ...folder_format import STARTS
 from ...inputs import Caution, InputError
 from .checkpoints import Checkpoints
 from .lookup import find_trial, last_checkpoint, weights_in
-from .study import STARTS, Study
+from .study import Study
 
 Start = dict[str, Any]
 """`weights`, and their `origin`."""
-_TAKEN = ("policy", "critic", "cost_critic", "cost_critics", "cost_q", "normaliser")
+_TAKEN = (
+    "policy",
+    "critic",
+    "cost_critic",
+    "cost_critics",
+    "cost_q",
+    "q",
+    "target_q",
+    "normaliser",
+)
 _MUST_AGREE = ("hidden_size", "hidden_layers", "normalise_observations")
 
 
 def read_starts(study: Study, trials: list[Trial]) -> dict[str, Start]:
-    """For the trials that have yet to get theirs. Raises for a source that is missing or unfit."""
+    """Reads the networks of the trials that do not have theirs yet, by trial key.
+
+    It raises if a source is missing, or does not fit its trial.
+    """
     starts = {}
     for trial in trials:
         if trial.cell.settings.get(START_FROM) and trial.key not in study.started_from:
@@ -36,6 +49,7 @@ def read_starts(study: Study, trials: list[Trial]) -> dict[str, Start]:
 
 
 def keep_starts(study: Study, starts: dict[str, Start]) -> None:
+    """Stores the networks in the new folder."""
     for key, start in starts.items():
         _in_folder(study, key).save(0, start)
 
@@ -49,7 +63,7 @@ def hand_out_starts(study: Study, trials: list[Trial]) -> None:
 
 
 def start_weights(checkpoints: str, trial: Trial) -> dict[str, Any]:
-    """Empty without a warm start."""
+    """The arrays with which a trial starts. There are none without a warm start."""
     if not trial.cell.settings.get(START_FROM):
         return {}
     if (start := _in_storage(checkpoints, trial).load()) is None:
@@ -77,24 +91,28 @@ def _read(trial: Trial) -> Start:
         message = f"{START_FROM}: {source.name} has had only {epochs} of its {source.epochs} epochs"
         warnings.warn(message, Caution, stacklevel=1)
     origin = {"folder": str(study.folder.resolve()), "study": study.id, "trial": source.name}
-    weights = {k: v for k, v in weights_in(saved).items() if k.partition(".")[0] in _TAKEN}
-    return {"weights": weights, "origin": origin | {"epochs": epochs}}
+    return {"weights": _taken_from(saved), "origin": origin | {"epochs": epochs}}
 
 
 def _require_fit(source: Trial, saved: dict[str, Any], trial: Trial) -> None:
     theirs, ours = source.cell.settings, trial.cell.settings
-    for key in _MUST_AGREE:
+    for key in (key for key in _MUST_AGREE if key in theirs and key in ours):
         if theirs[key] != ours[key]:
             raise InputError(f"{source.name} has {key} = {theirs[key]}, and this has {ours[key]}")
-    spaces, weights = (
-        findings_of(trial.cell.system, trial.cell.parameters).spaces,
-        weights_in(saved),
-    )
-    # Checkpoints of formats 1 and 2 do not name their spaces, so there the sizes must tell.
-    sizes = spaces.inputs, *[ours["hidden_size"]] * ours["hidden_layers"], spaces.outputs
-    count = sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(sizes))
-    shapes = len(weights["policy.weights"]), len(weights.get("policy.log_std", ()))
-    is_alike = shapes == (count, 0 if spaces.is_discrete else spaces.outputs)
-    if not is_alike or saved.get("spaces", spaces.text) != spaces.text:
-        had = saved.get("spaces", "other spaces")
+    spaces = findings_of(trial.cell.system, trial.cell.parameters).spaces
+    if saved.get("spaces", spaces.text) != spaces.text:
+        had = saved["spaces"]
         raise InputError(f"{source.name} has {had}, and {trial.cell.env} has {spaces.text}")
+    # Checkpoints of formats 1 and 2 do not name their spaces, so there the networks must tell.
+    method = find_method(trial.cell.method)
+    settings = method.learner_settings.parse(method.learner_settings.values_in(ours))
+    module = method.algorithm_class.trial_module(settings, spaces)
+    if misfits := module.misfits(_taken_from(saved)):
+        raise InputError(
+            f"the {misfits[0]} of {source.name} does not fit: it has another kind of network, or "
+            f"other spaces than the {spaces.text} of {trial.cell.env}"
+        )
+
+
+def _taken_from(saved: dict[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in weights_in(saved).items() if k.partition(".")[0] in _TAKEN}

@@ -1,6 +1,5 @@
 """The queue before MLflow, which lets training go on while the store is slow or down."""
 
-import contextlib
 import threading
 import time
 from collections.abc import Callable
@@ -11,26 +10,30 @@ from .mlflow_writer import Writer
 from .update import Update
 
 _TRIES = 3
-"""For news that a store refuses while it answers other requests."""
-_GATHER_SECONDS = 1.0
-"""How long epochs wait for others. A transaction for each takes three times as long."""
+"""How often to send an update that the store refuses while it answers other requests."""
 
 
 class Tracker:
-    """Each trial has one place in the queue, so the further behind, the larger the batches."""
+    """Writes trials' updates to MLflow from a thread.
+
+    A trial's updates are joined while they wait, so the queue never has more entries than there are
+    trials.
+    """
 
     def __init__(self, store: Store, warn: Callable[[str], None]) -> None:
-        self._store, self._warn, self._writer = store, warn, Writer(store, warn)
+        self._store = store
+        self._warn = warn
+        self._writer = Writer(store, warn)
         self._waiting: dict[str, Update] = {}
         self._last: dict[str, Update] = {}
-        """Each trial's latest news, without the rows."""
+        """Each trial's latest update, without the rows."""
         self._refusals: dict[str, int] = {}
         self._changed = threading.Condition()
         self._busy = self._closed = False
         self._last_success = time.monotonic()
         self._waiting_since: dict[str, float] = {}
         self.longest_lag = 0.0
-        """Seconds from news coming in until MLflow had it."""
+        """Seconds from an update coming in until MLflow had it."""
         self.outage: str | None = None
         threading.Thread(target=self._write_all, daemon=True).start()
 
@@ -48,19 +51,20 @@ class Tracker:
             if update.status == "RUNNING":
                 self.put(update._replace(status="KILLED"))
         missing = list(self._last.values())
-        # Twice, for a run that was deleted after its last news.
-        for again in (True, False):
-            if not self._drain(patience):
-                break
+        if self._drain(patience):
+            # A run may have been deleted after its last update. Sending that again restores it.
             missing = self._unrecorded()
-            for update in missing * again:
+            for update in missing:
                 self.put(update)
+            if self._drain(patience):
+                missing = self._unrecorded()
         with self._changed:
             self._closed = True
             self._changed.notify_all()
         return [update.trial for update in missing]
 
     def _drain(self, patience: float) -> bool:
+        """Waits until the queue is empty. Gives up after `patience` seconds without a write."""
         self._last_success = time.monotonic()
         with self._changed:
             while self._waiting or self._busy:
@@ -83,37 +87,20 @@ class Tracker:
                 if self._closed:
                     return
                 self._busy = True
-                keys = self._next_keys()
-                taken = [(self._waiting.pop(key), self._waiting_since.pop(key)) for key in keys]
-            if self._dealt_with([update for update, _ in taken]):
-                oldest = min(since for _, since in taken)
-                self.longest_lag = max(self.longest_lag, time.monotonic() - oldest)
+                key = next(iter(self._waiting))
+                update = self._waiting.pop(key)
+                since = self._waiting_since.pop(key)
+            if self._write(update):
+                self.longest_lag = max(self.longest_lag, time.monotonic() - since)
                 continue
             with self._changed:
-                for key, (update, since) in zip(keys, taken, strict=True):
-                    self._waiting_since[key] = since
-                    newer = self._waiting.pop(key, None)
-                    self._waiting[key] = _joined(update, newer) if newer else update
+                newer = self._waiting.pop(key, None)
+                self._waiting[key] = _joined(update, newer) if newer else update
+                self._waiting_since[key] = since
 
-    def _next_keys(self) -> list[str]:
-        """The trial that has waited longest, and all that can share its transaction."""
-        first, only_extends = next(iter(self._waiting)), self._writer.only_extends
-        due = self._waiting_since[first] + _GATHER_SECONDS
-        if self._changed.wait_for(
-            lambda: not only_extends(self._waiting[first]), due - time.monotonic()
-        ):
-            return [first]
-        return [key for key, update in self._waiting.items() if only_extends(update)]
-
-    def _dealt_with(self, updates: list[Update]) -> bool:
-        if len(updates) > 1:
-            with contextlib.suppress(Exception):
-                if self._writer.extend(updates):
-                    self._last_success = time.monotonic()
-                    return True
-            # They come again one by one, which shows whose fault it is.
-            return False
-        key = (update := updates[0]).trial.key
+    def _write(self, update: Update) -> bool:
+        """Returns False if the update should be tried again."""
+        key = update.trial.key
         try:
             self._writer.write(update)
         except Exception as error:
@@ -126,12 +113,13 @@ class Tracker:
             self._refusals[key] = refusals = self._refusals.get(key, 0) + 1
             if refusals == _TRIES:
                 self._warn(f"warning: MLflow refuses {update.trial.name}: {short_cause(error)}")
-            # Its later news tries again, and then takes these rows from the checkpoint.
+            # The trial's next update tries again, and takes these rows from the checkpoint.
             return refusals >= _TRIES
         if self.outage:
             self._warn("MLflow is back, and is catching up.")
         self._refusals.pop(key, None)
-        self.outage, self._last_success = None, time.monotonic()
+        self.outage = None
+        self._last_success = time.monotonic()
         return True
 
     def _store_answers(self) -> bool:
@@ -145,6 +133,6 @@ class Tracker:
 
 
 def _joined(older: Update | None, newer: Update) -> Update:
-    """A trial that restarts reports its rows again."""
+    """One update with the epochs of both, each once. A trial that restarts repeats its epochs."""
     rows = {row["epoch"]: row for row in (*(older.rows if older else ()), *newer.rows)}
     return newer._replace(rows=[rows[epoch] for epoch in sorted(rows)])

@@ -112,11 +112,9 @@ def test_faults_change_no_metric_and_mlflow_has_each_epoch_once(unbroken, tmp_pa
             for token in ("", "wr0ng"):
                 given = {"RAY_ADDRESS": address, "RAY_AUTH_TOKEN": token}
                 status, output = host.run("barrierbench run timing", 120, **given)
-                assert (status, "RAY_AUTH_TOKEN" in output, "wr0ng" in output) == (
-                    2,
-                    True,
-                    False,
-                ), output
+                assert status == 2, output
+                assert "RAY_AUTH_TOKEN" in output, output
+                assert "wr0ng" not in output, output
 
         database, log = store.home / "server.db", laptop.log
 
@@ -155,12 +153,14 @@ def test_faults_change_no_metric_and_mlflow_has_each_epoch_once(unbroken, tmp_pa
         assert max(map(len, logged(database).values())) < EPOCHS
 
         source = (laptop.home / "plugins.py").read_text()
-        (laptop.home / "plugins.py").write_text(source + "# edited")
+        (laptop.home / "plugins.py").write_text(source + "EDITED = True\n")
         status, output = laptop.run(command)
-        assert (status, "plugins has changed" in output) == (2, True), output
+        assert status == 2, output
+        assert "plugins has changed" in output, output
         (laptop.home / "plugins.py").write_text(source)
         status, output = laptop.run(command, 600)
-        assert (status, "no longer knows the job" in output) == (0, True), output
+        assert status == 0, output
+        assert "no longer knows the job" in output, output
 
     assert "FAILED" not in log.read_text()
     pd.testing.assert_frame_equal(metrics_in(laptop.home / "out"), unbroken, check_exact=True)

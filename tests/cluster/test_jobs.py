@@ -6,6 +6,7 @@ import signal
 
 import pandas as pd
 import pytest
+import yaml
 from ray.job_submission import JobSubmissionClient
 from servers import add_node, postgres, ray_cluster, s3_server
 from support import ROOT, files_with, free_port, shown, started, wait_for
@@ -33,6 +34,15 @@ steps_per_epoch: 300
 num_envs: 10
 critic_steps: 1
 checkpoint_seconds: 0.5
+"""
+SEARCH = """
+envs: [double-integrator]
+algorithms: [{name: "plugins:Halfway", max_kl: {choice: [0.001, 0.01, 0.05]}}]
+seeds: 0
+epochs: 2
+steps_per_epoch: 600
+num_envs: 2
+tune: {candidates: 4, rounds: 2, seeds: [100]}
 """
 
 
@@ -162,9 +172,10 @@ def test_a_large_folder_a_database_and_a_module_that_is_edited_after_a_stop(
             jobs.stop_job(json.loads((out / "job.json").read_text())["job"])
             assert first.wait(200) == 130, log.read_text()
         (site / "gate").unlink()
-        (tmp_path / "plugins.py").write_text(source + "# edited")
+        (tmp_path / "plugins.py").write_text(source + "EDITED = True\n")
         with laptop() as second:
-            assert (second.wait(200), "plugins has changed" in log.read_text()) == (2, True)
+            assert second.wait(200) == 2
+            assert "plugins has changed" in log.read_text()
         with laptop("--accept-code-changes") as third:
             assert third.wait(400) == 0, log.read_text()
         assert "Changed between trials" in (out / "report" / "index.html").read_text()
@@ -177,3 +188,17 @@ def test_a_large_folder_a_database_and_a_module_that_is_edited_after_a_stop(
         assert (
             out / "artifacts" / run.info.run_id / "artifacts" / "report" / "index.html"
         ).exists()
+
+
+def test_each_round_of_a_search_is_a_job(cluster, tmp_path):
+    (tmp_path / "plugins.py").write_bytes((ROOT / "tests" / "plugins.py").read_bytes())
+    (tmp_path / "search.yaml").write_text(SEARCH)
+    out, log = tmp_path / "out", tmp_path / "log"
+    command = ["barrierbench", "tune", "search.yaml", "--out", out, "--address", cluster.url]
+    with started(command, log, cwd=tmp_path) as laptop:
+        assert laptop.wait(400) == 0, log.read_text()
+    assert log.read_text().count("Submitted") == 2
+    candidates = pd.read_csv(out / "candidates.csv")
+    assert candidates.reward.notna().tolist() == [True] * 4
+    (winner,) = yaml.safe_load((out / "best.yaml").read_text())["algorithms"]
+    assert winner["max_kl"] == candidates.max_kl[candidates.reward.idxmax()]

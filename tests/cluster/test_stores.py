@@ -1,12 +1,19 @@
-"""MLflow on PostgreSQL, and behind a host name."""
+"""MLflow on PostgreSQL, on MySQL, and behind a host name."""
+
+import html
+import re
+import textwrap
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from records import EPOCHS, ODD, Recording
-from servers import answers, mlflow_server, postgres
+from servers import answers, mariadb, mlflow_server, postgres
 from support import files_with, free_port, started, wait_for
 
+from barrierbench.bench.records.mlflow_store import Store
+from barrierbench.bench.records.study import Study
 from barrierbench.inputs import InputError
 
 PASSWORD = "pa/ss@w0rd"
@@ -27,9 +34,12 @@ def test_postgresql_with_a_password_and_a_nul(database, cli, tmp_path, monkeypat
     assert recording.run(0).data.tags["traceback"] == r"c\x00d"
 
     status, output = cli("ui", tmp_path)
-    assert (status, "set MLFLOW_TRACKING_URI" in output) == (2, True)
+    assert status == 2
+    assert "set MLFLOW_TRACKING_URI" in output
     status, output = cli("ui", tmp_path, "--tracking-uri", uri.replace("pa/", "wr0ng/"))
-    assert (status, "authentication failed" in output, "wr0ng" in output) == (2, True, False)
+    assert status == 2
+    assert "authentication failed" in output
+    assert "wr0ng" not in output
 
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
     assert cli("report", tmp_path)[0] == 0
@@ -42,6 +52,21 @@ def test_postgresql_with_a_password_and_a_nul(database, cli, tmp_path, monkeypat
     assert files_with("w0rd", tmp_path) == []
 
 
+def test_a_moved_folder_opens_on_mysql(cli, tmp_path):
+    with mariadb(tmp_path / "server") as place:
+        (tmp_path / "first").mkdir()
+        recording = Recording(tmp_path / "first", f"mysql+pymysql://{place}/runs")
+        recording.report(0, 1, EPOCHS)
+        assert recording.tracker.close(60) == recording.said == []
+        moved = (tmp_path / "first").rename(tmp_path / "moved")
+        store = Store(Study.load(moved))
+        store.prepare()
+        (run,) = store.runs().values()
+        assert run.info.artifact_uri == f"{moved.as_uri()}/artifacts/{run.info.run_id}/artifacts"
+        assert cli("report", moved)[0] == 0
+    assert len(pd.read_csv(moved / "report" / "metrics.csv")) == EPOCHS
+
+
 def test_a_host_name_that_the_server_refuses_is_named_with_the_flag(tmp_path):
     port = free_port()
     with mlflow_server(tmp_path, port, "--allowed-hosts", f"localhost:{port}"):
@@ -51,3 +76,31 @@ def test_a_host_name_that_the_server_refuses_is_named_with_the_flag(tmp_path):
         recording.report(0, 1, EPOCHS)
         assert recording.tracker.close(60) == []
         assert len(recording.epochs(0)) == EPOCHS
+
+
+def test_a_run_s_page_on_a_server_has_a_line_that_loads_its_policy(no_ray, cli, tmp_path):
+    label = "o'dd `one`"
+    entry = {"name": "bf-line", "label": label}
+    small = [f"algorithms=[{entry}]", "envs=double-integrator", "seeds=3", "epochs=2"]
+    small += ["steps_per_epoch=400", "num_envs=2"]
+    port = free_port()
+    with mlflow_server(tmp_path, port):
+        places = "--tracking-uri", f"http://127.0.0.1:{port}", "--storage", tmp_path / "bucket"
+        values = (f"--set={value}" for value in small)
+        status, output = cli("run", "quick", "--out", tmp_path / "out", *places, *values)
+        assert status == 0, output
+        store = Store(Study.load(tmp_path / "out"))
+        (run,) = store.runs().values()
+        description = store.client.get_experiment(store.experiment_id).tags["mlflow.note.content"]
+        stored = [file.path for file in store.client.list_artifacts(run.info.run_id, "report")]
+    assert f"no unsafe episode is {label}" in html.unescape(description)
+    assert run.data.metrics["final/reward"] == pytest.approx(run.data.metrics["episode_reward"])
+
+    link, code = run.data.tags["mlflow.note.content"].split("\n\n")
+    assert f"{run.info.run_id}/artifacts/report/index.html" in link
+    assert "report/index.html" in stored
+    place = Path(re.search("checkpoints are in '(.*)'", code)[1])
+    assert place.is_relative_to(tmp_path / "bucket")
+    assert (place / "epoch-000002.npz").exists()
+    exec(textwrap.dedent(code), names := {})
+    assert names["policy"]([0.0, 0.0], [5.0, 0.0]).shape == (1,)

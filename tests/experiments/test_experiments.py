@@ -43,7 +43,8 @@ def test_files_as_people_save_them(load, encoding):
         "max_kl: 1e-3\r\nsteps-per-epoch: 60_000\r\nepochs: 1e2\r\nscale_targets: no\r\n"
     )
     first, second = load(text.encode(encoding)).trials
-    assert (first.name, second.name) == ("fixed-wing/bf-lag/seed-10", "fixed-wing/bf-line/seed-10")
+    assert first.name == "fixed-wing/bf-lag/seed-10"
+    assert second.name == "fixed-wing/bf-line/seed-10"
     keys = "max_kl", "steps_per_epoch", "epochs", "scale_targets"
     assert [first.cell.settings[key] for key in keys] == [0.001, 60_000, 100, False]
 
@@ -178,8 +179,8 @@ def test_changed_settings_never_mix_with_old_results(load, tmp_path, assignments
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "study.json").write_text('{"format": 4}')
-    with pytest.raises(InputError, match=r"format 4.*upgrade"):
+    (tmp_path / "study.json").write_text('{"format": 99}')
+    with pytest.raises(InputError, match=r"format 99.*upgrade"):
         Study.load(tmp_path)
 
 

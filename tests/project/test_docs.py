@@ -1,14 +1,20 @@
+import doctest
+import importlib
+import inspect
 import re
+import runpy
 import sys
 import types
 
+import pandas as pd
 import pytest
 from support import ROOT
 
 from barrierbench.algos.clock import Clock
 from barrierbench.algos.registry import METHOD_NAMES, find_method
-from barrierbench.bench.cluster.training import Training
+from barrierbench.bench.records.results import write_copies
 from barrierbench.bench.records.study import Study
+from barrierbench.bench.run.training import Training
 from barrierbench.experiments.expansion import load_experiment
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -26,7 +32,11 @@ def workplace(embedded_ray, tmp_path_factory):
     small = ["envs=car", "algorithms=bf-line", "seeds=0", "epochs=1", "steps_per_epoch=300"]
     study = Study.extended(out, load_experiment("quick", small))
     study.save()
-    Training(study.trials[0], study.checkpoints).advance(0)
+    training = Training(study.trials[0], study.checkpoints)
+    training.advance(0)
+    metrics = pd.DataFrame(training.history).assign(env="car", algorithm="bf-line", seed=0)
+    write_copies(study, metrics, {})
+    (out.parent.parent / "results").symlink_to(ROOT / "results")
     return out.parent.parent
 
 
@@ -48,6 +58,7 @@ def test_experiment_files_load(tmp_path):
         "experiments": [8, 30],
         "extending": [2],
         "simulators": [1],
+        "trainers": [2],
         "uncertainty": [4],
     }
 
@@ -66,3 +77,43 @@ def test_every_setting_and_time_is_documented():
     manual = "".join(page.read_text() for page in PAGES)
     settings = {key for name in METHOD_NAMES for key in find_method(name).keys}
     assert [key for key in {*settings, *Clock().collect()} if f"`{key}`" not in manual] == []
+
+
+def test_the_settings_page_is_what_the_declarations_give():
+    generator = runpy.run_path(str(ROOT / "docs" / "site" / "settings_page.py"))
+    page = generator["PAGE"].read_text()
+    assert page == generator["up_to_date"](page), "run docs/site/settings_page.py"
+
+
+def public_functions_and_classes():
+    for name in "envs", "algos", "algos.overrides", "bench", "analysis":
+        package = importlib.import_module(f"barrierbench.{name}")
+        for member in package.__all__:
+            if member not in ("Array", "TOLERANCE"):
+                yield getattr(package, member)
+
+
+@pytest.fixture(params=public_functions_and_classes(), ids=lambda member: member.__name__)
+def member(request):
+    return request.param
+
+
+def test_a_public_name_documents_its_arguments_and_its_result(member):
+    # Users get these from the suite and never make one, or RLlib's class declares the arguments.
+    is_made_for_users = member.__name__ in ("Policy", "TRPOLearner", "TorchPPOLearner")
+    arguments = [] if is_made_for_users else inspect.signature(member).parameters
+    arguments = ["config"] if hasattr(member, "get_default_config") else arguments
+    if member.__name__ == "SafeActions":
+        arguments = ["env", "override", "settings"]
+    for name in arguments:
+        assert re.search(rf"[ *`]{name}`?: ", member.__doc__), name
+    assert inspect.isclass(member) or "Returns:" in member.__doc__
+
+
+def test_a_public_name_has_an_example_that_runs(member, workplace, monkeypatch):
+    monkeypatch.chdir(workplace)
+    names = dict(vars(sys.modules[member.__module__]))
+    example = doctest.DocTestParser().get_doctest(member.__doc__, names, member.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted > 0
+    assert failed == 0

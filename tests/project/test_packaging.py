@@ -8,7 +8,7 @@ import zipfile
 import pytest
 from support import ROOT
 
-FOLDERS = ("algos", "analysis", "bench", "envs", "experiments")
+FOLDERS = ("algos", "analysis", "bench", "compiler", "envs", "experiments")
 
 
 def test_the_wheel_holds_every_source_file_and_nothing_else(tmp_path):
@@ -18,18 +18,12 @@ def test_the_wheel_holds_every_source_file_and_nothing_else(tmp_path):
     subprocess.run(command, check=True, capture_output=True)
     names = zipfile.ZipFile(next((source / "dist").glob("*.whl"))).namelist()
     files = [file for part in FOLDERS for file in (source / part).rglob("*") if file.is_file()]
-    expected = {
-        "__init__.py",
-        "inputs.py",
-        "moved.py",
-        "py.typed",
-        *(str(file.relative_to(source)) for file in files),
-    }
+    expected = {"py.typed", *(str(f.relative_to(source)) for f in (*files, *source.glob("*.py")))}
     assert {n for n in names if ".dist-info/" not in n} == {f"barrierbench/{n}" for n in expected}
 
 
 def test_nothing_that_windows_lacks_is_imported_at_load():
-    posix_only = {"fcntl", "grp", "pty", "pwd", "resource", "select", "termios"}
+    posix_only = {"fcntl", "grp", "pty", "pwd", "resource", "termios"}
     for file in (file for folder in FOLDERS for file in (ROOT / folder).rglob("*.py")):
         for node in ast.parse(file.read_text()).body:
             if isinstance(node, ast.Import | ast.ImportFrom):
@@ -42,8 +36,8 @@ def test_nothing_that_windows_lacks_is_imported_at_load():
     [
         (r"ray[.\w]*\._(private|raylet)|_global_registry", "algos/rllib/ray_internals.py"),
         (
-            r"numba\.(np|core\.)|numba\.core import (?!errors$|cgutils$)",
-            "envs/kernels/numba_internals.py",
+            r"numba\.(np|core\.)|numba\.core import (?!errors$|cgutils$|event$)",
+            "compiler/kernels/numba_internals.py",
         ),
     ],
 )

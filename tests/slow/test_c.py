@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, random_controls, trained
+from support import ROOT, hostile, random_controls, trained
 
 from barrierbench.algos.overrides import make_override
 from barrierbench.bench import load_policy
@@ -60,15 +60,6 @@ def in_c(folder, kind, *columns):
     return found[:, :axes], found[:, axes].astype(int), found[:, axes + 1 :]
 
 
-def hostile(system, rng, count, steps):
-    """Full deflections that are held for a while, which is what finds a limit."""
-    actions = np.zeros((count, len(system.control_low)))
-    for _ in range(steps):
-        changes = rng.random((count, 1)) < 0.02
-        actions = np.where(changes, rng.uniform(-2, 2, actions.shape).clip(-1, 1), actions)
-        yield system.to_controls(actions)
-
-
 def cases(name, values, override, rng):
     """Visited states, states at the boundary, states outside, and numbers that are not finite."""
     system, env, visited = override.exact_system, make_batch(name, 20, values), []
@@ -89,12 +80,15 @@ def cases(name, values, override, rng):
 
 def assert_same_decisions(override, states, nominal, controls, flags, tolerance):
     model, (low, high) = override.system, override.system.limits
+    # The C keeps no state, and takes each state to follow from a step that was guaranteed.
+    override.set_state(override.get_state() | {"covered": True})
     expected = override.decide(states, nominal)
     assert ((low <= controls) & (controls <= high)).all()
     is_finite = np.isfinite(np.hstack([states, nominal])).all(axis=1)
     guaranteed = flags & NOT_GUARANTEED == 0
     assert (guaranteed == (expected.guaranteed & is_finite)).all()
-    assert 0.5 < guaranteed.mean() < 0.99 and (flags[guaranteed] & OVERRIDDEN).mean() > 0.03
+    assert 0.5 < guaranteed.mean() < 0.99
+    assert (flags[guaranteed] & OVERRIDDEN).mean() > 0.03
 
     # Rounding may tip a point that lies on the boundary to its other side.
     gaps = np.abs(model.to_actions(controls) - model.to_actions(expected.controls)).max(axis=1)
@@ -109,6 +103,9 @@ def assert_same_decisions(override, states, nominal, controls, flags, tolerance)
     [
         *((name, "bf-line", own) for name in BUILT_IN for own in ("none", "standard")),
         ("car", "bf-single", "none"),
+        ("balancing:Pendulum", "bf-line", "none"),
+        ("point-circle-2", "bf-line", "none"),
+        ("point-goal-1", "bf-single", "none"),
         ("double-integrator", "bf-single", "standard"),
         *(
             (name, "bf-line", own)
@@ -117,7 +114,7 @@ def assert_same_decisions(override, states, nominal, controls, flags, tolerance)
         ),
     ],
 )
-def test_it_decides_as_python_does(name, override, uncertainty, cli, tmp_path, rng):
+def test_the_c_decides_as_python_does(name, override, uncertainty, cli, tmp_path, rng):
     flags = "--system", name, "--override", override, f"--set=uncertainty={uncertainty}"
     export(cli, tmp_path, *flags)
     values = {"uncertainty": uncertainty}
@@ -184,14 +181,16 @@ def test_no_unsafe_step_in_a_million(system_name, uncertainty, cli, tmp_path, rn
         lowest = min(lowest, system.margin(env.worlds[:, : system.state_size]).min())
         env.reset_ended()
     assert -TOLERANCE <= lowest < 0.2
-    assert np.mean(flags) > 0.1 and np.max(flags) == OVERRIDDEN
+    assert np.mean(flags) > 0.1
+    assert np.max(flags) == OVERRIDDEN
 
 
 @pytest.mark.parametrize("flag", ["-ffast-math", "-Ofast", "-ffinite-math-only"])
-def test_it_refuses_fast_maths(flag, cli, tmp_path):
+def test_the_c_refuses_to_compile_with_fast_maths(flag, cli, tmp_path):
     export(cli, tmp_path, "--system", "double-integrator", "--override", "bf-single")
     done = subprocess.run(["gcc", flag, "-c", "controller.c"], cwd=tmp_path, capture_output=True)
-    assert done.returncode and b"checks for NaN" in done.stderr
+    assert done.returncode
+    assert b"checks for NaN" in done.stderr
 
 
 def test_awkward_names_stay_text_and_two_controllers_link(cli, tmp_path):
@@ -213,16 +212,18 @@ def test_awkward_names_stay_text_and_two_controllers_link(cli, tmp_path):
 def test_a_loop_that_does_not_end_gives_no_guarantee(cli, tmp_path):
     export(cli, tmp_path, "--system", "barriers:Endless", "--override", "bf-single")
     controls, flags, _ = in_c(tmp_path, "sanitized", [[-2e6, 8e3], [4.9, 0.3]], [[2], [2]])
-    assert (controls.tolist(), flags.tolist()) == ([[0], [-2]], [3, 1])
+    assert controls.tolist() == [[0], [-2]]
+    assert flags.tolist() == [3, 1]
 
 
 def test_a_barrier_that_is_nan_gives_no_guarantee(cli, tmp_path):
     export(cli, tmp_path, "--system", "barriers:NaNBeyondTheWall", "--override", "bf-single")
     controls, flags, _ = in_c(tmp_path, "plain", [[6, 1], [0, 0]], [[2], [2]])
-    assert (controls.tolist(), flags.tolist()) == ([[-2], [2]], [3, 0])
+    assert controls.tolist() == [[-2], [2]]
+    assert flags.tolist() == [3, 0]
 
 
-def test_it_links_for_a_cortex_m7_with_no_allocation_and_no_variable(system_name, cli, tmp_path):
+def test_the_c_links_for_a_cortex_m7_with_no_allocation_and_no_variable(system_name, cli, tmp_path):
     export(cli, tmp_path, "--system", system_name, "--override", "bf-line")
     options = "-ffunction-sections", "-fdata-sections", "-fstack-usage", "-std=c99", *STRICT
     run(*CORTEX_M7, *options, "-c", "controller.c", cwd=tmp_path)
@@ -231,7 +232,8 @@ def test_it_links_for_a_cortex_m7_with_no_allocation_and_no_variable(system_name
     flash, *variables = map(
         int, run("arm-none-eabi-size", "controller.o", cwd=tmp_path).split()[6:9]
     )
-    assert flash > 0 and variables == [0, 0]
+    assert flash > 0
+    assert variables == [0, 0]
     assert b"alloc" not in run("arm-none-eabi-nm", "linked", cwd=tmp_path)
     assert set(re.findall(r"\w+$", (tmp_path / "controller.su").read_text(), re.M)) == {"static"}
 

@@ -3,7 +3,8 @@ import pytest
 
 def test_the_car_is_proved(cli):
     status, output = cli("prove", "car", "--seconds", 3000)
-    assert status == 0 and "0 <= speed" in output, output
+    assert status == 0, output
+    assert "0 <= speed" in output, output
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import re
 
 import numpy as np
 import pytest
+from enclosed import assert_trajectories_are_enclosed, under_backup
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numba.extending import is_jitted
@@ -12,9 +13,10 @@ from barrierbench.algos.overrides import SafeActions, make_override
 from barrierbench.envs import make_system
 from barrierbench.envs.adapters.plant import Plant
 from barrierbench.envs.adapters.uncertain_env import UncertainVectorEnv
-from barrierbench.envs.enclosure.choosing import model_and_limitation, robust_model_of
-from barrierbench.envs.enclosure.fitting import kept_share
-from barrierbench.envs.enclosure.model import EnclosedModel
+from barrierbench.envs.guarantee import model_and_guarantee
+from barrierbench.envs.safe_sets.enclosure.choosing import robust_model_of
+from barrierbench.envs.safe_sets.enclosure.fitting import kept_share
+from barrierbench.envs.safe_sets.enclosure.model import EnclosedModel
 from barrierbench.inputs import Caution, InputError, SafetyWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::barrierbench.inputs.Caution")
@@ -25,7 +27,6 @@ STEPS = {
     "rover:Rover": 120,
 }
 TRIAL = {"noise": [0.01, 0.01], "disturbance": [0.003, 0.003]}
-COUNT = 200
 
 
 @pytest.fixture(params=STEPS)
@@ -33,47 +34,11 @@ def name(request):
     return request.param
 
 
-def under_backup(model, rows, steps, rng):
-    """True states and pending controls, with every error at a bound, held or flipping."""
-    system, bounds, size = model.system, model.bounds, model.system.state_size
-    plant = Plant(system, list(bounds.parameters), len(rows))
-    for row in range(len(rows)):
-        plant.set_errors(
-            row, rng.choice([-1, 1], len(bounds.parameters)) * [*bounds.parameters.values()]
-        )
-    signs, rates = (
-        rng.choice([-1, 1], (2, len(rows), size)),
-        rng.choice([0, 0.05, 0.5], (len(rows), 1)),
-    )
-    for _ in range(steps + 1):
-        yield rows
-        signs = np.where(rng.random(signs.shape) < rates, -signs, signs)
-        states, pending = model.split(rows)
-        chosen = model.backup(states + signs[0] * bounds.noise, pending)
-        queue = np.concatenate([pending, chosen[:, None]], axis=1)
-        moved = plant.step(states.copy(), queue[:, 0].copy()) + signs[1] * bounds.disturbance
-        rows = np.hstack([moved, queue[:, 1:].reshape(len(rows), -1)])
-
-
 @pytest.mark.parametrize("name", STEPS)
 @settings(max_examples=8)
 @given(seed=st.integers(0, 2**32))
 def test_trajectories_stay_inside_their_enclosure(name, seed):
-    rng, model = (
-        np.random.default_rng(seed),
-        robust_model_of(make_system(name, uncertainty="standard")),
-    )
-    centre, columns = (
-        model.start(rng),
-        [model.loop.row.index(own) for own in model.loop.coordinates],
-    )
-    centre += rng.normal(0, 0.1, len(centre))
-    radii = rng.uniform(0, 0.03, len(centre))
-    hulls = model.hulls(np.array([centre - radii, centre + radii])[:, columns], 100)
-    assert np.isfinite(hulls).all()
-    rows = centre + radii * rng.choice([-1, 1], (COUNT, len(centre)))
-    for (low, high), found in zip(hulls, under_backup(model, rows, 100, rng), strict=True):
-        assert ((low <= found[:, columns]) & (found[:, columns] <= high)).all()
+    assert_trajectories_are_enclosed(name, seed)
 
 
 def test_the_bound_holds_for_as_long_as_it_says(name, rng):
@@ -94,7 +59,8 @@ def test_the_bound_holds_for_as_long_as_it_says(name, rng):
     rows = np.hstack([plant.step(states, rows[:, size:].copy()), first])
     later = under_backup(model, rows, (model.guaranteed_steps or 1000) - 1, rng)
     lowest = np.min([system.margin(own[:, :size]) for own in later], axis=0)
-    assert len(rows) > 300 and (lowest >= bounds).all()
+    assert len(rows) > 300
+    assert (lowest >= bounds).all()
 
 
 def test_no_unsafe_step_under_a_hostile_policy_with_errors_held_at_their_bounds(name, rng):
@@ -119,11 +85,13 @@ def test_no_unsafe_step_under_a_hostile_policy_with_errors_held_at_their_bounds(
 def test_verify_finds_nothing_within_the_bounds_and_something_well_beyond(name, cli):
     command = "verify", name, "--set=uncertainty=standard", "--states=1000", "--episodes=8"
     status, output = cli(*command)
-    assert status == 0 and f"holds for {STEPS[name] or 'ever'}" in output
+    assert status == 0
+    assert f"holds for {STEPS[name] or 'ever'}" in output
     status, output = cli(
         *command, f"--error-scale={4 if STEPS[name] is None else 4.9 if 'boat' in name else 30}"
     )
-    assert status == 1 and "Counterexample to “episodes stay safe under" in output
+    assert status == 1
+    assert "Counterexample to “episodes stay safe under" in output
 
 
 @pytest.mark.parametrize("has_batched_features", [False, True])
@@ -154,9 +122,8 @@ def test_bounds_that_are_too_large_are_refused_with_a_share_that_would_do():
         )
     share = float(re.search(r"([\d.]+)% of the", str(refused.value))[1]) / 100
     smaller = {"noise": [0.01 * share] * 2, "disturbance": [0.003 * share, 0.5 * share]}
-    assert 0.1 <= share <= 0.7 and robust_model_of(
-        make_system("pendulum:Pendulum", uncertainty=smaller)
-    )
+    assert 0.1 <= share <= 0.7
+    assert robust_model_of(make_system("pendulum:Pendulum", uncertainty=smaller))
 
 
 def test_a_guarantee_that_runs_out_is_announced_and_claimed_only_where_it_is_renewed():
@@ -166,7 +133,7 @@ def test_a_guarantee_that_runs_out_is_announced_and_claimed_only_where_it_is_ren
     decision = override.decide([[2.0, 0], [2.9, 0], [3.01, 0]], [[1]] * 3, np.zeros((3, 1, 1)))
     assert decision.guaranteed.tolist() == [True, False, False]
     assert isinstance(
-        model_and_limitation(make_system("rover:Rover", uncertainty="standard"), "")[1],
+        model_and_guarantee(make_system("rover:Rover", uncertainty="standard"), "")[1].warning(),
         SafetyWarning,
     )
 
@@ -194,5 +161,6 @@ def test_a_method_replaced_on_one_system_does_not_get_the_model_of_another():
     usual, changed = (make_system("boat_compiled:Boat", uncertainty="standard") for _ in range(2))
     changed.barrier = lambda states: usual.barrier(states) - 1
     assert isinstance(robust_model_of(usual), EnclosedModel)
-    model, limitation = model_and_limitation(changed, "the boat")
-    assert model is None and "cannot be traced" in str(limitation)
+    model, guarantee = model_and_guarantee(changed, "the boat")
+    assert model is None
+    assert "cannot be traced" in guarantee.limitation

@@ -30,7 +30,7 @@ def run(change):
         "sys.modules[c.__name__] = numba.core.codegen = types.ModuleType('changed')",
     ],
 )
-def test_it_says_so_and_decides_the_same(change):
+def test_an_untested_numba_gives_a_warning_and_the_same_decisions(change):
     plain = run(change)
     assert plain.stderr.count("keeps no compiled code") == 1
     assert plain.stdout.partition("[[")[2] == run("").stdout.partition("[[")[2] != ""

@@ -39,8 +39,10 @@ def test_the_tutorial_does_what_it_says(tmp_path):
 
     metrics = pd.concat(map(pd.read_csv, tmp_path.glob("runs/*/report/metrics.csv")))
     unsafe = metrics.groupby("algorithm").unsafe_episodes.max()
-    assert unsafe["trpo"] > 1000 and unsafe["plain"] > 100
+    assert unsafe["trpo"] > 1000
+    assert unsafe["plain"] > 100
     assert unsafe["bf-line"] == unsafe["robust"] == 0
-    for answer in ("Proved for every state with h ≥ 0", "Refuted", "to compare the algorithms"):
+    said = "Certified", "Proved for every state with h ≥ 0", "Refuted", "to compare the algorithms"
+    for answer in said:
         assert answer in printed
     assert 0 < float(re.search(r"lowest height: (\S+) m", printed)[1]) < 1

@@ -24,7 +24,8 @@ def test_unreachable_services_are_short_errors(cli, tmp_path):
             (("--tracking-uri", f"http://me:secret@{closed}"), "cannot use MLflow"),
         ]:
             status, output = cli("run", "timing", "--out", tmp_path, *flags)
-            assert (status, output.count("\n")) == (2, 1)
+            assert status == 2
+            assert output.count("\n") == 1
             assert message in output
             assert "secret" not in output
     assert not (tmp_path / "study.json").exists()
@@ -47,7 +48,8 @@ def test_workers_that_never_start_are_an_error(cli, tmp_path, monkeypatch):
         "barrierbench.bench.cluster.connection.shlex", SimpleNamespace(quote=lambda _: "false")
     )
     status, output = cli("run", "timing", "--out", tmp_path)
-    assert (status, "started no worker in 2 s" in output) == (2, True)
+    assert status == 2
+    assert "started no worker in 2 s" in output
 
 
 def test_embedded_workers_keep_the_users_proxy_and_start_from_any_path(monkeypatch, tmp_path):
@@ -78,4 +80,5 @@ def test_a_start_that_times_out_is_tried_again_and_leaves_nothing(monkeypatch):
 
     monkeypatch.setattr(ray, "init", slow_at_first)
     with connected(cpus=1):
-        assert ray.is_initialized() and left[0].wait(10) != 0
+        assert ray.is_initialized()
+        assert left[0].wait(10) != 0

@@ -6,9 +6,9 @@ import sys
 import pytest
 
 from barrierbench.bench.cluster import job_files, preflight
-from barrierbench.experiments.plain_data import from_json
 from barrierbench.experiments.secrets import hide, keys_in_environment
 from barrierbench.inputs import InputError
+from barrierbench.plain_data import from_json
 
 
 def test_a_secret_survives_ray_s_expansion_and_only_those_that_are_needed_travel(monkeypatch):
@@ -16,7 +16,8 @@ def test_a_secret_survives_ray_s_expansion_and_only_those_that_are_needed_travel
     uri, keys = f"http://me:{password}@host", keys_in_environment(None, "postgresql://me@host/db")
     text, variables = job_files.split_secrets({"uri": uri}, keys)
     arrived = from_json(os.path.expandvars(variables[job_files.SECRETS]))
-    assert (arrived, "HOME" in text) == ({"uri": uri, "keys": {"PGPASSWORD": password}}, False)
+    assert arrived == {"uri": uri, "keys": {"PGPASSWORD": password}}
+    assert "HOME" not in text
 
 
 def test_the_token_in_ray_s_file_is_hidden(monkeypatch, tmp_path):

@@ -106,7 +106,8 @@ def test_onnx_runtime_agrees_with_load_policy(entry, values, cli, tmp_path, rng)
     trained(tmp_path, entry | {"label": "task"}, algorithm, **SMALL | {"epochs": 2})
     file = tmp_path / "policy.onnx"
     status, output = cli("export", tmp_path, "--env", "task", "--algorithm", "own", "--onnx", file)
-    assert (status, "No override" in output) == (0, True)
+    assert status == 0
+    assert "No override" in output
     session = onnxruntime.InferenceSession(file)
     assert session.get_modelmeta().custom_metadata_map["override"] == "not included"
     shape = session.get_inputs()[0].shape[1:]
@@ -117,7 +118,8 @@ def test_onnx_runtime_agrees_with_load_policy(entry, values, cli, tmp_path, rng)
     assert expected.std() > 0.01
     if entry["name"] == "car":
         reward, cost = exported.drive(str(file))
-        assert (reward > 0, cost) == (True, 0)
+        assert reward > 0
+        assert cost == 0
 
 
 def test_stress_shows_where_each_override_breaks(cli, tmp_path):

@@ -32,10 +32,16 @@ def test_the_worked_example_from_start_to_finish(no_ray, cli, tmp_path, monkeypa
     study = Study.load(out)
     before = Store(study).runs()
     run = before[study.trials[0].key]
-    assert (run.info.run_name, run.info.status) == ("boat/trpo/seed-0", "FINISHED")
+    assert run.info.run_name == "boat/trpo/seed-0"
+    assert run.info.status == "FINISHED"
     assert {"env": "boat", "algorithm": "trpo", "seed": "0"}.items() <= run.data.tags.items()
     assert {"version", "commit", "cpu"} <= run.data.tags.keys()
     assert {"speed": "2.5", "max_kl": "0.02"}.items() <= run.data.params.items()
+
+    first = metrics.query("algorithm == 'trpo'")
+    assert run.data.metrics["mean_time_epoch"] == pytest.approx(first.time_epoch.iloc[1])
+    seconds = (run.info.end_time - run.info.start_time) / 1000
+    assert seconds >= first.time_epoch.sum() + first.timed_compile.sum() - 0.01
 
     moved = out.rename(tmp_path / "moved")
     shutil.rmtree(moved / "report")
@@ -48,7 +54,9 @@ def test_the_worked_example_from_start_to_finish(no_ray, cli, tmp_path, monkeypa
     listings, usual = [], Store.runs
     monkeypatch.setattr(Store, "runs", lambda *given: listings.append(1) or usual(*given))
     status, output = cli("run", example, "--out", moved, *SMALL)
-    assert (status, "0 trials to run" in output, len(listings)) == (0, True, 1)
+    assert status == 0
+    assert "0 trials to run" in output
+    assert len(listings) == 1
     pd.testing.assert_frame_equal(pd.read_csv(moved / "report" / "metrics.csv"), metrics)
     store = Store(Study.load(moved))
     assert [r.info.end_time for r in store.runs().values()] == [
@@ -67,7 +75,8 @@ def test_the_worked_example_from_start_to_finish(no_ray, cli, tmp_path, monkeypa
     assert Image.open(gif).n_frames > 50
     assert Image.open(plot).width > 500
     *_, violations, _, rate = cli("play", moved, *chosen, "--no-override")[1].split()
-    assert (int(violations) > 0, rate) == (True, "0.0%")
+    assert int(violations) > 0
+    assert rate == "0.0%"
     assert "has no seed 7" in cli("play", moved, *chosen, "--seed", 7)[1]
 
     policy, env = load_policy(moved, "boat", "bf-line"), make_env("boat:Boat", speed=2.5)
@@ -76,3 +85,11 @@ def test_the_worked_example_from_start_to_finish(no_ray, cli, tmp_path, monkeypa
     with pytest.raises(ValueError, match="state"):
         policy(observation)
     assert not ray.is_initialized()
+
+
+def test_a_warning_in_the_workers_is_shown_once(no_ray, cli, tmp_path):
+    grid = "envs=misread:Complaining-v0", "algorithms=trpo", "concurrency=1"
+    status, output = cli("run", "quick", "--out", tmp_path, *SMALL, *(f"--set={v}" for v in grid))
+    assert status == 0, output
+    assert output.count("the solver needed") == 1, output
+    assert "misread.py, line" in output

@@ -6,9 +6,9 @@ import pytest
 from support import started, trial_of
 from users_project import assert_trained_as_written, write_project
 
-from barrierbench.bench.cluster.training import Training
 from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
+from barrierbench.bench.run.training import Training
 
 ASCII = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
 
@@ -25,13 +25,15 @@ def test_an_awkward_project_trains_resumes_and_starts_another_under_an_ascii_loc
 
     run("--out", "my runs")
     assert_trained_as_written(work / "my runs")
-    assert (work / "my runs" / "mlflow.db").exists() and not list(tmp_path.rglob("*%20*/*"))
+    assert (work / "my runs" / "mlflow.db").exists()
+    assert not list(tmp_path.rglob("*%20*/*"))
     run("--out", "my runs", "--dry-run")
     assert "4 done" in log.read_text()
     run("--out", "warm", "--set", "start_from=my runs")
     study = Study.load(work / "warm")
     origin = json.loads(Store(study).runs()[study.trials[0].key].data.tags["started_from"])
-    assert (origin["folder"], origin["trial"]) == (str(work / "my runs"), "beside/lag/seed-0")
+    assert origin["folder"] == str(work / "my runs")
+    assert origin["trial"] == "beside/lag/seed-0"
 
 
 def test_a_mapping_can_be_set_from_the_command_line():
@@ -43,5 +45,5 @@ def test_a_mapping_can_be_set_from_the_command_line():
 @pytest.mark.usefixtures("embedded_ray")
 def test_a_run_too_short_for_an_ending_warns(tmp_path):
     training = Training(trial_of("car", "bf-line", epochs=1, steps_per_epoch=300), str(tmp_path))
-    training.advance(0)
-    assert "no episode ended in the last 10 steps" in training.cautions[0]
+    with pytest.warns(UserWarning, match="no episode ended in the last 10 steps"):
+        training.advance(0)

@@ -1,5 +1,7 @@
 """MLflow as people use it."""
 
+import socket
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,29 +28,20 @@ def test_what_is_deleted_during_training_ends_whole(what, tmp_path):
     if what != "finished run":
         recording.report(0, 4, EPOCHS)
     assert recording.tracker.close(60) == []
-    assert (recording.epochs(0), recording.run(0).info.status) == (WHOLE, "FINISHED")
+    assert recording.epochs(0) == WHOLE
+    assert recording.run(0).info.status == "FINISHED"
 
 
-@pytest.mark.parametrize("deleted", [False, True])
-def test_runs_that_share_a_transaction_each_end_whole(deleted, tmp_path, monkeypatch):
-    recording, sizes = Recording(tmp_path), []
-    database = recording.store.database
-    add = database.add_metrics
-    monkeypatch.setattr(database, "add_metrics", lambda runs: sizes.append(len(runs)) or add(runs))
-    for seed in (0, 1):
-        recording.report(seed, 1, 2)
-    first, second = (recording.run(seed) for seed in (0, 1))
-    # MLflow's client described the first run, and our own statements the second.
-    assert second.data.params == first.data.params | {"seed": "1"}
-    assert second.data.tags.keys() == first.data.tags.keys()
-    if deleted:
-        recording.store.client.delete_run(first.info.run_id)
+def test_updates_that_wait_together_are_all_recorded(tmp_path):
+    recording = Recording(tmp_path)
     with recording.tracker._changed:
-        for seed in (0, 1):
-            recording.report(seed, 3, 5)
-    wait_for(lambda: recording.epochs(0) == recording.epochs(1) == WHOLE[:5], "the epochs", 60)
-    assert 2 in sizes
-    assert [recording.run(seed).data.metrics["env_steps"] for seed in (0, 1)] == [150_000] * 2
+        for first, last in (1, 2), (2, 4), (5, EPOCHS):
+            recording.report(0, first, last)
+            recording.report(1, first, last)
+    assert recording.tracker.close(60) == []
+    assert recording.epochs(0) == recording.epochs(1) == WHOLE
+    logged = recording.store.client.get_metric_history(recording.run(0).info.run_id, "env_steps")
+    assert len(logged) == EPOCHS
 
 
 def test_a_store_whose_making_is_interrupted_is_not_left_behind(tmp_path, monkeypatch):
@@ -66,7 +59,8 @@ def test_news_waits_in_order_for_the_first_epoch_and_a_store_that_fails_stops_th
     late, news = LateTracker(Listening), [Update(n, [{"epoch": 1}] * (n > 1)) for n in range(5)]
     for update in news:
         late.put(update)
-    assert (late.opened(), LateTracker(Listening).opened()) == (news, None)
+    assert late.opened() == news
+    assert (LateTracker(Listening).opened()) is None
 
     failing = LateTracker(lambda: 1 / 0)
     with pytest.raises(ZeroDivisionError):
@@ -83,7 +77,9 @@ def test_a_deleted_experiment_does_not_block_its_folder_and_infinity_comes_back(
 
     grid = "envs=double-integrator", "algorithms=trpo", f"epochs={EPOCHS}"
     status, output = cli("run", "quick", "--out", tmp_path, *(f"--set={value}" for value in grid))
-    assert (status, "restored" in output, "0 trials to run" in output) == (0, True, True)
+    assert status == 0
+    assert "restored" in output
+    assert "0 trials to run" in output
     for file in ("report/metrics.csv", "metrics.csv.gz"):
         np.testing.assert_array_equal(pd.read_csv(tmp_path / file).odd, ODD * 2)
 
@@ -107,4 +103,25 @@ def test_a_grid_is_published_in_parts(cli, tmp_path):
         recording.tracker.close(60)
         assert cli("report", part)[0] == cli("publish", part, tmp_path / "all")[0] == 0
     metrics = pd.read_csv(tmp_path / "all" / "metrics.csv.gz")
-    assert (metrics.seed.tolist(), metrics.epoch.tolist()) == ([0] * 6 + [1] * 6, WHOLE * 2)
+    assert metrics.seed.tolist() == [0] * 6 + [1] * 6
+    assert metrics.epoch.tolist() == WHOLE * 2
+
+
+def test_a_run_lasts_as_long_as_its_trial_and_shows_its_mean_times(tmp_path):
+    recording = Recording(tmp_path)
+    recording.report(0, 1, EPOCHS, started=1000, reached=10_000, means={"mean_time_epoch": 1.5})
+    recording.tracker.close(60)
+    run = recording.run(0)
+    assert run.info.start_time == 1000
+    assert run.info.end_time == 10_000
+    assert run.data.metrics["mean_time_epoch"] == 1.5
+    assert "mean_time_epoch" not in recording.store.history(run)
+
+
+def test_ui_on_a_port_that_is_taken_prints_no_links(cli, tmp_path):
+    Recording(tmp_path).tracker.close(60)
+    with socket.create_server(("127.0.0.1", 0)) as other:
+        port = other.getsockname()[1]
+        status, output = cli("ui", tmp_path, "--port", port)
+    assert status == 2
+    assert output == f"error: port {port} is taken: choose another with --port\n"

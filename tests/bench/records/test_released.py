@@ -1,6 +1,6 @@
 """What releases stored still opens and resumes, and their programs still run.
 
-Format 1 was made by commit 6cbdb5c, and format 2 by dd9488f.
+Format 1 was made by commit 6cbdb5c, format 2 by dd9488f and format 3 by 2c26729.
 """
 
 import importlib
@@ -13,10 +13,10 @@ from ray.rllib.algorithms.algorithm import Algorithm
 from support import ROOT, shown, trained, trial_of
 
 from barrierbench.bench import load_policy
-from barrierbench.bench.cluster.training import Training
 from barrierbench.bench.records.checkpoints import Checkpoints
 from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
+from barrierbench.bench.run.training import Training
 from barrierbench.envs import make_env
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -47,16 +47,18 @@ def stored(tmp_path):
 def test_released_names_import(package):
     module = importlib.import_module(f"barrierbench.{package}")
     for name in PUBLIC[package].split():
-        assert name in module.__all__ and getattr(module, name)
+        assert name in module.__all__
+        assert getattr(module, name)
 
 
 @pytest.mark.parametrize(
     ("name", "file", "flags"),
     [("out", "tiny", ["--set=usl.epochs=3"]), ("wrapped", "wrapped", [])],
 )
-def test_format_2_goes_on_as_it_did_in_its_release(name, file, flags, no_ray, cli, tmp_path):
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_run_goes_on_as_it_did_in_its_release(version, name, file, flags, no_ray, cli, tmp_path):
     """The CSV files hold the metrics with which that release went on to five epochs."""
-    stored = unpacked(2, tmp_path)
+    stored = unpacked(version, tmp_path)
     out, keys = stored / name, ["env", "algorithm", "epoch"]
     assert cli("report", out)[0] == 0
     status, output = cli("run", stored / f"{file}.yaml", "--out", out, "--set=epochs=5", *flags)
@@ -83,7 +85,8 @@ def test_report_play_load_policy_and_a_longer_run(no_ray, stored, cli, request):
     assert abs(policy(observation, info["state"])) <= 1
 
     status, output = cli("run", stored / "tiny.yaml", "--out", out, "--set", "lag.epochs=5")
-    assert (status, "2 trials to run" in output) == (0, True), output
+    assert status == 0, output
+    assert "2 trials to run" in output, output
     after = pd.read_csv(out / "report" / "metrics.csv")
     kept = before[["env", "algorithm", "epoch"]].merge(after)[before.columns]
     pd.testing.assert_frame_equal(kept, before)
@@ -91,7 +94,9 @@ def test_report_play_load_policy_and_a_longer_run(no_ray, stored, cli, request):
     now = Store(Study.load(out)).runs()
     assert {key: run.info.run_id for key, run in now.items()} == runs
     lag = now[trial_of("double-integrator", "lag").key].data
-    assert (lag.params["epochs"], lag.tags["learner"], lag.tags["override"]) == ("5", "lag", "none")
+    assert lag.params["epochs"] == "5"
+    assert lag.tags["learner"] == "lag"
+    assert lag.tags["override"] == "none"
 
     request.getfixturevalue("embedded_ray")
     tiny = {"steps_per_epoch": 200, "num_envs": 5, "hidden_size": 4, "critic_steps": 5}
@@ -110,12 +115,13 @@ def test_adam_goes_on_from_torch_s_moments(stored):
     ours = algorithm.get_state()["learner_group"]["learner"]["adam"]["critic"]
     np.testing.assert_array_equal(ours[1], of_critic["state"]["state"][0]["exp_avg_sq"])
     of_proposal = algorithm.override.get_state()["proposal"]["moments"]
-    assert ours[2, 0] == of_proposal[2, 0] == 15 and of_proposal[1].any()
+    assert ours[2, 0] == of_proposal[2, 0] == 15
+    assert of_proposal[1].any()
 
 
 @pytest.mark.usefixtures("embedded_ray")
 @pytest.mark.parametrize("name", ["trpo", "ppo"])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_rllib_s_own_checkpoints_go_on(version, name, tmp_path):
     algorithm = Algorithm.from_checkpoint(str(unpacked(version, tmp_path) / "rllib" / name))
     iteration = algorithm.iteration

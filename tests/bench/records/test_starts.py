@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from support import experiment_of, trained
 
-from barrierbench.bench.cluster.training import Training
 from barrierbench.bench.records.lookup import last_checkpoint, weights_in
 from barrierbench.bench.records.starts import hand_out_starts, keep_starts, read_starts
 from barrierbench.bench.records.study import Study
+from barrierbench.bench.run.training import Training
 from barrierbench.inputs import InputError
 
 SMALL = {"steps_per_epoch": 1000, "num_envs": 10, "normalise_observations": True}
@@ -44,7 +44,8 @@ def test_a_trial_begins_with_the_earlier_networks(env, method, names, earlier, t
     hand_out_starts(study, [trial])
     assert read_starts(study, [trial]) == {}
     origin = study.started_from[trial.key]
-    assert (origin["trial"], origin["epochs"]) == ("double-integrator/lag/seed-0", 3)
+    assert origin["trial"] == "double-integrator/lag/seed-0"
+    assert origin["epochs"] == 3
 
     algorithm = Training(trial, study.checkpoints)._algorithm
     assert {"policy.log_std", "cost_critic.scale", "normaliser.statistics"} < expected.keys()

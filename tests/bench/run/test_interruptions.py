@@ -11,8 +11,8 @@ import psutil
 import pytest
 from support import ROOT, is_alive, started, untimed, wait_for
 
-from barrierbench.bench.cluster.training import Training
 from barrierbench.bench.records.checkpoints import Checkpoints
+from barrierbench.bench.run.training import Training
 from barrierbench.experiments.expansion import load_experiment
 
 EXPERIMENT = """
@@ -71,7 +71,8 @@ def test_every_epoch_is_recorded_once_whatever_happens(no_ray, cli, tmp_path, re
         assert addresses
         assert all(address.is_loopback for address in addresses)
         status, output = cli("run", file, "--out", out)
-        assert (status, "in use by another" in output) == (2, True)
+        assert status == 2
+        assert "in use by another" in output
         os.killpg(driver.pid, signal.SIGINT)
         assert driver.wait(60) == 130
     assert query(out, "SELECT status FROM runs") == ["KILLED"]

@@ -15,16 +15,16 @@ if TYPE_CHECKING:
 
 
 def compiling_networks() -> contextlib.AbstractContextManager[None]:
-    """Every learner needs these, so they need not wait for the experiment to be read."""
+    """Compiles the networks' kernels. Every learner needs them, so this can start at once."""
     return _in_background(None)
 
 
 def compiling_override(trials: "list[Trial]") -> contextlib.AbstractContextManager[None]:
-    """The first built-in one, if checking the experiment met kernels that were not cached."""
+    """Compiles the first built-in override, if the experiment's check found the cache cold."""
     from ...algos.overrides.registry import OVERRIDES
     from ...algos.registry import find_method
+    from ...compiler.kernels.cache import KernelFiles
     from ...envs.adapters.batches import names_system
-    from ...envs.kernels.cache import KernelFiles
 
     for cell in (trial.cell for trial in trials if KernelFiles.has_missed):
         override = find_method(cell.method).override
@@ -35,7 +35,8 @@ def compiling_override(trials: "list[Trial]") -> contextlib.AbstractContextManag
 
 @contextlib.contextmanager
 def _in_background(task: Any) -> Iterator[None]:
-    quiet, command = subprocess.DEVNULL, [sys.executable, "-Pm", __name__]
+    quiet = subprocess.DEVNULL
+    command = [sys.executable, "-Pm", __name__]
     # Not as an argument, since a parameter may hold a secret.
     with tempfile.TemporaryFile("w+") as file:
         json.dump(task, file)
@@ -49,25 +50,28 @@ def _in_background(task: Any) -> Iterator[None]:
 
 
 def compile_networks() -> None:
-    """In the order in which an epoch needs them."""
+    """Calls the networks' kernels, in the order in which an epoch needs them."""
     import numpy as np
 
     from ...algos.networks import mlp, regression
     from ...algos.networks.adam import new_moments
     from ...algos.rllib.rollout import discounted_sums, episode_totals
 
-    sizes, weights, row = np.ones(3, np.int64), np.zeros(4, np.float32), np.ones((1, 1), np.float32)
+    sizes = np.ones(3, np.int64)
+    weights = np.zeros(4, np.float32)
+    row = np.ones((1, 1), np.float32)
     point = weights, sizes, row, row[None].copy()
-    mlp.forward(*point)
+    mlp.forward(*point, False)
     episode_totals(np.ones((1, 1)), np.ones((1, 1), bool), np.ones(1))
     discounted_sums(np.ones(1), -np.ones(1, np.int64), 1.0)
     regression.fit(weights, sizes, 1.0, False, row, row, np.arange(1), 1, new_moments(4), 0.0)
-    mlp.vjp(*point, row)
+    mlp.room_for_activations(sizes, 1)
+    mlp.vjp(*point, row, False)
     mlp.jvp(*point, weights)
 
 
 def compile_override(name: str, parameters: dict[str, Any], override: str) -> None:
-    """And the step of the system behind it."""
+    """Calls an override's kernels, and those of its system's step."""
     import numpy as np
 
     from ...algos.overrides import make_override

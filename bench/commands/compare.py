@@ -1,0 +1,30 @@
+"""`barrierbench compare`: one report over several folders."""
+
+from pathlib import Path
+
+from ...analysis.joining import joined
+from ...analysis.report import write_report
+from ...folder_format import MANIFEST
+from ...inputs import InputError
+from ..records.results import results_of
+from ..records.study import Study
+from .report import show_report
+
+
+def compare(folders: list[Path], out: Path) -> None:
+    """Reads each folder as it was at its last report, and changes none of them."""
+    if len({folder.resolve() for folder in folders}) != len(folders) or len(folders) < 2:
+        raise InputError("name two or more different output folders")
+    is_a_report = any(out.resolve() == folder.resolve() / "report" for folder in folders)
+    if (out / MANIFEST).exists() or is_a_report:
+        raise InputError(f"{out} belongs to an output folder of `run`: choose another --out")
+    if out.exists() and not (out.is_dir() and _has_room(out)):
+        raise InputError(f"{out} holds other files than a report: choose another --out")
+    results = joined({str(folder): results_of(Study.load(folder), None, {}) for folder in folders})
+    show_report(results, write_report(results, out), out)
+
+
+def _has_room(out: Path) -> bool:
+    """Files of other names are left alone, so only a report's own names matter."""
+    is_taken = any((out / name).exists() for name in ("index.html", "metrics.csv", "tables"))
+    return not is_taken or (out / "tables" / "results.tex").exists()

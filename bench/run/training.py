@@ -1,0 +1,149 @@
+"""One trial's training, from its last checkpoint on."""
+
+import json
+import re
+import time
+import warnings
+from typing import Any
+
+import pandas as pd
+import scipy.linalg  # noqa: F401 (Numba's BLAS, which must be loaded to be limited)
+import threadpoolctl
+import torch
+
+from ...algos.gap import measure_gaps
+from ...algos.rllib.advice import warn_of_runaway_multiplier
+from ...algos.rllib.algorithm import EPOCH_METRICS, silence_rllib
+from ...algos.rllib.evaluation import with_and_without_override
+from ...analysis.frames import final_window
+from ...analysis.results import timed_epochs
+from ...experiments.trials import Trial
+from ...inputs import Caution
+from ..records.checkpoints import Checkpoints
+from ..records.starts import start_weights
+from ..records.update import FINALS, MEAN_TIMES, OF_LAST_EPOCH, Row
+
+_METRIC_NAME = re.compile(
+    r"(?!(env|algorithm|seed|epochs?|timestamp)$)(?=.{1,250}$)\w[\w -]*([./]\w[\w -]*)*"
+)
+_SLOW_SAVE, _TRAINING_PER_SAVE = 0.1, 20
+
+
+def use_one_thread() -> None:
+    """More threads gain nothing at this size, and would make results depend on their number."""
+    torch.set_num_threads(1)
+    threadpoolctl.threadpool_limits(1)
+
+
+class Training:
+    """One trial's algorithm, which goes on from its last checkpoint and writes new ones."""
+
+    def __init__(self, trial: Trial, checkpoints: str) -> None:
+        self._made_at = _milliseconds()
+        use_one_thread()
+        silence_rllib()
+        self._trial = trial
+        self._checkpoints = Checkpoints(checkpoints, trial.key)
+        self._algorithm = trial.config().build_algo()
+        self.history: list[Row] = []
+        self._seconds_to_save = 0.0
+        if saved := self._checkpoints.load():
+            self._algorithm.set_state(saved["algorithm"])
+            self.history = json.loads(saved["history"])
+        elif weights := start_weights(checkpoints, trial):
+            self._algorithm.adopt_weights(weights)
+        # These belong to the last epoch, which is another one once `epochs` has been raised.
+        for row in self.history[: trial.epochs - 1]:
+            for name in row.keys() & OF_LAST_EPOCH:
+                del row[name]
+
+    @property
+    def finished(self) -> bool:
+        return len(self.history) >= self._trial.epochs
+
+    def times(self) -> dict[str, Any]:
+        """The fields of an `Update` that say when it ran, and at its end how long an epoch took."""
+        if not self.history:
+            return {"started": self._made_at}
+        first = self.history[0]
+        seconds = first["time_epoch"] + first.get("timed_compile", 0)
+        started = min(self._made_at, int(first["timestamp"] - 1000 * seconds))
+        times: dict[str, Any] = {"started": started, "reached": int(self.history[-1]["timestamp"])}
+        if self.finished and len(timed := timed_epochs(pd.DataFrame(self.history))):
+            measured = {mean: name for mean, name in MEAN_TIMES.items() if name in timed}
+            times["means"] = {mean: timed[name].mean() for mean, name in measured.items()}
+        return times
+
+    def advance(self, seconds: float) -> None:
+        """Train for one epoch or more, until `seconds` have passed, and write a checkpoint."""
+        if self.finished:
+            return
+        # A large replay buffer is saved less often, so that training keeps most of the time.
+        is_slow = seconds > 0 and self._seconds_to_save > _SLOW_SAVE
+        seconds = max(seconds, _TRAINING_PER_SAVE * self._seconds_to_save) if is_slow else seconds
+        deadline = time.monotonic() + seconds
+        self._train_epoch()
+        while not self.finished and time.monotonic() < deadline:
+            self._train_epoch()
+        started = time.monotonic()
+        state = _without_loggers(self._algorithm.get_state())
+        about = {"history": json.dumps(self.history), "spaces": self._algorithm.task_spaces.text}
+        self._checkpoints.save(len(self.history), {"algorithm": state} | about)
+        self._seconds_to_save = time.monotonic() - started
+
+    def close(self) -> None:
+        self._algorithm.stop()
+
+    def _train_epoch(self) -> None:
+        epoch = len(self.history) + 1
+        metrics = self._algorithm.train()[EPOCH_METRICS]
+        if epoch == self._trial.epochs and self._algorithm.override:
+            metrics |= self._final_metrics_of_override()
+        # MLflow would refuse such a name for ever, and hold up every other trial's metrics.
+        if bad := [name for name in metrics if not _can_name_metric(name)]:
+            raise ValueError(f"{bad[0]!r} cannot name a metric: use a name like step_cost")
+        row = {name: float(value) for name, value in metrics.items()}
+        self.history.append(row | {"epoch": epoch, "timestamp": _milliseconds()})
+        if epoch == self._trial.epochs:
+            final = self.history[-final_window(len(self.history)) :]
+            self._warn_if_too_short(final)
+            warn_of_runaway_multiplier(self.history, len(final), self._algorithm.settings)
+
+    def _final_metrics_of_override(self) -> dict[str, float]:
+        """Its gap to the nearest safe control, and how the policy does with it and without."""
+        override = self._algorithm.override
+        rollout = self._algorithm.rollout
+        metrics: dict[str, float] = {}
+        if count := override.settings.gap_states:
+            nominal = override.system.to_controls(rollout.corrected_actions)
+            metrics |= measure_gaps(override, rollout.states, nominal, count)
+        runner = self._algorithm.evaluation_runner()
+        metrics |= with_and_without_override(runner, self._trial.seed)
+        runner.stop()
+        return metrics
+
+    def _warn_if_too_short(self, final: list[Row]) -> None:
+        if not any(row["episodes"] for row in final):
+            settings = self._algorithm.settings
+            steps = len(final) * settings.steps_per_epoch // getattr(settings, "environments", 1)
+            warnings.warn(
+                f"no episode ended in the last {steps:,} steps of each environment, so there is no "
+                "final reward or cost: raise epochs or steps_per_epoch, or lower num_envs",
+                Caution,
+                stacklevel=1,
+            )
+
+
+def _can_name_metric(name: str) -> bool:
+    return bool(_METRIC_NAME.fullmatch(name)) and name not in MEAN_TIMES | FINALS
+
+
+def _milliseconds() -> int:
+    return time.time_ns() // 10**6
+
+
+def _without_loggers(state: Any) -> Any:
+    """RLlib's running statistics affect no result, and their layout changes between releases."""
+    if not isinstance(state, dict):
+        return state
+    return {key: _without_loggers(value) for key, value in state.items() if key != "metrics_logger"}

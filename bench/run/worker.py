@@ -1,0 +1,163 @@
+"""The process in which Ray Tune runs one trial after another."""
+
+import contextlib
+import gc
+import os
+import time
+import traceback
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import ray
+from ray import tune
+
+from ...experiments.secrets import hide, public_values
+from ...experiments.trials import RunOptions, Trial
+from ...experiments.user_code import changed_since
+from ..cluster import user_files
+from ..cluster.nodes import STORAGE_PATIENCE
+from ..cluster.preflight import OUTAGE, storage_problem
+from ..records.provenance import cpu_name
+from .pending_warnings import PendingWarnings
+
+if TYPE_CHECKING:
+    from .training import Training
+
+_ATTEMPTS = 3
+"""How often a trial may raise an error without reaching a checkpoint in between."""
+
+
+class Shared(NamedTuple):
+    """What all trials have in common."""
+
+    checkpoints: str
+    marker: str
+    """The file by which a node knows that it sees the driver's storage."""
+    options: RunOptions
+    keys: dict[str, str]
+    """The environment variables that open the storage."""
+
+
+class TrialWorker(tune.Trainable):
+    """One `step` trains until the next checkpoint.
+
+    Its result has the latest `epoch_metrics`, as an algorithm's `train()` has, and the fields of an
+    `Update` for the driver under `update`.
+    """
+
+    def setup(
+        self,
+        config: dict[str, Any],
+        trials: dict[str, Trial] | None = None,
+        shared: Shared | None = None,
+    ) -> None:
+        """`trials`, by key, have the secrets that Tune's config must not: it is written to disk."""
+        assert trials and shared
+        self._trials = trials
+        self._shared = shared
+        os.environ.update(shared.keys)
+        self._take_up(config)
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        self.cleanup()
+        self._take_up(new_config)
+        return True
+
+    def _take_up(self, config: dict[str, Any]) -> None:
+        """Tune retries nothing that fails in here, so the work starts in `step`."""
+        self._trial = self._trials[config["trial"]["key"]]
+        self._training: Training | None = None
+        self._warnings = PendingWarnings()
+        self._epochs_reported = 0
+        self._failures = 0
+        self._last_checkpoint_at = time.monotonic()
+
+    def cleanup(self) -> None:
+        training = self._training
+        self._training = None
+        if training:
+            training.close()
+
+    def step(self) -> dict[str, Any]:
+        result: dict[str, Any] = {}
+        try:
+            update = self._advance()
+        except Exception as error:
+            update = self._after_error(error)
+            # The driver checks a node again before it blames a trial that failed there.
+            if update["status"] == "FAILED" or "our_warnings" in update:
+                result["suspected_node"] = ray.get_runtime_context().get_node_id()
+        if self._training and self._training.history:
+            result["epoch_metrics"] = self._training.history[-1]
+        result["update"] = self._warnings.take() | update
+        result["done"] = update["status"] != "RUNNING"
+        return result
+
+    def _advance(self) -> dict[str, Any]:
+        if self._training is None:
+            self._training = self._resume()
+        else:
+            with self._warnings.listening():
+                self._training.advance(self._shared.options.checkpoint_seconds)
+            self._failures = 0
+            self._last_checkpoint_at = time.monotonic()
+        history = self._training.history
+        rows = history[self._epochs_reported :]
+        self._epochs_reported = len(history)
+        status = "FINISHED" if self._training.finished else "RUNNING"
+        return {"rows": rows, "status": status, "cpu": cpu_name(), **self._training.times()}
+
+    def _resume(self) -> "Training":
+        """The trial's training, from its last checkpoint if it has one."""
+        user_files.use()
+        if changed := changed_since(self._trial.cell.code):
+            raise ImportError(f"{', '.join(changed)} here is not the module that was checked")
+        # A trial can reach a new node before the driver's check of it has ended.
+        if problem := storage_problem(self._shared.checkpoints, self._shared.marker):
+            raise OSError(f"this node {problem}")
+        with _without_garbage_collection():
+            from .training import Training
+
+            with self._warnings.listening(with_ours=False):
+                return Training(self._trial, self._shared.checkpoints)
+
+    def _after_error(self, error: Exception) -> dict[str, Any]:
+        """The next step starts again from the last checkpoint, unless the attempts are used up."""
+        where = f" in epoch {len(self._training.history) + 1}" if self._training else ""
+        self.cleanup()
+        # This call teaches `hide` the secrets, which only the driver knew.
+        public_values([self._shared.checkpoints, self._trial.cell.values])
+        if isinstance(error, OSError) and self._waits_for_storage():
+            waiting = hide(f"waiting for the storage: {error}")
+            return {"rows": [], "status": "RUNNING", "our_warnings": [waiting]}
+        self._failures += 1
+        if self._failures < _ATTEMPTS:
+            return {"rows": [], "status": "RUNNING"}
+        return {
+            "rows": [],
+            "status": "FAILED",
+            "cause": hide(f"{type(error).__name__}{where}: {error}"),
+            "details": hide(traceback.format_exc()),
+        }
+
+    def _waits_for_storage(self) -> bool:
+        """An outage is not the trial's fault, and uses up none of its attempts."""
+        problem = storage_problem(self._shared.checkpoints, self._shared.marker) or ""
+        is_patient = time.monotonic() < self._last_checkpoint_at + STORAGE_PATIENCE
+        if problem.startswith(OUTAGE) and is_patient:
+            time.sleep(2)
+            return True
+        return False
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A worker's first trial loads a million objects, of which none is garbage."""
+    is_first = not gc.get_freeze_count()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if is_first:
+            gc.freeze()
+        gc.enable()

@@ -1,0 +1,132 @@
+import dataclasses
+
+import pandas as pd
+import pytest
+import yaml
+from made_up import study
+
+from barrierbench.analysis.candidates import ranked
+from barrierbench.bench.commands import tune
+from barrierbench.bench.records.mlflow_store import Store
+from barrierbench.bench.records.study import Study
+from barrierbench.bench.run.suggesting import suggest
+from barrierbench.experiments.expansion import load_experiment
+from barrierbench.experiments.search import Search
+
+SEARCH = """
+envs: [double-integrator]
+algorithms:
+  - trpo
+  - {name: ppo-lag, cost_limit: 500, clip_range: {uniform: [0.1, 0.3]}, passes: {choice: [1, 2]}}
+  - {name: p3o, label: strict, cost_limit: 0, minibatch: {log_uniform: [50, 200]}}
+learning_rate: {log_uniform: [1e-5, 1e-2]}
+seeds: [0, 1]
+epochs: 2
+steps_per_epoch: 400
+num_envs: 4
+tune: {candidates: 3, seeds: [100], rounds: 2}
+"""
+
+
+@pytest.fixture
+def file(tmp_path):
+    (path := tmp_path / "search.yaml").write_text(SEARCH)
+    return path
+
+
+def test_a_search_goes_on_after_an_interruption_and_writes_its_winners(
+    no_ray, cli, file, tmp_path, monkeypatch
+):
+    out = tmp_path / "out"
+
+    def interrupt(folder):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(tune, "_results_in", interrupt)
+        assert cli("tune", file, "--out", out)[0] == 130
+    first_round = Store(Study.load(out)).runs()
+    assert len(first_round) == 4
+
+    status, output = cli("tune", file, "--out", out)
+    assert status == 0, output
+    assert "no candidate of strict keeps its cost limit. The nearest is strict #" in output
+    runs = Store(Study.load(out)).runs()
+    assert {run.data.params["seed"] for run in runs.values()} == {"100"}
+    assert len(runs) == 6
+    assert all(runs[key].info.end_time == run.info.end_time for key, run in first_round.items())
+
+    table = pd.read_csv(out / "candidates.csv")
+    free, strict = (table[table.algorithm == label] for label in ("ppo-lag", "strict"))
+    assert free.reward.is_monotonic_decreasing
+    assert strict.cost.is_monotonic_increasing
+    best = {t.cell.algorithm: t for t in load_experiment(str(out / "best.yaml")).trials}
+    assert [trial.seed for trial in best.values()] == [1, 1, 1]
+    assert best["ppo-lag"].cell.settings["learning_rate"] == free.learning_rate.iloc[0]
+    assert best["strict"].cell.settings["minibatch"] == strict.minibatch.iloc[0]
+
+    file.write_text(SEARCH.replace("0.3]", "0.4]"))
+    assert "holds a search with other ranges" in cli("tune", file, "--out", out)[1]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[0.1, 0.3]", "[0.3, 0.1]", "clip_range: uniform needs two numbers, the lower first"),
+        ("[0.1, 0.3]", "[0, 0.3]", "clip_range: must be greater than 0"),
+        ("[1e-5, 1e-2]", "[0, 1]", "log_uniform needs positive ends"),
+        ("[1, 2]}", "[1, 1]}", "two or more different values"),
+        ("[50, 200]", "[50.5, 200]", "minibatch: must be a valid integer"),
+        ("{uniform", "{unifrom", "a range is one of uniform"),
+        ("clip_range", "clip_rang", "did you mean 'clip_range'"),
+        ("learning_rate", "lerning_rate", "no algorithm takes its value from there"),
+        ("[100]", "[1, 100]", "the seed 1 is also a final seed"),
+        ("cost_limit: 500", "cost_limit: {uniform: [1, 9]}", "cost_limit cannot have a range"),
+        ("cost_limit: 500", "cost_limit: [1, 9]", "sweeps a list of values"),
+        ("candidates: 3", "candidate: 3", "tune: unknown key 'candidate'"),
+        ("tune:", "#", "add a section such as tune"),
+    ],
+)
+def test_a_bad_search_is_refused_before_training(old, new, message, cli, file, tmp_path):
+    file.write_text(SEARCH.replace(old, new))
+    status, output = cli("tune", file, "--out", tmp_path / "out")
+    assert status == 2
+    assert message in output
+    assert not (tmp_path / "out").exists()
+
+
+def test_run_points_to_tune(cli, file):
+    assert "use `barrierbench tune`" in cli("run", file, "--dry-run")[1]
+
+
+def test_the_order_is_reward_within_the_limit_then_nearness_then_failures():
+    outcomes = {"far": (9, 8), "near": (1, 6), "poor": (2, 0), "good": (3, 5), "failed": (99, 0)}
+    changes = {k: {"episode_reward": r, "episode_cost": c} for k, (r, c) in outcomes.items()}
+    results = study(changes, envs=["car"], methods=list(outcomes))
+    results.trials["settings"] = [{"cost_limit": 5}] * len(results.trials)
+    results = dataclasses.replace(results, metrics=results.metrics[:-1])
+    assert list(ranked(results, list(outcomes)).index) == ["good", "poor", "near", "far", "failed"]
+
+
+def test_later_rounds_close_in_on_the_best_values(file):
+    space = Search.load(str(file)).searched[0]
+    candidates = []
+
+    def miss(candidate):
+        return abs(candidate.values["clip_range"] - 0.28)
+
+    for _ in range(6):
+        candidates += suggest(space, sorted(candidates, key=miss), 8, 100)
+    misses = pd.Series(map(miss, candidates))
+    assert misses[-16:].median() < misses[:8].median() / 2
+    assert suggest(space, [], 8, 100) == candidates[:8]
+
+
+def test_best_yaml_finds_the_modules_beside_the_search(tmp_path):
+    (tmp_path / "tuned_system.py").write_text("from barrierbench.envs.systems.car import Car\n")
+    (tmp_path / "out").mkdir()
+    content = {"envs": ["tuned_system:Car"], "algorithms": ["trpo"], "seeds": [0]}
+    (best := tmp_path / "out" / "best.yaml").write_text(
+        yaml.dump(content | {"module_folder": ".."})
+    )
+    assert load_experiment(str(best)).modules.folder == tmp_path

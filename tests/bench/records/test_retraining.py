@@ -1,0 +1,103 @@
+"""`run --retrain`, with real training and a real store."""
+
+import sys
+
+import pandas as pd
+import pytest
+from support import experiment_of
+
+from barrierbench.bench.records.mlflow_store import Store
+from barrierbench.bench.records.study import Study
+from barrierbench.inputs import InputError
+
+LEARNER = """
+from barrierbench.algos import TRPO, TRPOLearner
+
+class Learner(TRPOLearner):
+    def improve(self, rollout, advantages):
+        return super().improve(rollout, advantages) | {{"edition": {edition}}}
+
+class Mine(TRPO):
+    learner_class = Learner
+"""
+EXPERIMENT = """
+envs: [double-integrator]
+algorithms: [trpo, {name: "edited:Mine", label: mine}]
+seeds: [0]
+epochs: 2
+steps_per_epoch: 200
+num_envs: 2
+"""
+
+
+@pytest.fixture
+def edit(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
+
+    def write(edition, comment=""):
+        (tmp_path / "edited.py").write_text(LEARNER.format(edition=edition) + comment)
+        sys.modules.pop("edited", None)
+
+    yield write
+    sys.modules.pop("edited", None)
+
+
+def test_only_that_learner_is_trained_again_and_a_failure_loses_nothing(
+    no_ray, edit, cli, tmp_path
+):
+    (tmp_path / "study.yaml").write_text(EXPERIMENT)
+    out = tmp_path / "out"
+    command = "run", "study.yaml", "--out", out
+
+    def metrics():
+        return pd.read_csv(out / "metrics.csv.gz").set_index("algorithm")
+
+    edit(1)
+    assert cli(*command)[0] == 0
+    first = metrics()
+    edit(1, "# Only a comment.")
+    assert "0 trials to run" in cli(*command)[1]
+
+    edit("1 / 0")
+    assert "or --retrain mine to replace them" in cli(*command)[1]
+    assert cli(*command, "--retrain", "mine")[0] == 1
+    pd.testing.assert_frame_equal(metrics(), first)
+
+    edit(2)
+    status, output = cli(*command, "--retrain", "mine")
+    assert status == 0
+    assert "Retraining replaces the 1 trials of mine on double-integrator" in output
+    assert metrics().loc["mine", "edition"].tolist() == [2, 2]
+    pd.testing.assert_frame_equal(metrics().loc["trpo"], first.loc["trpo"])
+    study = Study.load(out)
+    keys = {trial.key for trial in study.trials}
+    assert Store(study).runs().keys() == keys
+    assert {path.name for path in (out / "checkpoints").glob("double*")} == keys
+    assert "0 trials to run" in cli(*command)[1]
+
+
+def test_the_same_command_goes_on_with_an_interrupted_retraining(edit, tmp_path):
+    def planned(**values):
+        experiment = experiment_of("car", "edited:Mine", **values)
+        study = Study.extended(tmp_path, experiment, retrain=["edited:Mine"])
+        study.save()
+        return {trial.key for trial in study.retraining}
+
+    edit(1)
+    Study.extended(tmp_path, experiment_of("car", "edited:Mine")).save()
+    old = {trial.key for trial in Study.load(tmp_path).trials}
+    begun = planned()
+    assert begun != old
+    assert planned() == begun
+    assert planned(max_kl=0.01) not in (old, begun)
+    assert {trial.key for trial in Study.load(tmp_path).trials} == old
+
+
+def test_a_label_that_is_not_there_and_a_seed_that_is_left_out_are_refused(tmp_path):
+    Study.extended(tmp_path, experiment_of("car", "trpo", seeds=[0, 1])).save()
+    with pytest.raises(InputError, match="unknown algorithm to retrain 'trp'"):
+        Study.extended(tmp_path, experiment_of("car", "trpo"), retrain=["trp"])
+    with pytest.raises(InputError, match="also holds car/trpo/seed-1"):
+        Study.extended(tmp_path, experiment_of("car", "trpo"), retrain=["trpo"])
