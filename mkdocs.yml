@@ -37,7 +37,7 @@ plugins:
             members_order: source
             # Of the members without an underscore, these are private too.
             filters:
-              - "!^_"
+              - "!^_(?!_call__$)"
               - "!^(broken_assumptions|keeps_functions_of|is_usual|record|rebuild|known)$"
               - "!^(clearance|may_be_safe|backup_floor|error_bounds|system|idle)$"
               - "!^(pending_steps|guaranteed_steps)$"
@@ -47,15 +47,18 @@ nav:
   - Tutorial: docs/tutorial.md
   - How-to guides:
       - Run experiments: docs/how-to/experiments.md
+      - Tune settings under a cost limit: docs/how-to/tuning.md
+      - Analyse and compare results: docs/how-to/analysis.md
       - Compare runs in MLflow: docs/how-to/mlflow.md
       - Run on a cluster: docs/how-to/cluster.md
       - Write your own system: docs/how-to/systems.md
+      - Derive a filter from the dynamics: docs/how-to/derived.md
       - Check and prove a barrier: docs/how-to/proofs.md
       - Stay safe when the model is wrong: docs/how-to/uncertainty.md
       - Filter a simulator: docs/how-to/simulators.md
       - Train on a Gymnasium environment: docs/how-to/gymnasium.md
       - Use other trainers: docs/how-to/trainers.md
-      - Write an override or a learner: docs/how-to/extending.md
+      - Write a learner or an override: docs/how-to/extending.md
       - Export a controller: docs/how-to/export.md
       - Contribute: docs/how-to/contributing.md
   - Explanation:
