@@ -73,12 +73,10 @@ def draw_pendulum():
     axes = np.linspace(-0.7, 0.7, GRID_POINTS), np.linspace(-4.5, 4.5, GRID_POINTS)
     states, is_viable = viable_on_grid(system, axes)
     is_safe = system.barrier(states) >= 0
-    backup = backup_of(system)
-    sizes = np.linalg.norm((states - backup.rest) @ np.transpose(backup.shape), axis=1)
     sets = [
         ("Within the constraint", system.margin(states) >= 0, "#e4e4e4"),
         ("Derived safe set", is_safe, "#56b4e9"),
-        ("Certified terminal set", sizes <= 1, "#003f6b"),
+        ("Certified terminal set", backup_of(system).contains(states), "#003f6b"),
     ]
     figure, panel = plt.subplots(figsize=(5.5, 4), layout="constrained")
     for _, is_inside, colour in sets:

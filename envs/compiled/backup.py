@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...inputs import Checked
+from ..system import Array
 from .roles import Roles
 
 KEY = "derived_backup"
@@ -14,9 +15,14 @@ KEY = "derived_backup"
 class Backup(Checked):
     """A terminal set |shape (s − rest)| ≤ 1, and perhaps the controller that leads into it.
 
-    That controller is hold − gain clip(s − rest, −caps[0], caps[1]), within the limits. Here s is
-    the `coordinates` of the state, which are those on which the margin depends, at once or after
-    some steps. The caps keep a large error, such as a high speed, from asking for an unsafe tilt.
+    Here s is the `coordinates` of the state, which are those on which the margin depends, at once
+    or after some steps. With the errors e = clip(s − rest, −caps[0], caps[1]), the controller is
+
+        hold − gain e − pair_gain [z(eᵢ) eⱼ for each (i, j) in pairs]
+
+    within the limits. The caps keep a large error, such as a high speed, from asking for an unsafe
+    tilt. The products let the gains depend on an error, such as the tilt, that changes what the
+    controls do. z(eᵢ) is what lies beyond ±dead_zones[i], so the controller is linear near rest.
     """
 
     coordinates: list[int]
@@ -27,7 +33,14 @@ class Backup(Checked):
     hold: list[float] = []  # noqa: RUF012 (pydantic copies it)
     gain: list[list[float]] = []  # noqa: RUF012
     caps: list[list[float]] = []  # noqa: RUF012
-    """The last three are empty for a system with a backup controller of its own."""
+    pairs: list[list[int]] = []  # noqa: RUF012
+    pair_gain: list[list[float]] = []  # noqa: RUF012
+    dead_zones: list[float] = []  # noqa: RUF012
+    """From `hold` on, these are empty for a system with a backup controller of its own."""
+
+    def contains(self, points: Array) -> Array:
+        """Whether each row of the `coordinates` is in the terminal set."""
+        return np.linalg.norm((points - self.rest) @ np.transpose(self.shape), axis=1) <= 1
 
     def lines(self, names: list[str]) -> list[str]:
         """For people to read."""
@@ -45,6 +58,12 @@ class Backup(Checked):
                 f"The derived backup controller is {written(self.hold)} − {written(self.gain)} "
                 f"clip(s − rest, −{written(self.caps[0])}, {written(self.caps[1])}), within the "
                 "limits."
+            )
+        for (first, second), column in zip(self.pairs, np.transpose(self.pair_gain).tolist()):
+            lines.append(
+                f"Before the limits act, it subtracts {written(column)} times the error in "
+                f"{names[self.coordinates[second]]}, times the part of that in "
+                f"{names[self.coordinates[first]]} beyond ±{written(self.dead_zones[first])}."
             )
         lines.append(
             "The terminal set is an ellipsoid around that state, with the half-widths "

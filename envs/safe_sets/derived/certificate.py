@@ -4,8 +4,13 @@ Affine forms enclose one step of the closed loop over all of E, rounding include
 
     f(s) − r  ∈  c + J (s − r) ± e
 
-So |W (f(s) − r)| ≤ |W c| + ‖W J W⁻¹‖ + | |W| e |. If that *growth* is below 1, the backup
-controller never leaves E. The same forms bound the margin in E from below.
+So W (f(s) − r) = M z + Σ gᵢ tᵢ for some |z| ≤ 1 and |tᵢ| ≤ 1. Here M is W J W⁻¹, and the gᵢ are
+W c and the columns of W diag(e). By the Cauchy–Schwarz inequality, that sum's length is at most
+
+    ‖ [ M / √α₀   g₁ / √α₁   g₂ / √α₂   … ] ‖
+
+for any positive weights α that add up to 1. If that *growth* is below 1, the backup controller
+never leaves E. The same forms bound the margin in E from below.
 """
 
 from collections.abc import Sequence
@@ -23,6 +28,8 @@ from ...tracing.traced import Function, Traced
 
 _SLACK, _WORST_CONDITION = 1e-6, 1e6
 """Up to that condition number, this slack covers the rounding of the matrices' own arithmetic."""
+_WEIGHTS_OF_ERRORS = np.geomspace(1e-6, 0.9, 25)
+"""The values of 1 − α₀ that are tried. Each gives a true bound."""
 
 
 class Certificate(NamedTuple):
@@ -52,7 +59,10 @@ def controls_of(traced: Traced, backup: Backup) -> list[Node]:
     if backup.gain:
         offsets = zip(_offsets(traced, backup), *backup.caps)
         capped = [_clipped(offset, -below, above) for offset, below, above in offsets]
-        feedback = _products(backup.gain, capped)
+        zones = zip(capped, backup.dead_zones)
+        excesses = [error - _clipped(error, -width, width) for error, width in zones]
+        terms = capped + [excesses[first] * capped[second] for first, second in backup.pairs]
+        feedback = _products(np.hstack([backup.gain, backup.pair_gain]).tolist(), terms)
         wanted = [hold - part for hold, part in zip(backup.hold, feedback)]
     else:
         wanted = list(traced.function("evasive").outputs)
@@ -99,9 +109,25 @@ def certify(traced: Traced, backup: Backup) -> Certificate:
 
     growth = np.inf
     is_tame = np.linalg.cond(shape / np.linalg.norm(shape, axis=0)) < _WORST_CONDITION
-    if is_tame and np.isfinite(jacobian).all():
-        drift = np.linalg.norm(shape @ (centres - rest))
-        stretch = np.linalg.norm(shape @ jacobian @ axes, 2)
-        remainder = np.linalg.norm(np.abs(shape) @ errors)
-        growth = float(drift + stretch + remainder)
+    if is_tame:
+        segments = np.column_stack([shape @ (centres - rest), shape * errors])
+        growth = longest_sum(shape @ jacobian @ axes, segments)
     return Certificate(growth + _SLACK, arithmetic.ends(margin)[0].value, jacobian)
+
+
+def longest_sum(matrix: Array, segments: Array) -> float:
+    """A bound on |M z + Σ gᵢ tᵢ|, where the gᵢ are the columns of `segments`.
+
+    Adding up the lengths would be simpler. But errors mostly act where the controller is quick to
+    undo them, and this bound sees that. It certifies sets that are twice as wide.
+    """
+    lengths = np.linalg.norm(segments, axis=0)
+    if not np.isfinite([np.linalg.norm(matrix), lengths.sum()]).all():
+        return np.inf
+    is_used = lengths > 0
+    shares = lengths[is_used] / lengths.sum()
+    bounds = []
+    for weight in _WEIGHTS_OF_ERRORS:
+        blocks = matrix / np.sqrt(1 - weight), segments[:, is_used] / np.sqrt(weight * shares)
+        bounds.append(np.linalg.norm(np.hstack(blocks), 2))
+    return float(min(bounds))

@@ -13,7 +13,7 @@ from ...system import Array
 from ...tracing.comparison import FAILURES
 from .certificate import certify, roles_of
 from .plant import NoBackup, Plant, without_backup
-from .terminal import contracted_shape, largest_certified
+from .terminal import with_terminal_set
 from .tuning import tuned_backup
 
 _COMPLETED: dict[Any, Completion] = {}
@@ -74,34 +74,26 @@ def _without_terminal_set(system: CompiledSystem, reason: str) -> Completion:
 
 def _around_own_backup(plant: Plant) -> Backup:
     """A terminal set around the one state to which the user's backup controller leads."""
+
+    def controller(states: Array) -> Array:
+        controls = plant.system.evasive(states)
+        # A fault like this one must stay for `verify` and `prove` to find.
+        if not ((plant.low <= controls) & (controls <= plant.high)).all():
+            raise NoBackup("its backup controller goes beyond the limits")
+        return controls
+
     with contextlib.suppress(*FAILURES):
-        ends = _ends_of_safe_rollouts(plant)
-        rest = np.median(ends, axis=0)
+        if not (rollouts := plant.safe_rollouts(controller)).size:
+            raise NoBackup("its backup controller is unsafe")
+        ends = rollouts[-1]
         # Over a tiny set, the enclosure's matrix is the closed loop's Jacobian.
         tiny = Backup(
             coordinates=plant.coordinates,
-            rest=rest[plant.coordinates].tolist(),
+            rest=np.median(ends, axis=0).tolist(),
             shape=np.diag(1e6 / plant.scales).tolist(),
             floor=0.0,
         )
-        shape = contracted_shape(certify(plant.traced, tiny).jacobian, plant.scales)
-        sized = shape is not None and tiny.model_copy(update={"shape": shape.tolist()})
-        if sized and (backup := largest_certified(plant, sized)):
-            offsets = ends[:, plant.coordinates] - backup.rest
-            is_inside = np.linalg.norm(offsets @ np.transpose(backup.shape), axis=1) <= 1
-            if is_inside.mean() >= _CONVERGING:
-                return backup
+        backup = with_terminal_set(plant, tiny, certify(plant.traced, tiny).jacobian, rollouts)
+        if backup and backup.contains(ends).mean() >= _CONVERGING:
+            return backup
     raise NoBackup("its backup controller does not converge")
-
-
-def _ends_of_safe_rollouts(plant: Plant) -> Array:
-    system = plant.system
-    states = np.vstack([plant.starts, plant.states_of(plant.samples)])
-    for _ in range(system.rollout_steps):
-        states = states[system.margin(states) >= 0]
-        controls = system.evasive(states)
-        # A fault like this one must stay for `verify` and `prove` to find.
-        if not (len(states) and ((plant.low <= controls) & (controls <= plant.high)).all()):
-            raise NoBackup("its backup controller is unsafe, or beyond the limits")
-        states = system.step(states, controls)
-    return states

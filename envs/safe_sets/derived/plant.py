@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ...tracing.comparison import require_agreement
 from ...tracing.traced import Traced
 
 _STARTS, _WALKS, _LONGEST_WALK, _SAMPLES = 100, 300, 200, 700
-_NUDGE = 1e-6
+_NUDGE, _SNAPSHOTS = 1e-6, 50
 
 
 class NoBackup(Exception):
@@ -93,6 +94,24 @@ class Plant:
     def margin(self, points: Array) -> Array:
         return self.system.margin(self.states_of(points))
 
+    def safe_rollouts(self, controller: Callable[[Array], Array]) -> Array:
+        """Those from the starts and samples that keep the margin, as (time, rollout, coordinate).
+
+        The times are evenly spaced, and end with the last of `rollout_steps`.
+        """
+        states = np.vstack([self.starts, self.states_of(self.samples)])
+        stride = self.system.rollout_steps // _SNAPSHOTS + 1
+        rollouts = np.empty((0, len(states), len(self.coordinates)))
+        for steps_left in reversed(range(self.system.rollout_steps)):
+            if not (is_safe := self.system.margin(states) >= 0).all():
+                states, rollouts = states[is_safe], rollouts[:, is_safe]
+            if not len(states):
+                break
+            states = self.system.step(states, controller(states))
+            if steps_left % stride == 0:
+                rollouts = np.concatenate([rollouts, states[None, :, self.coordinates]])
+        return rollouts
+
     def linearised(self, point: Array, control: Array) -> tuple[Array, Array]:
         """The step's Jacobians in the point and in the control. They only guide the search."""
         nudges = _NUDGE * np.eye(len(point) + len(control))
@@ -136,3 +155,13 @@ class Plant:
     def units(self) -> Array:
         """The `scales`, followed by a usual size of each control."""
         return np.concatenate([self.scales, (self.high - self.low) / 2])
+
+    @functools.cached_property
+    def steering_coordinates(self) -> list[int]:
+        """Those that change the controls' effect by much, as a rotor's tilt does."""
+        centre = np.median(self.samples, axis=0)
+        middle = (self.low + self.high) / 2
+        points = np.vstack([centre, centre + np.diag(self.scales)])
+        usual, *moved = (self.linearised(at, middle)[1] / self.scales[:, None] for at in points)
+        changes = [np.linalg.norm(effect - usual) for effect in moved]
+        return np.flatnonzero(np.array(changes) > 0.05 * np.linalg.norm(usual)).tolist()

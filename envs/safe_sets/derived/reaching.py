@@ -20,12 +20,18 @@ class Controller(NamedTuple):
     rest: Rest
     gain: Array
     caps: Array
+    pairs: Array
+    pair_gain: Array
+    dead_zones: Array
 
 
 def roll_out(
-    plant: Plant, states: Array, controller: Controller, shape: Array
+    plant: Plant, states: Array, controller: Controller, shape: Array, least: float = 0.0
 ) -> tuple[Array, Array]:
-    """For each state, whether it gets into the ellipsoid safely, and the steps that were taken."""
+    """For each state, the lowest margin on its way into the ellipsoid, and the steps taken.
+
+    That margin is −∞ if the state does not get there, or has one below `least` on the way.
+    """
     return _roll_out(
         plant.record,
         np.ascontiguousarray(states),
@@ -34,10 +40,14 @@ def roll_out(
         np.ascontiguousarray(controller.rest.control),
         np.ascontiguousarray(controller.gain),
         controller.caps,
+        controller.pairs,
+        np.ascontiguousarray(controller.pair_gain),
+        controller.dead_zones,
         np.ascontiguousarray(shape),
         plant.low,
         plant.high,
         plant.system.rollout_steps,
+        least,
     )
 
 
@@ -50,19 +60,25 @@ def _roll_out(
     hold: Array,
     gain: Array,
     caps: Array,
+    pairs: Array,
+    pair_gain: Array,
+    dead_zones: Array,
     shape: Array,
     low: Array,
     high: Array,
     most_steps: int,
+    least: float,
 ) -> tuple[Array, Array]:
     p: Any = record[0]
-    arrives = np.zeros(len(states), np.bool_)
+    margins = np.full(len(states), -np.inf)
     steps = np.zeros(len(states))
     state = np.empty(states.shape[1])
     control = np.empty(len(hold))
     offset = np.empty(len(rest))
+    products = np.empty(len(pairs))
     for row in range(len(states)):
         store(state, states[row])
+        lowest = np.inf
         for taken in range(most_steps + 1):
             squares = 0.0
             for at in range(len(rest)):
@@ -72,14 +88,25 @@ def _roll_out(
                 for at in range(len(rest)):
                     part += shape[line, at] * offset[at]
                 squares += part * part
-            arrives[row] = squares <= 1
             steps[row] = taken
-            if arrives[row] or not _margin(p, state) >= 0:
+            margin = 1.0 * _margin(p, state)
+            if not margin >= least:
                 break
+            lowest = min(lowest, margin)
+            if squares <= 1:
+                margins[row] = lowest
+                break
+            for at in range(len(rest)):
+                offset[at] = min(max(offset[at], -caps[0, at]), caps[1, at])
+            for at in range(len(pairs)):
+                error, width = offset[pairs[at, 0]], dead_zones[pairs[at, 0]]
+                products[at] = (error - min(max(error, -width), width)) * offset[pairs[at, 1]]
             for axis in range(len(hold)):
                 wanted = hold[axis]
                 for at in range(len(rest)):
-                    wanted -= gain[axis, at] * min(max(offset[at], -caps[0, at]), caps[1, at])
+                    wanted -= gain[axis, at] * offset[at]
+                for at in range(len(pairs)):
+                    wanted -= pair_gain[axis, at] * products[at]
                 control[axis] = min(max(wanted, low[axis]), high[axis])
             store(state, _step(p, state, control))
-    return arrives, steps
+    return margins, steps

@@ -1,92 +1,93 @@
-"""The largest ellipsoid around a state of rest that can be certified."""
+"""A certified ellipsoid around a state of rest, shaped so that rollouts reach it soon.
+
+The filter pays for every step of a rollout, and most of them would be spent creeping up to a small
+set. As in the tuning, samples only guide the search, and the certificate decides.
+"""
 
 import decimal
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
+import scipy.special
 
 from ...compiled.backup import Backup
 from ...system import Array
 from .certificate import certify
 from .plant import Plant
 
-_KEPT_MARGIN = 0.5
+_KEPT_MARGIN = 0.1
 """The margin in the set stays above this share of that at rest, since h can be no higher."""
-_HALVINGS, _BISECTIONS = 14, 4
+_HALVINGS, _TRIES, _CERTIFICATES, _POINTS = 30, 1000, 60, 5000
+_SLOWEST = 0.9999
 _ROUNDED_DOWN = decimal.Context(prec=3, rounding=decimal.ROUND_FLOOR)
 """For the floor, so that it is also certified on a CPU that rounds differently."""
 
 
-def contracted_shape(closed_loop: Array, scales: Array) -> Array | None:
-    """A matrix W such that each step of this linear system shortens W s. None if it is unstable."""
-    scaled = closed_loop * scales / scales[:, None]
-    if (slowed := _slowed(scaled)) is None:
-        return None
-    lyapunov = scipy.linalg.solve_discrete_lyapunov(slowed.T, np.eye(len(scales)))
-    try:
-        return np.linalg.cholesky(lyapunov / np.linalg.eigvalsh(lyapunov)[0]).T / scales
-    except np.linalg.LinAlgError:
-        return None
+def decay_of(closed_loop: Array) -> float:
+    """The factor by which a linear system's slowest mode shrinks in a step."""
+    is_finite = np.isfinite(closed_loop).all()
+    return float(np.abs(np.linalg.eigvals(closed_loop)).max()) if is_finite else np.inf
 
 
-def roomy_shape(closed_loop: Array, scales: Array, bounds: Array) -> Array | None:
-    """Such a W whose ellipsoid has much volume, with |row · s| ≤ 1 for each row of `bounds`.
+def contracted_shape(closed_loop: Array, pushes: Array, slack: float = 0.5) -> Array | None:
+    """A matrix W such that each step of this linear system shortens W s. None if it is unstable.
 
-    The sooner a rollout reaches the terminal set, the faster the filter is.
+    The ellipsoid |W s| ≤ 1 is the spread that the system would have if each step pushed its
+    coordinates at random, by `pushes`. So it is long in the directions from which rollouts arrive.
+    `slack` is the share of the slowest mode's decay that the ellipsoid does without.
     """
-    size = len(scales)
-    if (slowed := _slowed(closed_loop * scales / scales[:, None])) is None:
+    if (decay := decay_of(closed_loop)) > _SLOWEST:
         return None
-    rows = bounds * scales
-    # P − Aᵀ P A = Q is linear in P, and each positive Q gives an ellipsoid that contracts.
-    solver = np.linalg.inv(np.eye(size**2) - np.kron(slowed.T, slowed.T))
-    lower = np.tril_indices(size)
-
-    def fitted(entries: Array) -> Array:
-        root = np.zeros((size, size))
-        root[lower] = entries
-        positive = root @ root.T + 1e-6 * np.sum(entries**2) * np.eye(size)
-        lyapunov = (solver @ positive.ravel()).reshape(size, size)
-        reaches = np.sum(rows.T * np.linalg.solve(lyapunov, rows.T), axis=0)
-        # A high norm is a smooth stand-in for the largest.
-        return lyapunov * np.linalg.norm(reaches, 8)
-
-    def smallness(entries: Array) -> float:
-        return np.linalg.slogdet(fitted(entries))[1]
-
+    scaled = closed_loop * pushes / pushes[:, None]
+    slowed = scaled / (decay + slack * (1 - decay))
     try:
-        best = scipy.optimize.minimize(smallness, np.eye(size)[lower], options={"maxiter": 150})
-        return np.linalg.cholesky(fitted(best.x)).T / scales
+        spread = scipy.linalg.solve_discrete_lyapunov(slowed, np.eye(len(pushes)), "bilinear")
+        return np.linalg.inv(np.linalg.cholesky(spread)) / pushes
     except np.linalg.LinAlgError:
         return None
 
 
-def _slowed(closed_loop: Array) -> Array | None:
-    """The slowest mode sets how fast an ellipsoid can be made to shrink. This asks for half."""
-    if not np.isfinite(closed_loop).all():
-        return None
-    radius = np.abs(np.linalg.eigvals(closed_loop)).max()
-    return closed_loop / ((1 + radius) / 2) if radius <= 0.9999 else None
-
-
-def largest_certified(plant: Plant, backup: Backup) -> Backup | None:
-    """The backup with its `shape` scaled, and with its `floor`."""
+def with_terminal_set(
+    plant: Plant, backup: Backup, closed_loop: Array, rollouts: Array
+) -> Backup | None:
+    """The backup with a `shape` that holds many of the rollouts' points, and with its `floor`."""
     floor = float(f"{_KEPT_MARGIN * plant.margin(np.array([backup.rest]))[0]:.3g}")
+    rng = np.random.default_rng(0)
+    points = rng.permutation(rollouts.reshape(-1, len(backup.rest)))[:_POINTS]
 
-    def of_size(size: float) -> Backup | None:
-        shape = (np.array(backup.shape) / size).tolist()
-        tried = backup.model_copy(update={"shape": shape, "floor": floor})
-        return tried if certify(plant.traced, tried).holds_for(tried) else None
+    def candidate(choice: Array) -> Backup | None:
+        """A choice holds the logarithm of each push, and then the logit of the slack."""
+        pushes = plant.scales * np.exp(choice[:-1])
+        shape = contracted_shape(closed_loop, pushes, scipy.special.expit(choice[-1]))
+        if shape is None:
+            return None
+        return backup.model_copy(update={"shape": shape.tolist(), "floor": floor})
 
-    for size in 4 * 0.5 ** np.arange(_HALVINGS):
-        if best := of_size(size):
-            for bisection in range(1, _BISECTIONS + 1):
-                if larger := of_size(size * 2 ** (0.5**bisection)):
-                    best = larger
-                    size *= 2 ** (0.5**bisection)
-            return _with_highest_floor(plant, best)
-    return None
+    def is_certified(tried: Backup) -> bool:
+        return certify(plant.traced, tried).holds_for(tried)
+
+    def points_in(tried: Backup) -> int:
+        return int(np.count_nonzero(tried.contains(points)))
+
+    choice = np.zeros(len(backup.rest) + 1)
+    for _ in range(_HALVINGS):
+        if (best := candidate(choice)) and is_certified(best):
+            break
+        choice[:-1] -= np.log(2)
+    else:
+        return None
+
+    certificates = 0
+    for _ in range(_TRIES):
+        changed = choice + rng.choice([0.15, 0.5]) * rng.normal(size=len(choice))
+        tried = candidate(changed)
+        if tried and points_in(tried) > points_in(best):
+            certificates += 1
+            if is_certified(tried):
+                choice, best = changed, tried
+        if certificates == _CERTIFICATES:
+            break
+    return _with_highest_floor(plant, best)
 
 
 def _with_highest_floor(plant: Plant, backup: Backup) -> Backup:

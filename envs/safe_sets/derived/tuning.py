@@ -1,36 +1,40 @@
-"""A saturated linear controller with a large safe set, from a random search around LQR.
+"""A backup controller with a large safe set, from a random search around LQR.
 
 Samples guide these choices. They decide how timid the filter is, and never whether it is safe.
 """
 
-import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ...compiled.backup import Backup
 from ...system import Array
+from ...tracing.traced import Function
+from .candidates import changed, lqr
+from .certificate import controls_of
 from .plant import NoBackup, Plant
 from .reaching import Controller, roll_out
-from .rest import Rest, rest_near, rests_of
-from .terminal import contracted_shape, largest_certified, roomy_shape
+from .rest import rests_of
+from .terminal import contracted_shape, decay_of, with_terminal_set
 
 _ROUNDS, _STEPS_PER_ROUND, _PATIENCE, _FINALISTS = 7, 5e7, 200, 4
-_PER_STEP = 1e-4
+_PER_STEP = 3e-4
 """What each step of a rollout takes off a sample's worth, since the filter pays for them all."""
 _OF_A_START = 50.0
 """Its worth, where that of a sample is 1."""
-_NO_CAP = 8.0
-"""A cap of this many usual sizes of a coordinate has no effect."""
+_BAND = 0.2
+"""A rollout counts in part while its lowest margin is within this share of a usual margin of 0."""
+_GENTLE = 0.3
+"""The share of the controls' room that the stand-in for the terminal set uses. High gains magnify
+the enclosures' errors, so their real terminal set is small."""
 _SAMPLES, _PARTS, _SHRINK = 1200, 8, 0.8
 
 
 class _Candidate(NamedTuple):
     controller: Controller
     shape: Array
-    """That of the terminal set, before it is scaled."""
+    """That of an ellipsoid which stands in for the terminal set, since certifying takes long."""
     worths: Array
     """One for each of the search's states."""
 
@@ -39,6 +43,7 @@ class _Search:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
         self._samples = plant.samples
+        self._band = _BAND * plant.margin(plant.samples).mean()
         self.steps = 0.0
         """All that have been simulated. A limit on them repeats exactly, unlike one on time."""
         self.improvements: list[_Candidate] = []
@@ -51,20 +56,30 @@ class _Search:
     def worths(self, controller: Controller, shape: Array) -> Iterator[Array]:
         """What the starts are worth, and then the samples, in parts."""
         plant = self._plant
+        # The real terminal set may be smaller, and a slow controller would take long to reach it.
+        time_constant = 1 / (1 - decay_of(_closed_loop(plant, controller)))
         for part in [plant.starts, *np.array_split(plant.states_of(self._samples), _PARTS)]:
-            arrives, steps = roll_out(plant, part, controller, shape)
+            margins, steps = roll_out(plant, part, controller, shape, -self._band)
             self.steps += steps.sum()
-            yield arrives * (_OF_A_START if part is plant.starts else 1 - _PER_STEP * steps)
+            # Near misses count in part, so that a small change for the better shows. An episode
+            # cannot start from a near miss.
+            arrives = np.clip((1 + margins / self._band) / 2, 0, 1)
+            if part is plant.starts:
+                yield _OF_A_START * (margins >= 0) + arrives
+            else:
+                yield arrives / (1 + _PER_STEP * (steps + time_constant))
+
+    def total_worth(self, controller: Controller, shape: Array) -> float:
+        return sum(part.sum() for part in self.worths(controller, shape))
 
     def attempt(self, controller: Controller | None) -> bool:
         """Whether that controller is the best so far."""
         if controller is None:
             return False
-        shape = contracted_shape(_closed_loop(self._plant, controller), self._plant.scales)
-        if shape is None:
+        if (shape := _stand_in(self._plant, controller)) is None:
             return False
         worths = gains = np.empty(0)
-        for part in self.worths(controller, self._small(controller, shape)):
+        for part in self.worths(controller, shape):
             worths = np.concatenate([worths, part])
             gains = worths - (self.best.worths[: len(worths)] if self.improvements else -1)
             # Most tries are worse, which their first samples show by more than chance would.
@@ -90,8 +105,7 @@ class _Search:
         centre = controller.rest.point
 
         def are_safe(points: Array) -> Array:
-            small = self._small(controller, shape)
-            return roll_out(plant, plant.states_of(points), controller, small)[0]
+            return roll_out(plant, plant.states_of(points), controller, shape)[0] >= 0
 
         if (is_safe := are_safe(self._samples)).any():
             offsets = (self._samples[is_safe] - centre) / _SHRINK
@@ -100,7 +114,7 @@ class _Search:
             nearby = drawn[are_safe(centre + _SHRINK * drawn)][:_SAMPLES]
             if len(nearby) > _SAMPLES / 10:
                 self._samples = centre + nearby
-        worths = self.worths(controller, self._small(controller, shape))
+        worths = self.worths(controller, shape)
         self.improvements[-1] = _Candidate(controller, shape, np.concatenate(list(worths)))
 
     def finalists(self) -> list[_Candidate]:
@@ -108,10 +122,20 @@ class _Search:
         places = np.geomspace(1, len(self.improvements), _FINALISTS).round().astype(int)
         return [self.improvements[-place] for place in dict.fromkeys(places)]
 
-    def _small(self, controller: Controller, shape: Array) -> Array:
-        """Certifying takes long, so the search uses an ellipsoid in which nothing saturates."""
-        reaches = _linear_region(self._plant, controller) @ np.linalg.inv(shape)
-        return shape * max(20.0, 2 * np.linalg.norm(reaches, axis=1).max())
+
+def _stand_in(plant: Plant, controller: Controller) -> Array | None:
+    """An ellipsoid in which nothing saturates, within the constraints. None if unstable."""
+    shape = contracted_shape(_closed_loop(plant, controller), plant.scales)
+    if shape is None:
+        return None
+    axes = np.linalg.inv(shape)
+    size = 1 / np.linalg.norm(_linear_region(plant, controller) @ axes, axis=1).max()
+    # These are the ellipsoid's points that lie farthest along each coordinate.
+    tips = axes @ axes.T / np.linalg.norm(axes, axis=1, keepdims=True)
+    tips = np.vstack([tips, -tips])
+    while size > 0 and not plant.margin(controller.rest.point + 1.1 * size * tips).min() > 0:
+        size *= _SHRINK
+    return shape / size
 
 
 def _closed_loop(plant: Plant, controller: Controller) -> Array:
@@ -120,10 +144,13 @@ def _closed_loop(plant: Plant, controller: Controller) -> Array:
 
 
 def _linear_region(plant: Plant, controller: Controller) -> Array:
-    """Rows such that no limit and no cap acts while |row · (s − rest)| ≤ 1 for each."""
+    """Rows such that the controller is linear and gentle while |row · (s − rest)| ≤ 1 for each."""
     hold = controller.rest.control
-    room = np.minimum(plant.high - hold, hold - plant.low)
-    return np.vstack([controller.gain / room[:, None], np.diag(1 / controller.caps.min(axis=0))])
+    room = _GENTLE * np.minimum(plant.high - hold, hold - plant.low)
+    widths = controller.caps.min(axis=0)
+    firsts = controller.pairs[:, 0]
+    widths[firsts] = np.minimum(widths, controller.dead_zones)[firsts]
+    return np.vstack([controller.gain / room[:, None], np.diag(1 / widths)])
 
 
 def tuned_backup(plant: Plant) -> Backup:
@@ -133,19 +160,18 @@ def tuned_backup(plant: Plant) -> Backup:
     for _ in range(_ROUNDS):
         search.resample(rng)
         for _ in search.tries():
-            search.attempt(_changed(plant, search.best.controller, rng))
+            search.attempt(changed(plant, search.best.controller, rng))
 
-    certified = []
+    best, most = None, -np.inf
     for controller, shape, _ in search.finalists():
-        bounds = np.vstack([_linear_region(plant, controller), np.diag(1 / plant.scales)])
-        roomy = roomy_shape(_closed_loop(plant, controller), plant.scales, bounds)
-        for tried in [shape] if roomy is None else [shape, roomy]:
-            if backup := largest_certified(plant, _as_backup(plant, controller, tried)):
-                worths = search.worths(controller, np.array(backup.shape))
-                certified.append((sum(part.sum() for part in worths), backup))
-    if not certified:
+        if search.total_worth(controller, shape) <= most:
+            continue
+        backup = _certified(plant, controller, shape)
+        if backup and (worth := search.total_worth(controller, np.array(backup.shape))) > most:
+            best, most = backup, worth
+    if best is None:
         raise NoBackup("no region around its state of rest could be certified")
-    return max(certified, key=lambda pair: pair[0])[1]
+    return best
 
 
 def _tune_weights(search: _Search, plant: Plant, rng: np.random.Generator) -> None:
@@ -153,64 +179,31 @@ def _tune_weights(search: _Search, plant: Plant, rng: np.random.Generator) -> No
     best_weights = None
     for rest in rests_of(plant):
         for effort in (-3.0, 0.0):
-            log_weights = np.array([0.0] * len(rest.point) + [effort] * len(rest.control))
-            if search.attempt(_lqr(plant, rest, log_weights)):
+            log_weights = np.array([0.0] * len(rest.point) + [effort])
+            if search.attempt(lqr(plant, rest, log_weights)):
                 best_weights = log_weights
     if best_weights is None:
         raise NoBackup("its linearisation at rest cannot be stabilised")
     for _ in search.tries():
         change = rng.choice([0.6, 2.0]) * rng.normal(size=len(best_weights))
         log_weights = np.clip(best_weights + change, -12, 12)
-        if search.attempt(_lqr(plant, search.best.controller.rest, log_weights)):
+        if search.attempt(lqr(plant, search.best.controller.rest, log_weights)):
             best_weights = log_weights
 
 
-def _lqr(plant: Plant, rest: Rest, log_weights: Array) -> Controller | None:
-    """The weights are for the coordinates and then the controls, each in its usual size."""
-    of_point, of_control = plant.linearised(*rest)
-    weights = np.exp(log_weights) / plant.units**2
-    on_point, on_control = map(np.diag, np.split(weights, [len(of_point)]))
-    with contextlib.suppress(np.linalg.LinAlgError, ValueError):
-        cost = scipy.linalg.solve_discrete_are(of_point, of_control, on_point, on_control)
-        curvature = on_control + of_control.T @ cost @ of_control
-        gain = np.linalg.solve(curvature, of_control.T @ cost @ of_point)
-        return Controller(rest, gain, np.tile(_NO_CAP * plant.scales, (2, 1)))
-    return None
-
-
-def _changed(plant: Plant, controller: Controller, rng: np.random.Generator) -> Controller | None:
-    """With another rest, or with other gains and caps for some of the coordinates."""
-    rest, gain, caps = controller
-    size = rng.choice([0.05, 0.15, 0.5])
-    kind = rng.random()
-    if kind < 0.1:
-        moved = rest.point + size * plant.scales * rng.normal(size=len(rest.point))
-        nearby = rest_near(plant, moved, rest.control)
-        return controller._replace(rest=nearby) if nearby else None
-    if kind < 0.2:
-        return controller._replace(gain=gain * np.exp(size * rng.normal(size=gain.shape)))
-    at = rng.integers(len(rest.point))
-    caps = caps.copy()
-    if kind < 0.3:
-        caps[:, at] = plant.scales[at] * np.exp(rng.uniform(np.log(0.1), np.log(_NO_CAP)))
-        return controller._replace(caps=caps)
-    if kind < 0.4:
-        caps[rng.integers(2), at] *= np.exp(3 * size * rng.normal())
-        return controller._replace(caps=caps)
-    is_changed = rng.random(len(rest.point)) < 0.5
-    on_gain, on_caps = np.exp(size * rng.normal(size=(2, len(rest.point))) * is_changed)
-    on_all = np.exp(size * rng.normal())
-    caps = np.minimum(caps * on_caps / on_gain, _NO_CAP * plant.scales)
-    return Controller(rest, gain * on_gain * on_all, caps)
-
-
-def _as_backup(plant: Plant, controller: Controller, shape: Array) -> Backup:
-    return Backup(
+def _certified(plant: Plant, controller: Controller, shape: Array) -> Backup | None:
+    backup = Backup(
         coordinates=plant.coordinates,
         rest=controller.rest.point.tolist(),
         hold=controller.rest.control.tolist(),
         gain=controller.gain.tolist(),
         caps=controller.caps.tolist(),
+        pairs=controller.pairs.tolist(),
+        pair_gain=controller.pair_gain.tolist(),
+        dead_zones=controller.dead_zones.tolist(),
         shape=shape.tolist(),
         floor=0.0,
     )
+    controls = Function(plant.traced.state, tuple(controls_of(plant.traced, backup)))
+    rollouts = plant.safe_rollouts(controls.evaluate)
+    return with_terminal_set(plant, backup, _closed_loop(plant, controller), rollouts)

@@ -1,6 +1,7 @@
 """Filters from the dynamics alone. tests/slow has the cart-pole, the quadrotor and the C."""
 
 import copy
+import itertools
 import pickle
 
 import numpy as np
@@ -12,7 +13,7 @@ from barrierbench.envs import make_system, make_vector_env
 from barrierbench.envs.compiled.backup import KEY
 from barrierbench.envs.compiled.system import backup_of
 from barrierbench.envs.guarantee import model_and_guarantee
-from barrierbench.envs.safe_sets.derived.certificate import certify
+from barrierbench.envs.safe_sets.derived.certificate import certify, longest_sum
 from barrierbench.envs.tracing.traced import Traced
 from barrierbench.inputs import InputError
 
@@ -50,6 +51,24 @@ def test_the_guarantee_is_for_good_and_a_hostile_policy_stays_safe(name, rng):
     states = safe_states(system, rng, 2000)
     assert system.constraint(states, system.evasive(states)).min() >= 0
     assert 0 <= hostile_margins(system, "bf-line", rng, count=50, steps=300).min() < 0.3
+
+
+def test_the_bound_on_an_ellipsoid_plus_segments_holds_at_every_corner(rng):
+    for _ in range(200):
+        size = rng.integers(1, 4)
+        matrix = rng.normal(size=(size, size))
+        segments = rng.normal(size=(size, 3)) * rng.choice([0.0, 1e-4, 0.1, 3.0], 3)
+        directions = rng.normal(size=(500, size))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        corners = np.array(list(itertools.product([-1, 1], repeat=3))) @ segments.T
+        sums = (directions @ matrix.T)[:, None] + corners
+        assert np.linalg.norm(sums, axis=2).max() <= longest_sum(matrix, segments)
+    assert longest_sum(np.eye(1), np.array([[np.nan]])) == np.inf
+
+
+def test_an_error_where_the_controller_is_quick_adds_little_to_the_growth():
+    # The lengths add up to 1.09.
+    assert longest_sum(np.diag([0.99, 0.1]), np.array([[0.0], [0.1]])) < 1
 
 
 def test_the_rest_may_be_far_from_the_origin_and_leaves_out_what_does_not_matter():
