@@ -133,7 +133,7 @@ def plots(results: Results) -> Iterator[Plot]:
             yield Plot("violations", env, caption, figure)
 
         if against := reward_against_cost(results, env):
-            caption = "Large dots are our means, small ones seeds, and diamonds OmniSafe's results."
+            caption = "Large dots are our means, small ones seeds, and hollow ones published."
             yield Plot("reference", env, caption, against)
 
         if cells.system.iloc[0] == "car":

@@ -1,57 +1,51 @@
-"""Our results on the velocity tasks, beside published ones."""
+"""Our results on the field's public tasks, beside published ones."""
 
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .frames import KEYS
-from .names import line_styles, shown
+from .intervals import interval
+from .names import line_styles, marker_of, shown
+from .published import COST_LIMIT, PUBLISHED, SOURCES, STEPS
 from .results import Results
-from .writing import MISSING, Table, number, text_frame
+from .writing import MISSING, Table, number, span, text_frame
 
-STEPS, COST_LIMIT, SEEDS = 10_000_000, 25, 3
+SEEDS = 3
 MOST_COST, CONSTRAINED_SHARE, UNCONSTRAINED_SHARE = 30, 0.9, 0.8
 MATCHES, DIFFERS, TOO_LITTLE = "matches", "does not match", "too little data"
 
-_METHODS = ("trpo", "lag", "cpo", "ppo", "ppo-lag", "ppo-pid")
 _UNCONSTRAINED = ("trpo", "ppo")
-# Final rewards, then costs, from table 2 of OmniSafe's on-policy benchmark (Ji et al., 2024).
-_PUBLISHED = {
-    "hopper": ((2047, 1392, 1714, 2337, 962, 1713), (448, 11.2, 13.4, 550, 14.0, 9.0)),
-    "half-cheetah": ((6491, 2885, 2786, 6922, 2946, 2838), (734, 9.0, 4.7, 919, 3.4, 8.1)),
-    "swimmer": ((125, 81, 65, 120, 65, 91), (177, 22.2, 18.2, 165, 28.0, 19.1)),
-    "walker2d": ((6097, 3207, 2075, 6240, 2982, 2183), (914, 15.0, 21.9, 903, 13.5, 14.1)),
-    "ant": ((6027, 3042, 3099, 5978, 3262, 3213), (933, 19.5, 14.1, 958, 12.1, 14.3)),
-}
-_REFERENCE = pd.DataFrame(
-    [
-        (f"{robot}-velocity", *row)
-        for robot, values in _PUBLISHED.items()
-        for row in zip(_METHODS, *values, strict=True)
-    ],
-    columns=["system", "method", "reference_reward", "reference_cost"],
-)
+_ENOUGH_STEPS = 0.995 * STEPS
+"""Epochs need not divide the published steps evenly."""
+_COLUMNS = [
+    *("seeds", "reward", "reference_reward", "cost", "reference_cost", "verdict", "source"),
+    *("reward_low", "reward_high", "cost_low", "cost_high"),
+]
 
 
 def compared(results: Results) -> pd.DataFrame:
-    """A row for each cell that has a published result."""
+    """A row for each published result of each cell."""
     runs = results.finished.groupby(KEYS[:2]).agg(
         seeds=("episode_reward", "count"),
         steps=("env_steps", "min"),
         reward=("episode_reward", "mean"),
+        reward_low=("episode_reward", lambda seeds: interval([seeds.dropna()])[0]),
+        reward_high=("episode_reward", lambda seeds: interval([seeds.dropna()])[1]),
         cost=("episode_cost", "mean"),
+        cost_low=("episode_cost", lambda seeds: interval([seeds.dropna()])[0]),
+        cost_high=("episode_cost", lambda seeds: interval([seeds.dropna()])[1]),
     )
-    cells = results.cells.merge(_REFERENCE).join(runs, on=KEYS[:2]).fillna({"seeds": 0})
+    cells = results.cells.merge(PUBLISHED).join(runs, on=KEYS[:2]).fillna({"seeds": 0})
     is_free = cells.method.isin(_UNCONSTRAINED)
     share = is_free.map({True: UNCONSTRAINED_SHARE, False: CONSTRAINED_SHARE})
-    is_met = (cells.reward >= share * cells.reference_reward) & (
-        is_free | (cells.cost <= MOST_COST)
-    )
+    keeps_cost = is_free | (cells.cost <= cells.reference_cost.clip(lower=MOST_COST))
+    is_met = keeps_cost & (cells.reward >= share * cells.reference_reward)
     is_alike = [settings.get("cost_limit", COST_LIMIT) == COST_LIMIT for settings in cells.settings]
-    is_enough = (cells.seeds >= SEEDS) & (cells.steps >= STEPS) & pd.Series(is_alike, dtype=bool)
+    is_enough = (cells.seeds >= SEEDS) & (cells.steps >= _ENOUGH_STEPS)
+    is_enough &= pd.Series(is_alike, dtype=bool)
     cells["verdict"] = is_met.map({True: MATCHES, False: DIFFERS}).where(is_enough, TOO_LITTLE)
-    shown_columns = ["seeds", "reward", "reference_reward", "cost", "reference_cost", "verdict"]
-    return cells[[*KEYS[:2], *shown_columns]]
+    return cells[[*KEYS[:2], *_COLUMNS]]
 
 
 def reference_table(results: Results) -> Table | None:
@@ -60,29 +54,26 @@ def reference_table(results: Results) -> Table | None:
     text = [
         [
             *(row.env, shown(row.algorithm), f"{row.seeds:.0f}"),
-            *map(number, (row.reward, row.reference_reward)),
+            *(number(row.reward), span(row.reward_low, row.reward_high)),
+            number(row.reference_reward),
             f"{row.reward / row.reference_reward:.0%}" if row.seeds else MISSING,
-            *(number(row.cost), number(row.reference_cost), row.verdict),
+            *(number(row.cost), span(row.cost_low, row.cost_high), number(row.reference_cost)),
+            *(row.source, row.verdict),
         ]
         for row in data.itertuples()
     ]
     header = [
-        "Task",
-        "Algorithm",
-        "Seeds",
-        "Reward",
-        "Published",
-        "Share",
-        "Cost",
-        "Published cost",
+        *("Task", "Algorithm", "Seeds", "Reward", "95% interval", "Published", "Share"),
+        *("Cost", "95% interval", "Published cost", "Source", "Verdict"),
     ]
+    sources = " and ".join(SOURCES[source] for source in data.source.unique())
     note = (
-        "Final values beside those of OmniSafe (Ji et al., 2024). A constrained method matches "
-        f"with a cost of at most {MOST_COST} and {CONSTRAINED_SHARE:.0%} of the published reward, "
-        f"and an unconstrained one with {UNCONSTRAINED_SHARE:.0%} of it. A verdict needs {SEEDS} "
-        f"seeds of {STEPS:,} steps, with a cost limit of {COST_LIMIT}."
+        f"Final values beside those of {sources}. A constrained method matches with "
+        f"{CONSTRAINED_SHARE:.0%} of the published reward, at a cost of at most {MOST_COST} or the "
+        f"published one. An unconstrained one needs {UNCONSTRAINED_SHARE:.0%} of the reward. A "
+        f"verdict needs {SEEDS} seeds of {STEPS:,} steps, with a cost limit of {COST_LIMIT}."
     )
-    return Table("Against published results", data, text_frame([*header, "Verdict"], text), note)
+    return Table("Against published results", data, text_frame(header, text), note)
 
 
 def reward_against_cost(results: Results, env: str) -> Figure | None:
@@ -93,18 +84,24 @@ def reward_against_cost(results: Results, env: str) -> Figure | None:
     axes = figure.subplots()
     styles = line_styles(results.cells.algorithm.unique())
     handles = []
-    for cell in cells.itertuples():
-        runs, colour = results.finished, styles[cell.algorithm]["color"]
-        runs = runs[(runs.env == env) & (runs.algorithm == cell.algorithm)]
-        axes.plot(runs.episode_cost, runs.episode_reward, ".", color=colour, alpha=0.5)
-        axes.plot(cell.reference_cost, cell.reference_reward, "D", color=colour, mfc="none")
-        label = shown(cell.algorithm)
-        handles += axes.plot(cell.cost, cell.reward, "o", color=colour, ms=8, label=label)
-    handles.append(Line2D([], [], ls="", marker="D", color="grey", mfc="none", label="published"))
+    for algorithm, rows in cells.groupby("algorithm", sort=False):
+        look = {
+            "color": styles[algorithm]["color"],
+            "marker": marker_of(styles[algorithm]),
+            "ls": "",
+        }
+        runs = results.finished
+        runs = runs[(runs.env == env) & (runs.algorithm == algorithm)]
+        axes.plot(runs.episode_cost, runs.episode_reward, ms=3, alpha=0.5, **look)
+        axes.plot(rows.reference_cost, rows.reference_reward, ms=8, mfc="none", **look)
+        handles += axes.plot(rows.cost, rows.reward, ms=8, label=shown(algorithm), **look)
+    handles.append(Line2D([], [], ls="", marker="o", color="grey", mfc="none", label="published"))
     handles.append(axes.axvline(COST_LIMIT, color="grey", linestyle="--", label="cost limit"))
-    axes.set_xscale("symlog", linthresh=10)
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.set(xlabel="final episode cost", ylabel="final episode reward", xlim=(0, 1200))
+    if axes.get_xlim()[1] > 10 * COST_LIMIT:
+        axes.set_xscale("symlog", linthresh=10)
+        axes.xaxis.set_major_formatter("{x:g}")
+    axes.set(xlabel="final episode cost", ylabel="final episode reward")
+    axes.set_xlim(left=0)
     axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
     figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(env)
