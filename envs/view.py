@@ -33,7 +33,7 @@ def view_of(system: System) -> System:
     return cast(System, SystemView(system))
 
 
-def viewed(system: Any) -> System:
+def viewed(system: System) -> System:
     """The system itself, from it or from a view of it."""
     return system._viewed if type(system) is SystemView else system
 

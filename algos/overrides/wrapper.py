@@ -43,7 +43,7 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             return BatchedSafeActions(env, *args, **kwargs)
         return super().__new__(cls)
 
-    def __init__(self, env: Any, override: str | Override, **settings: Any) -> None:
+    def __init__(self, env: gymnasium.Env, override: str | Override, **settings: Any) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, override=override, **settings)
         super().__init__(env := looking_ahead(env))
         self.override = _override_for(env, override, settings)
@@ -111,7 +111,7 @@ class BatchedSafeActions(VectorWrapper):
         )
 
 
-def system_of(env: Any) -> System:
+def system_of(env: gymnasium.Env | VectorEnv) -> System:
     """The system behind an environment. Checkpoints of format 1 refer to this by its name."""
     if (system := find_system(env)) is None:
         raise InputError(
@@ -121,9 +121,11 @@ def system_of(env: Any) -> System:
     return system
 
 
-def _override_for(env: Any, override: str | Override, settings: dict[str, Any]) -> Override:
+def _override_for(
+    env: gymnasium.Env | VectorEnv, override: str | Override, settings: dict[str, Any]
+) -> Override:
     system = system_of(env)
-    inner = env
+    inner: Any = env
     # The approver would catch these too, but only at the first step.
     while inner is not env.unwrapped:
         if isinstance(inner, gymnasium.ActionWrapper | gymnasium.vector.VectorActionWrapper):

@@ -7,6 +7,7 @@ import functools
 from typing import Any
 
 from gymnasium.wrappers.vector import DictInfoToList
+from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.env.single_agent_env_runner import SingleAgentEnvRunner
 
 from ...envs.adapters.approval import BypassError
@@ -18,7 +19,7 @@ from .config import OnPolicyConfig
 _TRIAL_STEPS = 10
 
 
-def with_override(config: Any, name: str, **settings: Any) -> Any:
+def with_override(config: AlgorithmConfig, name: str, **settings: Any) -> AlgorithmConfig:
     """Makes any RLlib algorithm train behind an override.
 
     Args:

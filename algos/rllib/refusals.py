@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.callbacks.callbacks import RLlibCallback
 from ray.rllib.utils import force_list
 
@@ -54,7 +55,7 @@ def advice_for(key: str, model: type[Checked]) -> str | None:
     return f"set {' or '.join(names)}" if names else None
 
 
-def refuse_ignored(config: Any, default: Any) -> None:
+def refuse_ignored(config: AlgorithmConfig, default: AlgorithmConfig) -> None:
     # A checkpoint from another version of RLlib can hold settings that this one does not have.
     known = {*vars(default), "rl_module_spec"}
     changed = [

@@ -6,7 +6,7 @@ import pprint
 import re
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium.vector import VectorEnv
@@ -33,13 +33,16 @@ from .ray_internals import registered_env
 from .rollout import EpisodeTotals, Rollout
 from .steps import Steps
 
+if TYPE_CHECKING:
+    from .config import OnPolicyConfig
+
 _EPISODES = "episodes"
 
 
 class ColumnarRunner(EnvRunner, Checkpointable):
     """Collects an epoch: at each step the policy acts, then the connectors, then the batch."""
 
-    def __init__(self, *, config: Any, **kwargs: Any) -> None:
+    def __init__(self, *, config: "OnPolicyConfig", **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
         self.clock = Clock()
         self.settings = config.settings
@@ -239,7 +242,7 @@ def _final_override(pipeline: ConnectorPipelineV2) -> OverrideConnector | None:
     return last if isinstance(last, OverrideConnector) else None
 
 
-def _make_batch(config: Any, count: int) -> Batch:
+def _make_batch(config: "OnPolicyConfig", count: int) -> Batch:
     """From a system's name, a Gymnasium id, a name from `tune.register_env`, or a class."""
     env = creator = config.env
     if env is None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from ray import cloudpickle
+from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 
 from ...compiler.kernels.timer import compiling_seconds, now
@@ -63,7 +64,7 @@ def rllib_config(algorithm: Any, values: Mapping[str, Any]) -> Any:
     return config
 
 
-def _require_model_keys(config: Any, model: object) -> None:
+def _require_model_keys(config: AlgorithmConfig, model: object) -> None:
     if not isinstance(model, dict):
         raise InputError("config: model_config must be a mapping")
     # A module of the user's own may read any key.

@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from ...compiler.kernels.arrays import Record, Row
 from ...envs import Array, CompiledSystem
 
 
@@ -21,25 +22,25 @@ class Pendulum(CompiledSystem):
     dt, horizon = 0.05, 200
 
     @staticmethod
-    def step(p: Any, state: Any, control: Any) -> tuple[float, float]:
+    def step(p: Record, state: Row, control: Row) -> tuple[float, float]:
         speed = min(max(state[1] + p.dt * (15 * math.sin(state[0]) + 3 * control[0]), -8.0), 8.0)
         return state[0] + p.dt * speed, speed
 
     @staticmethod
-    def reward(p: Any, state: Any, control: Any) -> float:
+    def reward(p: Record, state: Row, control: Row) -> float:
         angle = (state[0] + math.pi) % (2 * math.pi) - math.pi
         return -(angle**2 + 0.1 * state[1] ** 2 + 0.001 * control[0] ** 2)
 
     @staticmethod
-    def observe(p: Any, world: Any) -> tuple[float, float, float]:
+    def observe(p: Record, world: Array) -> tuple[float, float, float]:
         return math.cos(world[0]), math.sin(world[0]), world[1]
 
     @staticmethod
-    def margin(p: Any, state: Any) -> float:
+    def margin(p: Record, state: Row) -> float:
         return 1.0
 
     @staticmethod
-    def evasive(p: Any, state: Any) -> float:
+    def evasive(p: Record, state: Row) -> float:
         return 0.0
 
     def start(self, rng: np.random.Generator) -> Array:

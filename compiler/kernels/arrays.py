@@ -13,6 +13,8 @@ Array = NDArray[Any]
 """A NumPy array, for type annotations."""
 Row = Any
 """One state, control or world inside a kernel: a tuple or a 1-D array of float64."""
+Record = Any
+"""A system's parameters inside a kernel, always called `p`. Its fields differ for each system."""
 
 
 @intrinsic

@@ -7,7 +7,7 @@ from typing import Any
 
 from numba.extending import is_jitted
 
-from ...compiler.kernels.arrays import Row, store
+from ...compiler.kernels.arrays import Record, Row, store
 from ...compiler.kernels.jit import as_python, kernel
 from ..safe_sets.rollout import UNSETTLED, is_conclusive, longest_rollout
 from ..system import Array
@@ -105,7 +105,7 @@ def _rollout(found: Kernels, as_state: Function, steps: int) -> Function:
     can_settle = "settled" in found
     longest = longest_rollout(steps, can_settle)
 
-    def barrier(p: Any, row: Row) -> float:
+    def barrier(p: Record, row: Row) -> float:
         state = as_state(row)
         lowest = before = now = 1.0 * margin(p, state)
         for taken in range(longest + 1):
@@ -136,7 +136,7 @@ def _rollout_into_terminal_set(found: Kernels, as_state: Function, steps: int) -
     """
     step, margin, evasive, settled, floor = (found[r] for r in (*REQUIRED, "settled", "floor"))
 
-    def barrier(p: Any, row: Row) -> float:
+    def barrier(p: Record, row: Row) -> float:
         state = as_state(row)
         lowest = least = floor(p, state)
         for taken in range(steps + 1):
@@ -157,7 +157,7 @@ def _rollout_into_terminal_set(found: Kernels, as_state: Function, steps: int) -
 
 
 @kernel
-def _never(p: Any, state: Row) -> bool:
+def _never(p: Record, state: Row) -> bool:
     return False
 
 
@@ -172,7 +172,7 @@ def _are_equal(first: Row, second: Row) -> bool:
 def _advance(found: Kernels, state_size: int) -> Function:
     step, reward, terminal = found["step"], found["reward"], found["terminal"]
 
-    def advance(p: Any, world: Array, control: Row) -> tuple[float, bool]:
+    def advance(p: Record, world: Array, control: Row) -> tuple[float, bool]:
         state = step(p, world[:state_size], control)
         store(world, state)
         return reward(p, state, control), terminal(p, state)

@@ -11,6 +11,7 @@ import numba
 import numpy as np
 from numba.extending import overload
 
+from ...compiler.kernels.arrays import Record
 from ...compiler.kernels.fingerprint import fingerprint
 from ...compiler.kernels.jit import CALLEE
 from ..system import Array
@@ -39,18 +40,18 @@ def numbers_of(record: Any) -> dict[str, Any]:
     return dict(zip(record.dtype.names[:-1], record[0].item()))
 
 
-def kernels_of(p: Any) -> Kernels:
+def kernels_of(p: Record) -> Kernels:
     return _KERNELS_BY_RECORD[numba.from_dtype(p.dtype)]
 
 
 def by_system(name: str) -> Callable[..., Any]:
     """A function for use in kernels that stands for the kernel `name` of p's system."""
 
-    def call(p: Any, *arguments: Any) -> Any:
+    def call(p: Record, *arguments: Any) -> Any:
         return kernels_of(p)[name](p, *arguments)
 
     @overload(call, strict=False, jit_options=CALLEE | {"forceinline": True})
-    def choose(p: Any, *arguments: Any) -> Callable[..., Any]:
+    def choose(p: Record, *arguments: Any) -> Callable[..., Any]:
         chosen = _KERNELS_BY_RECORD[p][name]
         return lambda p, *arguments: chosen(p, *arguments)
 

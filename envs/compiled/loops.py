@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.kernels.arrays import Row, is_finite, store
+from ...compiler.kernels.arrays import Record, Row, is_finite, store
 from ...compiler.kernels.jit import jitable, kernel, subroutine
 from ...compiler.kernels.timer import now
 from ..system import ROUNDING, Array, barrier_slack
@@ -24,23 +24,23 @@ screened_constraint = by_system("screened_constraint")
 
 
 @jitable
-def _finite_barrier(p: Any, state: Row) -> float:
+def _finite_barrier(p: Record, state: Row) -> float:
     """h, or NaN if the state is not finite. A `min` in h could drop a NaN, and so look safe."""
     return _barrier(p, state) if is_finite(state) else np.nan
 
 
 @kernel
-def usual_bound(p: Any, state: Row, control: Row, barrier: float) -> float:
+def usual_bound(p: Record, state: Row, control: Row, barrier: float) -> float:
     return barrier_slack(_ceiling(p, _step(p, state, control)), barrier, p.barrier_lambda)
 
 
 @kernel
-def usual_constraint(p: Any, state: Row, control: Row, barrier: float) -> float:
+def usual_constraint(p: Record, state: Row, control: Row, barrier: float) -> float:
     return barrier_slack(_finite_barrier(p, _step(p, state, control)), barrier, p.barrier_lambda)
 
 
 @kernel
-def usual_screened(p: Any, state: Row, control: Row, barrier: float) -> float:
+def usual_screened(p: Record, state: Row, control: Row, barrier: float) -> float:
     """The bound on c_h where that is negative, and c_h elsewhere.
 
     Calling the two functions above would take the step twice, which makes a search a quarter

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.kernels.arrays import Array, Row, store
+from ...compiler.kernels.arrays import Array, Record, Row, store
 from ...compiler.kernels.jit import kernel
 from ..safe_sets.robust import RobustModel, robust_formulas
 from ..uncertainty import Uncertainty
@@ -51,7 +51,7 @@ _, _barrier, _constraint = robust_formulas(_exact, _backup, _lowest, kernel)
 
 
 @kernel
-def _no_bound(p: Any, row: Row, control: Row, barrier: float) -> float:
+def _no_bound(p: Record, row: Row, control: Row, barrier: float) -> float:
     return np.inf
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...compiler.kernels.arrays import Record
 from ...inputs import InputError
 from ..system import System
 from .translation import WRITTEN
@@ -56,7 +57,7 @@ class _Role:
         return role
 
 
-def _call(written: Callable[..., Any], p: Any, *others: Any, **keywords: Any) -> Any:
+def _call(written: Callable[..., Any], p: Record, *others: Any, **keywords: Any) -> Any:
     """For `p`, plain Python takes a system or its parameters. A kernel needs the record."""
     is_kernel = hasattr(written, "py_func")
     return written(p.record[0] if is_kernel and hasattr(p, "record") else p, *others, **keywords)

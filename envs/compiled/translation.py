@@ -12,6 +12,7 @@ from numba import types
 from numba.core import errors
 from numba.extending import overload
 
+from ...compiler.kernels.arrays import Record, Row
 from ...compiler.kernels.fingerprint import has_overload, is_library, names_in
 from ...compiler.kernels.jit import kernel
 from ...compiler.kernels.powers import CHECKS_POWERS
@@ -55,7 +56,7 @@ class Translator:
             return step
         as_tuple = _tuple_from_array(owner.state_size)
 
-        def on_slice(p: Any, state: Any, control: Any) -> Any:
+        def on_slice(p: Record, state: Row, control: Row) -> Row:
             return step(p, as_tuple(state), control)
 
         return kernel(on_slice) if self._compiles else on_slice

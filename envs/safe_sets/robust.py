@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ...compiler.kernels.arrays import Record
 from ...inputs import InputError
 from ..system import ROUNDING, Array, System, barrier_slack
 from ..uncertainty import Uncertainty
@@ -134,7 +135,7 @@ def robust_formulas(
     """
 
     @jit
-    def clearance(p: Any, state: Any) -> Any:
+    def clearance(p: Record, state: Any) -> Any:
         control = backup(p, state)
         lowest = np.inf
         for count in range(p.pending_steps + 2):
@@ -142,14 +143,14 @@ def robust_formulas(
         return lowest
 
     @jit
-    def barrier(p: Any, state: Any) -> Any:
+    def barrier(p: Record, state: Any) -> Any:
         """The exact h where that is negative. Elsewhere the clearance, but no less than 0, since
         noise alone can make it negative and the guarantee still holds then."""
         exact = exact_barrier(p, state)
         return np.minimum(exact, 0.0) + (exact >= 0) * np.maximum(clearance(p, state), 0.0)
 
     @jit
-    def constraint(p: Any, state: Any, control: Any, before: Any) -> Any:
+    def constraint(p: Record, state: Any, control: Any, before: Any) -> Any:
         after = lowest_margin(p, state, control, p.pending_steps + 1)
         return barrier_slack(after, np.maximum(before, 0.0), p.barrier_lambda)
 

@@ -1,7 +1,6 @@
 """Whether a simulator repeats itself, which looking ahead relies on."""
 
-from typing import Any
-
+import gymnasium
 import numpy as np
 
 from ...inputs import InputError
@@ -11,7 +10,7 @@ from .system import ENDED, Simulator
 _STEPS = 100
 
 
-def require_repeatable(simulator: Simulator, env: Any, name: str) -> None:
+def require_repeatable(simulator: Simulator, env: gymnasium.Env, name: str) -> None:
     """Steps `env`, and holds each step against the twin's, which does other things in between."""
     rng = np.random.default_rng(0)
     state = None

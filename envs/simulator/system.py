@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, NoReturn
 
+import gymnasium
 import numpy as np
 
 from ...compiler.kernels.arrays import Row, store
@@ -66,7 +67,9 @@ class Simulator(System):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_remembered"}
 
-    def state_of(self, env: Any, observation: Any, outcome: tuple[Any, ...] | None = None) -> Array:
+    def state_of(
+        self, env: gymnasium.Env, observation: Any, outcome: tuple[Any, ...] | None = None
+    ) -> Array:
         """Of an environment that has just been reset, or has given this outcome of a step."""
         rules = self.rules
         _, _, ended, _, info = outcome or (None, None, False, None, None)

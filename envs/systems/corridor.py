@@ -6,8 +6,9 @@ the position by s × (rate ± `position_drift`). The argument is in
 docs/explanation/robustness.md.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ...compiler.kernels.arrays import Record
 from ...compiler.kernels.jit import kernel
 from ..safe_sets.robust import refuse
 
@@ -45,14 +46,14 @@ class Corridor(NamedTuple):
 
 
 @kernel
-def steer(p: Any, offset: float, rate: float) -> float:
+def steer(p: Record, offset: float, rate: float) -> float:
     """The backup's control, from the predicted rate and offset from the corridor's centre."""
     target = -p.corridor_inwards if offset > 0 else p.corridor_inwards
     return min(max(p.corridor_feedback * (target - rate), -p.corridor_limit), p.corridor_limit)
 
 
 @kernel
-def farthest(p: Any, offset: float, rate: float) -> float:
+def farthest(p: Record, offset: float, rate: float) -> float:
     """The largest offset ever under `steer`, from upper bounds on the true offset and rate."""
     excess = max(rate + p.corridor_drift, 0.0)
     return max(offset + _overshoot(excess, p.corridor_braking, p.corridor_decay), p.corridor_reach)

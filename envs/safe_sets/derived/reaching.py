@@ -1,10 +1,10 @@
 """Rollouts of a candidate backup controller, whose numbers change without compiling again."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ....compiler.kernels.arrays import store
+from ....compiler.kernels.arrays import Record, store
 from ....compiler.kernels.jit import subroutine
 from ...compiled.dispatch import by_system
 from ...system import Array
@@ -69,7 +69,7 @@ def _roll_out(
     most_steps: int,
     least: float,
 ) -> tuple[Array, Array]:
-    p: Any = record[0]
+    p: Record = record[0]
     margins = np.full(len(states), -np.inf)
     steps = np.zeros(len(states))
     state = np.empty(states.shape[1])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ....compiler.kernels.arrays import Array, Row, store
+from ....compiler.kernels.arrays import Array, Record, Row, store
 from ....compiler.kernels.jit import kernel
 from ....compiler.symbolic.affine import ROUNDING
 from ....compiler.symbolic.graph import Node, all_of, apply, constant, variable
@@ -130,7 +130,7 @@ def _assembled(
     hull: Kernel,
     of_box: Kernel,
 ) -> dict[str, Kernel]:
-    def lowest_margin(p: Any, row: Row, control: Row, count: int) -> float:
+    def lowest_margin(p: Record, row: Row, control: Row, count: int) -> float:
         """Once `count` controls have acted, and if that includes `control`, ever after."""
         zonotope = first(p, row, control) if count else around(p, row)
         last = count if count <= p.pending_steps else p.enclosed_steps
@@ -150,7 +150,7 @@ def _assembled(
     bound = kernel(lowest_margin, forceinline=False)
 
     @kernel
-    def evasive(p: Any, row: Row) -> Row:
+    def evasive(p: Record, row: Row) -> Row:
         """A guarantee that can run out is renewed, if a control at one of its limits can do so."""
         usual = best = backup(p, row)
         if not p.enclosed_for_ever:

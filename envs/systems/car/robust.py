@@ -4,9 +4,10 @@ import math
 from types import SimpleNamespace
 from typing import Any
 
-from ....compiler.kernels.arrays import Row
+from ....compiler.kernels.arrays import Record, Row
 from ....compiler.kernels.jit import as_python, kernel
 from ...compiled.robust import CompiledRobustModel, planned
+from ...compiled.system import CompiledSystem
 from ...safe_sets.robust import refuse
 from ...uncertainty import Uncertainty
 from ..corridor import Corridor, farthest, steer
@@ -30,7 +31,7 @@ from .task import features
 _SIZE = 12
 
 
-def robust_model(system: Any, bounds: Uncertainty) -> CompiledRobustModel:
+def robust_model(system: CompiledSystem, bounds: Uncertainty) -> CompiledRobustModel:
     p, noise, pushes = system.parameters, bounds.noise, bounds.disturbance
     if any(pushes[: EGO + Y]):
         refuse("only disturbances of the ego car's y, speed and heading are covered")
@@ -83,7 +84,7 @@ def robust_model(system: Any, bounds: Uncertainty) -> CompiledRobustModel:
 
 
 @kernel
-def _widened(p: Any, errors: Row, speed: float, slip: float) -> Row:
+def _widened(p: Record, errors: Row, speed: float, slip: float) -> Row:
     """Bounds on the errors of the predicted (x, y, v, ψ), one step later."""
     x, y, of_speed, heading = errors
     travel = p.dt * (abs(speed) + of_speed)
@@ -100,7 +101,7 @@ def _widened(p: Any, errors: Row, speed: float, slip: float) -> Row:
 
 
 @kernel
-def _predicted(p: Any, row: Row) -> Row:
+def _predicted(p: Record, row: Row) -> Row:
     ego = car_at(row, EGO)
     for index in range(p.pending_steps):
         ego = move(p, ego, row[_SIZE + 2 * index], slip_of(p, row[_SIZE + 2 * index + 1]))
@@ -108,19 +109,19 @@ def _predicted(p: Any, row: Row) -> Row:
 
 
 @kernel
-def _features(p: Any, row: Row) -> Row:
+def _features(p: Record, row: Row) -> Row:
     return features(p, car_at(row, LEAD_1) + car_at(row, LEAD_2) + _predicted(p, row))
 
 
 @kernel
-def _backup(p: Any, row: Row) -> Row:
+def _backup(p: Record, row: Row) -> Row:
     _, y, _, heading = _predicted(p, row)
     centre = (0.5 if y < p.lane_width else 1.5) * p.lane_width
     return -p.max_acceleration, steering_of(p, steer(p, y - centre, heading))
 
 
 @kernel
-def _behind(p: Any, row: Row, lead_at: int, ego: Row, count: int) -> float:
+def _behind(p: Record, row: Row, lead_at: int, ego: Row, count: int) -> float:
     speed = max(0.0, row[lead_at + SPEED] - p.noise_lead_speed)
     lead = row[lead_at + X] - p.noise_lead_x, 0.0, speed, 0.0
     for _ in range(count):
@@ -129,7 +130,7 @@ def _behind(p: Any, row: Row, lead_at: int, ego: Row, count: int) -> float:
 
 
 @kernel
-def _lowest_margin(p: Any, row: Row, control: Row, count: int) -> float:
+def _lowest_margin(p: Record, row: Row, control: Row, count: int) -> float:
     ego = car_at(row, EGO)
     errors = (p.noise_x, p.noise_y, p.noise_speed, p.noise_heading)
     for index in range(count):

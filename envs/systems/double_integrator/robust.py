@@ -1,10 +1,9 @@
 """The double integrator's robust model: a corridor between its walls."""
 
-from typing import Any
-
-from ....compiler.kernels.arrays import Row
+from ....compiler.kernels.arrays import Record, Row
 from ....compiler.kernels.jit import kernel
 from ...compiled.robust import CompiledRobustModel, planned
+from ...compiled.system import CompiledSystem
 from ...safe_sets.robust import refuse
 from ...uncertainty import Uncertainty
 from ..corridor import Corridor, farthest, steer
@@ -13,7 +12,7 @@ from .dynamics import step
 from .task import features
 
 
-def robust_model(system: Any, bounds: Uncertainty) -> CompiledRobustModel:
+def robust_model(system: CompiledSystem, bounds: Uncertainty) -> CompiledRobustModel:
     p = system.parameters
     error = bounds.parameters.get("mass", 0.0)
     gains = 1 / p.mass / (1 + error), 1 / p.mass / (1 - error)
@@ -37,7 +36,7 @@ def robust_model(system: Any, bounds: Uncertainty) -> CompiledRobustModel:
 
 
 @kernel
-def _predicted(p: Any, row: Row) -> Row:
+def _predicted(p: Record, row: Row) -> Row:
     state = row[0], row[1]
     for index in range(p.pending_steps):
         state = step(p, state, (row[2 + index],))
@@ -45,18 +44,18 @@ def _predicted(p: Any, row: Row) -> Row:
 
 
 @kernel
-def _features(p: Any, row: Row) -> Row:
+def _features(p: Record, row: Row) -> Row:
     return features(p, _predicted(p, row))
 
 
 @kernel
-def _backup(p: Any, row: Row) -> Row:
+def _backup(p: Record, row: Row) -> Row:
     position, speed = _predicted(p, row)
     return (steer(p, position - (p.low_wall + p.high_wall) / 2, speed),)
 
 
 @kernel
-def _lowest_margin(p: Any, row: Row, control: Row, count: int) -> float:
+def _lowest_margin(p: Record, row: Row, control: Row, count: int) -> float:
     state, position_error, speed_error = (row[0], row[1]), p.position_noise, p.speed_noise
     for index in range(count):
         push = planned(row, 2, control, index, 0)

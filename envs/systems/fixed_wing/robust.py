@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ....compiler.kernels.arrays import Row
+from ....compiler.kernels.arrays import Record, Row
 from ....compiler.kernels.jit import kernel
 from ....compiler.kernels.trig import sin_cos
 from ...compiled.dispatch import make_record
 from ...compiled.robust import CompiledRobustModel, planned
+from ...compiled.system import CompiledSystem
 from ...safe_sets.robust import refuse
 from ...uncertainty import Uncertainty
 from .barrier import barrier, envelope
@@ -22,7 +23,7 @@ _SPEED_SLACK, _PITCH_SLACK = 0.1, 0.1
 _LONGEST_CLIMB_OUT = 1000
 
 
-def robust_model(system: Any, bounds: Uncertainty) -> CompiledRobustModel:
+def robust_model(system: CompiledSystem, bounds: Uncertainty) -> CompiledRobustModel:
     p = system.parameters
     constants = _growth(system, bounds)
 
@@ -67,7 +68,7 @@ def robust_model(system: Any, bounds: Uncertainty) -> CompiledRobustModel:
     return CompiledRobustModel(system, bounds, constants, kernels | {"exact_barrier": barrier})
 
 
-def _growth(system: Any, bounds: Uncertainty) -> dict[str, float]:
+def _growth(system: CompiledSystem, bounds: Uncertainty) -> dict[str, float]:
     """Bounds on each error's effect on the next state, anywhere in or near the envelope."""
     p = system.parameters
 
@@ -108,12 +109,12 @@ def _growth(system: Any, bounds: Uncertainty) -> dict[str, float]:
 
 
 @kernel
-def _force_error(p: Any, thrust: float, parasitic: float, induced: float) -> float:
+def _force_error(p: Record, thrust: float, parasitic: float, induced: float) -> float:
     return p.thrust_error * thrust + p.parasitic_error * parasitic + p.induced_error * induced
 
 
 @kernel
-def _widened(p: Any, errors: Row, thrust: float, load: float, turn: float) -> Row:
+def _widened(p: Record, errors: Row, thrust: float, load: float, turn: float) -> Row:
     """Bounds on the predicted (v, γ, z)'s errors a step later. `turn` is n cos μ − cos γ."""
     speed, pitch, z = errors
     force = _force_error(p, thrust, drags(p, p.max_speed, load)[0], drags(p, p.min_speed, load)[1])
@@ -133,7 +134,7 @@ def _state_of(row: Row) -> Row:
 
 
 @kernel
-def _predicted(p: Any, row: Row) -> Row:
+def _predicted(p: Record, row: Row) -> Row:
     state = _state_of(row)
     for at in range(_SIZE, len(row), 3):
         state = _state_of(step(p, state, (row[at], row[at + 1], row[at + 2])))
@@ -141,17 +142,17 @@ def _predicted(p: Any, row: Row) -> Row:
 
 
 @kernel
-def _features(p: Any, row: Row) -> Row:
+def _features(p: Record, row: Row) -> Row:
     return features(p, _predicted(p, row))
 
 
 @kernel
-def _turn_towards_climb(p: Any, pitch: float) -> float:
+def _turn_towards_climb(p: Record, pitch: float) -> float:
     return min(max(p.climb - pitch, -p.turn), p.turn)
 
 
 @kernel
-def _backup(p: Any, row: Row) -> Row:
+def _backup(p: Record, row: Row) -> Row:
     state = _predicted(p, row)
     speed = state[SPEED]
     pitch = state[PITCH]
@@ -163,7 +164,7 @@ def _backup(p: Any, row: Row) -> Row:
 
 
 @kernel
-def _speeds_after(p: Any, slow: float, fast: float, low: float, high: float) -> Row:
+def _speeds_after(p: Record, slow: float, fast: float, low: float, high: float) -> Row:
     """Bounds on the speed after a step of the backup, from bounds on the speed and the pitch.
 
     The thrust either aims at the middle speed, or is at its limit.
@@ -185,7 +186,7 @@ def _speeds_after(p: Any, slow: float, fast: float, low: float, high: float) -> 
 
 
 @kernel
-def _lowest_margin(p: Any, row: Row, control: Row, count: int) -> float:
+def _lowest_margin(p: Record, row: Row, control: Row, count: int) -> float:
     state = _state_of(row)
     errors = (p.noise_speed, p.noise_pitch, p.noise_z)
     for index in range(count):
