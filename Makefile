@@ -13,7 +13,7 @@ OUT ?= $(or $(shell ls -td runs/*/study.json 2>/dev/null | head -n 1 | sed 's|/s
 # Only an OUT that was typed moves a training run.
 TO = $(if $(filter command,$(origin OUT)),--out "$(OUT)")
 
-.PHONY: quick reproduce beyond velocity robust unaided timing-table report ui speed scale prove test test-unit test-slow test-cluster lint docs install publish
+.PHONY: quick reproduce beyond velocity navigation robust unaided timing-table report ui speed scale prove test test-unit test-slow test-cluster lint docs install publish
 
 velocity: .venv/with-mujoco
 quick beyond velocity robust unaided: $(INSTALLED)
@@ -21,6 +21,12 @@ quick beyond velocity robust unaided: $(INSTALLED)
 
 reproduce: $(INSTALLED)
 	$(BIN)/barrierbench run paper $(TO) $(ARGS)
+
+# Three experiments, each in a folder of its own. GRIDS chooses among them.
+GRIDS ?= navigation navigation-defaults circles
+navigation: $(INSTALLED)
+	for grid in $(GRIDS); do \
+		$(BIN)/barrierbench run $$grid $(if $(TO),--out "$(OUT)/$$grid") $(ARGS) || exit; done
 
 # A new folder each time, or it would show the old times instead of measuring.
 timing-table: $(INSTALLED)
