@@ -11,9 +11,9 @@ from ...analysis.writing import read_csv, write_csv
 from ...experiments.trials import Experiment, RunOptions
 from ...folder_format import MANIFEST, STRESS
 from ...inputs import InputError
-from ..records.results import read_copies, write_copies
+from ..records.results import read_copies, results_of, write_copies
 from ..records.study import Study
-from .report import report_on
+from .report import report_on, store_of
 
 
 def publish(folder: Path, target: Path) -> None:
@@ -22,10 +22,14 @@ def publish(folder: Path, target: Path) -> None:
     A trial that is there already is replaced. One with other settings is refused.
     """
     source = Study.load(folder)
+    source.reach_tracking(None)
+    # An interrupted run has finished trials that are in no report yet.
+    if store := store_of(source):
+        results_of(source, store, store.runs())
     metrics, outcomes = read_copies(source)
     outcomes = {key: value for key, value in outcomes.items() if value["status"] == "FINISHED"}
     if not (trials := [trial for trial in source.trials if trial.key in outcomes]):
-        raise InputError(f"{folder} has no finished trial in its last report")
+        raise InputError(f"{folder} has no finished trial")
     finished = pd.DataFrame([(*trial.cell.labels, trial.seed) for trial in trials], columns=KEYS)
     metrics = finished.merge(metrics)
 

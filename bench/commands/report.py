@@ -24,20 +24,26 @@ def report(folder: Path, tracking_uri: str | None) -> None:
     if not study.trials or ((folder / TICKET).exists() and not study.invocations):
         raise InputError(f"{folder} has no results yet: its job has not brought any back")
     study.reach_tracking(tracking_uri)
-    store = None
-    if study.tracking_uri or (folder / DATABASE).exists():
-        from ..records.mlflow_store import Store
+    report_on(study, store_of(study))
 
-        try:
-            store = Store(study)
-            if store.experiment_id is None:
-                raise InputError(f"{store.place} has no runs of {folder}: `run` restores them")
-        except InputError as error:
-            if not (folder / METRICS).exists():
-                raise
-            say(f"Using the folder's {METRICS}, from its last report: {error}")
-            store = None
-    report_on(study, store)
+
+def store_of(study: Study) -> "Store | None":
+    """The MLflow store with the folder's runs, or None if the folder's own copies must do."""
+    folder = study.folder
+    if not (study.tracking_uri or (folder / DATABASE).exists()):
+        return None
+    from ..records.mlflow_store import Store
+
+    try:
+        store = Store(study)
+        if store.experiment_id is None:
+            raise InputError(f"{store.place} has no runs of {folder}: `run` restores them")
+    except InputError as error:
+        if not (folder / METRICS).exists():
+            raise
+        say(f"Using the folder's {METRICS}, from its last report: {error}")
+        return None
+    return store
 
 
 def report_on(

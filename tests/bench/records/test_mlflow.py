@@ -101,7 +101,7 @@ def test_a_grid_is_published_in_parts(cli, tmp_path):
         recording.report(seed, 1, EPOCHS)
         recording.report(1 - seed, 1, 2)
         recording.tracker.close(60)
-        assert cli("report", part)[0] == cli("publish", part, tmp_path / "all")[0] == 0
+        assert cli("publish", part, tmp_path / "all")[0] == 0
     metrics = pd.read_csv(tmp_path / "all" / "metrics.csv.gz")
     assert metrics.seed.tolist() == [0] * 6 + [1] * 6
     assert metrics.epoch.tolist() == WHOLE * 2
