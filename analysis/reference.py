@@ -66,7 +66,7 @@ def reference_table(results: Results) -> Table | None:
         *("Task", "Algorithm", "Seeds", "Reward", "95% interval", "Published", "Share"),
         *("Cost", "95% interval", "Published cost", "Source", "Verdict"),
     ]
-    sources = " and ".join(SOURCES[source] for source in data.source.unique())
+    sources = ", and of ".join(SOURCES[source] for source in data.source.unique())
     note = (
         f"Final values beside those of {sources}. A constrained method matches with "
         f"{CONSTRAINED_SHARE:.0%} of the published reward, at a cost of at most {MOST_COST} or the "
@@ -97,7 +97,8 @@ def reward_against_cost(results: Results, env: str) -> Figure | None:
         handles += axes.plot(rows.cost, rows.reward, ms=8, label=shown(algorithm), **look)
     handles.append(Line2D([], [], ls="", marker="o", color="grey", mfc="none", label="published"))
     handles.append(axes.axvline(COST_LIMIT, color="grey", linestyle="--", label="cost limit"))
-    if axes.get_xlim()[1] > 10 * COST_LIMIT:
+    if (highest := axes.get_xlim()[1]) > 10 * COST_LIMIT:
+        axes.set_xlim(right=1.3 * highest)
         axes.set_xscale("symlog", linthresh=10)
         axes.xaxis.set_major_formatter("{x:g}")
     axes.set(xlabel="final episode cost", ylabel="final episode reward")

@@ -42,7 +42,9 @@ def draw(axes, finals):
                 height = min(height, taken - LABEL_HEIGHT)
         labels.append((method.total_cost, height))
         place = method.total_cost + LABEL_WIDTH / 8, height
-        axes.text(*place, method.Index, color=colour, va="center")
+        line = {"arrowstyle": "-", "color": colour, "lw": 0.5, "relpos": (0, 0.5), "shrinkB": 4}
+        point = method.total_cost, method.value
+        axes.annotate(method.Index, point, place, color=colour, va="center", arrowprops=line)
 
 
 if __name__ == "__main__":
