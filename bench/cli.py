@@ -60,6 +60,23 @@ Storage = Annotated[
 ]
 
 
+def _say_version(is_asked: bool) -> None:
+    if is_asked:
+        from .records.provenance import code_version
+
+        typer.echo("barrierbench {version}, commit {commit}".format(**code_version()))
+        raise typer.Exit
+
+
+@app.callback()
+def _before_a_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_say_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Declares the one option that belongs to no command."""
+
+
 @app.command()
 def run(
     context: typer.Context,

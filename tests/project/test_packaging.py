@@ -3,6 +3,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 
 import pytest
@@ -20,6 +21,13 @@ def test_the_wheel_holds_every_source_file_and_nothing_else(tmp_path):
     files = [file for part in FOLDERS for file in (source / part).rglob("*") if file.is_file()]
     expected = {"py.typed", *(str(f.relative_to(source)) for f in (*files, *source.glob("*.py")))}
     assert {n for n in names if ".dist-info/" not in n} == {f"barrierbench/{n}" for n in expected}
+
+
+def test_the_command_tells_its_version(cli):
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    status, output = cli("--version")
+    assert status == 0
+    assert output.startswith(f"barrierbench {declared}, commit ")
 
 
 def test_nothing_that_windows_lacks_is_imported_at_load():
