@@ -42,8 +42,11 @@ class BudgetBatch(Batch):
         return float(self._as_shares(left))
 
     def _after(self, left: Any, costs: Any) -> Any:
-        # A budget that is spent stays so, even if a later cost is negative.
-        return np.where(left < 0, left, (left - costs) / self._discount)
+        following = (left - costs) / self._discount
+        # A budget that is spent stays so, even if a later cost is negative. It stops falling once
+        # it is out of view, since the division would overflow in a long episode.
+        is_out_of_view = self._as_shares(left) < SHOWN_SHARES[0]
+        return np.where((left < 0) & (is_out_of_view | (following > left)), left, following)
 
     def _as_shares(self, left: Any) -> Any:
         return left / (self._budget or 1.0)

@@ -128,10 +128,12 @@ def test_a_sauteed_task_shows_its_budget_and_pays_the_penalty_once_that_is_spent
     batch = BudgetBatch(make_batch("tasks:Square-v0", 1, {}), 2.5, 1.0, -7.0)
     assert batch.reset(seed=[0])[0].tolist() == [[0, 1]]
     steps = [batch.step(np.ones((1, 1))) for _ in range(10)]
-    assert [step[0][0, 1] for step in steps[:4]] == pytest.approx([0.6, 0.2, -0.2, -0.2])
+    shares = [0.6, 0.2, -0.2, -0.6, -1, -1]
+    assert [step[0][0, 1] for step in steps[:6]] == pytest.approx(shares)
     assert [step[1][0] for step in steps[:4]] == [1, 1, -7, -7]
     assert {step[4]["task_reward"][0] for step in steps} == {1}
     assert batch.share_after([1, 1]) == pytest.approx(0.2)
+    assert batch.share_after([3, -5]) == pytest.approx(-0.2)
     assert batch.reset_ended()[0].tolist() == [[0, 1]]
 
 
