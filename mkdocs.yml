@@ -66,6 +66,7 @@ nav:
       - Overrides and learners: docs/explanation/algorithms.md
       - Why a robust override is safe: docs/explanation/robustness.md
       - Results: docs/explanation/results.md
+      - The navigation leaderboard: docs/explanation/leaderboard.md
       - Departures from the paper: docs/explanation/departures.md
       - Speed: docs/explanation/speed.md
       - Architecture: docs/explanation/architecture.md
