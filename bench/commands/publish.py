@@ -23,7 +23,7 @@ def publish(folder: Path, target: Path) -> None:
     """
     source = Study.load(folder)
     source.reach_tracking(None)
-    # An interrupted run has finished trials that are in no report yet.
+    # Reading the store renews the folder's copies, which lack an interrupted run's last trials.
     if store := store_of(source):
         results_of(source, store, store.runs())
     metrics, outcomes = read_copies(source)

@@ -20,11 +20,12 @@ from .terminal import contracted_shape, decay_of, with_terminal_set
 
 _ROUNDS, _STEPS_PER_ROUND, _PATIENCE, _FINALISTS = 7, 5e7, 200, 4
 _PER_STEP = 3e-4
-"""What each step of a rollout takes off a sample's worth, since the filter pays for them all."""
+"""The share by which each step of a rollout lowers a sample's worth, since steps take time."""
 _OF_A_START = 50.0
 """Its worth, where that of a sample is 1."""
 _BAND = 0.2
-"""A rollout counts in part while its lowest margin is within this share of a usual margin of 0."""
+"""A rollout whose lowest margin is near 0 counts as partly safe. Near means within this share of
+the samples' mean margin."""
 _GENTLE = 0.3
 """The share of the controls' room that the stand-in for the terminal set uses. High gains magnify
 the enclosures' errors, so their real terminal set is small."""
