@@ -143,15 +143,17 @@ class Store:
                 break
 
     def history(self, run: Run) -> pd.DataFrame:
-        """A run's metrics, with a row for each epoch."""
-        columns = {}
+        """A run's metrics, with a row for each epoch that was whole when the run was listed."""
+        columns: dict[str, dict[int, float]] = {"env_steps": {}}
         with self._reaching():
             for name in run.data.metrics:
                 if name not in MEAN_TIMES | FINALS:
                     records = self.client.get_metric_history(run.info.run_id, name)
                     records.sort(key=lambda record: record.timestamp)
                     columns[name] = {record.step: record.value for record in records}
-        return pd.DataFrame(columns).sort_index().rename_axis("epoch").reset_index()
+        history = pd.DataFrame(columns).sort_index().rename_axis("epoch").reset_index()
+        # The trial may still be training, and `env_steps` is the last metric of an epoch to arrive.
+        return history[history.env_steps <= run.data.metrics.get("env_steps", 0)]
 
 
 def _create_sqlite(path: Path) -> None:

@@ -118,6 +118,30 @@ def test_a_run_lasts_as_long_as_its_trial_and_shows_its_mean_times(tmp_path):
     assert "mean_time_epoch" not in recording.store.history(run)
 
 
+@pytest.mark.parametrize("whole_epochs", [0, 3])
+def test_a_report_leaves_out_an_epoch_that_is_half_written(whole_epochs, cli, tmp_path):
+    recording = Recording(tmp_path)
+    recording.report(0, 1, EPOCHS)
+    recording.tracker.put(Update(recording.study.trials[1], []))
+    if whole_epochs:
+        recording.report(1, 1, whole_epochs)
+    recording.tracker.close(60)
+    run = recording.store.runs()[recording.study.trials[1].key]
+    recording.store.client.log_metric(run.info.run_id, "episode_cost", 0, step=whole_epochs + 1)
+    assert cli("report", tmp_path)[0] == 0
+    metrics = pd.read_csv(tmp_path / "metrics.csv.gz")
+    assert metrics.epoch.tolist() == WHOLE + WHOLE[:whole_epochs]
+
+
+def test_a_history_leaves_out_epochs_that_arrive_after_its_run_was_listed(tmp_path):
+    recording = Recording(tmp_path)
+    recording.report(0, 1, 3)
+    listed = recording.run(0)
+    recording.report(0, 4, EPOCHS)
+    recording.tracker.close(60)
+    assert recording.store.history(listed).epoch.tolist() == [1, 2, 3]
+
+
 def test_ui_on_a_port_that_is_taken_prints_no_links(cli, tmp_path):
     Recording(tmp_path).tracker.close(60)
     with socket.create_server(("127.0.0.1", 0)) as other:
