@@ -11,7 +11,7 @@ from ...analysis.writing import read_csv, write_csv
 from ...experiments.trials import Experiment, RunOptions
 from ...folder_format import MANIFEST, STRESS
 from ...inputs import InputError
-from ..records.results import read_copies, results_of, write_copies
+from ..records.results import fetch, read_copies, write_copies
 from ..records.study import Study
 from .report import report_on, store_of
 
@@ -23,10 +23,9 @@ def publish(folder: Path, target: Path) -> None:
     """
     source = Study.load(folder)
     source.reach_tracking(None)
-    # Reading the store renews the folder's copies, which lack an interrupted run's last trials.
-    if store := store_of(source):
-        results_of(source, store, store.runs())
-    metrics, outcomes = read_copies(source)
+    # The store comes first, since the folder's copies lack an interrupted run's last trials.
+    store = store_of(source)
+    metrics, outcomes = fetch(source, store, store.runs()) if store else read_copies(source)
     outcomes = {key: value for key, value in outcomes.items() if value["status"] == "FINISHED"}
     if not (trials := [trial for trial in source.trials if trial.key in outcomes]):
         raise InputError(f"{folder} has no finished trial")

@@ -23,7 +23,7 @@ _OUTCOME_TAGS = ("cause", "cpu", "commit")
 
 
 def results_of(study: Study, store: "Store | None", runs: dict[str, "Run"]) -> Results:
-    metrics, outcomes = _fetch(study, store, runs) if store else read_copies(study)
+    metrics, outcomes = fetch(study, store, runs) if store else read_copies(study)
     trials = pd.DataFrame(
         {**public_values(vars(trial.cell)), "seed": trial.seed, "epochs": trial.epochs}
         | dict.fromkeys(("status", *_OUTCOME_TAGS), "")
@@ -47,7 +47,7 @@ def _stress(study: Study, trials: pd.DataFrame) -> pd.DataFrame | None:
     return trials[[*KEYS, "epochs"]].merge(read_csv(path, text=KEYS[:2]))
 
 
-def _fetch(study: Study, store: "Store", runs: dict[str, "Run"]) -> tuple[pd.DataFrame, Outcomes]:
+def fetch(study: Study, store: "Store", runs: dict[str, "Run"]) -> tuple[pd.DataFrame, Outcomes]:
     """Reads the metrics and the runs' outcomes from MLflow, and renews the folder's copies."""
     histories = [pd.DataFrame(columns=[*KEYS, "epoch"])]
     outcomes = {}
