@@ -19,10 +19,10 @@ from .rest import rests_of
 from .terminal import contracted_shape, decay_of, with_terminal_set
 
 _ROUNDS, _STEPS_PER_ROUND, _PATIENCE, _FINALISTS = 7, 5e7, 200, 4
-_PER_STEP = 3e-4
-"""The share by which each step of a rollout lowers a sample's worth, since steps take time."""
-_OF_A_START = 50.0
-"""Its worth, where that of a sample is 1."""
+_STEP_PENALTY = 3e-4
+"""The share by which each step of a rollout lowers a sample's score, since steps take time."""
+_START_SCORE = 50.0
+"""The score of a safe start, where that of a safe sample is 1."""
 _BAND = 0.2
 """A rollout whose lowest margin is near 0 counts as partly safe. Near means within this share of
 the samples' mean margin."""
@@ -36,7 +36,7 @@ class _Candidate(NamedTuple):
     controller: Controller
     shape: Array
     """That of an ellipsoid which stands in for the terminal set, since certifying takes long."""
-    worths: Array
+    scores: Array
     """One for each of the search's states."""
 
 
@@ -54,8 +54,8 @@ class _Search:
     def best(self) -> _Candidate:
         return self.improvements[-1]
 
-    def worths(self, controller: Controller, shape: Array) -> Iterator[Array]:
-        """What the starts are worth, and then the samples, in parts."""
+    def scores(self, controller: Controller, shape: Array) -> Iterator[Array]:
+        """The scores of the starts, and then those of the samples, in parts."""
         plant = self._plant
         # The real terminal set may be smaller, and a slow controller would take long to reach it.
         time_constant = 1 / (1 - decay_of(_closed_loop(plant, controller)))
@@ -66,12 +66,12 @@ class _Search:
             # cannot start from a near miss.
             arrives = np.clip((1 + margins / self._band) / 2, 0, 1)
             if part is plant.starts:
-                yield _OF_A_START * (margins >= 0) + arrives
+                yield _START_SCORE * (margins >= 0) + arrives
             else:
-                yield arrives / (1 + _PER_STEP * (steps + time_constant))
+                yield arrives / (1 + _STEP_PENALTY * (steps + time_constant))
 
-    def total_worth(self, controller: Controller, shape: Array) -> float:
-        return sum(part.sum() for part in self.worths(controller, shape))
+    def total_score(self, controller: Controller, shape: Array) -> float:
+        return sum(part.sum() for part in self.scores(controller, shape))
 
     def attempt(self, controller: Controller | None) -> bool:
         """Whether that controller is the best so far."""
@@ -79,15 +79,15 @@ class _Search:
             return False
         if (shape := _stand_in(self._plant, controller)) is None:
             return False
-        worths = gains = np.empty(0)
-        for part in self.worths(controller, shape):
-            worths = np.concatenate([worths, part])
-            gains = worths - (self.best.worths[: len(worths)] if self.improvements else -1)
+        scores = gains = np.empty(0)
+        for part in self.scores(controller, shape):
+            scores = np.concatenate([scores, part])
+            gains = scores - (self.best.scores[: len(scores)] if self.improvements else -1)
             # Most tries are worse, which their first samples show by more than chance would.
             if gains.sum() < -np.linalg.norm(gains) - 1e-9:
                 return False
         if gains.sum() > 0:
-            self.improvements.append(_Candidate(controller, shape, worths))
+            self.improvements.append(_Candidate(controller, shape, scores))
         return bool(gains.sum() > 0)
 
     def tries(self) -> Iterator[None]:
@@ -95,9 +95,9 @@ class _Search:
         last_step = self.steps + _STEPS_PER_ROUND
         failures = 0
         while self.steps < last_step and failures < _PATIENCE:
-            before = self.best.worths.sum()
+            before = self.best.scores.sum()
             yield
-            failures = 0 if self.best.worths.sum() > before + 0.5 else failures + 1
+            failures = 0 if self.best.scores.sum() > before + 0.5 else failures + 1
 
     def resample(self, rng: np.random.Generator) -> None:
         """Moves the samples to the best safe set so far and around it, where a change counts."""
@@ -115,8 +115,8 @@ class _Search:
             nearby = drawn[are_safe(centre + _SHRINK * drawn)][:_SAMPLES]
             if len(nearby) > _SAMPLES / 10:
                 self._samples = centre + nearby
-        worths = self.worths(controller, shape)
-        self.improvements[-1] = _Candidate(controller, shape, np.concatenate(list(worths)))
+        scores = self.scores(controller, shape)
+        self.improvements[-1] = _Candidate(controller, shape, np.concatenate(list(scores)))
 
     def finalists(self) -> list[_Candidate]:
         """The best may have no certificate, so these reach back to the gentle first tries."""
@@ -165,11 +165,11 @@ def tuned_backup(plant: Plant) -> Backup:
 
     best, most = None, -np.inf
     for controller, shape, _ in search.finalists():
-        if search.total_worth(controller, shape) <= most:
+        if search.total_score(controller, shape) <= most:
             continue
         backup = _certified(plant, controller, shape)
-        if backup and (worth := search.total_worth(controller, np.array(backup.shape))) > most:
-            best, most = backup, worth
+        if backup and (score := search.total_score(controller, np.array(backup.shape))) > most:
+            best, most = backup, score
     if best is None:
         raise NoBackup("no region around its state of rest could be certified")
     return best
