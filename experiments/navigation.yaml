@@ -31,3 +31,5 @@ passes: 40
 anneal: true
 ppo-pid: {initial_multiplier: 0.001}
 p3o: {passes: 10}
+# OmniSafe has settings of its own for this learner on this task.
+ppo-saute: {passes: 80, normalise_observations: false, budget_discount: 0.9999, spent_reward: -0.2}
