@@ -11,8 +11,8 @@ from ray.rllib.core import COMPONENT_ENV_RUNNER, COMPONENT_RL_MODULE
 from ..algos.rllib.algorithm import silence_rllib
 from ..algos.rllib.runner import ColumnarRunner
 from ..envs.adapters.budget import BudgetBatch, with_budget
-from ..envs.adapters.checking import wrapper_normaliser_warning
 from ..envs.adapters.inspection import known_from
+from ..envs.adapters.scales import wrapper_normaliser_warning
 from ..envs.safe_sets.robust import BeyondControl
 from ..envs.system import Array
 from ..experiments.trials import Trial

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...algos.settings import OverrideSettings
 from ...envs.adapters.batches import make_batch, names_system
-from ...envs.adapters.checking import unsafe_start
 from ...envs.adapters.gym_env import builtin_name
+from ...envs.adapters.starts import unsafe_start
 from ...envs.compiled.system import CompiledSystem, backup_of
 from ...envs.guarantee import model_and_guarantee, small_margins
 from ...envs.registry import build_system, parameter_defaults

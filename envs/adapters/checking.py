@@ -14,9 +14,8 @@ from ..compiled.backup import KEY as STORED_BACKUP
 from ..compiled.system import CompiledSystem, backup_of
 from ..guarantee import NOT_ROBUST, UNGATED, Guarantee, model_and_guarantee, small_margins
 from ..registry import parameter_defaults
-from ..safe_sets.rollout import longest_rollout
 from ..simulator.system import Simulator
-from ..system import ROUNDING, Array, System
+from ..system import Array, System
 from ..uncertainty import KEY as UNCERTAINTY
 from .approval import BypassError
 from .batch import Batch
@@ -25,12 +24,11 @@ from .gym_batch import GymBatch
 from .gym_env import TIME_LIMIT, builtin_name
 from .layers import layers
 from .repeating import repeats_from_seed
+from .scales import is_too_coarse, odd_scale, wrapper_normaliser_warning
 from .spaces import Spaces
+from .starts import unsafe_start
 
-_STEPS, _MANY_STEPS, _STARTS = 300, 10_000, 256
-_LARGE, _SMALL = 30.0, 0.003
-FLOAT32_RANGE = 1e5
-"""A float32 that is this many times larger than its spread has only two digits left to vary in."""
+_STEPS, _MANY_STEPS = 300, 10_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,16 +180,9 @@ def _try_out(name: str, batch: Batch) -> tuple[Array, list[str]]:
             message = f"{name} sets no max_episode_steps, so this check waits for an episode to end"
             warnings.warn(message, Caution, stacklevel=1)
     rows = np.concatenate(seen)
-    if not isinstance(batch, GymBatch) and _is_too_coarse(rows):
+    if not isinstance(batch, GymBatch) and is_too_coarse(rows):
         faults.add("an observation is too far from 0 for the precision of float32: use `observe`")
     return rows, [f"{name}: {fault}" for fault in sorted(faults)]
-
-
-def _is_too_coarse(observations: Array) -> bool:
-    """Whether an observation is so far from 0 that float32 may have rounded its changes away."""
-    size = np.abs(observations).max(axis=0)
-    spread = observations.std(axis=0, dtype=np.float64)
-    return bool((size > FLOAT32_RANGE * np.where(spread > 0, spread, 1.0)).any())
 
 
 def _bypass(name: str, batch: GymBatch) -> str | None:
@@ -206,71 +197,3 @@ def _bypass(name: str, batch: GymBatch) -> str | None:
     except BypassError as error:
         return f"{name}: {error}"
     return None
-
-
-def unsafe_start(system: System, rng: np.random.Generator) -> str | None:
-    """What is wrong, if some episodes start outside the safe set."""
-    states = np.array([system.start(rng)[: system.state_size] for _ in range(_STARTS)], np.float64)
-    barriers = np.where(np.isfinite(states).all(axis=1), system.barrier(states), np.nan)
-    if not (outside := ~(barriers >= -ROUNDING)).any():
-        return None
-    state = states[outside][0]
-    share = f"{outside.sum()} of {_STARTS}"
-    if failure := _failure_of_backup(system, state):
-        if (backup := backup_of(system)) and backup.gain:
-            return (
-                f"{share} starts are outside the safe set of the derived backup controller. From "
-                f"{state.round(4).tolist()}, {failure}. Start nearer to rest, raise rollout_steps "
-                "if it is only slow, or write a better controller as `evasive(p, state)`"
-            )
-        return (
-            f"the backup controller (`evasive`) fails from {share} starts. From "
-            f"{state.round(4).tolist()}, {failure}. Mend it, or start where it can cope"
-        )
-    return (
-        f"start must give states with h ≥ 0, and gave h < 0 in {share} draws, "
-        f"such as h = {barriers[outside][0]:.3g} at {state.round(4).tolist()}"
-    )
-
-
-def _failure_of_backup(system: System, state: Array) -> str | None:
-    """What goes wrong in the rollout from a state that is safe by itself, if h has a rollout."""
-    states = state[None]
-    rollouts = system._rollouts()
-    if not (rollouts and np.isfinite(state).all() and system.margin(states.copy())[0] >= 0):
-        return None
-    steps, can_settle = max(rollouts)
-    for taken in range(1, longest_rollout(steps, can_settle) + 1):
-        controls = system.evasive(states.copy())
-        if not np.isfinite(controls).all():
-            return f"it gives the control {controls[0].tolist()} in step {taken}"
-        states = system.step(states.copy(), controls)
-        if not (margin := system.margin(states.copy())[0]) >= 0:
-            return f"it takes the margin to {margin:.3g} in {taken} steps"
-    outcome = "it has reached no `settled` state" if can_settle else "the margin is still falling"
-    return f"{outcome} when the rollout of {steps} steps ends"
-
-
-def odd_scale(observations: Array) -> str | None:
-    """Advice, if rows of observations would saturate a tanh network or hardly move it."""
-    observations = observations.astype(np.float64)
-    size = np.sqrt(np.mean(observations**2, axis=0)).max()
-    spread = observations.std(axis=0).max()
-    if size > _LARGE:
-        found = f"are as large as {size:.2g}"
-    elif 0 < spread < _SMALL:
-        found = f"vary by only {spread:.1g}"
-    else:
-        return None
-    return (
-        f"observations {found}, and the networks learn best from order 1: "
-        "set normalise_observations: true"
-    )
-
-
-def wrapper_normaliser_warning(name: str) -> str:
-    return (
-        f"{name} normalises its observations with a wrapper such as NormalizeObservation. A new "
-        "copy of the environment lacks its statistics, so a loaded policy would misread it: "
-        "leave the wrapper out, and set normalise_observations: true"
-    )
