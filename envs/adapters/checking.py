@@ -29,9 +29,10 @@ from .spaces import Spaces
 from .starts import unsafe_start
 
 _STEPS, _MANY_STEPS = 300, 10_000
+_PLAIN = (bool, int, float, str)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Findings:
     """What the trial run found out about an environment."""
 
@@ -44,7 +45,7 @@ class Findings:
     bypass: str | None = None
     """How its wrappers would get round an override."""
     odd_scale: str | None = None
-    cautions: tuple[str, ...] = ()
+    cautions: list[str] = dataclasses.field(default_factory=list)
     is_simulator: bool = False
     no_backup: str | None = None
     """Why a velocity task takes no override."""
@@ -76,87 +77,104 @@ def check_environment(name: str, parameters: Mapping[str, Any]) -> Findings:
 
 
 def _examine(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
-    findings = _try(name, parameters, batch)
+    findings = Findings(parameters, batch.system is not None, batch.spaces)
+    if isinstance(batch, GymBatch):
+        _examine_gymnasium_task(name, batch, findings)
+    else:
+        _examine_system(name, batch, findings)
+
     try:
         system = batch.system_for_override()
     except InputError as error:
         system = batch.system
-        findings = dataclasses.replace(findings, no_backup=str(error))
-    if system is None or system.error_bounds is None:
-        exact = {k: v for k, v in findings.parameters.items() if k != UNCERTAINTY or v != "none"}
-        findings = dataclasses.replace(findings, parameters=exact)
-    elif not isinstance(batch, GymBatch):
-        spelled_out = {UNCERTAINTY: system.error_bounds.written(system.names())}
-        findings = dataclasses.replace(findings, parameters=findings.parameters | spelled_out)
-    if system is None:
-        return findings
-    if obstacle := system.why_no_backup():
-        return dataclasses.replace(findings, no_backup=obstacle)
-    if (backup := backup_of(system)) and not isinstance(batch, GymBatch):
-        stored = {STORED_BACKUP: backup.model_dump()}
-        findings = dataclasses.replace(findings, parameters=findings.parameters | stored)
-    if backup and backup.gain and findings.unsafe_start:
-        # Only an override needs the derived controller, so other learners are not warned.
-        findings = dataclasses.replace(findings, no_backup=findings.unsafe_start, unsafe_start=None)
-    return _with_guarantee(name, system, findings)
+        findings.no_backup = str(error)
+    is_exact = system is None or system.error_bounds is None
+    if is_exact and findings.parameters.get(UNCERTAINTY) == "none":
+        del findings.parameters[UNCERTAINTY]
+    if system is not None:
+        _examine_guarantee(name, system, findings)
+    return findings
 
 
-def _with_guarantee(name: str, system: System, findings: Findings) -> Findings:
-    if isinstance(system, Simulator):
-        findings = dataclasses.replace(findings, has_barrier=True, is_simulator=True)
-    if warning := small_margins(system, name):
-        findings = dataclasses.replace(findings, cautions=(*findings.cautions, str(warning)))
-    findings = dataclasses.replace(findings, has_errors=system.error_bounds is not None)
-    try:
-        return dataclasses.replace(findings, guarantee=model_and_guarantee(system, name)[1])
-    except ValueError as error:
-        return dataclasses.replace(findings, beyond_control=f"{name}: {error}")
-
-
-def _try(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
-    system = batch.system
-    if isinstance(system, CompiledSystem) and builtin_name(name):
-        model = system.parameters
-        batch.reset(seed=[0])
-        values = model.model_dump(exclude=set(type(model).model_computed_fields))
-        limit = {key: value for key, value in parameters.items() if key == TIME_LIMIT}
-        return Findings(values | limit, True, batch.spaces)
-
-    observations, messages = _try_out(name, batch)
-    has_backup = system and not system.why_no_backup()
-    start = unsafe_start(system, np.random.default_rng(0)) if system and has_backup else None
-    findings = Findings(
-        parameters,
-        bool(system),
-        batch.spaces,
-        batch.cost_names or (),
-        start and f"{name}: {start}",
-        cautions=tuple(messages),
-    )
-    if scale := odd_scale(observations):
-        findings = dataclasses.replace(findings, odd_scale=f"{name}: {scale}")
-    if not isinstance(batch, GymBatch):
-        plain = bool | int | float | str
-        defaults = {k: v for k, v in parameter_defaults(name).items() if isinstance(v, plain)}
-        return dataclasses.replace(findings, parameters=defaults | parameters)
-
-    messages += [wrapper_normaliser_warning(name)] if batch.normalisers() else []
+def _examine_gymnasium_task(name: str, batch: GymBatch, findings: Findings) -> None:
+    _try_out(name, batch, findings)
+    if batch.normalisers():
+        findings.cautions.append(wrapper_normaliser_warning(name))
     if not repeats_from_seed(batch.make):
-        messages.append(
+        findings.cautions.append(
             f"{name} gave two different episodes for one seed, so a seed will not repeat a run: "
             "draw its random numbers from self.np_random, after super().reset(seed=seed)"
         )
-    classes = [*map(type, layers(batch.envs[0])), *([type(system)] if system else [])]
-    return dataclasses.replace(
-        findings,
-        cautions=tuple(messages),
-        bypass=_bypass(name, batch) if system else None,
-        resumes_exactly=bool(batch.get_state()),
-        modules=tuple(kind.__module__ for kind in classes),
-    )
+    parts: list[object] = [*layers(batch.envs[0])]
+    if batch.system:
+        findings.bypass = _bypass(name, batch)
+        parts.append(batch.system)
+    findings.modules = tuple(type(part).__module__ for part in parts)
+    findings.resumes_exactly = bool(batch.get_state())
 
 
-def _try_out(name: str, batch: Batch) -> tuple[Array, list[str]]:
+def _examine_system(name: str, batch: Batch, findings: Findings) -> None:
+    """Also spells out its parameters, so that a stored trial does not depend on any default."""
+    system = batch.system
+    assert system is not None
+    given = findings.parameters
+    if isinstance(system, CompiledSystem) and builtin_name(name):
+        # Our own systems need no trial run, but their parameters may leave no safe start.
+        batch.reset(seed=[0])
+        model = system.parameters
+        values = model.model_dump(exclude=set(type(model).model_computed_fields))
+        values |= {key: value for key, value in given.items() if key == TIME_LIMIT}
+    else:
+        if is_too_coarse(_try_out(name, batch, findings)):
+            findings.cautions.append(
+                f"{name}: an observation is too far from 0 for the precision of float32: "
+                "use `observe`"
+            )
+        defaults = parameter_defaults(name)
+        values = {key: value for key, value in defaults.items() if isinstance(value, _PLAIN)}
+        values |= given
+    if system.error_bounds is not None:
+        values[UNCERTAINTY] = system.error_bounds.written(system.names())
+    if backup := backup_of(system):
+        values[STORED_BACKUP] = backup.model_dump()
+    findings.parameters = values
+
+
+def _examine_guarantee(name: str, system: System, findings: Findings) -> None:
+    if obstacle := system.why_no_backup():
+        findings.no_backup = obstacle
+        return
+    backup = backup_of(system)
+    if backup and backup.gain and findings.unsafe_start:
+        # Only an override needs the derived controller, so other learners are not warned.
+        findings.no_backup = findings.unsafe_start
+        findings.unsafe_start = None
+    if isinstance(system, Simulator):
+        findings.has_barrier = True
+        findings.is_simulator = True
+    if warning := small_margins(system, name):
+        findings.cautions.append(str(warning))
+    findings.has_errors = system.error_bounds is not None
+    try:
+        _, findings.guarantee = model_and_guarantee(system, name)
+    except ValueError as error:
+        findings.beyond_control = f"{name}: {error}"
+
+
+def _try_out(name: str, batch: Batch, findings: Findings) -> Array:
+    """Checks the starts and some steps. Returns the observations that it saw."""
+    observations, faults = _take_random_steps(name, batch)
+    findings.cautions += [f"{name}: {fault}" for fault in sorted(faults)]
+    findings.cost_names = batch.cost_names or ()
+    if scale := odd_scale(observations):
+        findings.odd_scale = f"{name}: {scale}"
+    if batch.system and not batch.system.why_no_backup():
+        fault = unsafe_start(batch.system, np.random.default_rng(0))
+        findings.unsafe_start = fault and f"{name}: {fault}"
+    return observations
+
+
+def _take_random_steps(name: str, batch: Batch) -> tuple[Array, set[str]]:
     """Observations under random actions, and what the metrics would get wrong.
 
     A task without a time limit runs until an episode ends, or until the batch refuses it.
@@ -169,7 +187,8 @@ def _try_out(name: str, batch: Batch) -> tuple[Array, list[str]]:
         observations, *_ = batch.step(rng.uniform(-1, 1, batch.action_space.shape))
         if not np.isfinite(observations).all():
             raise InputError(f"{name} gave an observation that is not finite, at step {step}")
-        seen += [observations] * (step <= _STEPS)
+        if step <= _STEPS:
+            seen.append(observations)
         faults.update(batch.misreported())
         if batch.any_ended:
             needs_ending = False
@@ -179,10 +198,7 @@ def _try_out(name: str, batch: Batch) -> tuple[Array, list[str]]:
         if step == _MANY_STEPS:
             message = f"{name} sets no max_episode_steps, so this check waits for an episode to end"
             warnings.warn(message, Caution, stacklevel=1)
-    rows = np.concatenate(seen)
-    if not isinstance(batch, GymBatch) and is_too_coarse(rows):
-        faults.add("an observation is too far from 0 for the precision of float32: use `observe`")
-    return rows, [f"{name}: {fault}" for fault in sorted(faults)]
+    return np.concatenate(seen), faults
 
 
 def _bypass(name: str, batch: GymBatch) -> str | None:
