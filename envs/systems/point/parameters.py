@@ -6,7 +6,8 @@ from .dynamics import STEP
 
 class PointParameters(Parameters):
     dt: float = quantity(STEP, "δ", "s", "time step", ge=STEP, le=STEP)
-    barrier_lambda: float = quantity(0.2, "λ", "", "share of h a step may use up", gt=0, le=1)
+    # A smaller share also overrides steps that are safe. At 0.2 that costs 3% to 4% of the reward.
+    barrier_lambda: float = quantity(1.0, "λ", "", "share of h a step may use up", gt=0, le=1)
     swerving_steps: int = quantity(30, "", "steps", "longest swerve in h", ge=0, le=200)
     buffer: float = quantity(
         0.005, "", "m", "distance that h keeps beyond the margin", ge=0, le=0.1
