@@ -6,7 +6,7 @@ algorithms:
   - {name: "differences:RescaledFOCOPS", label: FOCOPS rescaled}
   - {name: "differences:SmoothedPID", label: PID smoothed, initial_multiplier: 0.001}
   - {name: cup, label: CUP capped, max_multiplier: 0.2}
-seeds: [0, 1]
+seeds: [0, 1, 2]
 epochs: 500
 steps_per_epoch: 20_000
 num_envs: 20
