@@ -40,6 +40,10 @@ class Host:
             **{"RAY_USAGE_STATS_ENABLED": "0", "MLFLOW_DISABLE_TELEMETRY": "true"},
             **{"AWS_EC2_METADATA_DISABLED": "true", "PYTHONPATH": os.environ.get("PYTHONPATH", "")},
         }
+        # These choose OpenBLAS's kernels, and the hosts must round as a run outside them does.
+        self.variables |= {
+            name: value for name, value in os.environ.items() if name.startswith("OPENBLAS_")
+        }
         ip("netns", "add", self.namespace)
         ip(
             "-n",
