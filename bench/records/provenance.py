@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import json
+import os
 import platform
 import re
 import subprocess
@@ -41,5 +42,8 @@ def cpu_name(cpuinfo: Path = Path("/proc/cpuinfo")) -> str:
     name = facts.get("model name") or platform.processor() or platform.machine()
     if "cpu family" in facts and "model" in facts:
         # A virtual machine often gives several generations one name, and they round differently.
-        return f"{name} (family {facts['cpu family']}, model {facts['model']})"
+        name += f" (family {facts['cpu family']}, model {facts['model']})"
+    if kernels := os.environ.get("OPENBLAS_CORETYPE"):
+        # NumPy then sums a product in the order that it would on that other CPU.
+        name += f" with OPENBLAS_CORETYPE={kernels}"
     return name
