@@ -75,11 +75,27 @@ def experiment_of(
         blamed = next((key for key in keys if key.rpartition(".")[2] in words), None)
         source = name if blamed is None else f"{name} with --set {blamed}"
         raise InputError(f"{source}: {error}") from None
+    if not chosen:
+        _warn_of_replaced_entries(file, on_top)
     names = {name for trial in trials for name in (trial.cell.system, trial.cell.method)}
     named = modules_named(*names)
     imported = sorted({*named, *(sys.modules.keys() - loaded_before)})
     modules = UserModules(folder, named, imported) if named else None
     return Experiment(title, trials, options, modules)
+
+
+def _warn_of_replaced_entries(file: Layer, command: Layer) -> None:
+    """`--set algorithms=lag` looks as if it picked the file's entry, but it makes a new one."""
+    for axis in AXES[:2]:
+        bare_labels = {entry.label for entry in command.axes.get(axis, []) if not entry.values}
+        for entry in file.axes.get(axis, []):
+            if entry.values and entry.label in bare_labels:
+                message = (
+                    f"--set {axis} replaces the file's entry for {entry.label}, which so loses "
+                    f"{', '.join(entry.values)}. To keep them, repeat the whole entry in --set, "
+                    f"or move them to a section `{entry.label}:` of the file"
+                )
+                warnings.warn(message, Caution, stacklevel=1)
 
 
 def findings_of(name: str, parameters: dict[str, Any]) -> Findings:

@@ -7,7 +7,7 @@ from barrierbench.algos.registry import METHOD_NAMES, find_method
 from barrierbench.bench.records.study import Study
 from barrierbench.envs.registry import SYSTEMS
 from barrierbench.experiments.expansion import load_experiment
-from barrierbench.inputs import InputError
+from barrierbench.inputs import Caution, InputError
 
 LEAST = "envs: [car]\nalgorithms: [trpo, bf-lag]\nseeds: [0, 1]\n"
 BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
@@ -27,6 +27,25 @@ def load(tmp_path):
 
 def values(experiment, key):
     return {trial.cell.labels: trial.cell.values.get(key) for trial in experiment.trials}
+
+
+@pytest.mark.parametrize(
+    ("assignment", "lost"),
+    [
+        ("algorithms=trpo", "trpo, which so loses max_kl"),
+        ("envs=car", "car, which so loses headway"),
+    ],
+)
+def test_set_warns_when_it_replaces_an_entry_that_has_values(load, assignment, lost):
+    content = "envs: [{name: car, headway: 1.5}]\nalgorithms: [{name: trpo, max_kl: 0.5}]\nseeds: 0"
+    with pytest.warns(Caution, match=lost):
+        load(content, assignment)
+
+
+@pytest.mark.filterwarnings("error")
+def test_set_keeps_the_values_of_a_section_without_a_warning(load):
+    experiment = load(LEAST + "trpo: {max_kl: 0.5}", "algorithms=trpo")
+    assert values(experiment, "max_kl") == {("car", "trpo"): 0.5}
 
 
 def test_the_papers_grid():
