@@ -1,8 +1,8 @@
 # TRPO behind an override that looks ahead through MuJoCo, with the settings of velocity.yaml.
 envs: [half-cheetah-velocity]
-algorithms:
-  # What differs from velocity.yaml is set for this algorithm alone, so that both fit in one folder.
-  - {name: bf-line, epochs: 150, final_episodes: 10}
+algorithms: [bf-line]
+# What differs from velocity.yaml is set for this algorithm alone, so that both fit in one folder.
+bf-line: {epochs: 150, final_episodes: 10}
 seeds: [0, 1, 2]
 steps_per_epoch: 20_000
 num_envs: 20
