@@ -18,7 +18,17 @@ from ..envs.adapters.gym_env import TIME_LIMIT
 from ..inputs import Caution, InputError, unknown
 from ..plain_data import from_json, to_json
 from .reading import read_yaml
-from .schema import AXES, OVERRIDE, Entry, Layer, choices, command_layer, file_layer, require_known
+from .schema import (
+    AXES,
+    ENTRY_AXES,
+    OVERRIDE,
+    Entry,
+    Layer,
+    choices,
+    command_layer,
+    file_layer,
+    require_known,
+)
 from .secrets import public_values
 from .trials import Cell, Experiment, RunOptions, Trial, UserModules
 from .user_code import digests, find_modules_in, modules_named
@@ -86,7 +96,7 @@ def experiment_of(
 
 def _warn_of_replaced_entries(file: Layer, command: Layer) -> None:
     """`--set algorithms=lag` looks as if it picked the file's entry, but it makes a new one."""
-    for axis in AXES[:2]:
+    for axis in ENTRY_AXES:
         bare_labels = {entry.label for entry in command.axes.get(axis, []) if not entry.values}
         for entry in file.axes.get(axis, []):
             if entry.values and entry.label in bare_labels:
@@ -112,7 +122,7 @@ def _findings(name: str, parameters: str) -> Findings:
 
 def _expand(file: Layer, command: Layer) -> tuple[list[Trial], RunOptions]:
     entries = [
-        e for layer in (file, command) for axis in AXES[:2] for e in layer.axes.get(axis, [])
+        e for layer in (file, command) for axis in ENTRY_AXES for e in layer.axes.get(axis, [])
     ]
     for layer in (file, command):
         layer.settle_dotted(entries)
@@ -173,7 +183,7 @@ def _check_keys(*layers: Layer) -> None:
     A key of the file stays valid when `--set` leaves out the entries that it is for.
     """
     envs, algorithms = (
-        [entry for layer in layers for entry in layer.axes.get(axis, [])] for axis in AXES[:2]
+        [entry for layer in layers for entry in layer.axes.get(axis, [])] for axis in ENTRY_AXES
     )
     parameters = {key for env in envs for key in env.keys or ()}
     families = [_variants(algorithm, envs, layers) for algorithm in algorithms]

@@ -15,7 +15,8 @@ from ..inputs import InputError, as_typed, brief, canonical, unknown
 from .reading import parse_yaml
 from .secrets import public_values
 
-AXES = ("envs", "algorithms", "seeds")
+ENTRY_AXES = ("envs", "algorithms")
+AXES = (*ENTRY_AXES, "seeds")
 OVERRIDE = "override"
 _TAKE_MAPPINGS = (UNCERTAINTY, "cost_limit", START_FROM)
 _MAX_LABEL = 100
