@@ -99,10 +99,12 @@ def _warn_of_replaced_entries(file: Layer, command: Layer) -> None:
     for axis in ENTRY_AXES:
         bare_labels = {entry.label for entry in command.axes.get(axis, []) if not entry.values}
         for entry in file.axes.get(axis, []):
-            if entry.values and entry.label in bare_labels:
+            set_again = command.shared | command.scoped(entry)
+            dropped = [key for key in entry.values if key not in set_again]
+            if dropped and entry.label in bare_labels:
                 message = (
-                    f"--set {axis} replaces the file's entry for {entry.label}, which so loses "
-                    f"{', '.join(entry.values)}. To keep them, repeat the whole entry in --set, "
+                    f"--set {axis} replaces the file's entry for {entry.label}, and drops its "
+                    f"{', '.join(dropped)}. To keep such values, repeat the whole entry in --set, "
                     f"or move them to a section `{entry.label}:` of the file"
                 )
                 warnings.warn(message, Caution, stacklevel=1)

@@ -32,14 +32,22 @@ def values(experiment, key):
 @pytest.mark.parametrize(
     ("assignment", "lost"),
     [
-        ("algorithms=trpo", "trpo, which so loses max_kl"),
-        ("envs=car", "car, which so loses headway"),
+        ("algorithms=trpo", "trpo, and drops its max_kl"),
+        ("envs=car", "car, and drops its headway"),
     ],
 )
 def test_set_warns_when_it_replaces_an_entry_that_has_values(load, assignment, lost):
     content = "envs: [{name: car, headway: 1.5}]\nalgorithms: [{name: trpo, max_kl: 0.5}]\nseeds: 0"
     with pytest.warns(Caution, match=lost):
         load(content, assignment)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("key", ["max_kl", "trpo.max_kl"])
+def test_set_does_not_warn_of_a_value_that_it_gives_again(load, key):
+    content = "envs: [car]\nalgorithms: [{name: trpo, max_kl: 0.5}]\nseeds: 0"
+    experiment = load(content, "algorithms=trpo", f"{key}=0.25")
+    assert values(experiment, "max_kl") == {("car", "trpo"): 0.25}
 
 
 @pytest.mark.filterwarnings("error")
