@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.kernels.arrays import Record, Row, is_finite, store
+from ...compiler.kernels.arrays import Record, Row, borrowed, is_finite, store
 from ...compiler.kernels.jit import jitable, kernel, subroutine
 from ...compiler.kernels.timer import now
 from ..system import ROUNDING, Array, barrier_slack
@@ -62,6 +62,9 @@ def whole_groups(count: int) -> int:
 def constraints_until_safe(
     record: Array, states: Array, controls: Array, barriers: Array, counts: Array
 ) -> Array:
+    # Each point takes a view of both. Counting those took two fifths of a search on the boat.
+    states = borrowed(states)
+    controls = borrowed(controls)
     p, points = record[0], controls.shape[2]
     values = np.empty((len(states), points))
     for row in range(len(states)):
