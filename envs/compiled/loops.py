@@ -62,7 +62,8 @@ def whole_groups(count: int) -> int:
 def constraints_until_safe(
     record: Array, states: Array, controls: Array, barriers: Array, counts: Array
 ) -> Array:
-    # Each point takes a view of both. Counting those took two fifths of a search on the boat.
+    # The loop slices these arrays for every point, and Numba would count a reference for each
+    # slice. That took two fifths of a call of `bf-line` on the compiled boat.
     states = borrowed(states)
     controls = borrowed(controls)
     p, points = record[0], controls.shape[2]
