@@ -78,7 +78,7 @@ lint: $(DEV)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf .typing && mkdir -p .typing/barrierbench
-	for part in *.py algos analysis bench compiler envs experiments; do \
+	for part in *.py algos analysis bench common compiler envs experiments; do \
 		ln -s ../../$$part .typing/barrierbench/; done
 	cd .typing && ../$(BIN)/mypy --config-file ../pyproject.toml --cache-dir ../.mypy_cache -p barrierbench
 	cd .typing && ../$(BIN)/lint-imports ../pyproject.toml --no-cache --no-logo

@@ -79,6 +79,25 @@ def upgraded_override(state: State) -> State:
     return {"penalty": [0, 0.0], "covered": True} | state
 
 
+def upgraded_pickle_of_override(state: State, ledger_class: Any) -> State:
+    """That of `SafeActions` inside a Gymnasium environment's pickle.
+
+    Up to format 4 it held its gate, which did the counting, and it required no guarantee.
+    """
+    if "_ledger" in state:
+        return dict(state)
+    of_gate = vars(state["_gate"])
+    ledger = ledger_class(of_gate["name"])
+    for count in of_gate.keys() & {"outside_steps", "rejected_steps", "infeasible_steps"}:
+        setattr(ledger, count, of_gate[count])
+    settings = state["settings"]
+    return state | {
+        "settings": type(settings)(**vars(settings), require_guarantee=False),
+        "_ledger": ledger,
+        "covered": of_gate.get("covered", True),
+    }
+
+
 def upgraded_proposal(state: State) -> State:
     """Format 1 trained BF Lag's proposal with torch's Adam, whose state is empty at first."""
     moments = state["moments"]

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .learners.trpo import TRPO, TRPOLearner
     from .learners.usl import USL
     from .rllib.any_algorithm import with_override
+    from .rllib.embedded import start_ray
 
 __all__ = [
     "CPO",
@@ -39,6 +40,7 @@ __all__ = [
     "TRPOLearner",
     "TorchPPO",
     "TorchPPOLearner",
+    "start_ray",
     "with_override",
 ]
 _MODULES = {
@@ -51,6 +53,7 @@ _MODULES = {
     **dict.fromkeys(("SAC", "SACLag"), ".learners.sac"),
     **dict.fromkeys(("TorchPPO", "TorchPPOLearner"), ".learners.torch_ppo"),
     "PPOSaute": ".learners.saute",
+    "start_ray": ".rllib.embedded",
     "with_override": ".rllib.any_algorithm",
 }
 

@@ -4,7 +4,8 @@ import copy
 
 import numpy as np
 
-from ..envs.system import ROUNDING, Array, System
+from ..envs.system import ROUNDING, Array
+from ..envs.view import SystemLike, viewed
 from .overrides.base import Override
 from .overrides.registry import make_override
 
@@ -16,7 +17,7 @@ _GRID_POINTS = 70_000
 _CHUNK = 4096
 
 
-def grid_distances(system: System, states: Array, nominal: Array) -> Array:
+def grid_distances(system: SystemLike, states: Array, nominal: Array) -> Array:
     """The distance to the nearest safe point of a dense grid: 41³ or 264² actions, say.
 
     ũ is a candidate too, because a safe set can be thinner than the grid's spacing.
@@ -56,8 +57,9 @@ def measure_gaps(trained: Override, states: Array, nominal: Array, count: int) -
         return {}
     rows = np.random.default_rng(0).choice(rows, min(count, len(rows)), replace=False)
     states, nominal = states[rows], nominal[rows]
+    shared = trained.settings.model_dump(include={"robust", "require_guarantee"})
     overrides = {
-        metric: make_override(name, trained.exact_system, robust=trained.settings.robust)
+        metric: make_override(name, viewed(trained.exact_system), **shared)
         for metric, name in _REFERENCES.items()
     }
     # Training may go on later, and must find the override as it left it.

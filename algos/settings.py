@@ -484,6 +484,11 @@ class OverrideSettings(Checked):
 
     robust: bool = Field(True, description="withstand the system's uncertainty, if it has one")
     gated: bool = Field(True, description="false applies a search's answers without testing them")
+    require_guarantee: bool = Field(
+        True,
+        description="refuse a system that a short search refutes, or whose guarantee does not "
+        "cover an episode; false goes on, and says what is missing",
+    )
     override_penalty: float = Field(
         0.0, ge=0, description="what the learner is charged for each correction"
     )

@@ -20,6 +20,7 @@ from .panels import Panels
 from .reference import reference_table
 from .results import Results
 from .tables import (
+    broken_table,
     gap_table,
     guarantee_table,
     missing_table,
@@ -44,6 +45,7 @@ def write_report(results: Results, folder: Path) -> dict[str, Table]:
     candidates = {
         "differences": differences_table(results),
         "missing": missing_table(results),
+        "broken": broken_table(results),
         "outside": outside_table(results),
         "rejected": rejected_table(results),
         "results": results_table(results),

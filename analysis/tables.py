@@ -34,16 +34,33 @@ def missing_table(results: Results) -> Table | None:
     )
 
 
+_BROKEN = "The guarantee was broken in training, so do not rely on it. It read: "
+
+
 def guarantee_table(results: Results) -> Table | None:
     """What each override guarantees. None for a folder from before that was recorded."""
     cells = results.cells
     if "guarantee" not in cells or (cells := cells[cells.guarantee != ""]).empty:
         return None
-    data = cells[[*KEYS[:2], "guarantee"]]
+    broken = _affected(results, "broken_rate")
+    is_broken = cells.set_index(KEYS[:2]).index.isin(broken.set_index(KEYS[:2]).index)
+    in_words = cells.guarantee.mask(is_broken, _BROKEN + cells.guarantee)
+    data = cells[KEYS[:2]].assign(guarantee=in_words)
     groups = data.groupby(["env", "guarantee"], sort=False).algorithm
     text = [[env, ", ".join(map(shown, labels)), words] for (env, words), labels in groups]
     header = ["Environment", "Algorithms", "Guarantee"]
     return Table("What the overrides guarantee", data, text_frame(header, text))
+
+
+def broken_table(results: Results) -> Table | None:
+    """The share of steps that broke a guarantee. None if no step did."""
+    if (data := _affected(results, "broken_rate")).empty:
+        return None
+    note = (
+        "The override approved these steps, and the plant then did worse than the model or became "
+        "unsafe. The system's advance departs from its step, or the errors are beyond their bounds."
+    )
+    return Table("The guarantee was broken", data, _as_text(data), note)
 
 
 def outside_table(results: Results) -> Table | None:
@@ -60,6 +77,10 @@ def outside_table(results: Results) -> Table | None:
     )
     if "infeasible_rate" in results.metrics and results.metrics.infeasible_rate.notna().any():
         note += " So it does behind a look-ahead through a simulator, if no state is settled."
+    if not all(settings.get("require_guarantee", True) for settings in cells):
+        note += " So it does on a system that was refuted."
+    if not _affected(results, "broken_rate").empty:
+        note += " The steps that broke the guarantee count too."
     if not all(is_gated):
         text["Gate"] = ["on" if gated else "off (gated: false)" for gated in is_gated]
         note += " With the gate off, its answers were applied untested, and every step counts."

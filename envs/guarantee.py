@@ -1,20 +1,16 @@
-"""What a safety filter guarantees for a system. Warnings, `prove`, the report and the exported C
-all state it from here."""
+"""What a safety filter claims for a system. Errors, `prove`, the report and the exported C all
+state it from here. The package `trust` tries the claim before a filter rests on it."""
 
-import contextlib
 import dataclasses
 
 import numpy as np
 
 from ..inputs import Caution, InputError, SafetyWarning
-from .compiled.system import backup_of, runs_as_python
+from .compiled_system import CompiledSystem, backup_of
 from .safe_sets.enclosure.choosing import model_or_reason
 from .safe_sets.robust import RobustModel
 from .simulator.system import Simulator
-from .system import TOLERANCE, System, require_rate
-
-_SMALL_MARGIN = 1000 * TOLERANCE
-_STARTS, _SAMPLES = 8, 256
+from .system import TOLERANCE, System, episode_length, first_states
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +24,17 @@ class Guarantee:
     assumptions: tuple[str, ...] = ()
     is_proved: bool = False
     """Whether `prove` or a certificate has shown that the barrier keeps its promises."""
+    remedy: str = ""
+    """What would make it hold for longer. Empty where a user has asked for no guarantee."""
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether it was meant to cover whole episodes, and does not."""
+        return bool(self.remedy) and not self.covers_an_episode
+
+    @property
+    def covers_an_episode(self) -> bool:
+        return self.steps is None or self.steps >= max(self.episode_steps, 1)
 
     def statement(self) -> str:
         if self.steps == 0:
@@ -35,7 +42,7 @@ class Guarantee:
         promise = f"the margin is at least -{TOLERANCE:.0e} at the steps, though not between them"
         if self.steps is None:
             return f"after a step that is flagged `guaranteed`, {promise}, for good"
-        if self.steps >= self.episode_steps:
+        if self.covers_an_episode:
             length = "a whole episode"
         else:
             length = f"less than an episode of {self.episode_steps} steps"
@@ -65,8 +72,9 @@ class Guarantee:
         # Whoever has switched it off knows.
         if self.steps is None or self in (UNGATED, NOT_ROBUST):
             return None
-        is_enough = self.steps > 0 and self.steps >= self.episode_steps
-        return (Caution if is_enough else SafetyWarning)(self.statement())
+        if self.covers_an_episode:
+            return Caution(self.statement())
+        return SafetyWarning(self.statement())
 
     def assuming(self, *assumptions: str) -> "Guarantee":
         return dataclasses.replace(self, assumptions=(*self.assumptions, *assumptions))
@@ -83,7 +91,6 @@ def model_and_guarantee(
 
     `name` is what the statement calls the system. Bounds that are too large raise an error.
     """
-    require_rate(system.barrier_lambda)
     if obstacle := system.why_no_backup():
         raise InputError(obstacle)
     if isinstance(system, Simulator):
@@ -92,26 +99,37 @@ def model_and_guarantee(
         return None, _of_exact_model(system, name)
     if not is_robust:
         return None, NOT_ROBUST
-    if not isinstance(model := model_or_reason(system), RobustModel):
-        return None, Guarantee(
-            0,
-            f"{name} has an uncertainty, and no robust_model for it. None can be derived: {model}. "
-            "Its overrides take the measured state for the true one",
-        )
-    return model, _of_robust_model(model, name)
+    model = model_or_reason(system)
+    if isinstance(model, RobustModel):
+        return model, _of_robust_model(model, name)
+    return None, Guarantee(
+        0,
+        f"{name} has an uncertainty, and no robust_model for it. None can be derived: {model}",
+        remedy="Write a robust_model, or leave out the uncertainty",
+    )
 
 
-def _episode_steps(system: System) -> int:
-    return system._time_limit or system.horizon
+def promised_steps(system: System) -> int | None:
+    """The `guaranteed_steps` of an exact system."""
+    if not isinstance(system, CompiledSystem):
+        # A NumPy `barrier` may build its rollout as it runs, which tells the system only then.
+        system.barrier(first_states(system, np.random.default_rng(0), 1))
+    return system.guaranteed_steps
 
 
 def _of_exact_model(system: System, name: str) -> Guarantee:
     assumptions = "the plant moves as `step` says", "the filter sees its true state"
-    finite = [rollout.steps for rollout in system._rollouts() if not rollout.can_settle]
-    if (steps := min(finite, default=None)) is None:
+    steps = promised_steps(system)
+    if steps is None:
         return Guarantee(None, assumptions=assumptions, is_proved=bool(backup_of(system)))
-    limitation = f"the rollout of {name} ends after {steps} steps with no `settled` state"
-    return Guarantee(steps, limitation, _episode_steps(system), assumptions)
+    return Guarantee(
+        steps,
+        f"the rollout of {name} ends after {steps} steps with no `settled` state",
+        episode_length(system),
+        assumptions,
+        remedy="Say which states are `settled`, or lengthen the rollout (`rollout_steps`, or "
+        "`steps` of rollout_barrier), or shorten the episodes",
+    )
 
 
 def _of_robust_model(model: RobustModel, name: str) -> Guarantee:
@@ -122,8 +140,14 @@ def _of_robust_model(model: RobustModel, name: str) -> Guarantee:
         "the filter has been in charge since a state from which the backup controller is safe "
         "under those errors",
     )
-    limitation = f"under these errors the backup controller of {name} drifts"
-    return Guarantee(model.guaranteed_steps, limitation, _episode_steps(model.system), assumptions)
+    return Guarantee(
+        model.guaranteed_steps,
+        f"under these errors the backup controller of {name} drifts",
+        episode_length(model.system),
+        assumptions,
+        remedy="Let the backup controller steer back after an error, or lower the bounds, or "
+        "shorten the episodes",
+    )
 
 
 def _of_simulator(simulator: Simulator, name: str) -> Guarantee:
@@ -137,24 +161,3 @@ def _of_simulator(simulator: Simulator, name: str) -> Guarantee:
     return Guarantee(
         None, assumptions=(repeats, "the backup is safe for good once `settled` says so")
     )
-
-
-def small_margins(system: System, name: str) -> Warning | None:
-    """A warning, if the margins are so small that much of them lies within the tolerance."""
-    # In a debugger, a user's breakpoint should stop at their own states, and not at these.
-    if isinstance(system, Simulator) or runs_as_python():
-        return None
-    rng = np.random.default_rng(0)
-    # A system that only filters need not be able to start an episode.
-    with contextlib.suppress(Exception):
-        starts = [system.start(rng)[: system.state_size] for _ in range(_STARTS)]
-        largest = np.abs(system.margin(np.array(starts, float))).max()
-        # Episodes may start right at a limit.
-        if largest < _SMALL_MARGIN:
-            largest = max(largest, np.abs(system.margin(system.sample(rng, _SAMPLES))).max())
-        if largest < _SMALL_MARGIN:
-            return SafetyWarning(
-                f"the margins of {name} are at most {largest:.2g}, and a step counts as unsafe "
-                f"only below the tolerance of -{TOLERANCE:.0e}: scale them to about 1"
-            )
-    return None

@@ -5,15 +5,12 @@ import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-import numpy as np
-
 from ..inputs import InputError, canonical, is_reference, load_reference, unknown
 from .compiled.backup import KEY as STORED_BACKUP
 from .compiled.backup import Backup
 from .compiled.parameters import Parameters
-from .compiled.roles import require_batches
-from .compiled.system import CompiledSystem
-from .system import System, require_rate
+from .compiled_system import CompiledSystem
+from .system import System, require_well_formed
 from .systems.car import Car
 from .systems.double_integrator import DoubleIntegrator
 from .systems.fixed_wing import FixedWing
@@ -48,14 +45,21 @@ def make_system(name: str, /, **parameters: Any) -> System:
         >>> make_system("fixed-wing", min_altitude=450).min_altitude
         450.0
     """
-    system = build_system(name, parameters)
+    return checked_system(name, parameters)
+
+
+def checked_system(
+    name: str, parameters: Mapping[str, Any], time_limit: int | None = None
+) -> System:
+    """`make_system`, for episodes of `time_limit` steps in place of the system's `horizon`."""
+    system = build_system(name, parameters, time_limit)
     if isinstance(system, CompiledSystem) and (broken := system.broken_assumptions()):
         raise InputError(broken[0])
     return system
 
 
-def build_system(name: str, parameters: Mapping[str, Any]) -> System:
-    """`make_system` without the check of the theorems' assumptions."""
+def build_system(name: str, parameters: Mapping[str, Any], time_limit: int | None = None) -> System:
+    """`checked_system` without the check of the theorems' assumptions."""
     known = parameter_defaults(name)
     parameters = dict(parameters)
     stored = parameters.pop(STORED_BACKUP, None) if STORED_BACKUP not in known else None
@@ -73,18 +77,13 @@ def build_system(name: str, parameters: Mapping[str, Any]) -> System:
         raise InputError(f"cannot build {name}: {type(error).__name__}: {error}") from error
     if not isinstance(system, System):
         raise InputError(f"{name} must make a System, not a {type(system).__name__}")
-    for attribute in ("state_size", "control_low", "control_high"):
-        if not hasattr(system, attribute):
-            raise InputError(f"{name} must set {attribute}")
-    require_rate(system.barrier_lambda)
-    span = np.subtract(system.control_high, system.control_low)
-    if span.ndim != 1 or not np.all(np.isfinite(span) & (span > 0)):
-        raise InputError(f"{name} needs finite 1-D limits with control_low < control_high")
+    require_well_formed(system)
+    if time_limit:
+        system._time_limit = time_limit
     if isinstance(system, CompiledSystem):
         if stored:
             system._stored_backup = Backup.parse(stored)
         _ = system.record  # Compiles the user's functions now, and not in the middle of something.
-        require_batches(system)
     values = {key: value for key, value in (known | parameters).items() if _is_number(value)}
     system.rebuild = functools.partial(_rebuilt, name, dict(parameters))
     if bounds := uncertainty_of(system, given, values):
@@ -123,7 +122,7 @@ def _keywords(name: str) -> dict[str, Any]:
     factory = _factory(name)
     if isinstance(factory, type) and issubclass(factory, CompiledSystem):
         fields = factory.parameter_model.model_fields
-        return {key: field.default for key, field in fields.items()} | factory._assigned_defaults()
+        return {key: getattr(factory, key, None) for key in fields}
     return {
         key: None if parameter.default is parameter.empty else parameter.default
         for key, parameter in inspect.signature(factory).parameters.items()

@@ -1,8 +1,7 @@
 """The one interface between a controlled system and everything else."""
 
-import contextlib
-import contextvars
 import functools
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn
@@ -23,15 +22,12 @@ TOLERANCE = 1e-6
 """A step costs 1 when the new state's margin is below minus this."""
 ROUNDING = 1e-9
 """What a check of h or c_h forgives: a thousandth of the tolerance."""
-
-
-class RolloutRule(NamedTuple):
-    steps: int
-    can_settle: bool
-    """Whether the system says which states are settled."""
-
-
-_rollouts_taken: contextvars.ContextVar[list[RolloutRule]] = contextvars.ContextVar("rollouts")
+_FIXED_METHODS = {
+    "to_controls": "Actions map linearly onto the limits: put any other shaping into `step`",
+    "to_actions": "Controls map linearly onto [−1, 1]: put any other shaping into `step`",
+    "constraint": "It follows from `step` and `barrier`: write the safety condition as `margin`",
+}
+"""What a user's system may not replace, each with what to do instead."""
 
 
 class Trace(NamedTuple):
@@ -104,8 +100,13 @@ class System(ABC):
     """Those in which a plant may differ from the model. None stands for any that is a number."""
     error_bounds: Uncertainty | None = None
     """Set by the key `uncertainty`. The methods here stay those of the exact model."""
+    guaranteed_steps: int | None = None
+    """What the barrier promises: from h ≥ 0, the backup controller keeps the margin for this many
+    steps. None is for good."""
     _time_limit: int | None = None
     """The longest `max_episode_steps` that an environment of this system has been given."""
+    _has_own_constraint = False
+    """Whether c_h is a bound on the margins ahead, and does not come from `step` and `barrier`."""
     _rows_are_costly = False
     """Whether a search should try points one by one, where a call costs less than a row."""
     rebuild: Callable[..., "System"]
@@ -124,18 +125,9 @@ class System(ABC):
             f"cannot assign to {name} of {type(self).__name__}, since {reason}. Set it {place}"
         )
 
-    def _rollouts(self) -> list[RolloutRule]:
-        """The rollouts that h is made of. `barrier` may combine them in any way, so this calls
-        it."""
-        found: list[RolloutRule] = []
-        token = _rollouts_taken.set(found)
-        # A system that only filters need not be able to start an episode.
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            self.barrier(np.zeros((1, self.state_size)))
-        with contextlib.suppress(Exception):
-            self.barrier(np.array([self.start(np.random.default_rng(0))[: self.state_size]], float))
-        _rollouts_taken.reset(token)
-        return found
+    def _limit_guarantee(self, steps: int) -> None:
+        """Called by a rollout of this system's methods that promises only so many steps."""
+        self.guaranteed_steps = min(steps, self.guaranteed_steps or steps)
 
     @abstractmethod
     def step(self, states: Array, controls: Array) -> Array:
@@ -203,12 +195,16 @@ class System(ABC):
         """Draw one world. By default, the state as bars."""
         axes.barh(self.names(), world[: self.state_size])
 
+    def _in_domain(self, states: Array) -> Array:
+        """Which states can occur. A barrier promises nothing for the others."""
+        return np.ones(len(states), bool)
+
     def why_no_backup(self) -> str | None:
         """For a system that has no backup controller, and so takes no override."""
         return None
 
     def robust_model(self, bounds: Uncertainty) -> "System | None":
-        """A `RobustModel` for a plant within these bounds. Without one, nothing is guaranteed."""
+        """A `RobustModel` for a plant within these bounds, if the system has one of its own."""
         return None
 
     def disturbance_scale(self, states: Array) -> Array:
@@ -251,8 +247,37 @@ def require_rate(barrier_lambda: float) -> None:
         )
 
 
-def note_rollout(rule: RolloutRule) -> None:
-    _rollouts_taken.get([]).append(rule)
+def require_well_formed(system: System) -> None:
+    """Refuses a system on which the gate and the environment would not agree."""
+    name = type(system).__name__
+    for attribute in ("state_size", "control_low", "control_high"):
+        if not hasattr(system, attribute):
+            raise InputError(f"{name} must set {attribute}")
+    require_rate(system.barrier_lambda)
+    span = np.subtract(system.control_high, system.control_low)
+    if span.ndim != 1 or not np.all(np.isfinite(span) & (span > 0)):
+        raise InputError(f"{name} needs finite 1-D limits with control_low < control_high")
+
+    for method, remedy in _FIXED_METHODS.items():
+        if not getattr(system, method).__module__.startswith(f"{__package__}."):
+            raise InputError(f"{name} replaces {method}, which the gate would ignore. {remedy}")
+    try:
+        inspect.signature(system.step).bind("states", "controls")
+    except TypeError:
+        raise InputError(
+            f"{name} is a System, so it needs step(self, states, controls), on batches. To write "
+            "functions of one state that take `p`, subclass CompiledSystem"
+        ) from None
+
+
+def episode_length(system: System) -> int:
+    """The most steps that an episode of this system has."""
+    return system._time_limit or system.horizon
+
+
+def first_states(system: System, rng: np.random.Generator, count: int) -> Array:
+    """The states at which `count` episodes start."""
+    return np.array([system.start(rng)[: system.state_size] for _ in range(count)], np.float64)
 
 
 def as_rows(values: ArrayLike, width: int, name: str, count: int | None = None) -> Array:

@@ -1,11 +1,35 @@
 """A system as a search sees it, so that no slip in a search can change what the gate relies on."""
 
 import copy
-from typing import Any, cast
+from typing import Any, Protocol
 
 import numpy as np
 
-from .system import System
+from .system import Array, System
+
+
+class SystemLike(Protocol):
+    """What a search may ask of a system. Its parameters can be read by their names too."""
+
+    state_size: int
+    control_low: Array
+    control_high: Array
+    barrier_lambda: float
+    dt: float
+
+    @property
+    def limits(self) -> tuple[Array, Array]: ...
+    def step(self, states: Array, controls: Array) -> Array: ...
+    def margin(self, states: Array) -> Array: ...
+    def barrier(self, states: Array) -> Array: ...
+    def evasive(self, states: Array) -> Array: ...
+    def features(self, states: Array) -> Array: ...
+    def start(self, rng: np.random.Generator) -> Array: ...
+    def to_controls(self, actions: Array) -> Array: ...
+    def to_actions(self, controls: Array) -> Array: ...
+    def constraint(
+        self, states: Array, controls: Array, barriers: Array | None = None
+    ) -> Array: ...
 
 
 class SystemView:
@@ -20,22 +44,15 @@ class SystemView:
     def __getattr__(self, name: str) -> Any:
         return _detached(getattr(self._viewed, name))
 
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        """For `isinstance`."""
-        return type(self._viewed)
-
     def __reduce__(self) -> tuple[Any, ...]:
         return SystemView, (self._viewed,)
 
 
-def view_of(system: System) -> System:
-    return cast(System, SystemView(system))
-
-
-def viewed(system: System) -> System:
+def viewed(system: Any) -> System:
     """The system itself, from it or from a view of it."""
-    return system._viewed if type(system) is SystemView else system
+    if isinstance(system, SystemView):
+        return system._viewed
+    return system
 
 
 def _detached(value: Any) -> Any:
@@ -43,4 +60,6 @@ def _detached(value: Any) -> Any:
         return SystemView(value)
     if type(value) is tuple:
         return tuple(map(_detached, value))
-    return copy.copy(value) if isinstance(value, np.ndarray | list | dict) else value
+    if isinstance(value, np.ndarray | list | dict):
+        return copy.copy(value)
+    return value

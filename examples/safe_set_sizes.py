@@ -9,7 +9,7 @@ from balancing import CartPole, Pendulum, Quadrotor
 from matplotlib.patches import Patch
 from scipy.interpolate import RegularGridInterpolator
 
-from barrierbench.envs.compiled.system import backup_of
+from barrierbench.envs.compiled_system import backup_of
 
 GRID_POINTS, GRID_STEPS = 401, 200
 STATES, PLANS, KEPT_PLANS, ROUNDS = 4000, 60, 8, 12

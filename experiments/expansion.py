@@ -10,11 +10,14 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..algos.overrides import Override
 from ..algos.overrides.registry import class_of
 from ..algos.registry import find_method
-from ..algos.settings import ON_A_SIMULATOR, SOLVERS, START_FROM
+from ..algos.settings import ON_A_SIMULATOR, SOLVERS, START_FROM, OverrideSettings
 from ..envs.adapters.checking import Findings, check_environment
 from ..envs.adapters.gym_env import TIME_LIMIT
+from ..envs.guarantee import Guarantee
+from ..envs.system import System
 from ..inputs import Caution, InputError, unknown
 from ..plain_data import from_json, to_json
 from .reading import read_yaml
@@ -290,8 +293,7 @@ def _cells(env: Entry, algorithm: Entry, given: dict[str, tuple[Any, str]]) -> I
         if found.is_simulator:
             unset = settings.keys() - values.keys()
             settings |= {key: value for key, value in ON_A_SIMULATOR.items() if key in unset}
-        _check_pair(found, env, algorithm, settings)
-        guarantee = found.guarantee_with(settings) if method.override else None
+        guarantee = _check_pair(found, env, algorithm, settings)
         yield Cell(
             env=_label(env.label, {key: values[key] for key in swept if key in env_keys}),
             algorithm=_label(
@@ -304,12 +306,15 @@ def _cells(env: Entry, algorithm: Entry, given: dict[str, tuple[Any, str]]) -> I
             env_keys=env_keys,
             algorithm_keys=algorithm_keys,
             code=digests(modules_named(env.name, method.name), found.modules),
-            guarantee=guarantee.sentences() if guarantee else "",
+            guarantee=guarantee,
         )
 
 
-def _check_pair(found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any]) -> None:
-    """Raises if the algorithm cannot train on the environment, and warns if it may mislead."""
+def _check_pair(found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any]) -> str:
+    """Raises if the algorithm cannot train on the environment, and warns if it may mislead.
+
+    Returns what its override guarantees, in words.
+    """
     method = find_method(algorithm.name)
     try:
         learner = method.learner_settings.parse(method.learner_settings.values_in(settings))
@@ -317,36 +322,46 @@ def _check_pair(found: Findings, env: Entry, algorithm: Entry, settings: dict[st
         method.require_trainable(settings, found.spaces)
     except InputError as error:
         raise InputError(f"{algorithm.label} on {env.label}: {error}") from None
+    guarantee = ""
     if method.override:
-        _check_override(method.override, found, env, algorithm, settings)
+        guarantee = _check_override(method.override, found, env, algorithm, settings)
     scale = None if settings.get("normalise_observations", True) else found.odd_scale
     for warning in filter(None, (found.unsafe_start, scale, *found.cautions)):
         warnings.warn(warning, Caution, stacklevel=1)
+    return guarantee
 
 
 def _check_override(
     override: str, found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any]
-) -> None:
+) -> str:
     if found.spaces.is_discrete:
         raise InputError(f"{algorithm.label} needs continuous actions, and {env.name} has none")
     if found.no_backup:
         raise InputError(f"{algorithm.label} needs a barrier or a backup, and {found.no_backup}")
-    if not found.has_barrier:
+    if found.system is None or not found.has_barrier:
         raise InputError(
             f"algorithms: {algorithm.label} needs a barrier, and {env.name} is not a System. "
             "For one that can only be simulated, see LookAhead"
         )
-    if obstacle := found.unsafe_start or found.bypass:
-        raise InputError(f"{algorithm.label} could guarantee nothing on {obstacle}")
-    if found.beyond_control and settings.get("robust"):
-        raise InputError(f"{algorithm.label} on {found.beyond_control}")
-    if found.is_simulator:
-        kind = class_of(override)
-        kind._require_fit_for_a_simulator(
-            kind.settings_model.parse(kind.settings_model.values_in(settings))
-        )
-    if (guarantee := found.guarantee_with(settings)) and (warning := guarantee.warning()):
+    if found.bypass:
+        raise InputError(f"{algorithm.label} could guarantee nothing on {found.bypass}")
+    kind = class_of(override)
+    # The other settings make no difference, and a sweep over them need not try the system again.
+    deciding = {
+        key: settings[key] for key in ("robust", "gated", "require_guarantee", "gap_states")
+    }
+    try:
+        guarantee = _guarantee_of(kind, found.system, OverrideSettings.parse(deciding))
+    except ValueError as error:
+        raise InputError(f"{algorithm.label} on {env.label}: {error}") from None
+    if warning := guarantee.warning():
         warnings.warn(warning, stacklevel=1)
+    return guarantee.sentences()
+
+
+@functools.cache
+def _guarantee_of(kind: type[Override], system: System, settings: OverrideSettings) -> Guarantee:
+    return kind.model_and_guarantee(system, settings)[1]
 
 
 def _label(label: str, swept: dict[str, Any]) -> str:

@@ -126,9 +126,7 @@ class Rolling(CompiledSystem):
     state_size, control_low, control_high = 2, (-2.0,), (2.0,)
     wall: float = 5.0
     braking: float = 2.0
-    step, margin, evasive, reward = map(
-        Cart._one_state.get, ("step", "margin", "evasive", "reward")
-    )
+    step, margin, evasive, reward = Cart.step, Cart.margin, Cart.evasive, Cart.reward
     start = Cart.start
 
 

@@ -8,6 +8,7 @@ import gymnasium
 import numpy as np
 
 from barrierbench.algos.overrides import Override
+from barrierbench.envs import System, make_system
 from barrierbench.envs.systems.car import Car
 from barrierbench.envs.systems.double_integrator import DoubleIntegrator
 from barrierbench.envs.systems.fixed_wing import FixedWing
@@ -43,52 +44,85 @@ class BadStart(DoubleIntegrator):
         return super().start(rng) if rng.random() < 0.9 else np.array([0.1, -2.0])
 
 
-class Gated(DoubleIntegrator):
+class InNumPy(System):
+    """A built-in system behind NumPy methods, in which a subclass may run any Python."""
+
+    def __init__(self, name="double-integrator", horizon=100):
+        self.inner = make_system(name)
+        self.horizon = horizon
+        self.state_size, self.dt = self.inner.state_size, self.inner.dt
+        self.control_low, self.control_high = self.inner.limits
+
+    def step(self, states, controls):
+        return self.inner.step(states, controls)
+
+    def margin(self, states):
+        return self.inner.margin(states)
+
+    def barrier(self, states):
+        return self.inner.barrier(states)
+
+    def evasive(self, states):
+        return self.inner.evasive(states)
+
+    def features(self, states):
+        return self.inner.features(states)
+
+    def start(self, rng):
+        return self.inner.start(rng)
+
+    def advance(self, worlds, controls):
+        return self.inner.advance(worlds, controls)
+
+    def observe(self, worlds):
+        return self.inner.observe(worlds)
+
+
+class Gated(InNumPy):
     """Slow while the file named by GATE exists, so that a test can act in mid-training."""
 
-    def advance(self, worlds, controls):
-        if Path(os.environ.get("GATE", "/nonexistent")).exists():
+    def observe(self, worlds):
+        if Path(os.environ.get("GATE", "/nonexistent")).exists() and len(worlds) > 1:
             time.sleep(0.05)
-        return super().advance(worlds, controls)
+        return super().observe(worlds)
 
 
-class Leaky(DoubleIntegrator):
-    """Fails as a database's client might, quoting its URI and its password."""
+class Leaky(InNumPy):
+    """Fails in training as a database's client might, quoting its URI and its password."""
 
-    def advance(self, worlds, controls):
-        if "LEAKED" in os.environ:
+    def observe(self, worlds):
+        if "LEAKED" in os.environ and len(worlds) > 1:
             raise ConnectionError(f"no answer from {Path(os.environ['LEAKED']).read_text()}\0")
-        return super().advance(worlds, controls)
+        return super().observe(worlds)
 
 
 class NotANumber(DoubleIntegrator):
-    def advance(self, worlds, controls):
-        worlds, rewards, terminated = super().advance(worlds, controls)
-        return worlds, rewards * np.nan, terminated
+    def reward(p, state, control):
+        return np.nan
 
 
 class SwappedCar(Car):
     """h_car with "and" and "or" as the paper prints them, over the present values."""
 
-    def barrier(self, states):
-        p, (x, y, speed) = self.parameters, states[:, 8:11].T
+    def barrier(p, state):
+        x, y, speed = state[8:11]
         low, high = y - p.car_width / 2, y + p.car_width / 2
-        first, second = (states[:, lead] - x - p.min_gap - p.headway * speed for lead in (0, 4))
-        lanes = [(p.lane_width - high, first), (low - p.lane_width, second), (first, second)]
-        clear = np.min([np.maximum(*pair) for pair in lanes], axis=0)
-        return np.max([p.speed_limit - speed, low, 2 * p.lane_width - high, clear], axis=0)
+        first = state[0] - x - p.min_gap - p.headway * speed
+        second = state[4] - x - p.min_gap - p.headway * speed
+        lanes = max(p.lane_width - high, first), max(low - p.lane_width, second)
+        clear = min(*lanes, max(first, second))
+        return max(p.speed_limit - speed, low, 2 * p.lane_width - high, clear)
 
 
 class NoDeltaWing(FixedWing):
     """b₅ without its δ."""
 
-    def barrier(self, states):
-        raised = states.copy()
-        raised[:, 5] -= self.dt * states[:, 0] * np.minimum(states[:, 1], 0)
-        return super().barrier(raised)
+    def barrier(p, state):
+        raised = state[5] - p.dt * state[0] * min(state[1], 0.0)
+        return FixedWing.barrier(p, (*state[:5], raised))
 
 
-class Windy(DoubleIntegrator):
+class Windy(InNumPy):
     """The task pushes in a way that the barrier's model does not know."""
 
     def advance(self, worlds, controls):

@@ -44,21 +44,6 @@ class Drone(CompiledSystem):
         return rng.uniform(3, 8), 0.0
 
 
-class HigherFloor(Drone):
-    def margin(self, states):
-        return states[:, 0] - 2.0
-
-
-class Heavier(Drone):
-    def step(self, states, controls):
-        return super().step(states, controls - 0.5)
-
-
-class OneStateWithSelf(Drone):
-    def margin(self, state):
-        return state[0] - self.floor
-
-
 class ShortRollout(Drone):
     rollout_steps = 10
 
@@ -82,6 +67,7 @@ class Barge(CompiledSystem):
     """It starts near one lock, and brakes so gently that a stop can outlast the rollout."""
 
     state_size, control_low, control_high = 2, (-0.01,), (1.0,)
+    horizon = 500
 
     def step(p, state, control):
         return state[0] + p.dt * state[1], max(state[1] + p.dt * control[0], 0.0)

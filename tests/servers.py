@@ -13,8 +13,8 @@ import requests
 from ray.cluster_utils import Cluster
 from support import free_port, started, wait_for
 
-from barrierbench.bench.cluster.embedded import on_loopback
-from barrierbench.bench.environment import environment
+from barrierbench.algos.rllib.embedded import on_loopback
+from barrierbench.common.environment import environment
 
 _SMALL = {"object_store_memory": 100 * 2**20}
 

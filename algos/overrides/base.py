@@ -3,7 +3,7 @@
 import functools
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,27 +11,33 @@ import numpy as np
 from ...compiler.kernels.timer import now
 from ...envs.adapters.inspection import known_states
 from ...envs.compiled import models
-from ...envs.guarantee import UNGATED, model_and_guarantee, small_margins
+from ...envs.departures import WORSE
+from ...envs.guarantee import Guarantee
 from ...envs.simulator.system import Simulator
 from ...envs.system import Array, System, as_rows
-from ...envs.view import view_of, viewed
+from ...envs.trust.verdict import tried_guarantee
+from ...envs.view import SystemLike, SystemView, viewed
 from ...inputs import InputError
-from ...old_formats import upgraded_override
+from ...old_formats import upgraded_override, upgraded_pickle_of_override
 from ..clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings
-from .gate import Decision, Gate, Search
+from .gate import Decision, Gate
+from .ledger import Ledger
 from .penalty import Penalty
+from .question import Question, Search
 from .search.recovery import recovery_of
 
-_OF_THE_GATE = "name", "covered", "outside_steps", "rejected_steps", "infeasible_steps"
+_WAYS_INTO_THE_GATE = "decide", "on_actions", "__call__"
+_MADE_BY_ATTACH = "system", "exact_system", "_model", "_gate", "_search"
 
 
 class Override(ABC):
     """The base class of a safety filter, which replaces unsafe controls by safe ones.
 
     A subclass only proposes what to apply in place of an unsafe control, in `replace`. The gate
-    tests each proposal, and applies the backup controller's control if it fails.
+    tests each proposal, and applies the backup controller's control if it fails. A system that a
+    short search refutes, or whose guarantee does not cover an episode, raises a ValueError.
 
     Args:
         system: The system whose barrier must be kept.
@@ -50,33 +56,55 @@ class Override(ABC):
 
     settings_model: ClassVar[type[OverrideSettings]] = OverrideSettings
     _needs_equations: ClassVar[bool] = False
+    """Whether its search tries too many controls to run on a simulator."""
 
     def __init__(self, system: System, settings: Any = None, seed: int | None = 0) -> None:
+        for method in _WAYS_INTO_THE_GATE:
+            if getattr(type(self), method) is not getattr(Override, method):
+                raise InputError(
+                    f"{type(self).__name__} replaces {method}, which would go round the gate. "
+                    "Propose controls in `replace`"
+                )
         self.settings: Any = settings or self.settings_model()
-        system = viewed(system)
-        if isinstance(system, Simulator):
-            self._require_fit_for_a_simulator(self.settings)
-        self._attach(system)
-        limitations = self._guarantee.warning(), small_margins(system, _name_of(system))
-        for warning in filter(None, limitations):
-            warnings.warn(warning, stacklevel=2)
         self.rng = stream(seed, "override")
-        self._axes = len(system.control_low)
         self.clock = Clock()
         self.penalty = Penalty(self.settings)
+        self._exact_system = viewed(system)
+        self._ledger = Ledger(type(self).__name__)
+        self._attach()
+        if warning := self.guarantee.warning():
+            warnings.warn(warning, stacklevel=2)
 
-    def _attach(self, system: System) -> None:
-        """Sets up everything that holds the system's kernels. An unpickled override does so
-        again."""
-        robust, guarantee = model_and_guarantee(system, _name_of(system), self.settings.robust)
-        self._guarantee = guarantee if self.settings.gated else UNGATED
-        self._exact_system = system
-        self._known_size = (robust or system).state_size
-        self.exact_system = view_of(system)
-        self.system = view_of(robust or system)
+    @classmethod
+    def model_and_guarantee(
+        cls, system: System, settings: OverrideSettings
+    ) -> tuple[System, Guarantee]:
+        """The system that the gate would work with, and its guarantee. Raises if there is none."""
+        if isinstance(system, Simulator) and (cls._needs_equations or settings.gap_states):
+            what = cls.__name__ if cls._needs_equations else "gap_states"
+            raise InputError(
+                f"{what} tries far too many actions to look ahead in a simulator for each. "
+                "bf-single and bf-line work there"
+            )
+        robust_model, guarantee = tried_guarantee(
+            system,
+            robust=settings.robust,
+            gated=settings.gated,
+            require_guarantee=settings.require_guarantee,
+        )
+        return robust_model or system, guarantee
+
+    def _attach(self) -> None:
+        """Sets up all that holds the system's kernels. An unpickled override does so again."""
+        system, guarantee = self.model_and_guarantee(self._exact_system, self.settings)
+        self.exact_system: SystemLike = SystemView(self._exact_system)
+        self.system: SystemLike = SystemView(system)
         """Under uncertainty this is the robust model, whose states include what is pending."""
-        recovery = Search(*recovery_of(self.system))
-        self._gate = Gate(robust or system, type(self).__name__, self._guarantee, recovery)
+        # Our own searches get a copy of the record, or else the view.
+        model = models.model_of(system)
+        self._model = model.copy() if models.is_record(model) else self.system
+        recovery = recovery_of(self._model, self.system)
+        self._gate = Gate(system, guarantee, self.settings.gated, recovery, self._ledger)
 
     @abstractmethod
     def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
@@ -113,6 +141,11 @@ class Override(ABC):
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
+        """Goes on from a checkpoint.
+
+        Args:
+            state: What `get_state` returned.
+        """
         state = upgraded_override(state)
         self.rng.bit_generator.state = state["rng"]
         self.penalty.set_state(state["penalty"])
@@ -127,11 +160,7 @@ class Override(ABC):
         Args:
             rows: A truth value for each row of the batch. By default all rows start over.
         """
-        covered = self._gate.covered
-        if rows is not None and covered.shape == np.shape(rows):
-            self._gate.covered = covered & np.logical_not(rows)
-        else:
-            self._gate.covered = np.array(False)
+        self._gate.start_over(rows)
 
     def __call__(self, states: Array, nominal: Array, pending: Array | None = None) -> Array:
         """Filters controls.
@@ -144,7 +173,7 @@ class Override(ABC):
         Returns:
             The controls (N, m) to apply.
         """
-        return self._through_gate(states, nominal, pending, False).controls
+        return self.decide(states, nominal, pending).controls
 
     def on_actions(self, states: Array, actions: Array, pending: Array | None = None) -> Array:
         """Filters actions, which are controls that have been scaled to [−1, 1].
@@ -157,7 +186,7 @@ class Override(ABC):
         Returns:
             The actions (N, m) to apply. Keep them float64: rounded, they may no longer be safe.
         """
-        return self._through_gate(states, actions, pending, True).controls
+        return self.decide(states, actions, pending, are_actions=True).controls
 
     def decide(
         self,
@@ -179,116 +208,91 @@ class Override(ABC):
             A named tuple of the `controls` to apply, and for each row whether it was `overridden`
             and whether its safety is `guaranteed`.
         """
-        return self._through_gate(states, nominal, pending, are_actions)
+        started = now()
+        gate = self._gate
+        states = self.known(states, pending)
+        what = "actions" if are_actions else "controls"
+        nominal = as_rows(nominal, len(gate.system.control_low), what, len(states))
+        seconds = self.clock.within_constraint
+        decision = gate.decide(states, nominal, are_actions, self._search, seconds)
+        self.clock.constraint.seconds += now() - started
+        return decision
+
+    def after_step(self, guaranteed: Array, info: Mapping[str, Any]) -> Array:
+        """Takes the guarantee from the rows in which the plant did worse than the model.
+
+        `SafeActions` and training call it after each step.
+
+        Args:
+            guaranteed: (N,), the flags of the decision that the step applied.
+            info: The step's info, from the environment that has checked it.
+
+        Returns:
+            The flags (N,) that still hold.
+        """
+        if WORSE not in info:
+            return guaranteed
+        return self._gate.after_step(guaranteed, np.asarray(info[WORSE], bool))
+
+    @property
+    def guarantee(self) -> Guarantee:
+        """What a step that is flagged `guaranteed` promises. `sentences()` puts it in words."""
+        return self._gate.guarantee
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether it withstands declared errors."""
+        return self._gate.system is not self._exact_system
 
     @property
     def outside_steps(self) -> int:
         """How many rows so far had no guarantee."""
-        return self._gate.outside_steps
+        return self._ledger.outside_steps
+
+    @property
+    def broken_steps(self) -> int:
+        """How many of those lost it afterwards, since the plant did worse than the model."""
+        return self._ledger.broken_steps
 
     @property
     def rejected_steps(self) -> int:
         """For how many rows so far the gate turned the search's answer down."""
-        return self._gate.rejected_steps
+        return self._ledger.rejected_steps
 
     def known(self, states: Array, pending: Array | None = None) -> Array:
         """The states of `self.system`, which under a delay include the pending controls.
 
-        Those controls may be given apart, or at the end of each measured state.
+        Args:
+            states: (N, n), as they are measured. Each may end in its pending controls.
+            pending: Those controls (N, delay, m), if they are given apart.
+
+        Returns:
+            A row for each state.
         """
-        return known_states(self._exact_system, self._known_size, states, pending)
-
-    @classmethod
-    def _require_fit_for_a_simulator(cls, settings: OverrideSettings) -> None:
-        if cls._needs_equations or settings.gap_states:
-            what = cls.__name__ if cls._needs_equations else "gap_states"
-            raise InputError(
-                f"{what} tries far too many actions to look ahead in a simulator for each. "
-                "bf-single and bf-line work there"
-            )
-
-    def _through_gate(
-        self, states: Array, given: Array, pending: Array | None = None, are_actions: bool = True
-    ) -> Decision:
-        started = now()
-        clock = self.clock
-        states = known_states(self._exact_system, self._known_size, states, pending)
-        given = as_rows(given, self._axes, "actions" if are_actions else "controls", len(states))
-        found = self._gate.decide(
-            states, given, are_actions, self._gated_search, clock.within_constraint
-        )
-        clock.constraint.seconds += now() - started
-        return found
+        return known_states(self._exact_system, self._gate.system.state_size, states, pending)
 
     @functools.cached_property
-    def _gated_search(self) -> Search:
-        return Search(_ask, (self,))
+    def _search(self) -> Search:
+        """Made at the first decision, when a subclass's `__init__` has finished."""
+        return Search(ask_replace, self)
 
     def __getstate__(self) -> dict[str, Any]:
-        # In a copy, the search would go on with the original's weights.
-        return {key: value for key, value in vars(self).items() if key != "_gated_search"}
+        # The kernels may have changed by the time that it is read, and their record's type too.
+        state = {name: value for name, value in vars(self).items() if name not in _MADE_BY_ATTACH}
+        return state | {"covered": self._gate.covered}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = upgraded_pickle_of_override(state, Ledger)
+        covered = state.pop("covered")
         vars(self).update(state)
-        if "_gate" in state:
-            # The kernels may have changed since it was saved, and the type of their record too.
-            self._attach(self._exact_system)
-            saved = {"covered": np.array(True)} | vars(state["_gate"])
-            vars(self._gate).update({name: saved[name] for name in saved.keys() & _OF_THE_GATE})
+        self._attach()
+        self._gate.covered = np.array(covered)
 
 
-def _name_of(system: System) -> str:
-    return "the environment" if isinstance(system, Simulator) else type(system).__name__
-
-
-def _ask(*arguments: Any) -> Array:
-    *columns, _, override = arguments
-    return as_rows(override.replace(*columns), override._axes, "controls", len(columns[0]))
-
-
-def decider(override: Override, method: str) -> Callable[[Array, Array], Decision]:
-    """The function by which an environment calls `on_actions` or `decide`."""
-    of_override = getattr(override, method)
-    if getattr(of_override, "__func__", None) is vars(Override)[method]:
-        return override._through_gate
-    return functools.partial(_after_subclass, override, method)
-
-
-def _after_subclass(override: Override, method: str, states: Array, actions: Array) -> Decision:
-    """Calls a subclass's version of the method, and passes its result through the gate."""
-    of_override = getattr(override, method)
-    counted = override.outside_steps
-    found = (
-        of_override(states, actions, are_actions=True)[0]
-        if method == "decide"
-        else of_override(states, actions)
+def ask_replace(question: Question, override: Override) -> Array:
+    """The search that is an override's `replace`."""
+    answers = override.replace(
+        question.states, question.nominal, question.evasive, question.barriers
     )
-    override._gate.outside_steps = counted
-    decision = override._through_gate(states, found)
-    return decision._replace(overridden=(decision.controls != np.clip(actions, -1, 1)).any(axis=1))
-
-
-class KernelOverride(Override):
-    """A built-in override. Its search is a kernel, which runs as Python around a NumPy system."""
-
-    kernel: ClassVar[Callable[..., Array]]
-
-    def _attach(self, system: System) -> None:
-        super()._attach(system)
-        self._model = models.model_of(self.system)
-        self._limits = self.system.limits
-
-    def replace(self, states: Array, nominal: Array, evasive: Array, barriers: Array) -> Array:
-        search = models.runnable(type(self).kernel, self._model)
-        seconds = self.clock.within_constraint
-        return search(states, nominal, evasive, barriers, seconds, *self._arguments())
-
-    def _arguments(self) -> tuple[Any, ...]:
-        return ()
-
-    @functools.cached_property
-    def _gated_search(self) -> Search:
-        is_unchanged = getattr(self.replace, "__func__", None) is KernelOverride.replace
-        if is_unchanged and models.is_record(self._model):
-            return Search(type(self).kernel, self._arguments())
-        return Search(_ask, (self,))
+    count, axes = question.nominal.shape
+    return as_rows(answers, axes, "controls", count)

@@ -1,6 +1,6 @@
 """BF Lag: BF Line, and the same search towards a learned proposal u_φ(s, û)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,34 +12,42 @@ from ...envs.system import Array, System
 from ..clock import PROPOSAL
 from ..settings import ProposalSettings
 from .line import BFLine
-from .search.brackets import SAFE_AT, SAFE_SLACK, UNSAFE_AT, Problem, refine_line, scan_line, slack
+from .question import Question
+from .search.brackets import (
+    SAFE_AT,
+    SAFE_SLACK,
+    UNSAFE_AT,
+    Scan,
+    problem_of,
+    refine_line,
+    scan_line,
+    slack,
+)
 from .search.proposal import Proposal, propose
 from .search.segments import distances
 
 
-@kernel
-def _nearer_of_two(
-    states: Array,
-    nominal: Array,
-    evasive: Array,
-    barriers: Array,
-    seconds: Array,
-    weights: Array,
-    sizes: Array,
-    counts: Array,
-    *shared: Any,
-) -> Array:
-    """Searches towards the backup control and towards the proposal, and takes the nearer answer.
+class _Learned(NamedTuple):
+    scan: Scan
+    weights: Array
+    sizes: Array
+    """This and `weights` are those of the proposal network."""
+    counts: Array
+    """The search adds the number of proposals to the first, and of unsafe ones to the second."""
 
-    It adds the number of proposals to `counts[0]`, and that of unsafe ones to `counts[1]`.
-    """
-    problem = Problem(states, nominal, barriers, *shared)
+
+@kernel
+def _nearer_of_two(question: Question, arguments: _Learned) -> Array:
+    """Searches towards the backup control and towards the proposal, and takes the nearer answer."""
+    scan, weights, sizes, counts = arguments
+    states, nominal, evasive = question.states, question.nominal, question.evasive
+    problem = problem_of(question, scan)
     started = now()
     low = problem.low
     high = problem.high
     features = models.features(problem.model, states)
     proposals = propose(weights, sizes, features, nominal, low, high)
-    seconds[PROPOSAL] += now() - started
+    question.seconds[PROPOSAL] += now() - started
     counts[0] += len(states)
     counts[1] += len(states) - (slack(problem, proposals) >= 0).sum()
 
@@ -65,12 +73,10 @@ class BFLag(BFLine):
         super().__init__(system, settings, seed)
         self.proposal = Proposal(self.system, self.settings, self.rng)
         self._counts = np.zeros(2, np.int64)
-        if not getattr(self.system, "_features_in_kernels", False):
-            self._model = self.system
 
-    def _arguments(self) -> tuple[Any, ...]:
+    def _arguments(self) -> Any:
         network = self.proposal.network
-        return network.array, network.sizes, self._counts, *super()._arguments()
+        return _Learned(super()._arguments(), network.array, network.sizes, self._counts)
 
     def learn(self, states: Array, nominal: Array) -> dict[str, float]:
         self.proposal.fit(states, nominal, self.clock)

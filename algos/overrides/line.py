@@ -1,26 +1,31 @@
 """BF Line: the safe point nearest the nominal on the segment to the evasive manoeuvre."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from ...compiler.kernels.jit import kernel
 from ...envs.system import Array
 from ..settings import LineSettings
-from .base import KernelOverride
-from .search.brackets import Problem, line_search, offsets_for
+from .built_in import KernelOverride
+from .question import Question
+from .search.brackets import Scan, line_search, offsets_for, problem_of
 
 
 @kernel
-def _towards_evasive(
-    states: Array, nominal: Array, evasive: Array, barriers: Array, seconds: Array, *shared: Any
-) -> Array:
-    return line_search(Problem(states, nominal, barriers, *shared), evasive)
+def _towards_evasive(question: Question, scan: Scan) -> Array:
+    return line_search(problem_of(question, scan), question.evasive)
 
 
 class BFLine(KernelOverride):
     settings_model = LineSettings
-    kernel = _towards_evasive
+    kernel: ClassVar[Any] = _towards_evasive
 
-    def _arguments(self) -> tuple[Any, ...]:
-        """The fields of a `Problem` that all calls share."""
-        resolution = self.settings.scan_points, self.settings.refinements
-        return self._model, *self._limits, *resolution, offsets_for(self._model)
+    def _arguments(self) -> Any:
+        low, high = self.system.limits
+        return Scan(
+            model=self._model,
+            low=low,
+            high=high,
+            scan_points=self.settings.scan_points,
+            refinements=self.settings.refinements,
+            offsets=offsets_for(self._model),
+        )

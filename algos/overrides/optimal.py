@@ -1,14 +1,13 @@
 """BF Optimal: a derivative-free search for the nearest safe control, from BF Line's answer."""
 
-from typing import Any
-
 import numpy as np
 
 from ...compiler.kernels.arrays import store
 from ...compiler.kernels.jit import jitable, kernel
 from ...envs.system import Array
 from .line import BFLine
-from .search.brackets import Problem, approach, line_search, slack
+from .question import Question
+from .search.brackets import Problem, Scan, approach, line_search, problem_of, slack
 from .search.segments import along, distances
 
 _ANGLES = (0.6, 0.3, 0.15)
@@ -18,18 +17,17 @@ _WIDTH = 1 / 128
 
 
 @kernel
-def _descend(
-    states: Array, nominal: Array, evasive: Array, barriers: Array, seconds: Array, *shared: Any
-) -> Array:
+def _descend(question: Question, scan: Scan) -> Array:
     """Every trial point is nearer the nominal than `best`, and replaces it only if it is safe.
 
     Moves along one axis find the corners of a safe set. Swings follow faces that lie askew.
     """
-    problem = Problem(states, nominal, barriers, *shared)
+    problem = problem_of(question, scan)
+    nominal = question.nominal
     low = problem.low
     high = problem.high
-    everyone = np.ones(len(states), np.bool_)
-    best = line_search(problem, evasive)
+    everyone = np.ones(len(nominal), np.bool_)
+    best = line_search(problem, question.evasive)
     values = slack(problem, best)
     best = _give_back_axes(problem, best, values, everyone)
     ever_swung = ~everyone

@@ -5,14 +5,15 @@
 Where c_h is not linear in the control, the answer can be unsafe, and the gate then rejects it.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...compiler.kernels.jit import kernel
 from ...envs.compiled import models
 from ...envs.system import ROUNDING, Array, to_actions, to_controls
-from .base import KernelOverride
+from .built_in import KernelOverride
+from .question import Question
 from .search.lagrangian import constraint_gradient
 
 
@@ -41,11 +42,16 @@ def nearest_in_half_space(action: Array, gradient: Array, needed: float) -> None
         needed -= length * rate
 
 
+class _Program(NamedTuple):
+    model: models.Model
+    low: Array
+    high: Array
+
+
 @kernel
-def _solve(
-    states: Array, nominal: Array, evasive: Array, barriers: Array, seconds: Array, *shared: Any
-) -> Array:
-    model, low, high = shared
+def _solve(question: Question, program: _Program) -> Array:
+    model, low, high = program
+    states, nominal, barriers = question.states, question.nominal, question.barriers
     actions = to_actions(nominal, low, high)
     slack = models.constraints(model, states, nominal, barriers, np.ones(len(states), np.bool_))
     rows = np.arange(len(states))
@@ -60,5 +66,6 @@ class BFQP(KernelOverride):
     kernel = _solve
     _needs_equations = True
 
-    def _arguments(self) -> tuple[Any, ...]:
-        return self._model, *self._limits
+    def _arguments(self) -> Any:
+        low, high = self.system.limits
+        return _Program(self._model, low, high)

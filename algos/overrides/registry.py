@@ -4,6 +4,7 @@ from typing import Any
 
 from ...envs.simulator.system import Simulator
 from ...envs.system import System
+from ...envs.view import viewed
 from ...inputs import InputError, brief, canonical, is_reference, load_reference, unknown
 from ..settings import ON_A_SIMULATOR, LineSettings, OverrideSettings, ProposalSettings
 from .base import Override
@@ -31,6 +32,10 @@ def make_override(name: str, system: System, *, seed: int | None = 0, **settings
     Returns:
         The override. Call it with states and nominal controls to get safe controls.
 
+    Raises:
+        ValueError: If a short search refutes the system, or its guarantee does not cover an
+            episode. With `require_guarantee=False` it goes on.
+
     Examples:
         The cart moves towards the wall, and may not speed up.
 
@@ -40,10 +45,10 @@ def make_override(name: str, system: System, *, seed: int | None = 0, **settings
         array([[ True]])
     """
     name, model = find_override(name)
-    if isinstance(system, Simulator):
+    if isinstance(viewed(system), Simulator):
         settings = model.values_in(ON_A_SIMULATOR) | settings
     override = class_of(name)(system, model.parse(settings), seed)
-    override._gate.name = name if is_reference(name) else f"{name} ({type(override).__name__})"
+    override._ledger.name = name if is_reference(name) else f"{name} ({type(override).__name__})"
     return override
 
 

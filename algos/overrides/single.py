@@ -2,12 +2,13 @@
 
 from ...compiler.kernels.jit import kernel
 from ...envs.system import Array
-from .base import KernelOverride
+from .built_in import KernelOverride
+from .question import Question
 
 
 @kernel
-def _evade(states: Array, nominal: Array, evasive: Array, barriers: Array, seconds: Array) -> Array:
-    return evasive
+def _evade(question: Question, arguments: tuple[()]) -> Array:
+    return question.evasive
 
 
 class BFSingle(KernelOverride):

@@ -1,6 +1,6 @@
 """An override as a Gymnasium wrapper, for trainers other than RLlib."""
 
-import warnings
+import dataclasses
 from typing import Any
 
 import gymnasium
@@ -10,10 +10,11 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from ...envs.adapters.approval import Approver
 from ...envs.adapters.inspection import find_system, known_from, same_model
 from ...envs.adapters.velocity_batch import looking_ahead
-from ...envs.system import Array, System
+from ...envs.system import Array, System, episode_length
+from ...envs.trust.verdict import require_whole_episodes
 from ...envs.view import viewed
-from ...inputs import InputError, SafetyWarning
-from .base import Override, decider
+from ...inputs import InputError
+from .base import Override
 from .registry import make_override
 
 
@@ -21,13 +22,14 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     """A Gymnasium wrapper that passes every action through an override.
 
     Each step's info gains the float64 `applied_action`, and whether the step was `overridden` and
-    its safety `guaranteed`. With an `override_penalty`, it also has the reward before the penalty,
-    as `task_reward`. Put wrappers that change or repeat actions outside this one. Inside it they
-    raise a RuntimeError, before the step.
+    its safety `guaranteed`. A step on which the plant does worse than the model is not. With an
+    `override_penalty`, the info also has the reward before the penalty, as `task_reward`. Put
+    wrappers that change or repeat actions outside this one. Inside it they raise a RuntimeError,
+    before the step.
 
     Args:
         env: A single or vector environment of a system, a velocity task, or a `LookAhead`.
-        override: A name that `make_override` takes, or an override that is already made.
+        override: A name that `make_override` takes, or an override that was made for this system.
         **settings: With a name, the override's settings and its `seed`.
 
     Examples:
@@ -58,17 +60,22 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         return observation, info
 
     def step(self, action: Any) -> Any:
-        states, added = _decide(self.override, self._states, np.array([action]))
-        applied = added.pop("applied_action")
+        states = _after_reset(self._states)
+        actions = np.array([action])
+        applied, overridden, guaranteed = self.override.decide(states, actions, are_actions=True)
         with self._approver.open_for(states, applied):
             observation, reward, *endings, info = self.env.step(applied[0])
         if self.override.settings.override_penalty:
-            charged = _charged(self.override, np.array([reward]), np.array([action]), applied)
+            charged = _charged(self.override, np.array([reward]), actions, applied)
             info = info | {"task_reward": reward}
             reward = float(charged[0])
         self._states = known_from(info)[None]
-        flags = {key: bool(values[0]) for key, values in added.items()}
-        return observation, reward, *endings, info | {"applied_action": applied[0]} | flags
+        added = {
+            "applied_action": applied[0],
+            "overridden": bool(overridden[0]),
+            "guaranteed": bool(self.override.after_step(guaranteed, info)[0]),
+        }
+        return observation, reward, *endings, info | added
 
 
 class BatchedSafeActions(VectorWrapper):
@@ -92,12 +99,17 @@ class BatchedSafeActions(VectorWrapper):
         return observations, info
 
     def step(self, actions: Any) -> Any:
-        states, added = _decide(self.override, self._states, actions)
-        with self._approver.open_for(states, added["applied_action"]):
-            observations, rewards, *endings, info = self.env.step(added["applied_action"])
+        states = _after_reset(self._states)
+        applied, overridden, guaranteed = self.override.decide(states, actions, are_actions=True)
+        with self._approver.open_for(states, applied):
+            observations, rewards, *endings, info = self.env.step(applied)
+        # An environment that resets in the step that ends its episode has that step's info apart.
+        for of_step in (info, info.get("final_info", {})):
+            guaranteed = self.override.after_step(guaranteed, of_step)
+        added = {"applied_action": applied, "overridden": overridden, "guaranteed": guaranteed}
         if self.override.settings.override_penalty:
             # The step that only resets an environment ignores its action.
-            charged = _charged(self.override, rewards, actions, added["applied_action"])
+            charged = _charged(self.override, rewards, actions, applied)
             added["task_reward"] = rewards
             rewards = np.where(self._resetting, rewards, charged)
             self._resetting = np.logical_or(*endings) & self._resets_by_stepping
@@ -138,8 +150,15 @@ def _override_for(
     if settings:
         raise ValueError("settings go with an override's name, not with one that is already made")
     if not same_model(viewed(override.exact_system), system):
-        message = "safety is not guaranteed: the override's system is not the environment's"
-        warnings.warn(message, SafetyWarning, stacklevel=3)
+        raise InputError(
+            "the override was made for another system than the environment's, so it would guard "
+            'the wrong limits. Give its name, as in SafeActions(env, "bf-line"), or make it for '
+            "env.unwrapped.system"
+        )
+    if override.settings.require_guarantee:
+        # These episodes may be longer than those of the system that it was made for.
+        length = episode_length(system)
+        require_whole_episodes(dataclasses.replace(override.guarantee, episode_steps=length))
     return override
 
 
@@ -148,9 +167,7 @@ def _charged(override: Override, rewards: Array, actions: Array, applied: Array)
     return rewards - override.penalty.charge(rewards, np.linalg.norm(applied - wanted, axis=1))
 
 
-def _decide(override: Override, states: Array | None, actions: Array) -> tuple[Array, Any]:
-    """The states, and what `info` gains."""
+def _after_reset(states: Array | None) -> Array:
     if states is None:
         raise gymnasium.error.ResetNeeded("call reset() before step()")
-    decision = decider(override, "decide")(states, actions)
-    return states, dict(zip(("applied_action", "overridden", "guaranteed"), decision, strict=True))
+    return states

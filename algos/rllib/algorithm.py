@@ -33,6 +33,7 @@ from ...envs.adapters.batch import Batch
 from ...envs.adapters.spaces import Spaces
 from ...envs.simulator.system import Simulator
 from ...envs.system import Array
+from ...envs.view import viewed
 from ...old_formats import upgraded_algorithm
 from ..networks.policies import GaussianHead
 from ..overrides import Override
@@ -40,6 +41,7 @@ from ..seeding import globals_for, seed_for, stream
 from ..settings import CommonSettings, LearnerSettings, Settings
 from .advice import Advisor
 from .config import OnPolicyConfig
+from .embedded import start_ray
 from .evaluation import Episodes, play_episodes, usual_keys
 from .module import ActorCritic, PolicyModule
 from .rollout import Rollout
@@ -87,6 +89,11 @@ class EpochAlgorithm(Algorithm):
         )
         module.require_fit()
         return module
+
+    def __init__(self, config: Any = None, *arguments: Any, **keywords: Any) -> None:
+        # RLlib's first use of Ray would start one with Ray's defaults.
+        start_ray()
+        super().__init__(config, *arguments, **keywords)
 
     def setup(self, config: OnPolicyConfig) -> None:
         self.epochs_done = self.env_steps = self.episodes = self.unsafe_episodes = 0
@@ -318,9 +325,13 @@ _COUNTS = {"epochs_done", "env_steps", "episodes", "unsafe_episodes"}
 def gate_counts(override: Override | None) -> dict[str, int]:
     if override is None:
         return {}
-    counts = {"outside_rate": override.outside_steps, "rejected_rate": override.rejected_steps}
-    if isinstance(override.system, Simulator):
-        counts["infeasible_rate"] = override._gate.infeasible_steps
+    counts = {
+        "outside_rate": override.outside_steps,
+        "broken_rate": override.broken_steps,
+        "rejected_rate": override.rejected_steps,
+    }
+    if isinstance(viewed(override.system), Simulator):
+        counts["infeasible_rate"] = override._ledger.infeasible_steps
     return counts
 
 

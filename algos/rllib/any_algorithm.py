@@ -15,6 +15,7 @@ from ...inputs import InputError
 from ..overrides.registry import find_override
 from ..overrides.wrapper import BatchedSafeActions
 from .config import OnPolicyConfig
+from .embedded import start_ray
 
 _TRIAL_STEPS = 10
 
@@ -61,7 +62,16 @@ def _keeping_safe_runner(base: Any) -> type:
             value = _safe_runner(value or SingleAgentEnvRunner)
         base.__setattr__(config, key, value)
 
-    members = {"__setattr__": set_value, "__setitem__": set_value, "keeps_safe_runner": True}
+    def build_algo(config: Any, *arguments: Any, **keywords: Any) -> Any:
+        start_ray()
+        return base.build_algo(config, *arguments, **keywords)
+
+    members = {
+        "__setattr__": set_value,
+        "__setitem__": set_value,
+        "build_algo": build_algo,
+        "keeps_safe_runner": True,
+    }
     return base if hasattr(base, "keeps_safe_runner") else type(base.__name__, (base,), members)
 
 

@@ -8,7 +8,7 @@ from ray.rllib.core.columns import Columns
 
 from ...envs.system import Array
 from ..clock import Clock
-from ..overrides.base import Override, decider
+from ..overrides.base import Override
 
 STATES = "system_states"
 """The batch's column of float64 states."""
@@ -35,7 +35,6 @@ class OverrideConnector(ConnectorV2):
     ) -> None:
         super().__init__(input_observation_space, input_action_space)
         self.override = override
-        self._decide = decider(override, "on_actions")
         self.guaranteed = np.ones(0, bool)
         """For each row of the last call."""
 
@@ -52,7 +51,7 @@ class OverrideConnector(ConnectorV2):
 
     def _filter(self, states: Array, actions: Array, clock: Clock) -> Array:
         self.override.clock = clock
-        applied, _, self.guaranteed = self._decide(states, actions)
+        applied, _, self.guaranteed = self.override.decide(states, actions, are_actions=True)
         return applied
 
     def _for_episodes(self, actions: dict[Any, list[Array]], episodes: Any) -> dict[Any, Any]:

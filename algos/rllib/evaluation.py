@@ -59,6 +59,8 @@ def play_episodes(
     seeds = rng.integers(2**31, size=count).tolist()
     with globals_for(seeds[0], "playing"):
         env = env or runner.fresh_episodes(count)
+        if runner.override:
+            env.require_approval()
         return _play(runner, env, seeds, rng, sample, connected, trajectory)
 
 
@@ -88,11 +90,12 @@ def _play(
         nominal = policy.act(policy.predict(inputs), sample * policy.noise(rng, count))
         actions = runner.connect(inputs, states, nominal)[1] if connected else nominal
         changed = (actions.clip(-1, 1) != nominal.clip(-1, 1)).any(axis=1)
+        observations, rewards, terminated, truncated, info = env.step(actions)
         if override and connected:
+            runner.check_plant(info)
             outside = ~runner.guaranteed()
         elif override:
             outside = ~(override.system.barrier(override.known(states)) >= -ROUNDING)
-        observations, rewards, terminated, truncated, info = env.step(actions)
         if not (np.isfinite(observations).all(axis=1) | terminated | truncated | ~running).all():
             raise InputError("the environment gave an observation that is not finite")
         if trajectory and running[0]:

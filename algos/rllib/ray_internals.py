@@ -39,11 +39,14 @@ def _set_on(owner: Any, name: str, value: Any) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def without_side_processes() -> Iterator[None]:
+def without_side_processes(keeps_logs: bool = False) -> Iterator[None]:
     """The autoscaler's monitor, the log monitor and the dashboard's servers, for which `ray.init`
     has no switch. Otherwise they start too, and the first epoch comes about half as late again."""
+    starters = ["start_monitor", "start_api_server"]
+    if not keeps_logs:
+        starters.append("start_log_monitor")
     with contextlib.ExitStack() as stack:
-        for name in ("start_monitor", "start_log_monitor", "start_api_server"):
+        for name in starters:
             stack.enter_context(_set_on(find("_private.node", "Node"), name, lambda *_, **__: None))
         stack.enter_context(_set("_private.utils", "get_dashboard_dependency_error", ImportError))
         yield
@@ -56,6 +59,23 @@ def rereading_cluster_switch() -> contextlib.AbstractContextManager[None]:
     """
     is_on = os.environ.get(CLUSTER_SWITCH) != "0"
     return _set("_private.ray_constants", "ENABLE_RAY_CLUSTER", is_on)
+
+
+def reread_authentication() -> None:
+    """Ray reads RAY_AUTH_MODE and the token once, which may have been before we set them.
+
+    Otherwise only its new processes ask for a token, and this one may be refused by them.
+    """
+    if config := find("_raylet", "Config"):
+        config.initialize("")
+    if loader := find("_raylet", "AuthenticationTokenLoader"):
+        loader.instance().reset_cache()
+
+
+def address_from_ray_start() -> str | None:
+    """That of the cluster which `ray start` has joined here. Otherwise it needs RAY_ADDRESS."""
+    read = find("_private.services", "find_bootstrap_address")
+    return read(None) if read else None
 
 
 def without_node_logs() -> contextlib.AbstractContextManager[None]:

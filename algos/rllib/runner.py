@@ -19,7 +19,7 @@ from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
 
 from ...envs.adapters.approval import BypassError
-from ...envs.adapters.batch import Batch
+from ...envs.adapters.batch import Batch, Info
 from ...envs.adapters.batches import make_batch
 from ...envs.adapters.gym_batch import GymBatch
 from ...envs.system import Array
@@ -53,7 +53,8 @@ class ColumnarRunner(EnvRunner, Checkpointable):
             self.module.require_fit()
             self.module_to_env = self._make_pipeline()
             self._override_connector = _final_override(self.module_to_env)
-            self._require_approval(self.env)
+            if self._override_connector:
+                self.env.require_approval()
             self._noise = stream(config.seed, "actions")
             self._start_episodes("environments")
 
@@ -75,10 +76,15 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         assert self._override_connector
         return self._override_connector.guaranteed
 
+    def check_plant(self, info: Info) -> None:
+        """Tells the override, if there is one, what became of the last call of `connect`."""
+        connector = self._override_connector
+        if connector:
+            connector.guaranteed = connector.override.after_step(connector.guaranteed, info)
+
     def fresh_episodes(self, count: int) -> Batch:
         """New environments for playing, which have yet to be reset."""
         env = self._new_batch(count)
-        self._require_approval(env)
         env.adopt_statistics(self.env)
         return env
 
@@ -118,6 +124,7 @@ class ColumnarRunner(EnvRunner, Checkpointable):
             steps.corrected[step], steps.applied[step] = self.connect(inputs, states, actions)
             with clock.env_step:
                 observations, rewards, terminated, truncated, info = env.step(steps.applied[step])
+                self.check_plant(info)
                 steps.next_observations[step] = module.inputs(observations)
                 steps.rewards[step] = rewards
                 steps.costs[step] = info["cost"]
@@ -163,10 +170,6 @@ class ColumnarRunner(EnvRunner, Checkpointable):
                 )
             pipeline.append(OverrideConnector(override=override))
         return pipeline
-
-    def _require_approval(self, env: Batch) -> None:
-        if self._override_connector:
-            env.require_approval()
 
     def get_spaces(self) -> dict[str, Any]:
         env: VectorEnv = self.env

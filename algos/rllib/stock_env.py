@@ -11,7 +11,6 @@ from ...envs.adapters.batches import make_batch
 from ...envs.system import Array
 from ...inputs import InputError
 from ..overrides import Override, make_override
-from ..overrides.base import decider
 from ..seeding import seed_for
 from .algorithm import gate_counts
 
@@ -49,7 +48,6 @@ class StockEnv(gymnasium.Env):
                 raise InputError(f"an override needs a barrier, and {batch.name} is not a System")
             settings = config["override_settings"]
             self.override = make_override(config["override"], system, seed=self._seed, **settings)
-            self._decide = decider(self.override, "on_actions")
             batch.require_approval()
         self.noted: list[NotedStep] = []
         self._next_seed: int | None = None
@@ -78,8 +76,12 @@ class StockEnv(gymnasium.Env):
         states = self.batch.states()
         before = gate_counts(self.override)
         actions = np.nan_to_num(actions).clip(-1, 1)
-        applied = self._decide(states, actions).controls if self.override else actions
+        applied = actions
+        if self.override:
+            applied, _, guaranteed = self.override.decide(states, actions, are_actions=True)
         observations, rewards, terminated, truncated, info = self.batch.step(applied)
+        if self.override:
+            self.override.after_step(guaranteed, info)
 
         self._add(reward=info.get("task_reward", rewards)[0], cost=info["cost"][0], length=1)
         for column, name in enumerate(self.batch.cost_names or ()):

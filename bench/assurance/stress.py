@@ -10,7 +10,6 @@ from ...algos.rllib.evaluation import play_episodes
 from ...algos.seeding import stream
 from ...envs.adapters.uncertain_env import UncertainVectorEnv
 from ...envs.registry import uncertainty_of
-from ...envs.safe_sets.robust import RobustModel
 from ...envs.uncertainty import PARTS, Uncertainty
 from ..policy import Trained
 
@@ -24,7 +23,7 @@ def play_under_stress(trained: Trained, episodes: int) -> list[dict[str, Any]]:
     declared = system.error_bounds
     bounds = declared or uncertainty_of(system, "standard", trial.cell.parameters)
     assert bounds
-    is_robust = runner.override and isinstance(runner.override.system, RobustModel)
+    is_robust = runner.override and runner.override.is_robust
     about = {"env": trial.cell.env, "algorithm": trial.cell.algorithm, "seed": trial.seed}
     about["epochs"] = trained.epochs
     about["guard"] = "robust" if is_robust else "plain" if runner.override else "baseline"

@@ -18,14 +18,13 @@ from urllib.parse import urlsplit
 import ray
 from ray.exceptions import RayError
 
+from ...algos.rllib.embedded import embedded_ray
 from ...algos.rllib.ray_internals import local_cluster_address, without_node_logs
+from ...common.environment import environment
 from ...experiments.trials import Experiment
 from ...inputs import InputError
-from ..environment import environment
-from .embedded import start_embedded
 from .shipping import stage_package
 from .tokens import cause_of
-from .watchdog import watching
 
 _CONNECT_SECONDS = 5
 JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"
@@ -48,13 +47,19 @@ def connected(
         if (python := shlex.quote(sys.executable)) != sys.executable:
             # Ray puts Python's path in a shell command unquoted, and then no worker starts.
             code["py_executable"] = python
-        quiet = {"log_to_driver": False, "logging_level": logging.CRITICAL}
+        quiet: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.CRITICAL}
         on_sigterm = signal.getsignal(signal.SIGTERM)
         try:
             if address:
                 _join(address, runtime_env=code, **quiet)
             else:
-                afterwards.enter_context(watching(start_embedded(cpus, code, **quiet)))
+                # A trial uses no GPU, and puts nothing large into the object store.
+                size: dict[str, Any] = {
+                    "num_cpus": cpus or None,
+                    "num_gpus": 0,
+                    "object_store_memory": 200 * 2**20,
+                }
+                afterwards.enter_context(embedded_ray(code, **quiet, **size))
             # Ray's own handler would print a stack trace, as if it had crashed.
             signal.signal(signal.SIGTERM, on_sigterm)
             yield

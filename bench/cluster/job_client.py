@@ -10,9 +10,9 @@ from ray.exceptions import AuthenticationError
 from ray.job_submission import JobDetails, JobSubmissionClient
 
 from ...algos.rllib.ray_internals import silence_uploads
+from ...common.environment import environment
 from ...experiments.secrets import escaped, public
 from ...inputs import InputError
-from ..environment import environment
 from .tokens import cause_of
 
 _FIRST_ANSWER, _ANY_ANSWER = 5, 120

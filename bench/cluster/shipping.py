@@ -8,7 +8,7 @@ from ...experiments.trials import Experiment
 from ..records.provenance import PACKAGE, SHIPPED, code_version
 from . import user_files
 
-_SUBPACKAGES = ("algos", "analysis", "bench", "compiler", "envs", "experiments")
+_SUBPACKAGES = ("algos", "analysis", "bench", "common", "compiler", "envs", "experiments")
 _MODULES = ("__init__.py", "folder_format.py", "inputs.py", "old_formats.py", "plain_data.py")
 
 

@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING
 
 from ...envs.adapters.gym_env import builtin_name
 from ...envs.compiled.backup import Backup
-from ...envs.compiled.system import backup_of
-from ...envs.guarantee import model_and_guarantee, small_margins
+from ...envs.compiled_system import backup_of
+from ...envs.guarantee import model_and_guarantee
+from ...envs.margin_scale import require_visible_violations
 from ...envs.registry import build_system
 from ...envs.safe_sets.derived.certificate import certify
 from ...envs.system import System
 from ...envs.systems.velocity.tasks import task_name
 from ...envs.tracing.comparison import require_agreement
 from ...envs.tracing.traced import Traced
+from ...envs.trust.falsify import OF_EPISODES, Counterexample
+from ...envs.trust.short_search import refutation
 from ...experiments.schema import command_layer
 from ...experiments.user_code import find_modules_in
 from ...inputs import InputError, slug
@@ -44,6 +47,12 @@ def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -
         raise InputError("prove covers the exact model only: leave out uncertainty, or use verify")
     if obstacle := system.why_no_backup():
         raise InputError(obstacle)
+    Traced(system)  # Refuses a NumPy system before any time goes into trying it.
+    require_visible_violations(system)
+    # A proof reads `step`, and would miss a plant that departs from it.
+    found = refutation(system)
+    if found and not smt:
+        return _say_found(found, system, name, assignments)
     if backup := backup_of(system):
         if smt:
             raise InputError(f"{name} has a certificate, and no goals for --smt to write")
@@ -59,6 +68,8 @@ def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -
     if result.refuted:
         _say_refuted(result.refuted, system, name, assignments)
         return REFUTED
+    if found:
+        return _say_found(found, system, name, assignments)
     rows = (
         (
             verdict.obligation.name,
@@ -109,14 +120,31 @@ def _say_proved(system: System, name: str, assumptions: list[str]) -> None:
     say("Proved for every state with h ≥ 0. Behind the gate, the safe set is forward invariant:")
     say(f"{guarantee.statement()}. It was assumed that:")
     say(";\n".join(f"  {assumption}" for assumption in guarantee.all_assumptions()) + ".")
-    if warning := small_margins(system, name):
-        say(f"warning: {warning}")
+
+
+def _say_found(found: Counterexample, system: System, name: str, assignments: list[str]) -> int:
+    numbers = list(map(repr, found.state.tolist()))
+    say(f"Refuted: “{found.promise}” fails by {-found.value:.3g}. {found.remedy}.")
+    _show_state(system, numbers)
+    if found.promise not in OF_EPISODES:
+        _say_replay(name, assignments, numbers)
+    return REFUTED
+
+
+def _show_state(system: System, numbers: list[str]) -> None:
+    show_table("The state", ("Coordinate", "Value"), zip(system.names(), numbers, strict=True))
+
+
+def _say_replay(name: str, assignments: list[str], numbers: list[str]) -> None:
+    options = [word for assignment in assignments for word in ("--set", assignment)]
+    command = ["barrierbench", "verify", name, *options, f"--state={','.join(numbers)}"]
+    say(f"Replay it with\n  {shlex.join(command)}")
 
 
 def _say_refuted(found: "Refuted", system: System, name: str, assignments: list[str]) -> None:
     numbers = [_written(coordinate) for coordinate in found.state]
     say(f"Refuted: “{found.promise}” fails at a state with h ≥ 0, where {found.how}.")
-    show_table("The state", ("Coordinate", "Value"), zip(system.names(), numbers, strict=True))
+    _show_state(system, numbers)
     if found.is_tiny:
         say(
             "That is less than the gate forgives for rounding. Look for a threshold that stands "
@@ -124,9 +152,7 @@ def _say_refuted(found: "Refuted", system: System, name: str, assignments: list[
             "rounded differently in two places."
         )
     if not found.is_exact:
-        options = [word for assignment in assignments for word in ("--set", assignment)]
-        command = ["barrierbench", "verify", name, *options, f"--state={','.join(numbers)}"]
-        say(f"Replay it with\n  {shlex.join(command)}")
+        _say_replay(name, assignments, numbers)
 
 
 def _written(number: float | Fraction) -> str:

@@ -70,6 +70,7 @@ def show_report(
     for name in (
         "differences",
         "missing",
+        "broken",
         "outside",
         "rejected",
         "results",

@@ -2,30 +2,36 @@
 
 import contextlib
 import dataclasses
+import functools
 import shlex
+import warnings
 from typing import Any
 
 import numpy as np
 
+from ...algos.overrides import make_override
 from ...algos.settings import OverrideSettings
 from ...envs.adapters.batches import make_batch, names_system
 from ...envs.adapters.gym_env import builtin_name
 from ...envs.adapters.starts import unsafe_start
-from ...envs.compiled.system import CompiledSystem, backup_of
-from ...envs.guarantee import model_and_guarantee, small_margins
+from ...envs.compiled_system import CompiledSystem, backup_of
+from ...envs.guarantee import model_and_guarantee
+from ...envs.margin_scale import require_visible_violations
 from ...envs.registry import build_system, parameter_defaults
 from ...envs.safe_sets.enclosure.fitting import kept_share
 from ...envs.simulator.system import Simulator
-from ...envs.system import System
+from ...envs.system import Array, System, episode_length
+from ...envs.trust.adversary import attack_with_errors
+from ...envs.trust.falsify import OF_EPISODES, Budget, Evidence, falsify
+from ...envs.trust.short_search import refutation
+from ...envs.uncertainty import Uncertainty
 from ...experiments.schema import command_layer
 from ...experiments.user_code import find_modules_in
-from ...inputs import InputError, brief
-from ..assurance.adversary import attack
-from ..assurance.falsify import OF_EPISODES, Evidence, falsify
+from ...inputs import InputError, SafetyWarning, brief
 from ..assurance.look_ahead import find_failure
 from ..terminal import say, show_table
 
-_SAMPLES = 10_000
+_SAMPLES = 20_000
 _MORE_EPISODES = 4
 """With errors, there is a row for each way of choosing them."""
 
@@ -65,13 +71,20 @@ def verify(
 
     if state is None:
         # Parameters that break an assumption may leave no safe start, which is said above.
-        if not assumptions and (problem := unsafe_start(system, np.random.default_rng(seed))):
-            say(f"Counterexample: {problem}.")
-            return False
-        evidence = falsify(system, states, episodes, seed)
+        if not assumptions:
+            require_visible_violations(system)
+            if problem := unsafe_start(system, np.random.default_rng(seed)):
+                say(f"Counterexample: {problem}.")
+                return False
+        budget = Budget(states, episodes, episode_length(system))
+        evidence = falsify(system, budget, seed, functools.partial(_samples, system))
+        # Whatever makes an override refuse the system must show here too.
+        if not evidence.broken and (found := refutation(system)):
+            evidence.worst[found.promise] = found.value, found.state
         if bounds and episodes and not evidence.broken:
             actual = dataclasses.replace(bounds.scaled(error_scale), delay=bounds.delay)
-            attack(system, actual, robust, _MORE_EPISODES * episodes, seed, evidence)
+            budget = budget._replace(episodes=_MORE_EPISODES * episodes)
+            _attack_behind_bf_line(system, actual, robust, budget, seed, evidence)
         say(
             f"Tried {evidence.states:,} states with h ≥ 0, {evidence.near_boundary:,} of them with "
             f"h < 0.001, and {evidence.episode_steps:,} steps of adversarial episodes."
@@ -101,6 +114,25 @@ def verify(
     return True
 
 
+def _samples(system: System, rng: np.random.Generator, count: int) -> Array:
+    """Enough for some to be safe, however few states were asked for."""
+    return system.sample(rng, max(count, 1000))
+
+
+def _attack_behind_bf_line(
+    system: System, actual: Uncertainty, robust: bool, budget: Budget, seed: int, evidence: Evidence
+) -> None:
+    """That override takes hostile controls as far as the constraint allows."""
+    samples = np.asarray(system.sample(np.random.default_rng(seed), _SAMPLES), np.float64)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SafetyWarning)
+        override = make_override("bf-line", system, robust=robust, require_guarantee=False)
+        if override.is_robust and override.guarantee.steps:
+            # A finite guarantee claims no more than this of an episode that starts under it.
+            budget = budget._replace(steps=min(budget.steps, override.guarantee.steps))
+        attack_with_errors(system, actual, override.on_actions, samples, budget, seed, evidence)
+
+
 def _verify_simulator(
     name: str, values: dict[str, Any], states: int, episodes: int, seed: int
 ) -> bool:
@@ -123,7 +155,7 @@ def _verify_simulator(
 
 def _describe_guarantee(system: System, name: str, is_robust: bool, seed: int) -> None:
     model, guarantee = model_and_guarantee(system, name, is_robust)
-    for warning in filter(None, (guarantee.warning(), small_margins(system, name))):
+    if warning := guarantee.warning():
         say(f"warning: {warning}.")
     if backup := backup_of(system):
         say("\n".join(backup.lines(system.names())))

@@ -15,9 +15,8 @@ from ...algos.overrides.lag import BFLag
 from ...algos.overrides.line import BFLine
 from ...algos.overrides.single import BFSingle
 from ...compiler.symbolic.c import Writer, literal
-from ...envs.compiled.system import CompiledSystem
 from ...envs.safe_sets.robust import RobustModel
-from ...envs.system import ROUNDING, System
+from ...envs.system import ROUNDING
 from ...envs.tracing.comparison import require_agreement
 from ...envs.tracing.traced import Traced
 from ...envs.view import viewed
@@ -45,7 +44,7 @@ def to_c(override: Override, module: Any, about: Mapping[str, str], prefix: str)
     model = viewed(override.system)
     exact = Traced(system)
     robust = model if isinstance(model, RobustModel) else None
-    _require_exportable(override, exact.system, model)
+    _require_exportable(override)
     if len(system.state_units) not in (0, system.state_size):
         raise InputError("state_units must have one entry for each of the state's numbers")
     version = code_version()
@@ -66,12 +65,12 @@ def to_c(override: Override, module: Any, about: Mapping[str, str], prefix: str)
         "controls": list(zip(control_names, system.control_units or [""] * axes, strict=True)),
         **{"low": list(system.limits[0]), "high": list(system.limits[1]), "dt": system.dt},
         **{"barrier_lambda": system.barrier_lambda, "delay": robust.delay if robust else 0},
-        "robust": robust and {"floor": robust.backup_floor, "corners": _around(robust)},
+        "robust": robust and _of_robust_model(robust),
         "policy": module and _network(module.policy, module.normaliser),
         "proposal": isinstance(override, BFLag) and _network(override.proposal.network),
         **_search(override, robust),
         **_maths(exact, Traced(model), isinstance(override, BFLag)),
-        "guarantee": override._guarantee.assuming(*exact.assumptions()),
+        "guarantee": override.guarantee.assuming(*exact.assumptions()),
     }
     return {name: _render(name, values) for name in ("controller.h", "controller.c")}
 
@@ -92,18 +91,15 @@ def _render(name: str, values: Mapping[str, Any]) -> str:
     return pages.get_template(f"{name}.jinja").render(values)
 
 
-def _require_exportable(override: Override, system: CompiledSystem, model: System) -> None:
+def _require_exportable(override: Override) -> None:
     if type(override) not in _NAMES:
         raise InputError(f"{type(override).__name__} has no version in C. Try --override bf-line")
     if not override.settings.gated:
         raise InputError("the C code always has its gate, and gated is false. Name an --override")
-    if system.error_bounds and model is system:
+    if override.guarantee.steps == 0:
         raise InputError(
-            "under this uncertainty nothing would be guaranteed, since robust is false or the "
-            "system has no robust model"
+            f"the C code would flag steps as guaranteed, and {override.guarantee.statement()}"
         )
-    if isinstance(override, BFLag) and not system.is_usual("features"):
-        raise InputError("bf-lag needs features as a static method on one state, to trace it")
 
 
 def _maths(exact: Traced, model: Traced, needs_features: bool) -> dict[str, Any]:
@@ -113,15 +109,13 @@ def _maths(exact: Traced, model: Traced, needs_features: bool) -> dict[str, Any]
     roles = {"step": (exact, "step"), "margin": (exact, "margin")}
     of_model = ["barrier", "evasive", *["features"] * needs_features]
     roles |= {role: (model, role) for role in (*of_model, "constraint" if is_robust else "ceiling")}
-    if is_robust and len(model.system.noise_corners()):
+    if is_robust and model.system.guaranteed_steps is None:
         roles["exact_barrier"] = exact, "barrier"
     require_agreement(exact, ["step", "margin", *(["barrier"] if is_robust else of_model)])
     if is_robust:
         require_agreement(model, [*of_model, "constraint"])
 
-    writer = Writer(
-        max(system.rollout_steps, getattr(model.system, "guaranteed_steps", 0) or 0) + 2
-    )
+    writer = Writer(max(system.rollout_steps, model.system.guaranteed_steps or 0) + 2)
     functions = {}
     for name, (traced, role) in roles.items():
         function = traced.function(role)
@@ -143,7 +137,7 @@ def _maths(exact: Traced, model: Traced, needs_features: bool) -> dict[str, Any]
 
 def _search(override: Override, robust: RobustModel | None) -> dict[str, Any]:
     # h, the nominal control and ũ. A robust model may try the corners of the noise, twice each.
-    corners = len(robust.noise_corners()) if robust else 0
+    corners = len(robust.noise_corners()) if robust and not robust.guaranteed_steps else 0
     least = 3 + (2 * (1 + corners) if corners else 0)
     # A backup whose guarantee can run out holds itself against a control at each limit.
     renewing = 2 + 4 * len(robust.control_low) if robust and robust.guaranteed_steps else 0
@@ -178,10 +172,13 @@ def _network(network: Any, normaliser: Any = None) -> dict[str, Any]:
     }
 
 
-def _around(robust: RobustModel) -> list[list[float]]:
-    """The offsets from a measurement that `may_be_safe` tries. A finite guarantee has none."""
-    corners = robust.noise_corners().tolist()
-    return [[0.0] * robust.system.state_size, *corners] if corners else []
+def _of_robust_model(robust: RobustModel) -> dict[str, Any]:
+    measurement = [0.0] * robust.system.state_size
+    return {
+        "floor": robust.backup_floor,
+        "is_for_good": robust.guaranteed_steps is None,
+        "corners": [measurement, *robust.noise_corners().tolist()],
+    }
 
 
 def _single(number: np.float32) -> str:

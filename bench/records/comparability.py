@@ -66,6 +66,10 @@ def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
     was, wanted = old.values, new.values
     # Another machine may derive a slightly different backup, and the folder then keeps its own.
     was, wanted = ({k: v for k, v in of.items() if k != STORED_BACKUP} for of in (was, wanted))
+    # It only decides whether a trial is refused, and changes none of its results.
+    was, wanted = (
+        {k: v for k, v in of.items() if k != "require_guarantee"} for of in (was, wanted)
+    )
     keys = was.keys() | wanted.keys()
     if old.labels != new.labels:
         keys = (was.keys() & wanted.keys()) - {*old.algorithm_keys, *new.algorithm_keys}

@@ -11,11 +11,11 @@ from urllib.parse import urlsplit
 
 import pandas as pd
 
+from ...common.environment import environment
 from ...experiments.secrets import escaped, hide, public
 from ...experiments.trials import Trial
 from ...folder_format import DATABASE
 from ...inputs import InputError
-from ..environment import environment
 from .mlflow_sql import Database, is_database, sqlite_uri
 from .study import Study, replacing
 from .update import FINALS, MEAN_TIMES

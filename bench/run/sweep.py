@@ -12,10 +12,10 @@ from ray import tune
 from ray.tune.experiment import Trial as TuneTrial
 
 from ...algos.rllib.ray_internals import without_callback_statistics
+from ...common.environment import environment
 from ...experiments.secrets import hide
 from ...experiments.trials import Trial
 from ..cluster.nodes import Nodes
-from ..environment import environment
 from ..records.update import Update
 from ..terminal import say
 from .worker import Shared, TrialWorker

@@ -11,6 +11,7 @@ import hashlib
 import re
 import sys
 import sysconfig
+import weakref
 from collections.abc import Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -32,7 +33,7 @@ _PYTHONS_OWN = (
 )
 _CONSTANTS = bool, int, float, complex, str, bytes, np.generic, np.dtype, slice, range
 
-_known: dict[Any, str] = {}
+_known: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 """A kernel keeps the constants that it was first compiled with, and so keeps its hash."""
 
 
@@ -144,7 +145,7 @@ def names_in(code: CodeType) -> Iterator[str]:
             yield from names_in(constant)
 
 
-@functools.cache
+@functools.lru_cache(4096)
 def _overloads(function: FunctionType) -> tuple[Any, ...]:
     """What Numba compiles in the function's place, after `numba.extending.overload`."""
     return internals.overloads(function) if internals else ()

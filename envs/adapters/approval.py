@@ -1,14 +1,13 @@
 """The check, just before the dynamics, that they get what an override approved."""
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...inputs import SafetyWarning
+from ...inputs import InputError
 from ..system import Array
 from .inspection import has_members, of_each
 
@@ -64,11 +63,10 @@ class Approver:
             names += re.findall(r"<(\w+)(?=<)", member)
         self._wrappers = ", ".join(dict.fromkeys(n for n in names if n not in _PASSIVE))
         if not all(of_each(core, "checks_approval")):
-            warnings.warn(
-                f"{core} is not made by make_env or make_vector_env, so nothing checks that its "
-                "dynamics get the actions that the override approved",
-                SafetyWarning,
-                stacklevel=2,
+            raise InputError(
+                f"{core} is not made by make_env or make_vector_env, so nothing would check that "
+                "its dynamics get the approved actions and follow the model. Make it with one of "
+                "those, or give it a LookAhead"
             )
 
     def open_for(self, states: Array, actions: Array) -> AbstractContextManager[None]:

@@ -11,8 +11,7 @@ import numpy as np
 
 from ...inputs import Caution, InputError
 from ..compiled.backup import KEY as STORED_BACKUP
-from ..compiled.system import CompiledSystem, backup_of
-from ..guarantee import NOT_ROBUST, UNGATED, Guarantee, model_and_guarantee, small_margins
+from ..compiled_system import CompiledSystem, backup_of
 from ..registry import parameter_defaults
 from ..simulator.system import Simulator
 from ..system import Array, System
@@ -49,20 +48,11 @@ class Findings:
     is_simulator: bool = False
     no_backup: str | None = None
     """Why a velocity task takes no override."""
-    guarantee: Guarantee | None = None
-    """That of an override with the default settings."""
-    has_errors: bool = False
-    beyond_control: str | None = None
-    """Why its robust model refuses those bounds."""
+    system: System | None = None
+    """What an override would act on."""
     resumes_exactly: bool = True
     modules: tuple[str, ...] = ()
     """Where the classes of a Gymnasium environment and its wrappers are."""
-
-    def guarantee_with(self, settings: Mapping[str, Any]) -> Guarantee | None:
-        """That of an override with these settings."""
-        if not settings["gated"]:
-            return UNGATED
-        return NOT_ROBUST if self.has_errors and not settings["robust"] else self.guarantee
 
 
 def check_environment(name: str, parameters: Mapping[str, Any]) -> Findings:
@@ -92,7 +82,7 @@ def _examine(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
     if is_exact and findings.parameters.get(UNCERTAINTY) == "none":
         del findings.parameters[UNCERTAINTY]
     if system is not None:
-        _examine_guarantee(name, system, findings)
+        _examine_backup(system, findings)
     return findings
 
 
@@ -132,6 +122,9 @@ def _examine_system(name: str, batch: Batch, findings: Findings) -> None:
             )
         defaults = parameter_defaults(name)
         values = {key: value for key, value in defaults.items() if isinstance(value, _PLAIN)}
+        if isinstance(system, CompiledSystem):
+            # Its `__init__` may have assigned some.
+            values |= system.parameters.model_dump(include=set(values))
         values |= given
     if system.error_bounds is not None:
         values[UNCERTAINTY] = system.error_bounds.written(system.names())
@@ -140,7 +133,8 @@ def _examine_system(name: str, batch: Batch, findings: Findings) -> None:
     findings.parameters = values
 
 
-def _examine_guarantee(name: str, system: System, findings: Findings) -> None:
+def _examine_backup(system: System, findings: Findings) -> None:
+    findings.system = system
     if obstacle := system.why_no_backup():
         findings.no_backup = obstacle
         return
@@ -152,13 +146,6 @@ def _examine_guarantee(name: str, system: System, findings: Findings) -> None:
     if isinstance(system, Simulator):
         findings.has_barrier = True
         findings.is_simulator = True
-    if warning := small_margins(system, name):
-        findings.cautions.append(str(warning))
-    findings.has_errors = system.error_bounds is not None
-    try:
-        _, findings.guarantee = model_and_guarantee(system, name)
-    except ValueError as error:
-        findings.beyond_control = f"{name}: {error}"
 
 
 def _try_out(name: str, batch: Batch, findings: Findings) -> Array:

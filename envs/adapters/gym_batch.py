@@ -13,6 +13,7 @@ from gymnasium.spaces import Box, MultiDiscrete
 from gymnasium.vector.utils import batch_space
 
 from ...inputs import InputError, brief
+from ..departures import WORSE
 from ..simulator.system import Simulator
 from ..system import Array
 from . import repeating
@@ -98,6 +99,8 @@ class GymBatch(Batch):
         if not self.has_time_limit and self._steps.max() > LONGEST_EPISODE:
             raise InputError(no_time_limit(self.name, LONGEST_EPISODE))
         info = {"state": self.states(), **self._costs([info["cost"] for info in infos])}
+        if any(WORSE in of_env for of_env in infos):
+            info[WORSE] = np.array([bool(of_env.get(WORSE)) for of_env in infos])
         if any(self.frames):
             info |= self._beneath_wrappers(rewards, [info["cost"] for info in infos])
         return self.observe(), self._numbers("reward", rewards), *endings, info

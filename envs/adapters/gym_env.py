@@ -10,7 +10,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from ...inputs import InputError, brief, canonical
-from ..registry import SYSTEMS, make_system, parameter_defaults
+from ..compiled_system import outside_debugger
+from ..margin_scale import require_visible_violations
+from ..registry import SYSTEMS, checked_system, parameter_defaults
 from ..system import Array, System
 from ..systems.velocity.single import make_robot
 from ..systems.velocity.tasks import STEPS, TASKS, task_name
@@ -25,6 +27,8 @@ GYM_IDS = {name: f"barrierbench/{system.__name__}-v0" for name, system in SYSTEM
 
 
 def vector_env_of(system: System, *arguments: Any, **options: Any) -> SystemVectorEnv:
+    # For every learner, since the cost would be wrong too.
+    require_visible_violations(outside_debugger(system))
     kind = UncertainVectorEnv if system.error_bounds else SystemVectorEnv
     return kind(system, *arguments, **options)
 
@@ -111,7 +115,8 @@ def _time_limit_of_make(caller: FrameType) -> int | None:
 def system_and_time_limit(name: str, parameters: Mapping[str, Any]) -> tuple[System, int | None]:
     parameters = dict(parameters)
     steps = None if TIME_LIMIT in parameter_defaults(name) else parameters.pop(TIME_LIMIT, None)
-    return make_system(name, **parameters), checked_time_limit(steps)
+    steps = checked_time_limit(steps)
+    return checked_system(name, parameters, steps), steps
 
 
 def checked_time_limit(steps: Any) -> int | None:
@@ -148,7 +153,7 @@ def make_vector_env(
         >>> infos["state"].shape
         (8, 2)
     """
-    system = make_system(name, **parameters)
+    system = checked_system(name, parameters, checked_time_limit(max_episode_steps))
     return vector_env_of(system, num_envs, render_mode, autoreset_mode, max_episode_steps)
 
 

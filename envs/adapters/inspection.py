@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
+from ..compiled.batched import Batched
+from ..simulator.system import Simulator
 from ..system import Array, System, as_rows
+from ..walks import random_walks
+
+_WALKS, _LONGEST_WALK = 32, 300
 
 
 def known_from(info: dict[str, Any]) -> Array:
@@ -57,21 +62,35 @@ def require_one_model(systems: Sequence[Any]) -> None:
 
 
 def same_model(first: System, second: Any) -> bool:
-    """Whether two systems move and judge a few states alike."""
+    """Whether two systems move and judge the states of some random episodes alike."""
     if first is second:
         return True
     if not isinstance(second, System) or first.state_size != second.state_size:
         return False
     if not np.array_equal(first.limits, second.limits) or first.error_bounds != second.error_bounds:
         return False
+    are_compiled = isinstance(first, Batched) and isinstance(second, Batched)
+    if are_compiled and _code_and_parameters(first) == _code_and_parameters(second):
+        return True
     rng = np.random.default_rng(0)
-    states = np.asarray(first.sample(rng, 64), np.float64)
+    # Each system's own episodes reach its own limits, which the other may have elsewhere.
+    states = np.vstack([_visited(first, rng), _visited(second, rng)])
     controls = first.to_controls(rng.uniform(-1, 1, (len(states), len(first.control_low))))
     ours, theirs = (
         np.column_stack([system.step(states.copy(), controls.copy()), system.margin(states.copy())])
         for system in (first, second)
     )
     return np.array_equal(ours, theirs, equal_nan=True)
+
+
+def _visited(system: System, rng: np.random.Generator) -> Array:
+    if isinstance(system, Simulator):
+        return system.sample(rng, _WALKS)
+    return random_walks(system, rng, _WALKS, _LONGEST_WALK)
+
+
+def _code_and_parameters(system: Any) -> tuple[np.dtype, tuple[Any, ...]]:
+    return system.record.dtype, system.record[0].item()
 
 
 def has_members(core: Any) -> bool:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled.system import CompiledSystem
+from ..compiled_system import CompiledSystem
 from ..system import Array, System
 
 
@@ -12,14 +12,8 @@ class Plant:
     def __init__(self, system: System, names: list[str], count: int) -> None:
         self._system = system
         self._names = names
-        self._compiled = (
-            system
-            if isinstance(system, CompiledSystem) and system.is_usual("step", "advance")
-            else None
-        )
-        self._records = (
-            np.repeat(system.record, count) if isinstance(system, CompiledSystem) else None
-        )
+        self._compiled = system if isinstance(system, CompiledSystem) else None
+        self._records = np.repeat(self._compiled.record, count) if self._compiled else None
         self._members = [system] * count
         self.errors = np.zeros((count, len(names)))
 
@@ -51,5 +45,7 @@ class Plant:
         """Whatever else moves does its worst."""
         if self._compiled:
             return self._compiled.loops.steps(self._records, states, controls)
+        if not self._names:
+            return self._system.step(states, controls)
         rows = zip(self._members, states[:, None], controls[:, None])
         return np.concatenate([member.step(state, control) for member, state, control in rows])

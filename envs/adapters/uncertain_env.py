@@ -75,17 +75,21 @@ class UncertainVectorEnv(SystemVectorEnv):
     def move(self, controls: Array) -> tuple[Array, ...]:
         return self.plant.advance(self.worlds, controls)
 
+    def expected(self, states: Array, controls: Array) -> Array:
+        """With each plant's own parameters. The declared disturbance comes after the comparison."""
+        return self.plant.step(states, controls)
+
     def _pending(self) -> Array:
         return self._issued[:, self._issued.shape[1] - self._declared_delay :]
 
-    def _advance(self, controls: Array) -> tuple[Array, Array]:
+    def _advance(self, controls: Array, is_checked: bool) -> tuple[Array, Array, Array]:
         issued = np.concatenate([self._issued, controls[:, None]], axis=1)
         acting = issued[:, -1 - self._errors.delay].copy()
         self._issued = issued[:, 1:]
         scales = self.system.disturbance_scale(self.worlds[:, : self.system.state_size])
-        self.worlds, rewards, terminated = self.move(acting)
+        outcome = super()._advance(acting, is_checked)
         _perturb(self.worlds, self._measured, scales, self._bounds, self.signs, self._counters)
-        return rewards, terminated
+        return outcome
 
     def _start(self, row: int) -> None:
         system, rng, size = self.system, self.rngs[row], self.system.state_size

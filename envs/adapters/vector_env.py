@@ -9,7 +9,8 @@ from gymnasium.vector.utils import batch_space
 
 from ...compiler.kernels.arrays import store
 from ...compiler.kernels.jit import kernel
-from ..compiled import loops
+from ..compiled import loops, models
+from ..departures import WORSE, shortfalls, worse_than_promised
 from ..system import TOLERANCE, Array, System, as_rows, to_controls
 from .approval import Approval
 from .batch import Batch, Info
@@ -23,6 +24,8 @@ class SystemVectorEnv(Batch):
     checks_approval = True
     approval: Approval | None = None
     """While this is set, the only step that may be taken."""
+    _is_filtered = False
+    """Whether an override's connector gives the actions. `SafeActions` hands over approvals."""
 
     def __init__(
         self,
@@ -95,19 +98,30 @@ class SystemVectorEnv(Batch):
         if self.approval is not None:
             moving = ~(self._ended & self._autoresets)
             self.approval = self.approval.spend(self.states(), actions, moving)
+        # Only behind an override is the plant held against the model, as that needs a barrier.
+        is_checked = self._is_filtered or self.approval is not None
         if self._steps_in_one_call():
-            return self._step_in_one_call(actions)
-        rewards, terminated = self._advance(self.system.to_controls(actions))
+            return self._step_in_one_call(actions, is_checked)
+
+        controls = self.system.to_controls(actions)
+        rewards, terminated, found = self._advance(controls, is_checked)
         self._steps += 1
         if self._autoresets and self._ended.any():
             rewards = np.where(self._ended, 0.0, rewards)
             terminated = terminated & ~self._ended
+            found[self._ended] = 0.0
             self._restart(self._ended)
         states = self._true_states()
         costs, truncated, self._ended, self.any_ended = _judge(
             self.system.margin(states.copy()), terminated, self._steps, self._horizon
         )
-        return self.observe(), rewards, terminated, truncated, self._info(states, costs)
+        info = self._info(states, costs)
+        if is_checked:
+            self._note_worse(info, *worse_than_promised(found, costs))
+        return self.observe(), rewards, terminated, truncated, info
+
+    def require_approval(self) -> None:
+        self._is_filtered = True
 
     def render(self) -> tuple[Any, ...] | None:
         from ..rendering import render_world
@@ -141,26 +155,52 @@ class SystemVectorEnv(Batch):
 
     def _steps_in_one_call(self) -> bool:
         is_plain = type(self) is SystemVectorEnv and not (self._autoresets and self._ended.any())
-        return is_plain and getattr(self.system, "_steps_in_kernels", False)
+        return is_plain and models.is_record(models.model_of(self.system))
 
-    def _step_in_one_call(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
+    def _step_in_one_call(
+        self, actions: Array, is_checked: bool
+    ) -> tuple[Array, Array, Array, Array, Info]:
         """At 30 rows, five calls into kernels take longer than the kernels do."""
         system: Any = self.system
+        record = system.record
         low, high = system.limits
-        worlds = as_rows(self.worlds, system.world_size, "worlds", self.num_envs)
+        before = as_rows(self.worlds, system.world_size, "worlds", self.num_envs)
         actions = as_rows(actions, len(low), "actions", self.num_envs)
         self.worlds, states, observations, rewards, terminated, judged = _whole_step(
-            system.record, worlds, actions, low, high, system.state_size, self._steps, self._horizon
+            record, before, actions, low, high, system.state_size, self._steps, self._horizon
         )
         costs, truncated, self._ended, self.any_ended = judged
-        return observations, rewards, terminated, truncated, self._info(states, costs)
+        info = self._info(states, costs)
+        if is_checked:
+            self._note_worse(info, *_check_step(record, before, actions, low, high, states, costs))
+        return observations, rewards, terminated, truncated, info
+
+    def _note_worse(self, info: Info, worse: Array, is_any: bool) -> None:
+        if is_any:
+            info[WORSE] = worse
+            info[f"_{WORSE}"] = self._everyone
 
     def _true_states(self) -> Array:
         return self.worlds[:, : self.system.state_size].copy()
 
-    def _advance(self, controls: Array) -> tuple[Array, Array]:
-        self.worlds, rewards, terminated = self.system.advance(self.worlds, controls)
-        return rewards, terminated
+    def _advance(self, controls: Array, is_checked: bool) -> tuple[Array, Array, Array]:
+        """Moves the worlds. Gives the rewards, the endings and the plant's `shortfalls`."""
+        found = np.zeros(self.num_envs)
+        before = self._true_states()
+        self.worlds, rewards, terminated = self.move(controls.copy())
+        if is_checked:
+            expected = np.ascontiguousarray(self.expected(before, controls), np.float64)
+            reached = np.ascontiguousarray(self._true_states(), np.float64)
+            found = shortfalls(models.model_of(self.system), expected, reached)
+        return rewards, terminated, found
+
+    def move(self, controls: Array) -> tuple[Array, ...]:
+        """The plant's step: the next worlds, the rewards and the endings."""
+        return self.system.advance(self.worlds, controls)
+
+    def expected(self, states: Array, controls: Array) -> Array:
+        """The model's step."""
+        return self.system.step(states, controls)
 
     def _start(self, row: int) -> None:
         self.worlds[row] = self.system.start(self.rngs[row])
@@ -201,3 +241,21 @@ def _whole_step(
         store(states[row], worlds[row, :state_size])
     judged = _judge(loops.margins(record, states), terminated, steps, horizon)
     return worlds, states, loops.observations(record, worlds), rewards, terminated, judged
+
+
+@kernel
+def _check_step(
+    record: Array,
+    worlds: Array,
+    actions: Array,
+    low: Array,
+    high: Array,
+    reached: Array,
+    costs: Array,
+) -> tuple[Array, bool]:
+    """`worse_than_promised` for a step from these worlds."""
+    states = np.empty_like(reached)
+    for row in range(len(worlds)):
+        store(states[row], worlds[row, : states.shape[1]])
+    expected = loops.steps(record, states, to_controls(actions, low, high))
+    return worse_than_promised(shortfalls(record, expected, reached), costs)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...inputs import Checked
 from ..system import Array
-from .roles import Roles
+from .roles import Functions
 
 KEY = "derived_backup"
 """Under this name, a trial keeps it among its system's parameters."""
@@ -73,9 +73,9 @@ class Backup(Checked):
 
 
 class Completion(NamedTuple):
-    """The roles that a system gains, and the backup from which they were made."""
+    """The functions that a system gains, and the backup from which they were made."""
 
-    roles: Roles
+    functions: Functions
     backup: Backup | None = None
     obstacle: str | None = None
     """Why a system without `evasive` has no backup controller."""

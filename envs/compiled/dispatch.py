@@ -1,6 +1,8 @@
 """How code that is written once for all systems finds the kernels of one.
 
 A kernel takes the parameter record `p` first, and the record's type stands for its system's code.
+Numba compiles a function anew for each type of its arguments. So a loop that calls
+`by_system("step")` gets machine code for each system, with that system's `step` inlined.
 """
 
 import functools
@@ -37,6 +39,7 @@ def _record_type(fields: tuple[Any, ...], kernels: tuple[Any, ...]) -> np.dtype:
 
 
 def numbers_of(record: Any) -> dict[str, Any]:
+    """The parameters in a record, without the last field, which only names its kernels."""
     return dict(zip(record.dtype.names[:-1], record[0].item()))
 
 

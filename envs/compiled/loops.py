@@ -1,4 +1,8 @@
-"""A system's one-state kernels, run over batches."""
+"""A system's one-state kernels, run over batches.
+
+The *record* is an array with one row of parameters, and `p` is that row. A state that is not finite
+is never shown to a system's functions, since a `min` in them could drop a NaN and so look safe.
+"""
 
 from typing import Any
 
@@ -12,11 +16,16 @@ from .dispatch import by_system
 
 _LANES = 4
 
-_step, _margin, _barrier, _ceiling = map(by_system, ("step", "margin", "barrier", "ceiling"))
-_evasive, _advance, _observe = map(by_system, ("evasive", "advance", "observe"))
-_features, _parts = map(by_system, ("features", "barrier_parts"))
-_settled, _reward, _terminal = map(by_system, ("settled", "reward", "terminal"))
+_step = by_system("step")
+_margin = by_system("margin")
+_barrier = by_system("barrier")
+_ceiling = by_system("ceiling")
+_evasive = by_system("evasive")
+_domain = by_system("domain")
+_advance = by_system("advance")
 constraint = by_system("constraint")
+tested_constraint = by_system("tested_constraint")
+"""c_h as the gate tests it: −∞ for a control that leads to a negative margin."""
 constraint_bound = by_system("constraint_bound")
 """A cheap upper bound on c_h. Most points that a search tries are unsafe by this alone."""
 screened_constraint = by_system("screened_constraint")
@@ -25,8 +34,12 @@ screened_constraint = by_system("screened_constraint")
 
 @jitable
 def _finite_barrier(p: Record, state: Row) -> float:
-    """h, or NaN if the state is not finite. A `min` in h could drop a NaN, and so look safe."""
     return _barrier(p, state) if is_finite(state) else np.nan
+
+
+@jitable
+def _finite_margin(p: Record, state: Row) -> float:
+    return _margin(p, state) if is_finite(state) else np.nan
 
 
 @kernel
@@ -40,11 +53,19 @@ def usual_constraint(p: Record, state: Row, control: Row, barrier: float) -> flo
 
 
 @kernel
+def usual_tested(p: Record, state: Row, control: Row, barrier: float) -> float:
+    moved = _step(p, state, control)
+    if not _finite_margin(p, moved) >= -ROUNDING:
+        return -np.inf
+    return barrier_slack(_barrier(p, moved), barrier, p.barrier_lambda)
+
+
+@kernel
 def usual_screened(p: Record, state: Row, control: Row, barrier: float) -> float:
     """The bound on c_h where that is negative, and c_h elsewhere.
 
-    Calling the two functions above would take the step twice, which makes a search a quarter
-    slower.
+    Calling `usual_bound` and `usual_constraint` would take the step twice, which makes a search a
+    quarter slower.
     """
     moved = _step(p, state, control)
     bound = barrier_slack(_ceiling(p, moved), barrier, p.barrier_lambda)
@@ -55,6 +76,7 @@ def usual_screened(p: Record, state: Row, control: Row, barrier: float) -> float
 
 @kernel
 def whole_groups(count: int) -> int:
+    """`count`, rounded up to what fills vector registers."""
     return (count + _LANES - 1) // _LANES * _LANES
 
 
@@ -62,36 +84,48 @@ def whole_groups(count: int) -> int:
 def constraints_until_safe(
     record: Array, states: Array, controls: Array, barriers: Array, counts: Array
 ) -> Array:
+    """For a search, and never for the gate. See the function of this name in models.py."""
     # The loop slices these arrays for every point, and Numba would count a reference for each
     # slice. That took two fifths of a call of `bf-line` on the compiled boat.
     states = borrowed(states)
     controls = borrowed(controls)
-    p, points = record[0], controls.shape[2]
+    p = record[0]
+    points = controls.shape[2]
     values = np.empty((len(states), points))
     for row in range(len(states)):
-        count, barrier = counts[row], barriers[row]
+        barrier = barriers[row]
         # A scan's bounds come first and in whole groups, so that they fill vector registers.
-        ahead = min(points, whole_groups(count)) if points > 1 else 0
-        for point in range(ahead):
+        bounded = min(points, whole_groups(counts[row])) if points > 1 else 0
+        for point in range(bounded):
             values[row, point] = constraint_bound(p, states[row], controls[row, :, point], barrier)
-        for point in range(count):
-            if not (ahead and values[row, point] < 0):
-                control = controls[row, :, point]
-                values[row, point] = screened_constraint(p, states[row], control, barrier)
-                if values[row, point] >= 0:
-                    break
+        for point in range(counts[row]):
+            if bounded and values[row, point] < 0:
+                continue
+            control = controls[row, :, point]
+            values[row, point] = screened_constraint(p, states[row], control, barrier)
+            if values[row, point] >= 0:
+                break
     return values
 
 
-@subroutine
-def constraints(
-    record: Array, states: Array, controls: Array, barriers: Array, wanted: Array
-) -> Array:
-    values = np.full(len(states), np.nan)
-    for row in range(len(states)):
-        if wanted[row] and is_finite(controls[row]):
-            values[row] = constraint(record[0], states[row], controls[row], barriers[row])
-    return values
+def _of_wanted_rows(function: Any) -> Any:
+    """A kernel that gives this version of c_h for the wanted rows, and NaN for the others."""
+
+    @subroutine
+    def of_rows(
+        record: Array, states: Array, controls: Array, barriers: Array, wanted: Array
+    ) -> Array:
+        values = np.full(len(states), np.nan)
+        for row in range(len(states)):
+            if wanted[row] and is_finite(controls[row]):
+                values[row] = function(record[0], states[row], controls[row], barriers[row])
+        return values
+
+    return of_rows
+
+
+constraints = _of_wanted_rows(constraint)
+tested_constraints = _of_wanted_rows(tested_constraint)
 
 
 @kernel
@@ -103,19 +137,28 @@ def barriers(record: Array, states: Array) -> Array:
 
 
 @kernel
-def assess(record: Array, states: Array, controls: Array) -> tuple[Array, Array, float]:
-    started = now()
-    found = barriers(record, states)
-    seconds = now() - started
-    return found, constraints(record, states, controls, found, found >= -ROUNDING), seconds
-
-
-@kernel
 def margins(record: Array, states: Array) -> Array:
     values = np.empty(len(states))
     for row in range(len(states)):
-        values[row] = _margin(record[0], states[row]) if is_finite(states[row]) else np.nan
+        values[row] = _finite_margin(record[0], states[row])
     return values
+
+
+@kernel
+def assess(record: Array, states: Array, controls: Array) -> tuple[Array, Array, Array, float]:
+    started = now()
+    found = barriers(record, states)
+    seconds = now() - started
+    slack = tested_constraints(record, states, controls, found, found >= -ROUNDING)
+    return found, margins(record, states), slack, seconds
+
+
+@kernel
+def in_domain(record: Array, states: Array) -> Array:
+    found = np.empty(len(states), np.bool_)
+    for row in range(len(states)):
+        found[row] = bool(_domain(record[0], states[row]))
+    return found
 
 
 @kernel
@@ -127,14 +170,15 @@ def evasives(record: Array, states: Array, wanted: Array, axes: int) -> Array:
     return controls
 
 
-# The next two take one record for all rows, or one for each.
+# The next two take one record for all rows, or one for each where the plants' parameters differ.
 
 
 @kernel
 def steps(records: Array, states: Array, controls: Array) -> Array:
     moved = np.empty_like(states)
     for row in range(len(states)):
-        store(moved[row], _step(records[min(row, len(records) - 1)], states[row], controls[row]))
+        p = records[min(row, len(records) - 1)]
+        store(moved[row], _step(p, states[row], controls[row]))
     return moved
 
 
@@ -167,26 +211,6 @@ def _tabulating(function: Any, dtype: type) -> Any:
     return table
 
 
-observations = _tabulating(_observe, np.float32)
-features = _tabulating(_features, np.float32)
-barrier_parts = _tabulating(_parts, np.float64)
-
-
-# The last two serve a system that replaces a role with a method on batches.
-@kernel
-def are_settled(record: Array, states: Array) -> Array:
-    found = np.empty(len(states), np.bool_)
-    for row in range(len(states)):
-        found[row] = _settled(record[0], states[row])
-    return found
-
-
-@kernel
-def outcomes(record: Array, states: Array, controls: Array) -> tuple[Array, Array]:
-    """The rewards for arriving at these states, and which of them end an episode."""
-    rewards = np.empty(len(states))
-    terminated = np.empty(len(states), np.bool_)
-    for row in range(len(states)):
-        rewards[row] = _reward(record[0], states[row], controls[row])
-        terminated[row] = _terminal(record[0], states[row])
-    return rewards, terminated
+observations = _tabulating(by_system("observe"), np.float32)
+features = _tabulating(by_system("features"), np.float32)
+barrier_parts = _tabulating(by_system("barrier_parts"), np.float64)

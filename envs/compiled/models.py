@@ -1,7 +1,8 @@
 """A system's functions, for code that is written once and runs both compiled and as Python.
 
-A *model* is a compiled system's record, or any other system itself. Each function here calls the
-loop of its name for a record, also from inside a kernel, and runs as it is written for a system.
+A *model* is a compiled system's record, or any other system itself. Each function here runs as it
+is written for a system. For a record it calls the loop of the same name in loops.py, also from
+inside a kernel. A system gets copies of all arrays, since it may work in place.
 """
 
 import functools
@@ -22,7 +23,9 @@ Model = Any
 
 
 def model_of(system: System) -> Model:
-    return system.record if isinstance(system, Batched) and system.is_compiled else system
+    if isinstance(system, Batched) and system.is_compiled:
+        return system.record
+    return system
 
 
 def is_record(model: Model) -> bool:
@@ -38,7 +41,9 @@ def _or_its_loop(on_system: Function) -> Function:
     loop = getattr(loops, on_system.__name__)
 
     def call(model: Model, *arguments: Any) -> Any:
-        return (loop if is_record(model) else on_system)(model, *arguments)
+        if is_record(model):
+            return loop(model, *arguments)
+        return on_system(model, *arguments)
 
     @overload(call, strict=False, jit_options=CALLEE | {"forceinline": True})
     def in_kernels(*arguments: Any) -> Callable[..., Any]:
@@ -48,25 +53,57 @@ def _or_its_loop(on_system: Function) -> Function:
 
 
 @_or_its_loop
-def assess(model: Model, states: Array, controls: Array) -> tuple[Array, Array, float]:
-    """h, c_h wherever h ≥ 0, and the seconds spent on h.
+def barriers(model: Model, states: Array) -> Array:
+    """h. It is NaN for a state that is not finite, which a user's barrier may not notice."""
+    return _of_rows(model.barrier, finite_rows(states), states)
 
-    Both are NaN for a state that is not finite, which a user's barrier may not notice.
-    """
+
+@_or_its_loop
+def margins(model: Model, states: Array) -> Array:
+    """The margin, which is likewise NaN for such a state."""
+    return _of_rows(model.margin, finite_rows(states), states)
+
+
+@_or_its_loop
+def assess(model: Model, states: Array, controls: Array) -> tuple[Array, Array, Array, float]:
+    """h, the margin, `tested_constraints` wherever h ≥ 0, and the seconds spent on h."""
     started = now()
-    finite = finite_rows(states)
-    if (
-        getattr(model.constraint, "__func__", None) is System.constraint
-        and len(states)
-        and finite.all()
-    ):
-        # One call for h before and after the step takes half the time of two.
-        both = np.concatenate([states, steps(model, states, controls)])
-        barriers, after = _of_rows(model.barrier, finite_rows(both), both).reshape(2, -1)
-        return barriers, barrier_slack(after, barriers, model.barrier_lambda), (now() - started) / 2
-    barriers = _of_rows(model.barrier, finite, states)
-    seconds = now() - started
-    return barriers, constraints(model, states, controls, barriers, barriers >= -ROUNDING), seconds
+    if model._has_own_constraint or not (len(states) and finite_rows(states).all()):
+        before = barriers(model, states)
+        seconds = now() - started
+        slack = tested_constraints(model, states, controls, before, before >= -ROUNDING)
+        return before, margins(model, states), slack, seconds
+
+    # One call for h before and after the step takes half the time of two.
+    both = np.concatenate([states, steps(model, states, controls)])
+    before, after = barriers(model, both).reshape(2, -1)
+    seconds = (now() - started) / 2
+    margin_before, margin_after = margins(model, both).reshape(2, -1)
+    return before, margin_before, _tested(model, before, after, margin_after), seconds
+
+
+@_or_its_loop
+def tested_constraints(
+    model: Model, states: Array, controls: Array, before: Array, wanted: Array
+) -> Array:
+    """c_h of the wanted rows as the gate tests it: −∞ where the next margin is negative.
+
+    A true barrier rules such a control out by itself. One that is too high does not.
+    """
+    if model._has_own_constraint:
+        # That is a bound on the margins ahead already.
+        return constraints(model, states, controls, before, wanted)
+    values = np.full(len(states), np.nan)
+    if wanted.any():
+        moved = steps(model, states[wanted], controls[wanted])
+        after = barriers(model, moved)
+        values[wanted] = _tested(model, before[wanted], after, margins(model, moved))
+    return values
+
+
+def _tested(model: Model, before: Array, after: Array, margin_after: Array) -> Array:
+    slack = barrier_slack(after, before, model.barrier_lambda)
+    return np.where(margin_after >= -ROUNDING, slack, -np.inf)
 
 
 @_or_its_loop
@@ -81,17 +118,21 @@ def constraints(
 def evasives(model: Model, states: Array, wanted: Array, axes: int) -> Array:
     """ũ of the wanted rows whose state is finite, and NaN for the others."""
     controls = np.full((len(states), axes), np.nan)
-    if count := int(np.count_nonzero(wanted := wanted & finite_rows(states))):
+    wanted = wanted & finite_rows(states)
+    count = int(np.count_nonzero(wanted))
+    if count:
         controls[wanted] = as_rows(model.evasive(states[wanted]), axes, "controls", count)
     return controls
 
 
 def _of_rows(function: Callable[..., Array], wanted: Array, *columns: Array) -> Array:
+    """A function's values in the wanted rows of its arguments, and NaN in the others."""
     values = np.full(len(wanted), np.nan)
-    if count := np.count_nonzero(wanted):
+    count = np.count_nonzero(wanted)
+    if count:
         found = np.asarray(function(*(column[wanted] for column in columns)))
         if found.shape != (count,):
-            raise ValueError("a system's barrier must give one number for each state")
+            raise ValueError("a system's barrier and margin must give one number for each state")
         values[wanted] = found
     return values
 
@@ -121,8 +162,6 @@ def constraints_until_safe(
 
 @_or_its_loop
 def steps(model: Model, states: Array, controls: Array) -> Array:
-    """The next states. Here and in all of this file a system gets copies, as it may work in
-    place."""
     return np.array(model.step(states.copy(), controls.copy()), np.float64, order="C")
 
 

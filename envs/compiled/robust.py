@@ -1,5 +1,6 @@
 """A robust model that is made of kernels."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from ...compiler.kernels.jit import kernel
 from ..safe_sets.robust import RobustModel, robust_formulas
 from ..uncertainty import Uncertainty
 from .batched import Batched
-from .dispatch import by_system, make_record, numbers_of
+from .dispatch import by_system, kernels_of, make_record, numbers_of
+from .roles import Function
 
 
 class CompiledRobustModel(Batched, RobustModel):
@@ -23,12 +25,23 @@ class CompiledRobustModel(Batched, RobustModel):
         self, system: Any, bounds: Uncertainty, constants: dict[str, float], kernels: dict[str, Any]
     ) -> None:
         super().__init__(system, bounds)
-        numbers = {name: v if isinstance(v, int) else float(v) for name, v in constants.items()}
-        numbers = numbers_of(system.record) | numbers | {"pending_steps": bounds.delay}
-        usual: dict[str, Any] = {"barrier": _barrier, "constraint": _constraint}
-        usual |= {"screened_constraint": _constraint, "constraint_bound": _no_bound}
-        usual["evasive"] = kernels["backup"]
+        numbers = numbers_of(system.record) | {"pending_steps": bounds.delay}
+        for name, value in constants.items():
+            numbers[name] = value if isinstance(value, int) else float(value)
+        exact_margin = kernels_of(system.record[0])["margin"]
+        usual = {
+            "margin": _of_measurement(exact_margin, system.state_size),
+            "barrier": _barrier,
+            "evasive": kernels["backup"],
+            "constraint": _constraint,
+            "tested_constraint": _constraint,
+            "screened_constraint": _constraint,
+            "constraint_bound": _no_bound,
+        }
+        self.written_functions = kernels
         self.record = make_record(numbers, usual | kernels)
+
+    step = advance = RobustModel.step  # type: ignore[assignment]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.system.robust_model, (self.bounds,)
@@ -39,15 +52,22 @@ class CompiledRobustModel(Batched, RobustModel):
 
     def lowest_margin(self, measured: Array, planned: Array) -> Array:
         count, axes = planned.shape[1:]
+        given = np.hstack([measured, planned.reshape(len(measured), count * axes)])
+        # The kernel takes a whole row of the robust state and one more control.
         rows = np.zeros((len(measured), self.state_size + axes))
-        rows[:, : measured.shape[1] + count * axes] = np.hstack(
-            [measured, *planned.transpose(1, 0, 2)]
-        )
+        rows[:, : given.shape[1]] = given
         return _lowest_margins(self.record, rows, self.state_size, count)
 
 
-_backup, _lowest, _exact = map(by_system, ("backup", "lowest_margin", "exact_barrier"))
-_, _barrier, _constraint = robust_formulas(_exact, _backup, _lowest, kernel)
+_backup = by_system("backup")
+_lowest = by_system("lowest_margin")
+_, _barrier, _constraint = robust_formulas(by_system("exact_barrier"), _backup, _lowest, kernel)
+
+
+@functools.cache
+def _of_measurement(function: Function, state_size: int) -> Function:
+    """One of the exact system's kernels, for a row that ends in the pending controls."""
+    return kernel(lambda p, row: function(p, row[:state_size]))
 
 
 @kernel

@@ -40,8 +40,7 @@ class RobustModel(System):
         ...         return self.system.margin(measured + self.dt * planned.sum(axis=1)) - errors
     """
 
-    guaranteed_steps: int | None = None
-    """For how many steps the bound on the margin holds. None is for ever."""
+    _has_own_constraint = True
     backup_floor = -np.inf
     """The least c_h at which the backup counts as safe. The last control that passed vouches for
     it, so by default there is none."""
@@ -70,6 +69,17 @@ class RobustModel(System):
         """The lowest bound from now on if the backup takes over. Episodes start where it is ≥ 0."""
         return _clearance(self, states)
 
+    def margin(self, states: Array) -> Array:
+        """That of the measured state."""
+        return self.system.margin(self.split(states)[0].copy())
+
+    def may_keep_margin(self, states: Array) -> Array:
+        """Whether the margin is not negative at some corner of the noise around the measurement."""
+        corners = self.noise_corners()
+        around = self.split(states)[0][:, None] + corners
+        margins = self.system.margin(around.reshape(-1, self.system.state_size))
+        return np.asarray((margins >= -ROUNDING).reshape(-1, len(corners)).any(axis=1))
+
     def barrier(self, states: Array) -> Array:
         return _barrier(self, states)
 
@@ -89,7 +99,8 @@ class RobustModel(System):
         measurement or at a corner of the noise around it. If not, the guarantee has been lost."""
         measured, pending = self.split(states)
         is_safe = self._stays_safe(measured, pending)
-        if not is_safe.all() and len(corners := self.noise_corners()):
+        if not is_safe.all():
+            corners = self.noise_corners()
             around = (measured[~is_safe, None] + corners).reshape(-1, self.system.state_size)
             found = self._stays_safe(around, pending[~is_safe].repeat(len(corners), axis=0))
             is_safe[~is_safe] = found.reshape(-1, len(corners)).any(axis=1)
@@ -122,7 +133,7 @@ class RobustModel(System):
     def _only_the_exact_model_can(self, *arguments: Any) -> NoReturn:
         raise TypeError("a robust model bounds many plants: ask its `system` for the exact one")
 
-    step = margin = advance = _only_the_exact_model_can  # type: ignore[assignment]
+    step = advance = _only_the_exact_model_can  # type: ignore[assignment]
 
 
 def robust_formulas(

@@ -1,18 +1,18 @@
 """The paper's construction of a barrier: the lowest margin while the backup is in charge.
 
 The paper follows the backup controller for ever, and a *rollout* has to end. `is_conclusive` is
-the one rule for when it may, for NumPy systems here and for compiled ones in compiled/assembly.py.
+the one rule for when it may, for NumPy systems here and for compiled ones in compiled/rollouts.py.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ...compiler.kernels.jit import jitable
-from ..system import Array, RolloutRule, note_rollout
+from ..system import Array, System
 
 OfStates = Callable[[Array], Array]
 
@@ -41,6 +41,23 @@ def longest_rollout(steps: int, can_settle: bool) -> int:
     return steps if can_settle else 2 * steps
 
 
+def follow(
+    step: Callable[[Array, Array], Array], evasive: OfStates, states: Array
+) -> Iterator[Array]:
+    """The states, and then without end those that the backup controller leads to.
+
+    Each function gets its own copy, since it may work in place.
+    """
+    while True:
+        yield states
+        states = step(states.copy(), evasive(states.copy()))
+
+
+def under_backup(system: System, states: Array) -> Iterator[Array]:
+    """`follow` for a system, whose backup controller is held to the limits as the gate holds it."""
+    return follow(system.step, lambda rows: system.evasive(rows).clip(*system.limits), states)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Rollout:
     step: Callable[[Array, Array], Array]
@@ -51,7 +68,6 @@ class _Rollout:
 
     def __call__(self, states: Array) -> Array:
         can_settle = self.settled is not None
-        note_rollout(RolloutRule(self.steps, can_settle))
         states = np.array(states, np.float64)
         margins, settled, last = self._follow(states, self.steps)
         barriers, is_known = self._conclude(margins, settled)
@@ -68,10 +84,9 @@ class _Rollout:
         margins = []
         settled = []
         visited = []
-        for taken in range(steps + 1):
-            # Each function gets its own copy, since it may work in place.
-            visited.append(states.copy())
-            settled.append(self.settled(states.copy()) if self.settled else np.zeros(count, bool))
+        for taken, last in enumerate(follow(self.step, self.evasive, states)):
+            visited.append(last)
+            settled.append(self.settled(last.copy()) if self.settled else np.zeros(count, bool))
             is_over = taken == steps or np.count_nonzero(settled[-1]) == count
             # Safety is asked for many steps at once, since a call costs more than a few rows.
             if is_over or len(visited) * count > _ROWS_A_CALL:
@@ -79,8 +94,7 @@ class _Rollout:
                 visited = []
             if is_over:
                 break
-            states = self.step(states, self.evasive(states.copy()))
-        return np.concatenate(margins), np.array(settled, bool), states
+        return np.concatenate(margins), np.array(settled, bool), last
 
     def _conclude(self, margins: Array, settled: Array) -> tuple[Array, Array]:
         """h, and for which states the rollout was conclusive."""
@@ -110,7 +124,8 @@ def rollout_barrier(
         steps: The longest rollout.
         settled: Says from which states on the margin can no longer fall. A state that does not
             reach one within `steps` is outside the safe set. Without it, the guarantee is for
-            `steps` only.
+            `steps` only, which becomes the `guaranteed_steps` of the system whose methods the
+            functions above are. If they are no system's methods, set that attribute yourself.
 
     Returns:
         The function from states (N, n) to h, with the shape (N,).
@@ -129,6 +144,11 @@ def rollout_barrier(
         >>> barrier(np.array([[0.0, 2.0]]))
         array([2.])
     """
+    if settled is None:
+        for function in (step, safety, evasive):
+            system = getattr(function, "__self__", None)
+            if isinstance(system, System):
+                system._limit_guarantee(steps)
     return _Rollout(step, safety, evasive, steps, settled)
 
 

@@ -53,7 +53,9 @@ class Simulator(System):
     There is no barrier function to keep from falling, so h is 0 and c_h is the lowest margin ahead.
     """
 
-    barrier_lambda, _rows_are_costly = 1.0, True
+    barrier_lambda = 1.0
+    _has_own_constraint = True
+    _rows_are_costly = True
 
     def __init__(self, twin: Any, actions: Any, rules: Rules) -> None:
         self.twin = twin

@@ -13,7 +13,7 @@ import numpy as np
 from ...compiler.symbolic import floats
 from ...compiler.symbolic.graph import LOOP, Node, all_of, apply, guards_of, in_order, substitute
 from ..safe_sets.robust import RobustModel
-from ..system import Array, System
+from ..system import Array, System, first_states
 
 _STARTS, _FAR = 100, 1500
 _FARTHEST = 6
@@ -145,7 +145,7 @@ def visited(system: System, rng: np.random.Generator) -> Array:
     states = [np.zeros((1, plant.state_size))]
     # Parameters that break an assumption may leave no safe start.
     with contextlib.suppress(ValueError):
-        states = [np.array([plant.start(rng)[: plant.state_size] for _ in range(_STARTS)], float)]
+        states = [first_states(plant, rng, _STARTS)]
         states.append(plant.sample(rng, _STARTS))
     count = sum(map(len, states))
     axes = len(system.control_low)

@@ -1,7 +1,6 @@
 """A compiled system's functions, traced from the very kernels that run."""
 
 import functools
-import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -31,9 +30,6 @@ from ...compiler.tracer.source import TraceError, Untraceable
 from ...inputs import InputError
 from ..compiled.batched import Batched
 from ..compiled.dispatch import kernels_of, numbers_of
-from ..compiled.robust import CompiledRobustModel
-from ..compiled.roles import is_for_one_state
-from ..compiled.system import CompiledSystem
 from ..safe_sets.robust import RobustModel
 from ..simulator.system import Simulator
 from ..system import Array, System, require_rate
@@ -113,16 +109,14 @@ class Traced:
 
     def has(self, role: str) -> bool:
         """Whether the system defines it, where it would otherwise get a default."""
-        return role in getattr(self.system, "_one_state", self._record.kernels)
+        return role in self.system.written_functions
 
     @functools.cached_property
     def domain(self) -> Function | None:
         """The states that the system says it never leaves, if it has a static method `domain`."""
-        if (domain := getattr(type(self.system), "domain", None)) is None:
+        if not self.has("domain"):
             return None
-        if not is_for_one_state(inspect.getattr_static(type(self.system), "domain")):
-            raise InputError("domain must be a static method, as domain(p, state)")
-        found = self.trace(domain, self.state)
+        found = self.trace(self.system.written_functions["domain"], self.state)
         if as_number(as_truth(found.output)) is not found.output:
             raise InputError("domain must give True or False, such as state[1] >= 0")
         return found
@@ -150,7 +144,7 @@ class Traced:
 
     def place_of(self, role: str) -> str:
         """The file and line at which it is written."""
-        written = getattr(self.system, "_one_state", {})
+        written = self.system.written_functions
         return _place(written.get(role, self._record.kernels[role]))
 
     def trace(self, function: Any, *inputs: Any) -> Function:
@@ -176,7 +170,7 @@ def _variables(kind: str, names: Sequence[str]) -> tuple[Node, ...]:
 
 def _require_compiled(system: System) -> None:
     name = type(system).__name__
-    if isinstance(system, CompiledRobustModel):
+    if isinstance(system, Batched):
         return
     if isinstance(system, Simulator):
         raise InputError("a simulator has no equations to trace")
@@ -184,14 +178,7 @@ def _require_compiled(system: System) -> None:
         raise InputError(
             f"the robust model {name} is written on NumPy batches, which cannot be traced"
         )
-    if not isinstance(system, CompiledSystem):
-        raise InputError(
-            f"{name} is written on NumPy batches, which cannot be traced. Write it for one state, "
-            "as a CompiledSystem"
-        )
-    for method in ("step", "margin", "barrier", "constraint", "evasive"):
-        if not system.is_usual(method):
-            raise InputError(
-                f"{name} replaces {method} with a method on batches, which cannot be traced. "
-                "Write it as a static method on one state"
-            )
+    raise InputError(
+        f"{name} is written on NumPy batches, which cannot be traced. Write it for one state, as a "
+        "CompiledSystem"
+    )

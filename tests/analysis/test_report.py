@@ -169,6 +169,18 @@ def test_published_tables_follow_from_the_published_metrics(cli, tmp_path, name,
     assert rebuilt == committed
 
 
+def test_the_report_says_that_a_guarantee_was_broken(tmp_path):
+    changes = {"bf-line": {"broken_rate": 0.01, "outside_rate": 0.01}, "bf-lag": {"broken_rate": 0}}
+    results = study(changes, envs=["car"], methods=["bf-line", "bf-lag"], seeds=1)
+    results.trials["guarantee"] = "It holds for good."
+    tables = write_report(results, tmp_path)
+    assert tables["broken"].shown.to_numpy().tolist() == [["car", "BF Line", "1", "1.00%"]]
+    stated = tables["guarantee"].shown.set_index("Algorithms").Guarantee
+    assert stated["BF Line"].startswith("The guarantee was broken")
+    assert stated["BF Lag"] == "It holds for good."
+    assert "The guarantee was broken" in (tmp_path / "index.html").read_text()
+
+
 def test_the_report_names_an_override_without_its_gate_and_one_that_was_rejected(tmp_path):
     changes = {"bf-line": {"outside_rate": 1.0}, "bf-lag": {"rejected_rate": 0.25}}
     results = study(changes, envs=["car"], methods=["trpo", "bf-line", "bf-lag"], seeds=1)

@@ -12,7 +12,7 @@ from support import trial_of
 from barrierbench.algos.overrides import SafeActions, make_override
 from barrierbench.bench.export.c import to_c
 from barrierbench.envs import LookAhead, make_env, make_system, make_vector_env, rollout_barrier
-from barrierbench.inputs import Caution, SafetyWarning
+from barrierbench.inputs import Caution
 
 pytestmark = pytest.mark.filterwarnings("ignore::barrierbench.inputs.Caution")
 FOR_GOOD = "the margin is at least -1e-06 at the steps, though not between them, for good"
@@ -64,23 +64,22 @@ def test_a_finite_guarantee_is_kept_by_the_backup_unless_another_control_renews_
 
 
 @pytest.mark.parametrize(
-    ("name", "limit", "kind", "words"),
+    ("name", "limit", "words"),
     [
-        ("Circling", None, Caution, "for 500 steps .* a whole episode"),
-        ("Circling", 2000, SafetyWarning, "for 500 steps .* less than an episode of 2000 steps"),
-        ("RolledOutTank", None, SafetyWarning, "for 40 steps .* less than an episode of 100 steps"),
-        ("RolledOutTank", 30, Caution, "for 40 steps .* a whole episode"),
+        ("Circling", None, "for 500 steps"),
+        ("Circling", 2000, "for 2000 steps"),
+        ("RolledOutTank", 30, "for 40 steps"),
     ],
 )
-def test_a_finite_guarantee_is_announced_against_the_real_length(name, limit, kind, words):
+def test_a_finite_guarantee_is_announced_against_the_real_length(name, limit, words):
     limits = {"max_episode_steps": limit} if limit else {}
     for announce in (
         lambda: SafeActions(make_env(f"promises:{name}", **limits), "bf-single"),
         lambda: trial_of({"name": f"promises:{name}"} | limits, "bf-single"),
     ):
-        with pytest.warns(Caution, match=f"no `settled` state.* not between them, {words}") as said:
+        with pytest.warns(Caution, match=f"no `settled` state.*{words} .* a whole episode") as said:
             announce()
-        assert [warning.category for warning in said] == [kind]
+        assert [warning.category for warning in said] == [Caution]
 
 
 def test_a_guarantee_for_good_needs_no_warning():
@@ -95,13 +94,6 @@ def test_the_proof_the_trial_and_the_header_state_the_same_guarantee(cli):
     assert FOR_GOOD in trial_of("promises:Drone", "bf-single").cell.guarantee
     assert FOR_GOOD in cli("prove", "promises:Drone", "--seconds", 3000)[1]
     assert "gated: false" in trial_of("promises:Drone", "bf-single", gated=False).cell.guarantee
-
-
-def test_margins_within_reach_of_the_tolerance_are_named():
-    with pytest.warns(Caution, match="margins of promises:Probe are at most .* tolerance"):
-        trial_of("promises:Probe", "lag")
-    with pytest.warns(SafetyWarning, match="margins of Probe"):
-        make_override("bf-single", make_system("promises:Probe"))
 
 
 class Crashing(trolley.Trolley):

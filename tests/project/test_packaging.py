@@ -9,7 +9,7 @@ import zipfile
 import pytest
 from support import ROOT
 
-FOLDERS = ("algos", "analysis", "bench", "compiler", "envs", "experiments")
+FOLDERS = ("algos", "analysis", "bench", "common", "compiler", "envs", "experiments")
 
 
 def test_the_wheel_holds_every_source_file_and_nothing_else(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 from support import hostile_margins, trained
 
 from barrierbench.envs import make_system
-from barrierbench.envs.compiled.system import backup_of
+from barrierbench.envs.compiled_system import backup_of
 
 
 @pytest.mark.parametrize("name", ["balancing:CartPole", "balancing:Quadrotor"])

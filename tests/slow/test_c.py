@@ -13,12 +13,12 @@ from support import ROOT, hostile, random_controls, trained
 
 from barrierbench.algos.overrides import make_override
 from barrierbench.bench import load_policy
-from barrierbench.bench.assurance.falsify import safe_states
 from barrierbench.bench.policy import load_trained
 from barrierbench.envs import make_system
 from barrierbench.envs.adapters.batches import make_batch
 from barrierbench.envs.adapters.uncertain_env import UncertainVectorEnv
 from barrierbench.envs.system import TOLERANCE
+from barrierbench.envs.trust.falsify import safe_states
 
 pytestmark = pytest.mark.filterwarnings("ignore::barrierbench.inputs.Caution")
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-O2"]
@@ -68,7 +68,9 @@ def cases(name, values, override, rng):
         visited.append(env.states().copy())
         env.step(override.on_actions(visited[-1], system.to_actions(nominal)))
         env.reset_ended()
-    others = np.vstack([next(safe_states(system, rng, 1000))[:1000], system.sample(rng, 1000)])
+    others = np.vstack(
+        [next(safe_states(system, rng, 1000, system.sample))[:1000], system.sample(rng, 1000)]
+    )
     delay = system.error_bounds.delay if system.error_bounds else 0
     pending = [random_controls(system, rng, len(others)) for _ in range(delay)]
     states = np.vstack([*visited, np.hstack([others, *pending])])
@@ -221,6 +223,13 @@ def test_a_barrier_that_is_nan_gives_no_guarantee(cli, tmp_path):
     controls, flags, _ = in_c(tmp_path, "plain", [[6, 1], [0, 0]], [[2], [2]])
     assert controls.tolist() == [[-2], [2]]
     assert flags.tolist() == [3, 0]
+
+
+def test_the_c_reads_the_margin_where_the_barrier_is_too_high(cli, tmp_path):
+    export(cli, tmp_path, "--system", "untrue:HiddenPit", "--override", "bf-line")
+    controls, flags, _ = in_c(tmp_path, "plain", [[-500.0005], [-500.1005], [0]], [[1], [1], [1]])
+    assert flags.tolist() == [NOT_GUARANTEED, OVERRIDDEN, 0]
+    assert controls.tolist() == [[1], [0], [1]]
 
 
 def test_the_c_links_for_a_cortex_m7_with_no_allocation_and_no_variable(system_name, cli, tmp_path):

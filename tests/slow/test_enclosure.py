@@ -150,17 +150,5 @@ def test_a_system_s_own_model_comes_first():
 
 
 def test_what_has_no_enclosure_is_named():
-    with pytest.warns(SafetyWarning, match=r"no robust_model.* the loop in .*barriers.py, line"):
-        override = make_override(
-            "bf-single", make_system("barriers:Endless", uncertainty={"delay": 1})
-        )
-    assert not override.decide([[0, 0]], [[0]], [[[0]]]).guaranteed
-
-
-def test_a_method_replaced_on_one_system_does_not_get_the_model_of_another():
-    usual, changed = (make_system("boat_compiled:Boat", uncertainty="standard") for _ in range(2))
-    changed.barrier = lambda states: usual.barrier(states) - 1
-    assert isinstance(robust_model_of(usual), EnclosedModel)
-    model, guarantee = model_and_guarantee(changed, "the boat")
-    assert model is None
-    assert "cannot be traced" in guarantee.limitation
+    with pytest.raises(InputError, match=r"no robust_model.* the loop in .*barriers.py, line"):
+        make_override("bf-single", make_system("barriers:Endless", uncertainty={"delay": 1}))

@@ -12,6 +12,7 @@ import numpy as np
 from ....compiler.kernels.jit import jitable, kernel
 from ....envs.compiled import models
 from ....envs.system import Array
+from ..question import Question
 from .segments import along, along_each, distances
 
 UNSAFE_AT, UNSAFE_SLACK, SAFE_AT, SAFE_SLACK = range(4)
@@ -20,8 +21,20 @@ _GUESS_ALONE = np.zeros(1)
 _LADDER = np.array([-32, -8, -2, -1, -0.5, 0, 0.5, 1, 2, 8, 32])
 
 
+class Scan(NamedTuple):
+    """The system, and how finely to search."""
+
+    model: models.Model
+    low: Array
+    high: Array
+    scan_points: int
+    refinements: int
+    offsets: Array
+    """Where a round of refining looks around its guess, in units of the final width."""
+
+
 class Problem(NamedTuple):
-    """States, the nominal controls to replace there, and how finely to search."""
+    """States and the nominal controls to replace there, with the fields of a `Scan`."""
 
     states: Array
     nominal: Array
@@ -32,7 +45,21 @@ class Problem(NamedTuple):
     scan_points: int
     refinements: int
     offsets: Array
-    """Where a round of refining looks around its guess, in units of the final width."""
+
+
+@jitable
+def problem_of(question: Question, scan: Scan) -> Problem:
+    return Problem(
+        states=question.states,
+        nominal=question.nominal,
+        barriers=question.barriers,
+        model=scan.model,
+        low=scan.low,
+        high=scan.high,
+        scan_points=scan.scan_points,
+        refinements=scan.refinements,
+        offsets=scan.offsets,
+    )
 
 
 def offsets_for(model: models.Model) -> Array:

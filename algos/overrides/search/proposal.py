@@ -7,7 +7,8 @@ import numpy as np
 from ....compiler.kernels.arrays import store, take
 from ....compiler.kernels.jit import kernel
 from ....envs.compiled import models
-from ....envs.system import Array, System, as_rows, to_actions, to_controls
+from ....envs.system import Array, as_rows, to_actions, to_controls
+from ....envs.view import SystemLike, viewed
 from ....old_formats import upgraded_proposal
 from ...clock import Clock
 from ...networks import mlp
@@ -21,7 +22,7 @@ class Proposal:
     """A network squashed into the control limits. What it proposes need not be safe."""
 
     def __init__(
-        self, system: System, settings: ProposalSettings, rng: np.random.Generator
+        self, system: SystemLike, settings: ProposalSettings, rng: np.random.Generator
     ) -> None:
         self.system = system
         self.settings = settings
@@ -32,7 +33,6 @@ class Proposal:
         self.network = Network([system.features(state).shape[1] + axes, width, width, axes], rng)
         self._moments = new_moments(len(self.network.array))
         self.kappa = settings.initial_kappa
-        self._model = models.model_of(system)
 
     def fit(self, states: Array, nominal: Array, clock: Clock) -> None:
         """Descend the Lagrangian in φ, then move κ against the mean constraint."""
@@ -59,8 +59,9 @@ class Proposal:
         """L, its gradient in φ, and the mean capped c_h."""
         point, cap = (self.network.array, self.network.sizes), self.settings.constraint_cap
         data = states, inputs, *self.system.limits, barriers
-        evaluate = models.runnable(lagrangian, self._model)
-        loss, gradient, constraint, times = evaluate(self._model, *data, *point, self.kappa, cap)
+        model = models.model_of(viewed(self.system))
+        evaluate = models.runnable(lagrangian, model)
+        loss, gradient, constraint, times = evaluate(model, *data, *point, self.kappa, cap)
         clock.proposal_forward.seconds += times[1] - times[0]
         clock.constraint_forward.seconds += times[2] - times[1]
         clock.lagrangian_forward.seconds += times[3] - times[2]

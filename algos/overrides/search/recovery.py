@@ -6,15 +6,16 @@ Like a search, the same source runs compiled, or as Python around a NumPy system
 
 import functools
 import itertools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....compiler.kernels.arrays import store, take
 from ....compiler.kernels.jit import jitable, kernel
 from ....envs.compiled import models
-from ....envs.system import Array, System
+from ....envs.system import Array
+from ....envs.view import SystemLike
+from ..question import Question, Search
 from .segments import distances
 
 RATE, LEAST_RATE = 1.0, 0.1
@@ -28,19 +29,36 @@ _BARRIERS = 2
 _DISTANCE = 3 + _LOOKAHEAD
 
 
-def recovery_of(system: System) -> tuple[Callable[..., Array], tuple[Any, ...]]:
+class _Recovery(NamedTuple):
+    model: models.Model
+    low: Array
+    high: Array
+    dt: float
+    barrier_lambda: float
+    on_grid: Array
+    around: Array
+    """This and `on_grid` are the `_choices` of the first round, and of each finer one."""
+
+
+def recovery_of(model: models.Model, system: SystemLike) -> Search:
     """A search for the control nearest the nominal that raises h at the rate, else the one that
     raises it most. Either way it keeps the other parts of h, if any control does."""
-    model = models.model_of(system)
-    axes = len(system.control_low)
-    choices = _choices(2 + _TICKS, axes), _choices(3, axes)
-    return _run, (model, *system.limits, float(system.dt), float(system.barrier_lambda), *choices)
+    low, high = system.limits
+    arguments = _Recovery(
+        model=model,
+        low=low,
+        high=high,
+        dt=float(system.dt),
+        barrier_lambda=float(system.barrier_lambda),
+        on_grid=_choices(2 + _TICKS, len(low)),
+        around=_choices(3, len(low)),
+    )
+    return Search(_run, arguments)
 
 
-def _run(*arguments: Any) -> Array:
+def _run(question: Question, recovery: _Recovery) -> Array:
     """Not as part of the gate's kernel, which would then wait for this one to compile."""
-    states, nominal, evasive, barriers, _, model, *others = arguments
-    return models.runnable(_recover, model)(states, nominal, evasive, barriers, model, *others)
+    return models.runnable(_recover, recovery.model)(question, recovery)
 
 
 @functools.cache
@@ -58,19 +76,9 @@ def _choices(options: int, axes: int) -> Array:
 
 
 @kernel
-def _recover(
-    states: Array,
-    nominal: Array,
-    evasive: Array,
-    barriers: Array,
-    model: models.Model,
-    low: Array,
-    high: Array,
-    dt: float,
-    barrier_lambda: float,
-    on_grid: Array,
-    around: Array,
-) -> Array:
+def _recover(question: Question, recovery: _Recovery) -> Array:
+    states, nominal, evasive, barriers, _ = question
+    model, low, high, dt, barrier_lambda, on_grid, around = recovery
     targets = np.minimum(barriers + dt * (LEAST_RATE - RATE * barriers), 0.0)
     floors = _floors(models.barrier_parts(model, states), barrier_lambda)
     best = nominal.copy()

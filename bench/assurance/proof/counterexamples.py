@@ -12,7 +12,7 @@ from ....compiler.symbolic import exact
 from ....compiler.symbolic.reals import real
 from ....envs.system import ROUNDING, Array
 from ....envs.tracing.comparison import FAILURES, run
-from ..falsify import CONSTRAINT, LIMITS, MARGIN, measure
+from ....envs.trust.falsify import CONSTRAINT, LIMITS, MARGIN, measure
 from .lemmas import Model
 from .obligations import DEFINED, DOMAIN, LARGEST_STATE, Maths
 

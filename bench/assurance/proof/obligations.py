@@ -24,7 +24,7 @@ from ....compiler.symbolic.graph import (
 from ....compiler.symbolic.reals import at, real
 from ....envs.system import Array
 from ....envs.tracing.traced import Function, Traced
-from ..falsify import CONSTRAINT, LIMITS, MARGIN
+from ....envs.trust.falsify import CONSTRAINT, LIMITS, MARGIN
 from .plans import AllOf, AnyOf, Assumptions, AtLeast, Plan, not_negative
 from .query import Goal
 

@@ -14,8 +14,8 @@ from ....compiler.symbolic.reals import real
 from ....envs.system import Array, System
 from ....envs.tracing.comparison import FAILURES, compare, require_agreement
 from ....envs.tracing.traced import Traced
+from ....envs.trust.falsify import safe_states
 from ....inputs import InputError
-from ..falsify import safe_states
 from .counterexamples import Examiner, Refuted
 from .lemmas import Model
 from .obligations import Maths, Obligation, obligations
@@ -118,7 +118,7 @@ def _sampled(maths: Maths) -> Array:
     # There may be no safe start, or the system's own code may raise.
     with contextlib.suppress(*FAILURES):
         starts = np.array([system.start(rng)[: system.state_size] for _ in range(_STARTS)], float)
-        states = next(safe_states(system, rng, _SAMPLES))[:_SAMPLES]
+        states = next(safe_states(system, rng, _SAMPLES, system.sample))[:_SAMPLES]
     if len(outside := starts[~maths.in_domain(starts)]):
         raise InputError(f"an episode starts at {outside[0].tolist()}, which is not in the domain")
     return states[maths.in_domain(states)]

@@ -22,7 +22,7 @@ from ....compiler.symbolic.affine import Form, OverEllipsoid, total
 from ....compiler.symbolic.graph import ONE, ZERO, Node, apply, as_node
 from ....compiler.symbolic.python import to_kernel
 from ...compiled.backup import Backup
-from ...compiled.roles import Roles
+from ...compiled.roles import Functions
 from ...system import Array
 from ...tracing.traced import Function, Traced
 
@@ -70,7 +70,7 @@ def controls_of(traced: Traced, backup: Backup) -> list[Node]:
     return [_clipped(control, low, high) for control, low, high in limits]
 
 
-def roles_of(traced: Traced, backup: Backup) -> Roles:
+def functions_of(traced: Traced, backup: Backup) -> Functions:
     squares = (part * part for part in _products(backup.shape, _offsets(traced, backup)))
     state = {"state": traced.state}
     return {

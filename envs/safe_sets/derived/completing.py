@@ -1,4 +1,4 @@
-"""The roles that a system gains when it has no `evasive`, or one without `settled`."""
+"""What a system gains when it has no `evasive`, or one without `settled`."""
 
 import contextlib
 from typing import Any
@@ -6,70 +6,81 @@ from typing import Any
 import numpy as np
 
 from ....inputs import InputError
-from ...compiled import loops
+from ...compiled.assembly import Equations
 from ...compiled.backup import Backup, Completion
-from ...compiled.system import CompiledSystem
 from ...system import Array
 from ...tracing.comparison import FAILURES
-from .certificate import certify, roles_of
-from .plant import NoBackup, Plant, without_backup
+from .certificate import certify, functions_of
+from .draft import Hints, stand_ins
+from .plant import NoBackup, Plant
 from .terminal import with_terminal_set
 from .tuning import tuned_backup
 
 _COMPLETED: dict[Any, Completion] = {}
+"""Every environment and override of a trial asks, and deriving takes some seconds."""
 _REMEMBERED = 32
 _CONVERGING = 0.99
 """A user's backup gets a terminal set if this share of the states that it keeps safe reach it."""
 
 
-def complete(system: CompiledSystem) -> Completion:
-    """Every environment and override of a trial asks, and deriving takes some seconds."""
-    if "evasive" in system._one_state and not system.is_usual("step", "margin", "evasive"):
-        return Completion({})
+def complete(equations: Equations, hints: Hints, must_compile: bool) -> Completion:
+    """A certified terminal set for these equations, with a backup controller if they have none.
+
+    Deriving needs compiled code. Unless they `must_compile`, equations that do not gain nothing.
+    """
     try:
-        plant = Plant(system)
+        plant = Plant(equations, hints)
     except InputError:
-        if system.loops is loops:
+        if must_compile:
             raise
-        return _without_terminal_set(system, "it runs only as Python, and cannot be compiled")
-    numbers = plant.record.dtype, plant.record.tobytes(), system.rollout_steps
-    # Its other attributes may decide where episodes start.
-    others = {k: v for k, v in vars(system).items() if isinstance(v, bool | int | float | str)}
-    key = type(system), *numbers, repr((system.limits, others))
+        reason = "it runs only as Python, and cannot be compiled"
+        return _without_terminal_set(equations, hints, reason)
+
+    code_and_parameters = plant.record.dtype, plant.record.tobytes()
+    limits = np.array(equations.limits).tobytes()
+    guides = hints.starts.tobytes(), repr(hints.equilibrium)
+    key = equations.name, equations.rollout_steps, *code_and_parameters, limits, *guides
     known = _COMPLETED.get(key)
-    if known is None or system._stored_backup not in (None, known.backup):
+    if known and hints.stored in (None, known.backup):
+        return known
+
+    try:
+        with np.errstate(all="ignore"):
+            backup = _certified_backup(plant, hints.stored)
+        completion = Completion(functions_of(plant.traced, backup), backup)
+    except NoBackup as error:
+        completion = _without_terminal_set(equations, hints, str(error))
+    if hints.stored is None:
         if len(_COMPLETED) >= _REMEMBERED:
             _COMPLETED.clear()
-        with np.errstate(all="ignore"):
-            known = _completion(plant, system._stored_backup)
-        if system._stored_backup is None:
-            _COMPLETED[key] = known
-    return known
+        _COMPLETED[key] = completion
+    return completion
 
 
-def _completion(plant: Plant, stored: Backup | None) -> Completion:
-    try:
-        backup = stored or (_around_own_backup(plant) if plant.has_backup else tuned_backup(plant))
-        plant.require_agreement()
-        fits = backup.coordinates == plant.coordinates and bool(backup.gain) != plant.has_backup
-        if not (fits and certify(plant.traced, backup).holds_for(backup)):
-            raise NoBackup("the terminal set that was stored is not certified for today's code")
-    except NoBackup as error:
-        return _without_terminal_set(plant.system, str(error))
-    return Completion(roles_of(plant.traced, backup), backup)
+def _certified_backup(plant: Plant, stored: Backup | None) -> Backup:
+    if stored:
+        backup = stored
+    elif plant.has_backup:
+        backup = _around_own_backup(plant)
+    else:
+        backup = tuned_backup(plant)
+    plant.require_agreement()
+    fits = backup.coordinates == plant.coordinates and bool(backup.gain) != plant.has_backup
+    if not (fits and certify(plant.traced, backup).holds_for(backup)):
+        raise NoBackup("the terminal set that was stored is not certified for today's code")
+    return backup
 
 
-def _without_terminal_set(system: CompiledSystem, reason: str) -> Completion:
-    name = type(system).__name__
-    if system._stored_backup:
-        raise InputError(f"{name} cannot use its stored backup, since {reason}") from None
-    if "evasive" in system._one_state:
+def _without_terminal_set(equations: Equations, hints: Hints, reason: str) -> Completion:
+    if hints.stored:
+        raise InputError(f"{equations.name} cannot use its stored backup, since {reason}") from None
+    if "evasive" in equations.functions:
         return Completion({})
     obstacle = (
-        f"no backup controller can be derived for {name}, since {reason}. Write one as "
+        f"no backup controller can be derived for {equations.name}, since {reason}. Write one as "
         "`evasive(p, state)`"
     )
-    return Completion(without_backup(system), obstacle=obstacle)
+    return Completion(stand_ins(equations), obstacle=obstacle)
 
 
 def _around_own_backup(plant: Plant) -> Backup:

@@ -1,24 +1,22 @@
 """A system as the derivation sees it: its kernels and graph, on the coordinates that matter."""
 
-import copy
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from ....compiler.symbolic.affine import require_enclosable
-from ....compiler.symbolic.graph import FALSE, constant, variables_of
-from ....compiler.symbolic.python import to_kernel
+from ....compiler.symbolic.graph import FALSE, variables_of
 from ....inputs import InputError
-from ...compiled import loops
-from ...compiled.backup import Completion
-from ...compiled.roles import Roles
-from ...compiled.system import CompiledSystem
+from ...compiled.assembly import Equations
 from ...system import Array
 from ...tracing.comparison import require_agreement
 from ...tracing.traced import Traced
+from ..rollout import follow
+from .draft import Draft, Hints
 
-_STARTS, _WALKS, _LONGEST_WALK, _SAMPLES = 100, 300, 200, 700
+_WALKS, _LONGEST_WALK, _SAMPLES = 300, 200, 700
 _NUDGE, _SNAPSHOTS = 1e-6, 50
 
 
@@ -26,22 +24,19 @@ class NoBackup(Exception):
     """Its text says why, to follow "no backup controller can be derived, since"."""
 
 
-def without_backup(system: CompiledSystem) -> Roles:
-    """Stand-ins, with which a system without `evasive` can be compiled. No filter runs on them."""
-    middle = [constant(value) for value in np.mean(system.limits, axis=0)]
-    return {"evasive": to_kernel("middle", {"state": []}, middle)}
-
-
 class Plant:
-    def __init__(self, system: CompiledSystem) -> None:
-        self.has_backup = "evasive" in system._one_state
-        self.system = twin = copy.copy(system)
-        # A `start` may ask the barrier, for which the margin stands in until there is one.
-        stand_ins = without_backup(system) | {"barrier": system._one_state["margin"]}
-        vars(twin).update(_completion=Completion({} if self.has_backup else stand_ins), loops=loops)
-        self.record = twin.record
-        self.low, self.high = twin.limits
-        self._roles = "step", "margin", *["evasive"] * self.has_backup
+    def __init__(self, equations: Equations, hints: Hints) -> None:
+        self.name = equations.name
+        self.has_backup = "evasive" in equations.functions
+        self.rollout_steps = equations.rollout_steps
+        self.starts = hints.starts
+        self.equilibrium = hints.equilibrium
+        self.system = Draft(equations, hints.starts)
+        self.record = self.system.record
+        self.low, self.high = equations.limits
+        self._roles = ["step", "margin"]
+        if self.has_backup:
+            self._roles.append("evasive")
 
     @functools.cached_property
     def traced(self) -> Traced:
@@ -76,12 +71,6 @@ class Plant:
                 return found
             found = more
 
-    @functools.cached_property
-    def starts(self) -> Array:
-        rng = np.random.default_rng(0)
-        size = self.system.state_size
-        return np.array([self.system.start(rng)[:size] for _ in range(_STARTS)], float)
-
     def states_of(self, points: Array) -> Array:
         """Whole states, from rows of the `coordinates`."""
         states = np.tile(self.starts[0], (len(points), 1))
@@ -100,17 +89,25 @@ class Plant:
         The times are evenly spaced, and end with the last of `rollout_steps`.
         """
         states = np.vstack([self.starts, self.states_of(self.samples)])
-        stride = self.system.rollout_steps // _SNAPSHOTS + 1
-        rollouts = np.empty((0, len(states), len(self.coordinates)))
-        for steps_left in reversed(range(self.system.rollout_steps)):
-            if not (is_safe := self.system.margin(states) >= 0).all():
-                states, rollouts = states[is_safe], rollouts[:, is_safe]
-            if not len(states):
-                break
-            states = self.system.step(states, controller(states))
-            if steps_left % stride == 0:
-                rollouts = np.concatenate([rollouts, states[None, :, self.coordinates]])
-        return rollouts
+        is_safe = np.ones(len(states), bool)
+
+        def while_safe(rows: Array) -> Array:
+            """A controller need not be right where the margin is negative, so it is not asked."""
+            is_safe[is_safe] = self.system.margin(rows[is_safe]) >= 0
+            controls = np.zeros((len(rows), len(self.low)))
+            if is_safe.any():
+                controls[is_safe] = controller(rows[is_safe])
+            return controls
+
+        def step(rows: Array, controls: Array) -> Array:
+            rows[is_safe] = self.system.step(rows[is_safe], controls[is_safe])
+            return rows
+
+        stride = self.rollout_steps // _SNAPSHOTS + 1
+        first = (self.rollout_steps - 1) % stride + 1
+        rollout = follow(step, while_safe, states)
+        snapshots = list(itertools.islice(rollout, first, self.rollout_steps + 1, stride))
+        return np.array(snapshots)[:, is_safe][:, :, self.coordinates]
 
     def linearised(self, point: Array, control: Array) -> tuple[Array, Array]:
         """The step's Jacobians in the point and in the control. They only guide the search."""
@@ -125,7 +122,7 @@ class Plant:
         """Points whose margin is not negative: some that random controls lead to, and others from
         a box around those. The safe set should hold as many as it can."""
         rng = np.random.default_rng(0)
-        points = self.starts[rng.integers(_STARTS, size=_WALKS)][:, self.coordinates]
+        points = self.starts[rng.integers(len(self.starts), size=_WALKS)][:, self.coordinates]
         held = rng.uniform(-1.5, 1.5, (_WALKS, len(self.low)))
         visited = []
         for _ in range(min(self.system.horizon, _LONGEST_WALK)):

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....compiler.kernels.arrays import Record, store
-from ....compiler.kernels.jit import subroutine
+from ....compiler.kernels.arrays import Record, borrowed, store
+from ....compiler.kernels.jit import kernel, subroutine
 from ...compiled.dispatch import by_system
+from ...compiled.rollouts import rollout_of
 from ...system import Array
 from .plant import Plant
 from .rest import Rest
@@ -46,9 +47,82 @@ def roll_out(
         np.ascontiguousarray(shape),
         plant.low,
         plant.high,
-        plant.system.rollout_steps,
+        plant.rollout_steps,
         least,
+        np.empty(states.shape[1]),
+        np.empty(len(plant.coordinates)),
+        np.empty(len(controller.pairs)),
+        np.empty(len(plant.low)),
     )
+
+
+class _Candidate(NamedTuple):
+    """All that a rollout reads, in the place of a system's parameters."""
+
+    p: Record
+    coordinates: Array
+    rest: Array
+    hold: Array
+    gain: Array
+    caps: Array
+    pairs: Array
+    pair_gain: Array
+    dead_zones: Array
+    shape: Array
+    low: Array
+    high: Array
+    least: float
+    offset: Array
+    products: Array
+    control: Array
+
+
+@kernel
+def _move(c: _Candidate, state: Array) -> Array:
+    """One step under the controller that `Backup` describes, in place."""
+    for at in range(len(c.rest)):
+        error = state[c.coordinates[at]] - c.rest[at]
+        c.offset[at] = min(max(error, -c.caps[0, at]), c.caps[1, at])
+    for at in range(len(c.pairs)):
+        error = c.offset[c.pairs[at, 0]]
+        width = c.dead_zones[c.pairs[at, 0]]
+        c.products[at] = (error - min(max(error, -width), width)) * c.offset[c.pairs[at, 1]]
+    for axis in range(len(c.hold)):
+        wanted = c.hold[axis]
+        for at in range(len(c.rest)):
+            wanted -= c.gain[axis, at] * c.offset[at]
+        for at in range(len(c.pairs)):
+            wanted -= c.pair_gain[axis, at] * c.products[at]
+        c.control[axis] = min(max(wanted, c.low[axis]), c.high[axis])
+    store(state, _step(c.p, state, c.control))
+    return state
+
+
+@kernel
+def _margin_of(c: _Candidate, state: Array) -> float:
+    return _margin(c.p, state)
+
+
+@kernel
+def _until_ellipsoid(
+    c: _Candidate, state: Array, taken: int, lowest: float, before: float, now: float
+) -> tuple[bool, tuple[float, int]]:
+    if not now >= c.least:
+        return True, (-np.inf, taken)
+    for at in range(len(c.rest)):
+        c.offset[at] = state[c.coordinates[at]] - c.rest[at]
+    squares = 0.0
+    for line in range(len(c.rest)):
+        part = 0.0
+        for at in range(len(c.rest)):
+            part += c.shape[line, at] * c.offset[at]
+        squares += part * part
+    if squares <= 1:
+        return True, (lowest, taken)
+    return False, (-np.inf, taken)
+
+
+_rollout = rollout_of(_move, _margin_of, _until_ellipsoid, kernel)
 
 
 @subroutine
@@ -68,45 +142,34 @@ def _roll_out(
     high: Array,
     most_steps: int,
     least: float,
+    state: Array,
+    offset: Array,
+    products: Array,
+    control: Array,
 ) -> tuple[Array, Array]:
-    p: Record = record[0]
-    margins = np.full(len(states), -np.inf)
-    steps = np.zeros(len(states))
-    state = np.empty(states.shape[1])
-    control = np.empty(len(hold))
-    offset = np.empty(len(rest))
-    products = np.empty(len(pairs))
+    """The last four arrays are room to work in."""
+    # Counting a reference to each of these arrays at every step would take most of the time.
+    candidate = _Candidate(
+        p=record[0],
+        coordinates=borrowed(coordinates),
+        rest=borrowed(rest),
+        hold=borrowed(hold),
+        gain=borrowed(gain),
+        caps=borrowed(caps),
+        pairs=borrowed(pairs),
+        pair_gain=borrowed(pair_gain),
+        dead_zones=borrowed(dead_zones),
+        shape=borrowed(shape),
+        low=borrowed(low),
+        high=borrowed(high),
+        least=least,
+        offset=borrowed(offset),
+        products=borrowed(products),
+        control=borrowed(control),
+    )
+    margins = np.empty(len(states))
+    steps = np.empty(len(states))
     for row in range(len(states)):
         store(state, states[row])
-        lowest = np.inf
-        for taken in range(most_steps + 1):
-            squares = 0.0
-            for at in range(len(rest)):
-                offset[at] = state[coordinates[at]] - rest[at]
-            for line in range(len(rest)):
-                part = 0.0
-                for at in range(len(rest)):
-                    part += shape[line, at] * offset[at]
-                squares += part * part
-            steps[row] = taken
-            margin = 1.0 * _margin(p, state)
-            if not margin >= least:
-                break
-            lowest = min(lowest, margin)
-            if squares <= 1:
-                margins[row] = lowest
-                break
-            for at in range(len(rest)):
-                offset[at] = min(max(offset[at], -caps[0, at]), caps[1, at])
-            for at in range(len(pairs)):
-                error, width = offset[pairs[at, 0]], dead_zones[pairs[at, 0]]
-                products[at] = (error - min(max(error, -width), width)) * offset[pairs[at, 1]]
-            for axis in range(len(hold)):
-                wanted = hold[axis]
-                for at in range(len(rest)):
-                    wanted -= gain[axis, at] * offset[at]
-                for at in range(len(pairs)):
-                    wanted -= pair_gain[axis, at] * products[at]
-                control[axis] = min(max(wanted, low[axis]), high[axis])
-            store(state, _step(p, state, control))
+        margins[row], steps[row] = _rollout(candidate, borrowed(state), most_steps)
     return margins, steps

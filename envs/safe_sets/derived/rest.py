@@ -40,7 +40,7 @@ def rest_near(plant: Plant, point: Array, control: Array) -> Rest | None:
 def rests_of(plant: Plant) -> list[Rest]:
     """The one near the system's `equilibrium`, or else those near its starts and its samples."""
     middle = (plant.low + plant.high) / 2
-    if hasattr(plant.system, "equilibrium"):
+    if plant.equilibrium is not None:
         guesses = [_given_guess(plant)]
     else:
         centres = plant.starts[:, plant.coordinates].mean(axis=0), np.median(plant.samples, axis=0)
@@ -56,14 +56,13 @@ def rests_of(plant: Plant) -> list[Rest]:
 
 
 def _given_guess(plant: Plant) -> tuple[Array, Array]:
-    system = plant.system
-    sizes = system.state_size, len(plant.low)
+    sizes = plant.system.state_size, len(plant.low)
     try:
-        parts = zip(system.equilibrium(), sizes, strict=True)  # type: ignore[attr-defined]
+        parts = zip(plant.equilibrium or (), sizes, strict=True)
         state, control = (np.array(part, float).reshape(size) for part, size in parts)
     except (ValueError, TypeError) as error:
         raise InputError(
-            f"{type(system).__name__}.equilibrium(self) must give a state of {sizes[0]} numbers "
+            f"{plant.name}.equilibrium(self) must give a state of {sizes[0]} numbers "
             f"and a control of {sizes[1]}: {error}"
         ) from None
     return state[plant.coordinates], control

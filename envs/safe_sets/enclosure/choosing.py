@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ...compiled.system import CompiledSystem
-from ...system import System
+from ...compiled_system import CompiledSystem
+from ...system import System, episode_length
 from ..robust import RobustModel
 from .fitting import derive
 from .model import NoEnclosure
@@ -29,11 +29,8 @@ def model_or_reason(system: System) -> RobustModel | str | None:
     if not isinstance(system, CompiledSystem):
         return "it is not a CompiledSystem"
     # Every environment and override of a trial asks, and deriving takes about a second.
-    replaced = [
-        (name, id(member)) for name, member in vars(system).items() if _is_method(system, name)
-    ]
     numbers = system.record.dtype, system.record.tobytes()
-    key = type(system), *replaced, *numbers, repr((bounds, system.limits))
+    key = type(system), *numbers, episode_length(system), repr((bounds, system.limits))
     if key not in _DERIVED:
         if len(_DERIVED) >= _REMEMBERED:
             _DERIVED.clear()
@@ -42,7 +39,3 @@ def model_or_reason(system: System) -> RobustModel | str | None:
         except NoEnclosure as error:
             _DERIVED[key] = str(error)
     return _DERIVED[key]
-
-
-def _is_method(system: System, name: str) -> bool:
-    return callable(getattr(type(system), name, None))

@@ -18,7 +18,7 @@ from ....compiler.symbolic.graph import (
     variable,
     variables_of,
 )
-from ...compiled.system import CompiledSystem
+from ...compiled_system import CompiledSystem
 from ...system import Array
 from ...tracing.traced import Function, Traced
 from ...uncertainty import Uncertainty

@@ -6,17 +6,19 @@ Samples guide these choices. They decide how timid the model is, and never wheth
 import bisect
 import contextlib
 import dataclasses
+import itertools
 import math
 
 import numpy as np
 
 from ....inputs import InputError
-from ...compiled.system import CompiledSystem
-from ...system import Array, System
+from ...compiled_system import CompiledSystem
+from ...system import Array, System, episode_length, first_states
 from ...tracing.comparison import require_agreement
 from ...tracing.traced import Traced
 from ...uncertainty import Uncertainty
 from ..robust import RobustModel, refuse
+from ..rollout import under_backup
 from .model import EnclosedModel, NoEnclosure
 from .terminal import Terminal, enlarged, find_inner
 
@@ -62,17 +64,16 @@ class _Exact:
     def __init__(self, system: CompiledSystem, delay: int) -> None:
         self.system = system
         rng = np.random.default_rng(0)
-        self.starts = np.array(
-            [system.start(rng)[: system.state_size] for _ in range(_STARTS)], float
-        )
+        self.starts = first_states(system, rng, _STARTS)
         samples = np.asarray(system.sample(rng, _SAMPLES), float)
         with contextlib.suppress(ValueError):
             samples = samples[system.barrier(samples) >= 0]
-        self.safe = states = np.vstack([samples, self.starts])
+        self.safe = np.vstack([samples, self.starts])
         margins = []
-        for _ in range(system.rollout_steps):
+        for taken, states in enumerate(under_backup(system, self.safe)):
+            if taken == system.rollout_steps:
+                break
             margins.append(system.margin(states))
-            states = system.step(states, system.evasive(states).clip(*system.limits))
         self.rest = np.nanmedian(_with_idle(system, states, delay), axis=0)
         # The step at which a rollout first comes within a hundredth of its lowest margin.
         is_low = margins <= np.min(margins, axis=0) + 0.01 * np.ptp(margins[0])
@@ -90,7 +91,7 @@ def _fitted(exact: _Exact, bounds: Uncertainty) -> EnclosedModel | None:
         model.set_horizon(None)
         return model if has_starts() else None
 
-    horizons = [max(system.horizon, exact.shortest)]
+    horizons = [max(episode_length(system), exact.shortest)]
     # A backup that withstands small errors for ever, but not these, must last a whole episode.
     if not _is_for_ever(EnclosedModel(system, _scaled(bounds, _SHARES[-1]), exact.rest), exact):
         while horizons[-1] > exact.shortest:
@@ -148,9 +149,8 @@ def _reserve(model: EnclosedModel, states: Array, steps: int) -> float:
     shift = 2 * np.array(model.bounds.noise) + model.bounds.disturbance
     before = model.clearance(_with_idle(system, states, model.delay))
     falls = [np.zeros(1)]
-    for _ in range(steps):
-        measured = states + shift * rng.choice([-1, 1], states.shape)
+    for reached in itertools.islice(under_backup(system, states), steps):
+        measured = reached + shift * rng.choice([-1, 1], reached.shape)
         after = model.clearance(_with_idle(system, measured, model.delay))
         falls.append((before - after)[(before >= 0) & (after >= 0)])
-        states = system.step(states, system.evasive(states).clip(*system.limits))
     return max(float(np.quantile(np.concatenate(falls), 0.999)), 0.0)

@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 
 from ....inputs import InputError
-from ...compiled.batched import Batched
 from ...compiled.dispatch import kernels_of, numbers_of
 from ...compiled.robust import CompiledRobustModel
-from ...compiled.system import CompiledSystem
+from ...compiled_system import CompiledSystem
 from ...system import Array, System
 from ...uncertainty import Uncertainty
-from ..robust import RobustModel
 from .closed_loop import ClosedLoop
 from .kernels import TERMINAL, field, kernels_for
 from .terminal import Terminal
@@ -48,13 +46,6 @@ class EnclosedModel(CompiledRobustModel):
         numbers = numbers_of(self.record)
         return _restored, (numbers, self.system, self.bounds, self._rest)
 
-    def features(self, states: Array) -> Array:
-        return (Batched if self._features_in_kernels else RobustModel).features(self, states)
-
-    @property
-    def _features_in_kernels(self) -> bool:
-        return self.system.is_usual("features")
-
     @property
     def guaranteed_steps(self) -> int | None:  # type: ignore[override]
         p = self.record[0]
@@ -66,10 +57,6 @@ class EnclosedModel(CompiledRobustModel):
         return (
             -np.inf if self.guaranteed_steps is None else -float(self.record["enclosed_reserve"][0])
         )
-
-    def noise_corners(self) -> Array:
-        corners = super().noise_corners()
-        return corners if self.guaranteed_steps is None else corners[:0]
 
     def set_horizon(self, steps: int | None, reserve: float = 0.0) -> None:
         """Sets the guarantee's steps, or None for good. The policy must leave `reserve` of

@@ -7,7 +7,7 @@ from typing import Any
 from ....compiler.kernels.arrays import Record, Row
 from ....compiler.kernels.jit import as_python, kernel
 from ...compiled.robust import CompiledRobustModel, planned
-from ...compiled.system import CompiledSystem
+from ...compiled_system import CompiledSystem
 from ...safe_sets.robust import refuse
 from ...uncertainty import Uncertainty
 from ..corridor import Corridor, farthest, steer

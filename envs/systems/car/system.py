@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from ....inputs import InputError
-from ...compiled.system import CompiledSystem
+from ...compiled_system import CompiledSystem
 from ...safe_sets.robust import RobustModel
 from ...system import Array, Trace
 from ...uncertainty import Uncertainty
@@ -35,7 +35,8 @@ class Car(CompiledSystem):
     control_names, control_units = ("acceleration", "steering"), ("m/s^2", "rad")
     step, advance, observe, features = dynamics.step, task.advance, task.observe, task.features
     margin, evasive, ceiling = safety.margin, safety.evasive, safety.ceiling
-    barrier, barrier_parts = safety.barrier, safety.barrier_parts
+    barrier: Any = safety.barrier
+    barrier_parts = safety.barrier_parts
     domain = staticmethod(safety.domain)
     uncertain_parameters = ("front_length", "rear_length")
     standard_uncertainty: ClassVar[dict[str, Any]] = {

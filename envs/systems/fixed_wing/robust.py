@@ -10,7 +10,7 @@ from ....compiler.kernels.jit import kernel
 from ....compiler.kernels.trig import sin_cos
 from ...compiled.dispatch import make_record
 from ...compiled.robust import CompiledRobustModel, planned
-from ...compiled.system import CompiledSystem
+from ...compiled_system import CompiledSystem
 from ...safe_sets.robust import refuse
 from ...uncertainty import Uncertainty
 from .barrier import barrier, envelope

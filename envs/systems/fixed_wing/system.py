@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from ....inputs import InputError
-from ...compiled.system import CompiledSystem
+from ...compiled_system import CompiledSystem
 from ...safe_sets.robust import RobustModel
 from ...system import Array, Trace
 from ...uncertainty import Uncertainty
@@ -29,7 +29,8 @@ class FixedWing(CompiledSystem):
     step, advance, observe, features = dynamics.step, task.advance, task.observe, task.features
     evasive: Any = safety.evasive
     margin = ceiling = safety.margin
-    barrier, barrier_parts = safety.barrier, safety.barrier_parts
+    barrier: Any = safety.barrier
+    barrier_parts = safety.barrier_parts
     uncertain_parameters = ("weight", "parasitic_drag", "induced_drag", "air_density", "wing_area")
     standard_uncertainty: ClassVar[dict[str, Any]] = {
         "parameters": {"weight": 0.05, "parasitic_drag": 0.1},

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ....compiler.kernels.draws import new_stream
-from ...compiled.system import CompiledSystem
+from ...compiled_system import CompiledSystem
 from ...system import Array, Trace
 from . import circle, goal
 from .dynamics import HEADING, ROBOT_SIZE, TURN_RATE, VX, VY, X, Y

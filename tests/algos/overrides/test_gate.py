@@ -10,16 +10,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from plugins import Halfway, Yielding
+from plugins import Halfway, InNumPy, Yielding
 from ray.rllib.algorithms.ppo import PPOConfig
 from support import OVERRIDES, overridden, shown, trained
 
 from barrierbench.algos import with_override
 from barrierbench.algos.overrides import Override, SafeActions, make_override
-from barrierbench.algos.overrides.gate import Search
+from barrierbench.algos.overrides.question import Search
 from barrierbench.bench import load_policy
 from barrierbench.compiler.kernels.jit import kernel
-from barrierbench.envs import RobustModel, make_env, make_system, make_vector_env
+from barrierbench.envs import make_env, make_system, make_vector_env
 from barrierbench.envs.systems.double_integrator import DoubleIntegrator
 
 pytestmark = pytest.mark.filterwarnings("ignore:(the override|safety is not guaranteed)")
@@ -96,18 +96,18 @@ def test_a_corrupted_search_cannot_break_the_constraint(name, seed, scale, are_a
 
 
 @kernel
-def vandal(states, nominal, evasive, barriers, seconds):
-    states.fill(5.0)
-    barriers.fill(-1e9)
-    evasive.fill(-1.0)
-    return nominal
+def vandal(question, arguments):
+    question.states.fill(5.0)
+    question.barriers.fill(-1e9)
+    question.evasive.fill(-1.0)
+    return question.nominal
 
 
 def test_an_unsafe_answer_of_a_compiled_search_is_replaced_by_the_backup(rng):
     system = make_system("double-integrator")
     states, nominal = overridden(system, rng, 20)
     override = make_override("bf-single", system)
-    override._gated_search = Search(vandal)
+    override._search = Search(vandal)
     np.testing.assert_array_equal(override(states, nominal), system.evasive(states))
     assert override.rejected_steps == 20
 
@@ -133,8 +133,10 @@ def test_the_value_after_rounding_to_an_action_is_the_one_that_is_tested(rng):
 
 def test_a_backup_that_fails_the_test_is_not_guaranteed():
     class Weak(DoubleIntegrator):
-        def evasive(self, states):
-            return super().evasive(states) / 2
+        def evasive(p, state):
+            """It fails in a band that the short search misses."""
+            usual = DoubleIntegrator.evasive(p, state)[0]
+            return usual / 2 if state[0] == 0.56 else usual
 
     with pytest.warns(RuntimeWarning, match="Even the evasive manoeuvre"):
         decision = make_override("bf-single", Weak()).decide([[0.56, -1], [5, 0]], [[-1], [-1]])
@@ -152,12 +154,18 @@ def test_a_step_to_a_state_that_is_not_finite_never_passes():
         def evasive(p, state):
             return 1.0
 
-    class Batched(Compiled):
+    class Batched(InNumPy):
+        def step(self, states, controls):
+            return Compiled().step(states, controls)
+
         def barrier(self, states):
             return np.fmin(1.0, states[:, 1])
 
+        def evasive(self, states):
+            return np.ones((len(states), 1))
+
     for system in Compiled(), Batched():
-        override = override_with(WRONG["nominal"], system)
+        override = override_with(WRONG["nominal"], system, require_guarantee=False)
         assert override([[5, 1]], [[-1]]) == 1
         assert not system.constraint([[5, 1]], [[-1]]) >= 0
 
@@ -180,20 +188,18 @@ def test_safe_actions_is_safe_behind_a_wrong_override_unless_ungated(parameters)
     inner = make_vector_env("double-integrator", 4, **parameters)
     env = SafeActions(inner, "plugins:Yielding")
     assert all(info["guaranteed"].all() and not info["cost"].any() for info in dive(env))
-    assert isinstance(env.override.system, RobustModel) == bool(parameters)
+    assert env.override.is_robust == bool(parameters)
     infos = dive(SafeActions(inner, "plugins:Yielding", gated=False))
     assert all((info["applied_action"] == -1).all() for info in infos)
     assert infos[-1]["cost"].all()
     assert not any(info["guaranteed"].any() for info in infos)
 
 
-def test_a_subclass_cannot_step_round_the_gate_with_its_own_decide():
-    class Own(Halfway):
-        def decide(self, states, nominal, pending=None, *, are_actions=False):
-            return super().decide(states, nominal, are_actions=True)._replace(controls=nominal)
-
-    env = make_env("double-integrator")
-    assert sum(info["cost"] for info in dive(SafeActions(env, Own(env.system)))) == 0
+@pytest.mark.parametrize("method", ["decide", "on_actions", "__call__"])
+def test_a_subclass_cannot_step_round_the_gate(method):
+    own = type("Own", (Halfway,), {method: lambda self, states, nominal: nominal})
+    with pytest.raises(ValueError, match=f"Own replaces {method}"):
+        own(make_system("double-integrator"))
 
 
 def test_an_override_copies_and_pickles_and_sees_its_system_change():

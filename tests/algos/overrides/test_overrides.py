@@ -4,6 +4,7 @@ import gymnasium
 import numpy as np
 import pytest
 from boat import Boat
+from plugins import InNumPy
 from support import OVERRIDES, overridden, random_controls, safe_states
 
 from barrierbench.algos.gap import grid_distances
@@ -112,14 +113,10 @@ def test_optimal_is_within_two_percent_of_a_dense_grid(system, rng):
 @pytest.mark.parametrize("name", OVERRIDES[1:])
 def test_the_python_search_matches_the_compiled_one(name, rng):
     compiled = make_system("fixed-wing")
-
-    class Plain(type(compiled)):
-        def barrier(self, states):
-            return super().barrier(states)
-
     states, nominal = overridden(compiled, rng, 50)
-    ours, theirs = (make_override(name, s)(states, nominal) for s in (Plain(), compiled))
-    assert not Plain().is_compiled
+    ours, theirs = (
+        make_override(name, s)(states, nominal) for s in (InNumPy("fixed-wing"), compiled)
+    )
     np.testing.assert_allclose(*map(compiled.to_actions, (ours, theirs)), atol=0.01)
 
 
@@ -179,7 +176,7 @@ def test_one_kernel_call_decides_as_the_methods_do(name, rng):
     states, nominal = overridden(system, rng, 300)
     built_in = make_override(name, system)
     subclass = type("Subclass", (type(built_in),), {"replace": replace})(system)
-    assert built_in._gated_search.propose is not subclass._gated_search.propose
+    assert built_in._search.propose is not subclass._search.propose
     np.testing.assert_array_equal(built_in(states, nominal), subclass(states, nominal))
     actions = rng.uniform(-2, 2, nominal.shape)
     np.testing.assert_array_equal(

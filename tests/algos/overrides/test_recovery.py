@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from support import OVERRIDES
 
-from barrierbench.algos.overrides import SafeActions, make_override
-from barrierbench.envs import make_env, make_system
+from barrierbench.algos.overrides import make_override
+from barrierbench.envs import make_system
 
 pytestmark = pytest.mark.filterwarnings("ignore:safety is not guaranteed")
 
@@ -59,11 +59,3 @@ def test_decide_gives_the_reasons_and_warns_once(name):
     assert decision.overridden[:3].tolist() == [False, True, True]
     np.testing.assert_array_equal(decision.controls, again)
     assert np.isfinite(again).all()
-
-
-def test_safe_actions_says_when_the_guarantee_is_gone():
-    env = SafeActions(make_env("plugins:Windy"), "bf-line")
-    env.reset(seed=0)
-    guaranteed = [env.step([-1.0])[4]["guaranteed"] for _ in range(100)]
-    assert guaranteed[0]
-    assert not all(guaranteed)

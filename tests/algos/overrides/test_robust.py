@@ -78,13 +78,19 @@ def test_bounds_that_are_too_large_are_refused_for_robust_overrides_only(name, b
     trial_of(name, "bf-line", uncertainty=bounds, robust=False)
 
 
-def test_a_system_without_a_robust_model_is_not_guaranteed():
+@pytest.mark.parametrize(
+    ("name", "errors"), [("boat:Boat", {"delay": 1}), ("point-circle-2", {"noise": {"x": 0.03}})]
+)
+def test_declared_errors_without_a_robust_model_are_refused(name, errors):
+    with pytest.raises(InputError, match="no robust_model"):
+        trial_of(name, "bf-line", uncertainty=errors)
+    inner = make_env(name, uncertainty=errors)
+    with pytest.raises(InputError, match=r"no robust_model.*require_guarantee: false"):
+        SafeActions(inner, "bf-line")
     with pytest.warns(RuntimeWarning, match="no robust_model"):
-        trial_of("boat:Boat", "bf-line", uncertainty={"delay": 1})
-    with pytest.warns(RuntimeWarning, match="no robust_model"):
-        env = SafeActions(make_env("boat:Boat", uncertainty={"delay": 1}), "bf-line")
+        env = SafeActions(inner, "bf-line", require_guarantee=False)
     env.reset(seed=0)
-    assert not env.step([0.0])[4]["guaranteed"]
+    assert not env.step(np.zeros(env.action_space.shape))[4]["guaranteed"]
 
 
 def test_verify_passes_the_robust_model_and_breaks_the_others(system_name, cli):

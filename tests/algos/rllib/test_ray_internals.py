@@ -8,7 +8,7 @@ from ray._private import node, ray_constants, utils, worker
 from ray.air._internal import usage
 
 from barrierbench.algos.rllib import ray_internals
-from barrierbench.bench.cluster.embedded import on_loopback
+from barrierbench.algos.rllib.embedded import on_loopback
 from barrierbench.inputs import InputError
 
 SWITCHES = [

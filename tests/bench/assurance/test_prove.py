@@ -6,7 +6,6 @@ import cvc5
 import numpy as np
 import pytest
 
-from barrierbench.bench.assurance.falsify import measure
 from barrierbench.bench.assurance.proof import obligations
 from barrierbench.bench.assurance.proof.prover import prove
 from barrierbench.bench.assurance.proof.query import Goal, Query
@@ -14,6 +13,8 @@ from barrierbench.compiler.symbolic import exact
 from barrierbench.compiler.symbolic.graph import apply, variable
 from barrierbench.compiler.symbolic.reals import real
 from barrierbench.envs import make_system
+from barrierbench.envs.registry import build_system
+from barrierbench.envs.trust.falsify import measure
 
 PATIENCE = 3000
 X = variable("x", 0)
@@ -58,6 +59,8 @@ def test_a_fault_is_refuted_by_a_state_that_fails_on_the_running_system(cli, nam
     status, output = cli(*replay)
     assert status == 1
     assert "BROKEN" in output
+    # The command's short search finds most of these first, and the solver must find them too.
+    assert prove(build_system(name, values), PATIENCE).refuted
 
 
 def test_sampling_misses_the_band(cli):

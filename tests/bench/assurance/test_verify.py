@@ -20,7 +20,7 @@ def test_sound_barriers_survive(cli, name):
         (["plugins:NoDeltaWing"], "ũ meets the constraint"),
         (["car", "--set", "lead_acceleration=2"], "h ≥ 0 implies margin ≥ 0"),
         (["fixed-wing", "--set", "max_pitch_deg=12"], "ũ is within the limits"),
-        (["plugins:Windy", "--states", 1000], "episodes that meet the constraint"),
+        (["plugins:Windy", "--states", 1000], "advance does no worse than step"),
     ],
 )
 def test_planted_faults_are_caught_and_can_be_replayed(cli, arguments, promise):

@@ -5,6 +5,7 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from plugins import InNumPy
 from support import trial_of
 
 from barrierbench.envs import make_env, make_system
@@ -40,16 +41,13 @@ def test_single_and_batched_agree_across_episodes(system_name, rng):
 
 
 def test_one_kernel_call_steps_as_the_methods_do(system_name, rng):
-    usual, changed, calls = make_system(system_name), make_system(system_name), []
-    changed.margin = lambda states: calls.append(states) or usual.margin(states)
-    envs = [vector_env_of(system, 3, max_episode_steps=40) for system in (usual, changed)]
+    systems = make_system(system_name), InNumPy(system_name)
+    envs = [vector_env_of(system, 3, max_episode_steps=40) for system in systems]
     for env in envs:
         env.reset(seed=7)
-    calls.clear()
+    assert [env._steps_in_one_call() for env in envs] == [True, False]
     for actions in rng.uniform(-1.2, 1.2, (100, *envs[0].action_space.shape)):
         np.testing.assert_equal(*(env.step(actions) for env in envs))
-    assert len(calls) == 100
-    assert envs[0].system._steps_in_kernels
 
 
 def test_fixed_wing_observation_and_reward(rng):

@@ -1,5 +1,6 @@
 import math
 import pickle
+import sys
 from pathlib import Path
 
 import boat
@@ -139,6 +140,8 @@ def test_the_switch_runs_it_as_python(monkeypatch):
     seen = []
 
     class Watched(Cart):
+        horizon = rollout_steps = 50
+
         def margin(p, state):
             seen.append(state)
             return p.wall - math.fsum(state[:1])
@@ -148,7 +151,20 @@ def test_the_switch_runs_it_as_python(monkeypatch):
     assert make_override("bf-line", Watched())([[4.3, 1, 0]], [[1]]) == pytest.approx(
         expected, 1e-3
     )
-    assert seen[0] == (4.3, 1, 0)
+    assert (4.3, 1, 0) in seen
+
+
+def test_under_the_switch_a_breakpoint_is_not_met_at_the_states_of_the_search(monkeypatch):
+    monkeypatch.setenv("BARRIERBENCH_PYTHON", "1")
+    system, called = boat_compiled.Boat(), []
+    sys.setprofile(lambda frame, *_: called.append(frame.f_code))
+    try:
+        override = make_override("bf-single", system)
+        before = called.count(boat_compiled.Boat.step.__code__)
+        override([[1.0, 0.0]], [[0.5]])
+    finally:
+        sys.setprofile(None)
+    assert before == 0 < called.count(boat_compiled.Boat.step.__code__)
 
 
 def test_the_compiled_boat_is_the_numpy_one(rng):
@@ -162,9 +178,9 @@ def test_the_compiled_boat_is_the_numpy_one(rng):
 def test_a_ladder_of_points_saves_calls_and_finds_the_same_boundary(rng, monkeypatch):
     system, calls = make_system("boat:Boat"), []
     states, nominal = overridden(system, rng, 30)
-    usual = system.constraint
-    system.constraint = lambda *arguments: calls.append(1) or usual(*arguments)
-    found, few = make_override("bf-line", system)(states, nominal), len(calls)
+    override, usual = make_override("bf-line", system), system.barrier
+    system.barrier = lambda states: calls.append(1) or usual(states)
+    found, few = override(states, nominal), len(calls)
     monkeypatch.setattr(brackets, "_LADDER", np.zeros(1))
-    np.testing.assert_allclose(make_override("bf-line", system)(states, nominal), found, atol=5e-4)
+    np.testing.assert_allclose(override(states, nominal), found, atol=5e-4)
     assert few < len(calls) - few

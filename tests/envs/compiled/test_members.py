@@ -10,8 +10,9 @@ from promises import Drone, Tank, episode
 
 from barrierbench.algos.overrides import SafeActions, make_override
 from barrierbench.bench.export.c import to_c
-from barrierbench.envs import make_env, make_system
+from barrierbench.envs import make_system
 from barrierbench.envs.adapters.gym_env import SystemEnv
+from barrierbench.envs.compiled.roles import ARGUMENTS
 from barrierbench.envs.tracing.traced import Traced
 from barrierbench.inputs import InputError
 
@@ -51,6 +52,7 @@ def test_an_assignment_reaches_the_filter_the_proof_the_c_and_a_copy(kind):
     [
         ("speed_limit", 10.0, r"Car\(speed_limit=…\)"),
         ("barrier_lambda", 0.1, r"Car\(barrier_lambda=…\)"),
+        ("horizon", 7, r"Car\(horizon=…\)"),
         ("max_steering", 0.1, "follows from the parameters"),
         ("control_high", np.ones(2), "in __init__"),
         ("rollout_steps", 5, "in __init__"),
@@ -75,12 +77,6 @@ def test_a_keyword_that_the_constructor_would_overwrite_is_refused():
         AssignedLate(floor=1.0)
 
 
-def test_the_horizon_may_be_assigned_at_any_time():
-    env = make_env("promises:Drone")
-    env.system.horizon = 7
-    assert len(episode(env, [0.0])) == 7
-
-
 @pytest.mark.parametrize("base", [Drone, Tank])
 @pytest.mark.parametrize("rate", [0.0, -0.1, 1.5, np.nan])
 def test_a_rate_outside_its_range_is_refused_for_every_kind_of_system(base, rate):
@@ -90,25 +86,51 @@ def test_a_rate_outside_its_range_is_refused_for_every_kind_of_system(base, rate
         base().barrier_lambda = rate
 
 
-@pytest.mark.parametrize("role", ["terminal", "reward", "settled", "ceiling"])
+@pytest.mark.parametrize("role", ARGUMENTS)
 @pytest.mark.parametrize("wrap", [lambda method: method, classmethod])
-def test_a_role_with_self_that_nothing_would_call_is_refused(role, wrap):
-    kind = type("WithSelf", (Drone,), {role: wrap(lambda self, state: False)})
-    with pytest.raises(InputError, match=f"WithSelf.{role} would be ignored"):
-        kind().margin([[1.0, 0.0]])
+def test_a_method_among_functions_of_one_state_is_refused_with_the_way_to_rewrite_it(role, wrap):
+    kind = type("Mixed", (Drone,), {role: wrap(lambda self, states: False)})
+    with pytest.raises(InputError, match=rf"Mixed.{role} is a method.* static method {role}\(p, "):
+        kind()
 
 
-@pytest.mark.parametrize(("name", "floor"), [("HigherFloor", 2), ("Heavier", 0)])
-def test_a_role_on_batches_reaches_the_rollout_and_the_environment(name, floor):
-    infos = episode(SafeActions(make_env(f"promises:{name}"), "bf-line"), [-1.0])
-    assert all(info["guaranteed"] for info in infos)
-    assert floor - 1e-6 <= min(info["state"][0] for info in infos) < floor + 0.1
-    assert infos[0]["state"][1] == pytest.approx(-0.2 if floor else -0.25)
+def test_functions_of_one_state_in_a_numpy_system_are_refused():
+    kind = type("Mixed", (Tank,), {"step": staticmethod(lambda p, state, control: state)})
+    with pytest.raises(InputError, match="subclass CompiledSystem"):
+        make_override("bf-single", kind())
 
 
-def test_a_role_with_self_that_expects_one_state_is_refused():
-    with pytest.raises(InputError, match="margin takes `self`, and so must work on batches"):
-        make_system("promises:OneStateWithSelf")
+def test_a_mixin_may_bring_a_function():
+    class HigherFloor:
+        @staticmethod
+        def margin(p, state):
+            return state[0] - 2
+
+    class Both(HigherFloor, Drone):
+        pass
+
+    assert Both().margin([[5.0, 0.0]]) == Both().barrier([[5.0, 0.0]]) == 3
+
+
+FLOORS = np.array([1.0])
+NESTED = (np.array([0.0]),)
+
+
+class FromATable(Drone):
+    def margin(p, state):
+        return state[0] - FLOORS[0] - NESTED[0][0]
+
+
+def test_each_system_keeps_the_global_arrays_that_it_found_at_its_first_use(monkeypatch):
+    states = [[5.0, 0.0]]
+    first = FromATable()
+    assert first.margin(states) == 4
+    FLOORS[0], NESTED[0][0] = 2.0, 0.5
+    assert FromATable().margin(states) == FromATable().barrier(states) == 2.5
+    # This kernel is compiled only now.
+    assert first.barrier(states) == 4
+    monkeypatch.setitem(globals(), "FLOORS", np.array([3.0]))
+    assert FromATable().margin(states) == 1.5
 
 
 def test_the_roles_of_a_second_parent_count():

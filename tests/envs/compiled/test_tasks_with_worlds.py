@@ -9,11 +9,9 @@ from obstacles import GOAL, Robot
 from barrierbench.envs import (
     draw_normal,
     draw_uniform,
-    make_system,
     make_vector_env,
     new_stream,
 )
-from barrierbench.envs.systems.car import Car
 
 
 def test_the_draws_have_their_distributions(rng):
@@ -60,16 +58,8 @@ def test_a_role_can_be_called_for_one_state_from_plain_python():
     boat = Boat(half_width=4.0)
     assert Boat.margin(boat, (1.0, 0.0)) == 3
     assert Boat.margin(boat.parameters, (1.0, 0.0)) == 3
-    assert boat.margin(boat.parameters, (1.0, 0.0)) == 3
-    assert boat.step(boat, (1.0, 0.0), (0.0,)) == (1, 0)
     assert Boat.reward(boat, (2.0, 0.0), (0.0,)) == 1.5
     assert boat.terminal(boat, (6.0, 0.0))
-    assert Boat.margin(boat, [[1.0, 0.0]]).tolist() == [3]
+    assert boat.margin([[1.0, 0.0]]).tolist() == [3]
     with pytest.raises(ValueError, match="shape"):
         boat.margin((1.0, 0.0))
-
-
-def test_a_built_in_role_can_be_called_likewise(rng):
-    car = make_system("car")
-    state = car.start(rng)[:12]
-    assert Car.margin(car, state) == car.margin([state])[0]

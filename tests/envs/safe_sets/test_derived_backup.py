@@ -11,7 +11,7 @@ from support import experiment_of, hostile_margins, safe_states
 from barrierbench.algos.overrides import SafeActions, make_override
 from barrierbench.envs import make_system, make_vector_env
 from barrierbench.envs.compiled.backup import KEY
-from barrierbench.envs.compiled.system import backup_of
+from barrierbench.envs.compiled_system import backup_of
 from barrierbench.envs.guarantee import model_and_guarantee
 from barrierbench.envs.safe_sets.derived.certificate import certify, longest_sum
 from barrierbench.envs.tracing.traced import Traced
@@ -119,7 +119,7 @@ def test_a_trial_and_a_pickle_keep_the_backup_and_it_is_certified_again(rng):
     [
         ("resting:Glider", "no state of rest was found inside its constraints.*equilibrium"),
         ("resting:Drifter", "its linearisation at rest cannot be stabilised"),
-        ("{name: 'resting:Heater', first_radiator: 400}", "outside the safe set"),
+        ("{name: 'resting:Heater', first_radiator: 400}", "gave h < 0.* derived backup controller"),
     ],
 )
 def test_where_none_can_be_derived_it_says_why_and_baselines_still_run(env, reason):

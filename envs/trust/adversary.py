@@ -1,17 +1,15 @@
-"""For `verify` under uncertainty: episodes in which an adversary also picks the errors."""
+"""Episodes in which an adversary also picks the errors."""
 
-import warnings
+from collections.abc import Callable
 
 import numpy as np
 
-from ...algos.overrides import make_override
-from ...envs.adapters.uncertain_env import UncertainVectorEnv
-from ...envs.system import Array, System
-from ...envs.uncertainty import Uncertainty
-from ...inputs import SafetyWarning
-from .falsify import WITHSTANDS, Evidence
+from ..adapters.uncertain_env import UncertainVectorEnv
+from ..system import Array, System, episode_length
+from ..uncertainty import Uncertainty
+from .falsify import WITHSTANDS, Budget, Evidence
 
-_TURN_EVERY, _SAMPLES = 50, 20_000
+_TURN_EVERY = 50
 
 
 class _Hostile(UncertainVectorEnv):
@@ -22,10 +20,14 @@ class _Hostile(UncertainVectorEnv):
     """
 
     def __init__(
-        self, system: System, count: int, actual: Uncertainty, rng: np.random.Generator
+        self,
+        system: System,
+        count: int,
+        actual: Uncertainty,
+        samples: Array,
+        rng: np.random.Generator,
     ) -> None:
-        samples = np.asarray(system.sample(rng, _SAMPLES), np.float64)
-        self._safe = samples[system.barrier(samples) >= 0]
+        self._safe = samples[system.barrier(samples.copy()) >= 0]
         self._rng = rng
         self._in_model = np.arange(count) % 2 == 1
         self._is_greedy = np.arange(count) % 4 >= 2
@@ -56,25 +58,31 @@ class _Hostile(UncertainVectorEnv):
         return worlds, rewards, terminated & ~rows
 
 
-def attack(
-    system: System, actual: Uncertainty, robust: bool, episodes: int, seed: int, evidence: Evidence
+def attack_with_errors(
+    system: System,
+    actual: Uncertainty,
+    filtered: Callable[[Array, Array], Array],
+    samples: Array,
+    budget: Budget,
+    seed: int,
+    evidence: Evidence,
 ) -> None:
-    """Hostile controls behind BF Line, which takes them as far as the constraint allows."""
+    """Hostile actions behind `filtered(states, actions)`, under the `actual` errors.
+
+    Some episodes start at the safe ones among the `samples`.
+    """
     rng = np.random.default_rng(seed)
-    env = _Hostile(system, episodes, actual, rng)
+    episodes = budget.episodes
+    env = _Hostile(system, episodes, actual, samples, rng)
     env.reset(seed=seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SafetyWarning)
-        override = make_override("bf-line", system, robust=robust)
-        for step in range(system.horizon):
-            if step % _TURN_EVERY == 0:
-                held_actions = rng.uniform(-2, 2, (episodes, len(system.control_low)))
-            actions = (
-                held_actions + rng.normal(size=held_actions.shape) * rng.random((episodes, 1)) ** 4
-            )
-            states = env.step(override.on_actions(env.states(), actions))[4]["true_state"]
-            evidence.episode_steps += episodes
-            evidence.note(WITHSTANDS, system.margin(states), states)
-            if evidence.broken:
-                return
-            env.reset_ended()
+    for step in range(min(episode_length(system), budget.steps)):
+        if step % _TURN_EVERY == 0:
+            held_actions = rng.uniform(-2, 2, (episodes, len(system.control_low)))
+        jitter = rng.normal(size=held_actions.shape) * rng.random((episodes, 1)) ** 4
+        info = env.step(filtered(env.states(), held_actions + jitter))[4]
+        states = info["true_state"]
+        evidence.episode_steps += episodes
+        evidence.note(WITHSTANDS, system.margin(states.copy()), states)
+        if evidence.broken:
+            return
+        env.reset_ended()

@@ -1,0 +1,1 @@
+"""Plumbing that several of the other packages need."""

@@ -1,0 +1,71 @@
+"""Whether a filter may rest on a system, and what it then promises."""
+
+import numpy as np
+
+from ...inputs import InputError
+from ..adapters.starts import unsafe_start
+from ..compiled.batched import Batched
+from ..compiled_system import outside_debugger
+from ..guarantee import UNGATED, Guarantee, model_and_guarantee
+from ..margin_scale import require_visible_violations
+from ..safe_sets.enclosure.choosing import robust_model_of
+from ..safe_sets.robust import RobustModel
+from ..simulator.system import Simulator
+from ..system import System, require_well_formed
+from .short_search import refutation
+
+
+def tried_guarantee(
+    system: System, *, robust: bool, gated: bool, require_guarantee: bool
+) -> tuple[RobustModel | None, Guarantee]:
+    """The robust model that a filter works with, if there is one, and what the filter promises.
+
+    The keywords are an override's settings. With `require_guarantee`, it raises unless the
+    guarantee survives a short search and covers whole episodes.
+    """
+    if isinstance(system, Simulator):
+        # It has no equations that could be wrong. Each step is checked against its look-ahead.
+        model, guarantee = model_and_guarantee(system, "the environment")
+        return model, guarantee if gated else UNGATED
+
+    name = type(system).__name__
+    require_well_formed(system)
+    if obstacle := system.why_no_backup():
+        raise InputError(obstacle)
+    tried = outside_debugger(system)
+    try:
+        require_visible_violations(tried)
+        if require_guarantee and (problem := unsafe_start(tried, np.random.default_rng(0))):
+            raise refusal(f"episodes of {name} would not be safe: {problem}")
+        found = refutation(tried)
+    except InputError:
+        raise
+    except Exception as error:
+        # The user's own code has failed, at one of the search's states.
+        cause = f"{name} could not be tried, since it raised {type(error).__name__}: {error}"
+        untried = Guarantee(0, cause, remedy="Its functions must work at every state of an episode")
+        if require_guarantee:
+            raise refusal(f"{cause}. {untried.remedy}") from error
+        model = robust_model_of(system) if robust else None
+        return model, untried
+
+    model, guarantee = model_and_guarantee(system, name, robust)
+    # Our own robust models have their arguments and their tests. A user's has neither.
+    if model and not isinstance(model, Batched) and not found:
+        found = refutation(tried, model)
+    if found:
+        guarantee = Guarantee(0, f"{name} is refuted: {found}", remedy=found.remedy)
+    elif not gated:
+        guarantee = UNGATED
+    if require_guarantee:
+        require_whole_episodes(guarantee)
+    return model, guarantee
+
+
+def require_whole_episodes(guarantee: Guarantee) -> None:
+    if guarantee.falls_short:
+        raise refusal(f"{guarantee.statement()}. {guarantee.remedy}")
+
+
+def refusal(problem: str) -> InputError:
+    return InputError(f"{problem}. To go on without that guarantee, set require_guarantee: false")
