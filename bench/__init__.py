@@ -3,6 +3,7 @@
 Only `load_policy`, and the `Policy` that it returns, are public.
 """
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,13 @@ __all__ = ["Policy", "load_policy"]
 
 
 def load_policy(
-    folder: str | Path, env: str, algorithm: str, seed: int = 0, *, storage: str | None = None
+    folder: str | Path,
+    env: str,
+    algorithm: str,
+    seed: int = 0,
+    *,
+    storage: str | None = None,
+    parameters: Mapping[str, Any] | None = None,
 ) -> "Policy":
     """Loads a trained policy with its override. It starts no Ray.
 
@@ -24,6 +31,10 @@ def load_policy(
         seed: The trial's seed.
         storage: If the checkpoints are in a bucket, its address with the keys, which the folder
             does not keep.
+        parameters: Values in place of those that the environment had in training, as `make_env`
+            takes them. The override guards the system with these, so give here whatever you
+            change in the environment. It may also hold the override's `robust` and
+            `require_guarantee`.
 
     Returns:
         The policy of the trial's last checkpoint.
@@ -34,7 +45,7 @@ def load_policy(
     # Imported late, so that `barrierbench --help` need not wait for torch.
     from .policy import Policy, load_trained
 
-    return Policy(load_trained(Path(folder), env, algorithm, seed, storage))
+    return Policy(load_trained(Path(folder), env, algorithm, seed, storage, parameters))
 
 
 def __getattr__(name: str) -> Any:

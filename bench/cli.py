@@ -250,13 +250,15 @@ def play(
     sample: Annotated[bool, typer.Option(help="Draw actions, as in training.")] = False,
     gif: Annotated[Path | None, typer.Option(help="Save the first episode as a GIF.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Save its trajectory as PNG or PDF.")] = None,
+    assignments: Assignments = None,
     storage: Storage = None,
 ) -> None:
-    """Evaluate a trained policy on fresh episodes."""
-    from .commands.play import play
+    """Evaluate a trained policy on fresh episodes. --set changes the environment's parameters."""
+    from .commands.play import parameters_in, play
     from .policy import load_trained
 
-    play(load_trained(folder, env, algorithm, seed, storage), episodes, override, sample, gif, plot)
+    trained = load_trained(folder, env, algorithm, seed, storage, parameters_in(assignments or []))
+    play(trained, episodes, override, sample, gif, plot)
 
 
 @app.command()
@@ -283,6 +285,10 @@ def export(
     onnx: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the policy alone, as ONNX.")
     ] = None,
+    without_override: Annotated[
+        bool,
+        typer.Option("--without-override", help="For --onnx: leave out the policy's override."),
+    ] = False,
     c: Annotated[
         Path | None, typer.Option("--c", metavar="FOLDER", help="Write it with its override, as C.")
     ] = None,
@@ -300,7 +306,8 @@ def export(
     from .commands import export as command
 
     trial = command.TrialFlags(folder, env, algorithm, seed, storage)
-    command.export(trial, onnx, command.CFlags(c, override, prefix, system, assignments))
+    of_c = command.CFlags(c, override, prefix, system, assignments)
+    command.export(trial, onnx, without_override, of_c)
 
 
 @app.command()

@@ -1,18 +1,22 @@
 """A trained policy, rebuilt from its checkpoint without an Algorithm and so without Ray running."""
 
+import dataclasses
 import json
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from ray.rllib.core import COMPONENT_ENV_RUNNER, COMPONENT_RL_MODULE
 
+from ..algos.registry import find_method
 from ..algos.rllib.algorithm import silence_rllib
 from ..algos.rllib.runner import ColumnarRunner
 from ..envs.adapters.budget import BudgetBatch, with_budget
 from ..envs.adapters.inspection import known_from
 from ..envs.adapters.scales import wrapper_normaliser_warning
+from ..envs.compiled.backup import KEY as STORED_BACKUP
 from ..envs.safe_sets.robust import BeyondControl
 from ..envs.system import Array
 from ..experiments.trials import Trial
@@ -20,6 +24,9 @@ from ..experiments.user_code import changed_since, find_modules_in
 from ..inputs import Caution
 from .records.lookup import find_trial, last_checkpoint, weights_in
 from .records.study import Study
+
+_OF_THE_OVERRIDE = "robust", "require_guarantee"
+"""The settings that other parameters can call for."""
 
 
 class Trained(NamedTuple):
@@ -32,8 +39,14 @@ class Trained(NamedTuple):
 
 
 def load_trained(
-    folder: Path, env: str, algorithm: str, seed: int, storage: str | None = None
+    folder: Path,
+    env: str,
+    algorithm: str,
+    seed: int,
+    storage: str | None = None,
+    parameters: Mapping[str, Any] | None = None,
 ) -> Trained:
+    """With `parameters`, its environments and its override are those of the changed system."""
     study = Study.load(folder)
     study.use_storage(storage)
     if study.module_folder:
@@ -42,8 +55,15 @@ def load_trained(
     saved = last_checkpoint(study, trial)
     silence_rllib()
     state = saved["algorithm"]
-    runner = _runner_of(trial)
+    if parameters:
+        trial = _with_parameters(trial, parameters)
+        runner = ColumnarRunner(config=trial.config())
+    else:
+        runner = _as_it_was_trained(trial)
     runner.set_state(state[COMPONENT_ENV_RUNNER] | {COMPONENT_RL_MODULE: weights_in(saved)})
+    if runner.override:
+        # The next states do not follow from the last ones of training.
+        runner.override.start_over()
 
     if changed := changed_since(trial.cell.code):
         _warn(f"the module {', '.join(changed)} has changed since {trial.name} was trained")
@@ -55,17 +75,40 @@ def load_trained(
     return Trained(trial, state["training_iteration"], runner, last_metrics, changed)
 
 
-def _runner_of(trial: Trial) -> ColumnarRunner:
+def _with_parameters(trial: Trial, values: Mapping[str, Any]) -> Trial:
+    cell = trial.cell
+    settings = dict(cell.settings)
+    # A backup controller that was derived for other parameters is derived anew.
+    parameters = {key: value for key, value in cell.parameters.items() if key != STORED_BACKUP}
+    has_override = find_method(cell.method).override is not None
+    for key, value in values.items():
+        if has_override and key in _OF_THE_OVERRIDE and key not in parameters:
+            settings[key] = value
+        else:
+            parameters[key] = value
+    return Trial(dataclasses.replace(cell, parameters=parameters, settings=settings), trial.seed)
+
+
+def _as_it_was_trained(trial: Trial) -> ColumnarRunner:
+    config = trial.config()
+    if config.override and "require_guarantee" not in trial.cell.settings:
+        # It was trained before there was such a setting. What is not guaranteed is still flagged.
+        config.training(require_guarantee=False)
     try:
-        return ColumnarRunner(config=trial.config())
+        return ColumnarRunner(config=config)
     except BeyondControl as error:
         # Earlier releases derived no robust model, and so accepted such bounds.
         _warn(f"{trial.name} gets the plain override that it was trained behind: {error}")
-        return ColumnarRunner(config=trial.config().training(robust=False))
+        return ColumnarRunner(config=config.training(robust=False))
 
 
 class Policy:
     """A trained policy with its override, as `load_policy` returns it. Call it to get an action.
+
+    Attributes:
+        guaranteed: Whether the last call's action was guaranteed, or for a batch an array that
+            says so of each. It assumes that the plant has the parameters that the policy was
+            loaded with. Without an override it is false.
 
     Examples:
         >>> from barrierbench.bench import load_policy
@@ -74,11 +117,14 @@ class Policy:
         >>> observation, info = make_env("car").reset(seed=0)
         >>> policy(observation, info["state"]).shape
         (2,)
+        >>> policy.guaranteed
+        True
     """
 
     def __init__(self, trained: Trained) -> None:
         self._runner = trained.runner
         self._env = trained.runner.env
+        self.guaranteed: bool | Array = False
         if self._env.normalisers():
             _warn(wrapper_normaliser_warning(self._env.name))
 
@@ -106,6 +152,8 @@ class Policy:
             The action or the batch of actions, in the environment's own shape and units. Pass it on
             as it is: rounded to float32, a safe action may no longer be safe.
         """
+        # Also if this call fails, the last one's flag must not be taken for its own.
+        self.guaranteed = False
         runner, policy = self._runner, self._runner.module.policy
         observations, is_one = self._env.observations.rows(observation)
         inputs = runner.module.inputs(self._with_budget(observations, [costs] if is_one else costs))
@@ -113,6 +161,7 @@ class Policy:
         if not (finite := np.isfinite(observations).all(axis=1)).all():
             _warn("an observation is not finite, so the policy has no action for it")
             actions[~finite] = np.nan
+        guaranteed = np.zeros(len(actions), bool)
         if override:
             if state is None and runner.override:
                 raise ValueError('the override needs info["state"] beside the observation')
@@ -120,9 +169,20 @@ class Policy:
             if pending is not None and states is not None:
                 states = known_from({"state": states, "pending": pending})
             actions = runner.connect(inputs, states, actions)[1]
+            if runner.override:
+                guaranteed = runner.guaranteed()
         actions = np.nan_to_num(actions).clip(-1, 1)
         actions = self._env.in_task_units(actions)
-        return actions[0] if is_one else actions
+        if is_one:
+            self.guaranteed = bool(guaranteed[0])
+            return actions[0]
+        self.guaranteed = guaranteed
+        return actions
+
+    def start_over(self) -> None:
+        """Says that a new episode begins. A robust override then checks its first state."""
+        if self._runner.override:
+            self._runner.override.start_over()
 
     def _with_budget(self, observations: Array, costs: Any) -> Array:
         is_given = costs is not None and all(of_episode is not None for of_episode in costs)

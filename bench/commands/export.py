@@ -21,7 +21,7 @@ from ..terminal import say
 if TYPE_CHECKING:
     from ..policy import Trained
 
-_SETTINGS = "scan_points", "refinements", "robust"
+_SETTINGS = "scan_points", "refinements", "robust", "require_guarantee"
 
 
 class TrialFlags(NamedTuple):
@@ -40,10 +40,17 @@ class CFlags(NamedTuple):
     set: list[str] | None
 
 
-def export(trial: TrialFlags, onnx: Path | None, flags: CFlags) -> None:
+def export(trial: TrialFlags, onnx: Path | None, without_override: bool, flags: CFlags) -> None:
+    if without_override and not onnx:
+        raise InputError("--without-override needs --onnx FILE, since the C always has one")
     _check(trial, onnx, flags)
     files: dict[Path, bytes] = {}
     trained = None if flags.system else _load(trial)
+    if onnx and trained and trained.runner.module_to_env.connectors and not without_override:
+        raise InputError(
+            f"{trained.trial.name} relies on an override or a correction, which an ONNX file "
+            "cannot hold, and is unsafe alone. Export it with --c, or pass --without-override"
+        )
     if flags.c:
         texts = _to_c(trained, trial, flags)
         files |= {flags.c / name: text.encode() for name, text in texts.items()}

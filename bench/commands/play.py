@@ -1,6 +1,7 @@
 """`barrierbench play`: a trained policy on fresh episodes."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,15 @@ from ...analysis.replay import Episode, save_gif, save_plot
 from ...analysis.unaided import MEASURES, percent
 from ...analysis.writing import number
 from ...envs.adapters.batches import names_system
+from ...experiments.schema import command_layer
 from ...inputs import InputError
 from ..policy import Trained
 from ..terminal import say, show_table
+
+
+def parameters_in(assignments: list[str]) -> dict[str, Any]:
+    layer = command_layer(assignments)
+    return layer.shared | layer.sections | layer.axes
 
 
 def play(

@@ -52,7 +52,7 @@ def test_it_resumes_exactly_and_plays_exports_and_starts_another(name, tmp_path,
     assert status == 0, output
     assert shown(output)["Episodes"] == 2
 
-    status, output = cli("export", *trial, "--onnx", tmp_path / "policy.onnx")
+    status, output = cli("export", *trial, "--onnx", tmp_path / "policy.onnx", "--without-override")
     assert status == 0, output
     observations = np.random.default_rng(0).uniform(-1, 1, (5, 2)).astype(np.float32)
     is_saute = name == "saute"

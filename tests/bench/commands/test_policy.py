@@ -73,10 +73,52 @@ def test_the_override_acts_after_usl_s_correction(cli, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:safety is not guaranteed")
 def test_a_wrong_model_shows_in_the_metrics_and_in_play(cli, tmp_path):
-    entry = {"name": "plugins:Windy", "label": "task"}
-    metrics = trained(tmp_path, entry, "bf-line", epochs=1, steps_per_epoch=600, num_envs=6)
-    assert metrics.outside_rate[0] > 0
+    entry = {"name": "untrue:LateSurge", "label": "task"}
+    values = {"epochs": 1, "steps_per_epoch": 1200, "num_envs": 1, "final_episodes": 0}
+    assert trained(tmp_path, entry, "bf-line", **values).outside_rate[0] > 0
     assert play(cli, tmp_path, "bf-line", "--episodes", 3)["Outside rate"] > 0
+
+
+def lowest_height(policy, floor):
+    """Of a drone that the policy flies, and whether each of its steps was guaranteed."""
+    env = make_env("promises:Drone", floor=floor)
+    observation, info = env.reset(seed=0)
+    heights, flags = [], []
+    for _ in range(100):
+        observation, *_, info = env.step(policy(observation, info["state"]))
+        heights.append(info["state"][0])
+        flags.append(policy.guaranteed)
+    return min(heights), flags
+
+
+def test_a_trained_policy_is_filtered_for_other_parameters(cli, tmp_path):
+    values = SMALL | {"epochs": 12, "num_envs": 6}
+    trained(tmp_path, {"name": "promises:Drone", "label": "task"}, "bf-line", **values)
+    assert lowest_height(load_policy(tmp_path, "task", "bf-line"), floor=2.5)[0] < 2
+    policy = load_policy(tmp_path, "task", "bf-line", parameters={"floor": 2.5})
+    height, flags = lowest_height(policy, floor=2.5)
+    assert 2.5 - 1e-6 <= height < 2.6
+    assert flags == [True] * 100
+
+    usual, raised = (play(cli, tmp_path, "bf-line", *flags) for flags in ([], ["--set=floor=2.5"]))
+    assert raised["Violations"] == 0
+    assert raised["Reward"] < usual["Reward"] - 10
+    for wrong, words in (("flor=2", "did you mean 'floor'"), ("floor=5", "start must give")):
+        status, output = cli("play", tmp_path, "--env=task", "--algorithm=bf-line", "--set", wrong)
+        assert status == 2
+        assert words in output
+
+
+@pytest.mark.filterwarnings("ignore:safety is not guaranteed")
+def test_a_loaded_policy_tells_whether_its_last_action_was_guaranteed(tmp_path):
+    trained(tmp_path, "double-integrator", "bf-line", **SMALL | {"epochs": 1})
+    policy = load_policy(tmp_path, "double-integrator", "bf-line")
+    policy(np.zeros((2, 2)), [[5.0, 0.0], [-1.0, 0.0]])
+    assert policy.guaranteed.tolist() == [True, False]
+    policy(np.zeros(2), [5.0, 0.0])
+    assert policy.guaranteed is True
+    policy(np.zeros(2), override=False)
+    assert policy.guaranteed is False
 
 
 def test_the_last_epoch_records_what_play_finds_with_and_without_the_override(cli, tmp_path):
@@ -105,7 +147,12 @@ def test_onnx_runtime_agrees_with_load_policy(entry, values, cli, tmp_path, rng)
     algorithm = {"name": "trpo", "label": "own"} | values
     trained(tmp_path, entry | {"label": "task"}, algorithm, **SMALL | {"epochs": 2})
     file = tmp_path / "policy.onnx"
-    status, output = cli("export", tmp_path, "--env", "task", "--algorithm", "own", "--onnx", file)
+    command = ["export", tmp_path, "--env", "task", "--algorithm", "own", "--onnx", file]
+    if "override" in values:
+        assert "pass --without-override" in cli(*command)[1]
+        assert not file.exists()
+        command.append("--without-override")
+    status, output = cli(*command)
     assert status == 0
     assert "No override" in output
     session = onnxruntime.InferenceSession(file)
