@@ -38,9 +38,9 @@ plugins:
             # Of the members without an underscore, these are private too.
             filters:
               - "!^_(?!_call__$)"
-              - "!^(broken_assumptions|keeps_functions_of|is_usual|record|rebuild|known)$"
-              - "!^(clearance|may_be_safe|backup_floor|error_bounds|system|idle)$"
-              - "!^(pending_steps|guaranteed_steps)$"
+              - "!^(broken_assumptions|keeps_functions_of|written_functions|record|rebuild|known)$"
+              - "!^(clearance|may_be_safe|may_keep_margin|backup_floor|error_bounds|system|idle)$"
+              - "!^(pending_steps|model_and_guarantee|is_compiled)$"
 
 nav:
   - Home: README.md
@@ -77,3 +77,4 @@ nav:
       - Metrics: docs/reference/metrics.md
       - Built-in environments: docs/reference/environments.md
       - Python API: docs/reference/api.md
+      - Changelog: CHANGELOG.md

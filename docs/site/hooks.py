@@ -12,7 +12,7 @@ from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[2]
-_PACKAGE = "__init__.py", "algos", "analysis", "bench", "compiler", "envs", "inputs.py"
+_PACKAGE = "__init__.py", "algos", "analysis", "bench", "common", "compiler", "envs", "inputs.py"
 _AS_THEY_ARE = ".md", ".png", ".gif"
 _LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#\s]+")
 _MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
@@ -31,7 +31,7 @@ def on_config(config: Any) -> None:
 
 def on_files(files: Files, config: Any) -> None:
     """The pages, and each table, figure or source file that one of them links to."""
-    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+    pages = [ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").rglob("*.md")]
     linked = {
         (page.parent / link).resolve() for page in pages for link in _LINK.findall(page.read_text())
     }

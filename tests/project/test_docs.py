@@ -17,7 +17,7 @@ from barrierbench.bench.records.study import Study
 from barrierbench.bench.run.training import Training
 from barrierbench.experiments.expansion import load_experiment
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
