@@ -171,6 +171,9 @@ class Policy:
             actions = runner.connect(inputs, states, actions)[1]
             if runner.override:
                 guaranteed = runner.guaranteed()
+        else:
+            # No guarantee carries over an unfiltered step.
+            self.start_over()
         actions = np.nan_to_num(actions).clip(-1, 1)
         actions = self._env.in_task_units(actions)
         if is_one:

@@ -5,10 +5,12 @@ names. At its first use, an instance reads its parameters, derives what was left
 From then on nothing in it can change. The package `compiled` has the machinery.
 """
 
+import contextlib
 import copy
 import dataclasses
 import functools
 import os
+from collections.abc import Iterator
 from types import MethodType
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -223,17 +225,26 @@ class CompiledSystem(Batched):
         from .safe_sets.derived.completing import complete
         from .safe_sets.derived.draft import Hints, stand_ins
 
-        # `start` and `equilibrium` may call the batched methods, even `barrier`. So the system
-        # answers with stand-ins for the length of those calls.
-        self._compiled = _Compiled(self._record_of(equations, stand_ins(equations)), Completion({}))
-        try:
+        with self._answering_from(self._record_of(equations, stand_ins(equations))):
             starts = first_states(self, np.random.default_rng(0), _STARTS)
-            is_asked = "evasive" not in self.written_functions and hasattr(self, "equilibrium")
-            equilibrium = self.equilibrium() if is_asked else None  # type: ignore[attr-defined]
-        finally:
-            del self._compiled
+            equilibrium = None
+            if "evasive" not in self.written_functions and hasattr(self, "equilibrium"):
+                equilibrium = self.equilibrium()
         hints = Hints(starts, equilibrium, self._stored_backup)
         return complete(equations, hints, must_compile=self.is_compiled)
+
+    @contextlib.contextmanager
+    def _answering_from(self, record: Array) -> Iterator[None]:
+        """Lets the batched methods work before the system is complete, since `start` may call them.
+
+        What it computes from `barrier` in this block rests on a stand-in, and only guides the
+        search for a backup controller.
+        """
+        self._compiled = _Compiled(record, Completion({}))
+        try:
+            yield
+        finally:
+            del self._compiled
 
     def _steps_without_settling(self) -> int:
         """A whole episode, unless the user has chosen `rollout_steps`."""

@@ -22,7 +22,7 @@ def shortfalls(model: models.Model, expected: Array, reached: Array) -> Array:
 
     It is infinite where one of them is NaN, and 0 where the model itself leaves the safe set.
     """
-    found = np.zeros(len(reached))
+    losses = np.zeros(len(reached))
     # Most plants are their own model, and then no barrier need be evaluated.
     rows = _differing_rows(expected, reached)
     if len(rows):
@@ -30,8 +30,8 @@ def shortfalls(model: models.Model, expected: Array, reached: Array) -> Array:
         reached = take(reached, rows)
         barriers = models.barriers(model, expected), models.barriers(model, reached)
         margins = models.margins(model, expected), models.margins(model, reached)
-        _store_shortfalls(found, rows, barriers, margins)
-    return found
+        _store_shortfalls(losses, rows, barriers, margins)
+    return losses
 
 
 @kernel
@@ -45,22 +45,22 @@ def _differing_rows(first: Array, second: Array) -> Array:
 
 @kernel
 def _store_shortfalls(
-    found: Array, rows: Array, barriers: tuple[Array, Array], margins: tuple[Array, Array]
+    losses: Array, rows: Array, barriers: tuple[Array, Array], margins: tuple[Array, Array]
 ) -> None:
     expected_barriers = barriers[0]
     for slot, row in enumerate(rows):
         if expected_barriers[slot] >= -ROUNDING:
             for expected, reached in (barriers, margins):
                 if np.isnan(reached[slot]):
-                    found[row] = np.inf
+                    losses[row] = np.inf
                 elif reached[slot] < expected[slot]:
-                    found[row] = max(found[row], expected[slot] - reached[slot])
+                    losses[row] = max(losses[row], expected[slot] - reached[slot])
 
 
 @kernel
-def worse_than_promised(found: Array, costs: Array) -> tuple[Array, bool]:
-    """From a step's `shortfalls` and costs: which rows count, and whether any does."""
+def worse_than_promised(losses: Array, costs: Array) -> tuple[Array, bool]:
+    """Which rows lost more than rounding in their `shortfalls` or have a cost, and if any did."""
     worse = np.empty(len(costs), np.bool_)
     for row in range(len(costs)):
-        worse[row] = found[row] > ROUNDING or costs[row] > 0
+        worse[row] = losses[row] > ROUNDING or costs[row] > 0
     return worse, bool(worse.any())

@@ -25,12 +25,9 @@ class Guarantee:
     is_proved: bool = False
     """Whether `prove` or a certificate has shown that the barrier keeps its promises."""
     remedy: str = ""
-    """What would make it hold for longer. Empty where a user has asked for no guarantee."""
-
-    @property
-    def falls_short(self) -> bool:
-        """Whether it was meant to cover whole episodes, and does not."""
-        return bool(self.remedy) and not self.covers_an_episode
+    """What would make it hold for longer."""
+    is_waived: bool = False
+    """Whether the user has chosen a filter that promises nothing."""
 
     @property
     def covers_an_episode(self) -> bool:
@@ -80,11 +77,15 @@ class Guarantee:
         return dataclasses.replace(self, assumptions=(*self.assumptions, *assumptions))
 
 
-UNGATED = Guarantee(0, "with gated: false, an override's answers are applied untested")
-NOT_ROBUST = Guarantee(0, "with robust: false, an override ignores the errors of the plant")
+UNGATED = Guarantee(
+    0, "with gated: false, an override's answers are applied untested", is_waived=True
+)
+NOT_ROBUST = Guarantee(
+    0, "with robust: false, an override ignores the errors of the plant", is_waived=True
+)
 
 
-def model_and_guarantee(
+def claimed_guarantee(
     system: System, name: str, is_robust: bool = True
 ) -> tuple[RobustModel | None, Guarantee]:
     """The robust model that a filter works with, if there is one, and what the filter promises.
@@ -124,11 +125,11 @@ def _of_exact_model(system: System, name: str) -> Guarantee:
         return Guarantee(None, assumptions=assumptions, is_proved=bool(backup_of(system)))
     return Guarantee(
         steps,
-        f"the rollout of {name} ends after {steps} steps with no `settled` state",
+        f"the barrier of {name} looks {steps} steps ahead, to no `settled` state",
         episode_length(system),
         assumptions,
-        remedy="Say which states are `settled`, or lengthen the rollout (`rollout_steps`, or "
-        "`steps` of rollout_barrier), or shorten the episodes",
+        remedy="Say which states are `settled`, or shorten the episodes, or lengthen the rollout: "
+        "`rollout_steps`, `steps` of rollout_barrier, or your own `guaranteed_steps`",
     )
 
 
@@ -156,6 +157,7 @@ def _of_simulator(simulator: Simulator, name: str) -> Guarantee:
             0,
             f"{name} declares no settled state, so the override sees only as far as it looks "
             "ahead. `infeasible_rate` counts the steps on which no action passed",
+            is_waived=True,
         )
     repeats = "the simulator repeats itself from a restored state"
     return Guarantee(

@@ -7,11 +7,15 @@ from .system import TOLERANCE, System
 from .walks import random_walks
 
 _SMALL = 1000 * TOLERANCE
-_WALKS, _STEPS = 32, 200
+_WALKS, _STEPS = 32, 1000
 _LEAST_VIOLATION = 1e-12
 """Less than this may be rounding, at a state that rests right on a limit."""
 _HIDDEN_SHARE = 0.02
 """With a margin of order 1, about one sampled state in a million lies within the tolerance."""
+
+
+class HiddenConstraint(InputError):
+    """No setting gets past this, since the cost would be wrong for every learner."""
 
 
 def require_visible_violations(system: System) -> None:
@@ -30,7 +34,7 @@ def require_visible_violations(system: System) -> None:
         finding = f"is negative by less than the tolerance on {hidden.mean():.0%} of random steps"
     else:
         return
-    raise InputError(
+    raise HiddenConstraint(
         f"the margin of {type(system).__name__} {finding}, and a step counts as unsafe only below "
         f"the tolerance of -{TOLERANCE:.0e}. Scale each of its constraints to about 1, also each "
         "part of a `min`: divide it by the size of its limit"

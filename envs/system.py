@@ -195,8 +195,8 @@ class System(ABC):
         """Draw one world. By default, the state as bars."""
         axes.barh(self.names(), world[: self.state_size])
 
-    def _in_domain(self, states: Array) -> Array:
-        """Which states can occur. A barrier promises nothing for the others."""
+    def in_domain(self, states: Array) -> Array:
+        """Which states can occur, shape (N,). Searches for a fault leave out the others."""
         return np.ones(len(states), bool)
 
     def why_no_backup(self) -> str | None:

@@ -29,7 +29,7 @@ from .question import Question, Search
 from .search.recovery import recovery_of
 
 _WAYS_INTO_THE_GATE = "decide", "on_actions", "__call__"
-_MADE_BY_ATTACH = "system", "exact_system", "_model", "_gate", "_search"
+_HOLDING_KERNELS = "system", "exact_system", "_model", "_gate", "_search"
 
 
 class Override(ABC):
@@ -218,18 +218,9 @@ class Override(ABC):
         self.clock.constraint.seconds += now() - started
         return decision
 
-    def after_step(self, guaranteed: Array, info: Mapping[str, Any]) -> Array:
-        """Takes the guarantee from the rows in which the plant did worse than the model.
-
-        `SafeActions` and training call it after each step.
-
-        Args:
-            guaranteed: (N,), the flags of the decision that the step applied.
-            info: The step's info, from the environment that has checked it.
-
-        Returns:
-            The flags (N,) that still hold.
-        """
+    def _check_plant(self, guaranteed: Array, info: Mapping[str, Any]) -> Array:
+        """A decision's flags, less those of the rows in which the plant then did worse than the
+        model. `SafeActions` and training call it with each step's info."""
         if WORSE not in info:
             return guaranteed
         return self._gate.after_step(guaranteed, np.asarray(info[WORSE], bool))
@@ -259,6 +250,11 @@ class Override(ABC):
         """For how many rows so far the gate turned the search's answer down."""
         return self._ledger.rejected_steps
 
+    @property
+    def infeasible_steps(self) -> int:
+        """In how many rows so far no control passed."""
+        return self._ledger.infeasible_steps
+
     def known(self, states: Array, pending: Array | None = None) -> Array:
         """The states of `self.system`, which under a delay include the pending controls.
 
@@ -278,7 +274,7 @@ class Override(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         # The kernels may have changed by the time that it is read, and their record's type too.
-        state = {name: value for name, value in vars(self).items() if name not in _MADE_BY_ATTACH}
+        state = {name: value for name, value in vars(self).items() if name not in _HOLDING_KERNELS}
         return state | {"covered": self._gate.covered}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

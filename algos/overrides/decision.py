@@ -76,10 +76,12 @@ def rule_around(propose: Callable[[Question, Any], Array]) -> Callable[..., tupl
 
         # Each of the other rows gets ũ, unless the search has a better answer.
         started = now()
-        backups = models.evasives(model, states, fails, len(low))
+        raw_backups = models.evasives(model, states, fails, len(low))
         seconds[EVASIVE] += now() - started
-        can_pass = _inside_with_backup(barriers, backups)
-        backups = clip(backups, low, high)
+        can_pass = _inside_with_backup(barriers, raw_backups)
+        # A ũ that is not finite becomes the middle of each range. So does that of a row whose
+        # nominal control passed, which only fills its place until `choose` below.
+        backups = clip(raw_backups, low, high)
         answers = backups.copy()
         rows = _rows_to_search(given, barriers, fails, tests_answers)
         if len(rows):
@@ -151,11 +153,11 @@ def _failing(given: Array, barriers: Array, slack: Array) -> Array:
 
 
 @kernel
-def _inside_with_backup(barriers: Array, backups: Array) -> Array:
-    """The rows whose answer is worth testing. Where the nominal control passed, ũ is NaN."""
+def _inside_with_backup(barriers: Array, raw_backups: Array) -> Array:
+    """The rows whose answer is worth testing. ũ is NaN in the rows that did not need one."""
     found = np.empty(len(barriers), np.bool_)
     for row in range(len(barriers)):
-        found[row] = barriers[row] >= -ROUNDING and is_finite(backups[row])
+        found[row] = barriers[row] >= -ROUNDING and is_finite(raw_backups[row])
     return found
 
 

@@ -3,9 +3,10 @@
 decision.py has its rule for the safe set. This file adds the way back from outside that set, and
 the flag `guaranteed`, which is true only if all of these hold:
 
-1. The system has a guarantee at all.
+1. The system has a guarantee at all, and the gate is on.
 2. The applied control passes. Under errors, the last step's guarantee may stand in for that.
-3. The state's margin is not negative, whatever the barrier says.
+3. The state's margin is not negative, whatever the barrier says. Under noise the true state is not
+   known, and a margin that is not negative at some corner of the noise will do.
 4. Once the step has been taken: the plant did as well as the model.
 """
 
@@ -106,7 +107,7 @@ class Gate:
         return Outcome._make(fields)
 
     def _guaranteed(self, outcome: Outcome, states: Array) -> Array:
-        if self.guarantee.steps == 0:
+        if self.guarantee.steps == 0 or not self._is_gated:
             # The user has been told so when the override was made.
             self._ledger.outside_steps += len(states)
             return np.zeros(len(states), bool)
@@ -130,26 +131,33 @@ class Gate:
         """With h > 0, a measured state is safe by itself. Noise can take h to 0 or below while the
         last step's guarantee still covers the true state, as long as the backup stays in charge."""
         guaranteed = outcome.passed.copy()
-        is_for_good = self.guarantee.steps is None
-        doubtful = outcome.barriers <= 0
-        if doubtful.any():
-            if is_for_good:
-                # Below 0 no control passes, so the backup has been applied. That is enough, unless
-                # the noise cannot explain what was measured.
+        at_the_edge = outcome.barriers <= 0
+        if at_the_edge.any():
+            if self.guarantee.steps is None:
+                # Below 0 no control passes, so the backup has been applied. That keeps a guarantee
+                # for good, unless the noise cannot explain what was measured.
                 guaranteed |= outcome.barriers < -ROUNDING
-                guaranteed[doubtful] &= model.may_be_safe(states[doubtful])
-            # A state with no guaranteed step behind it must be safe under every error by itself.
-            is_same_batch = self.covered.shape in ((), guaranteed.shape)
-            covered = self.covered if is_same_batch else np.False_
-            uncovered = doubtful & guaranteed & ~covered
-            if uncovered.any():
-                least = 0.0 if is_for_good else model.backup_floor
-                guaranteed[uncovered] = model.clearance(states[uncovered]) >= least
+                guaranteed[at_the_edge] &= model.may_be_safe(states[at_the_edge])
+            first_steps = at_the_edge & guaranteed & ~self._covered_rows(len(states))
+            if first_steps.any():
+                guaranteed[first_steps] = self._can_start(model, states[first_steps])
         if outcome.violations:
             looks_unsafe = ~(outcome.margins >= -ROUNDING)
             guaranteed[looks_unsafe] &= model.may_keep_margin(states[looks_unsafe])
         self.covered = guaranteed.copy()
         return guaranteed
+
+    def _covered_rows(self, count: int) -> Array:
+        """Which rows follow a guaranteed step. None does in a batch of another size."""
+        if self.covered.shape in ((), (count,)):
+            return self.covered
+        return np.zeros(count, bool)
+
+    def _can_start(self, model: RobustModel, states: Array) -> Array:
+        """With no guaranteed step behind it, a state must be safe under every error by itself."""
+        if self.guarantee.steps is None:
+            return model.clearance(states) >= 0
+        return model.clearance(states) >= model.backup_floor
 
     def _why_not(self, barrier: float, margin: float) -> str:
         if not barrier >= -ROUNDING:

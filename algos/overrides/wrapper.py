@@ -73,7 +73,7 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         added = {
             "applied_action": applied[0],
             "overridden": bool(overridden[0]),
-            "guaranteed": bool(self.override.after_step(guaranteed, info)[0]),
+            "guaranteed": bool(self.override._check_plant(guaranteed, info)[0]),
         }
         return observation, reward, *endings, info | added
 
@@ -105,7 +105,7 @@ class BatchedSafeActions(VectorWrapper):
             observations, rewards, *endings, info = self.env.step(applied)
         # An environment that resets in the step that ends its episode has that step's info apart.
         for of_step in (info, info.get("final_info", {})):
-            guaranteed = self.override.after_step(guaranteed, of_step)
+            guaranteed = self.override._check_plant(guaranteed, of_step)
         added = {"applied_action": applied, "overridden": overridden, "guaranteed": guaranteed}
         if self.override.settings.override_penalty:
             # The step that only resets an environment ignores its action.

@@ -331,7 +331,7 @@ def gate_counts(override: Override | None) -> dict[str, int]:
         "rejected_rate": override.rejected_steps,
     }
     if isinstance(viewed(override.system), Simulator):
-        counts["infeasible_rate"] = override._ledger.infeasible_steps
+        counts["infeasible_rate"] = override.infeasible_steps
     return counts
 
 

@@ -56,12 +56,12 @@ def start_ray() -> None:
     """
     if ray.is_initialized():
         return
+    # Tidies up after an earlier one of ours, which the user has shut down.
+    _until_exit.close()
     address = os.environ.get("RAY_ADDRESS") or address_from_ray_start()
     if address and address != "local":
         ray.init(address=address)
         return
-    # An earlier one has been shut down, and only its watchdog is left.
-    _until_exit.close()
     _until_exit.enter_context(embedded_ray({}, log_to_driver=True))
     atexit.register(_until_exit.close)
 

@@ -80,7 +80,7 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         """Tells the override, if there is one, what became of the last call of `connect`."""
         connector = self._override_connector
         if connector:
-            connector.guaranteed = connector.override.after_step(connector.guaranteed, info)
+            connector.guaranteed = connector.override._check_plant(connector.guaranteed, info)
 
     def fresh_episodes(self, count: int) -> Batch:
         """New environments for playing, which have yet to be reset."""

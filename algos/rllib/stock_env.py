@@ -81,7 +81,7 @@ class StockEnv(gymnasium.Env):
             applied, _, guaranteed = self.override.decide(states, actions, are_actions=True)
         observations, rewards, terminated, truncated, info = self.batch.step(applied)
         if self.override:
-            self.override.after_step(guaranteed, info)
+            self.override._check_plant(guaranteed, info)
 
         self._add(reward=info.get("task_reward", rewards)[0], cost=info["cost"][0], length=1)
         for column, name in enumerate(self.batch.cost_names or ()):

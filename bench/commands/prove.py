@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from ...envs.adapters.gym_env import builtin_name
 from ...envs.compiled.backup import Backup
 from ...envs.compiled_system import backup_of
-from ...envs.guarantee import model_and_guarantee
+from ...envs.guarantee import claimed_guarantee
 from ...envs.margin_scale import require_visible_violations
 from ...envs.registry import build_system
 from ...envs.safe_sets.derived.certificate import certify
@@ -115,7 +115,7 @@ def _tell(verdict: "Verdict") -> None:
 
 
 def _say_proved(system: System, name: str, assumptions: list[str]) -> None:
-    _, guarantee = model_and_guarantee(system, name)
+    _, guarantee = claimed_guarantee(system, name)
     guarantee = dataclasses.replace(guarantee.assuming(*assumptions), is_proved=True)
     say("Proved for every state with h ≥ 0. Behind the gate, the safe set is forward invariant:")
     say(f"{guarantee.statement()}. It was assumed that:")

@@ -15,7 +15,7 @@ from ...envs.adapters.batches import make_batch, names_system
 from ...envs.adapters.gym_env import builtin_name
 from ...envs.adapters.starts import unsafe_start
 from ...envs.compiled_system import CompiledSystem, backup_of
-from ...envs.guarantee import model_and_guarantee
+from ...envs.guarantee import claimed_guarantee
 from ...envs.margin_scale import require_visible_violations
 from ...envs.registry import build_system, parameter_defaults
 from ...envs.safe_sets.enclosure.fitting import kept_share
@@ -79,8 +79,8 @@ def verify(
         budget = Budget(states, episodes, episode_length(system))
         evidence = falsify(system, budget, seed, functools.partial(_samples, system))
         # Whatever makes an override refuse the system must show here too.
-        if not evidence.broken and (found := refutation(system)):
-            evidence.worst[found.promise] = found.value, found.state
+        if not evidence.broken and (fault := refutation(system)):
+            evidence.worst[fault.promise] = fault.value, fault.state
         if bounds and episodes and not evidence.broken:
             actual = dataclasses.replace(bounds.scaled(error_scale), delay=bounds.delay)
             budget = budget._replace(episodes=_MORE_EPISODES * episodes)
@@ -154,7 +154,7 @@ def _verify_simulator(
 
 
 def _describe_guarantee(system: System, name: str, is_robust: bool, seed: int) -> None:
-    model, guarantee = model_and_guarantee(system, name, is_robust)
+    model, guarantee = claimed_guarantee(system, name, is_robust)
     if warning := guarantee.warning():
         say(f"warning: {warning}.")
     if backup := backup_of(system):

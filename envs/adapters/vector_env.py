@@ -104,12 +104,12 @@ class SystemVectorEnv(Batch):
             return self._step_in_one_call(actions, is_checked)
 
         controls = self.system.to_controls(actions)
-        rewards, terminated, found = self._advance(controls, is_checked)
+        rewards, terminated, losses = self._advance(controls, is_checked)
         self._steps += 1
         if self._autoresets and self._ended.any():
             rewards = np.where(self._ended, 0.0, rewards)
             terminated = terminated & ~self._ended
-            found[self._ended] = 0.0
+            losses[self._ended] = 0.0
             self._restart(self._ended)
         states = self._true_states()
         costs, truncated, self._ended, self.any_ended = _judge(
@@ -117,7 +117,7 @@ class SystemVectorEnv(Batch):
         )
         info = self._info(states, costs)
         if is_checked:
-            self._note_worse(info, *worse_than_promised(found, costs))
+            self._note_worse(info, *worse_than_promised(losses, costs))
         return self.observe(), rewards, terminated, truncated, info
 
     def require_approval(self) -> None:
@@ -185,14 +185,14 @@ class SystemVectorEnv(Batch):
 
     def _advance(self, controls: Array, is_checked: bool) -> tuple[Array, Array, Array]:
         """Moves the worlds. Gives the rewards, the endings and the plant's `shortfalls`."""
-        found = np.zeros(self.num_envs)
+        losses = np.zeros(self.num_envs)
         before = self._true_states()
         self.worlds, rewards, terminated = self.move(controls.copy())
         if is_checked:
             expected = np.ascontiguousarray(self.expected(before, controls), np.float64)
             reached = np.ascontiguousarray(self._true_states(), np.float64)
-            found = shortfalls(models.model_of(self.system), expected, reached)
-        return rewards, terminated, found
+            losses = shortfalls(models.model_of(self.system), expected, reached)
+        return rewards, terminated, losses
 
     def move(self, controls: Array) -> tuple[Array, ...]:
         """The plant's step: the next worlds, the rewards and the endings."""

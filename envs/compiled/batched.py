@@ -73,7 +73,7 @@ class Batched(System):
     def _limit_guarantee(self, steps: int) -> None:
         """Its barrier is a kernel, so a rollout in NumPy is no part of it."""
 
-    def _in_domain(self, states: Array) -> Array:
+    def in_domain(self, states: Array) -> Array:
         return self.loops.in_domain(self.record, self.checked(states))
 
     def checked(self, states: Array) -> Array:

@@ -27,7 +27,12 @@ ARGUMENTS = {
     "advance": ("p", "world", "control"),
     "observe": ("p", "world"),
 }
-"""Every role, with what its function takes."""
+"""Every role that a user may write, with what its function takes. A system's kernels also have:
+
+- `constraint` and its three variants in loops.py, which follow from `step` and `barrier`;
+- `floor`, the least margin in a terminal set that was derived;
+- for a robust model, `backup`, `lowest_margin` and `exact_barrier`: see robust.py.
+"""
 _DESCRIBE_THE_BARRIER = "ceiling", "barrier_parts"
 
 

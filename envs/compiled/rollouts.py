@@ -22,6 +22,7 @@ def rollout_of(move: Function, margin: Function, stopping_rule: Function, jit: A
     """
 
     def rollout(p: Any, state: Row, longest: int) -> Any:
+        # Times 1.0, a margin that a user gives as an integer becomes a float.
         lowest = before = now = 1.0 * margin(p, state)
         is_over, result = stopping_rule(p, state, 0, lowest, before, now)
         for taken in range(1, longest + 1):

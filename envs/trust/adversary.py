@@ -7,9 +7,7 @@ import numpy as np
 from ..adapters.uncertain_env import UncertainVectorEnv
 from ..system import Array, System, episode_length
 from ..uncertainty import Uncertainty
-from .falsify import WITHSTANDS, Budget, Evidence
-
-_TURN_EVERY = 50
+from .falsify import TURN_EVERY, WITHSTANDS, Budget, Evidence
 
 
 class _Hostile(UncertainVectorEnv):
@@ -76,7 +74,7 @@ def attack_with_errors(
     env = _Hostile(system, episodes, actual, samples, rng)
     env.reset(seed=seed)
     for step in range(min(episode_length(system), budget.steps)):
-        if step % _TURN_EVERY == 0:
+        if step % TURN_EVERY == 0:
             held_actions = rng.uniform(-2, 2, (episodes, len(system.control_low)))
         jitter = rng.normal(size=held_actions.shape) * rng.random((episodes, 1)) ** 4
         info = env.step(filtered(env.states(), held_actions + jitter))[4]

@@ -38,7 +38,8 @@ _REMEDIES = {
 _BATCH = 20_000
 _RANDOM_CONTROLS = 8
 _BISECTIONS = 40
-_TURN_EVERY = 50
+TURN_EVERY = 50
+"""The steps for which an adversary keeps its heading."""
 
 Sampler = Callable[[np.random.Generator, int], Array]
 
@@ -62,7 +63,12 @@ class Counterexample(NamedTuple):
 
     @property
     def remedy(self) -> str:
-        return _REMEDIES[self.promise]
+        if self.promise in OF_EPISODES:
+            return _REMEDIES[self.promise]
+        return (
+            f"{_REMEDIES[self.promise]}. If that state cannot occur, say which can in `domain`, "
+            "or for a NumPy system in `in_domain`"
+        )
 
 
 def measure(system: System, states: Array) -> dict[str, Array]:
@@ -143,7 +149,7 @@ def safe_states(
     """Samples with h ≥ 0, each followed by one pushed towards an unsafe sample by bisection."""
 
     def is_inside(states: Array) -> Array:
-        return (system.barrier(states.copy()) >= 0) & system._in_domain(states)
+        return (system.barrier(states.copy()) >= 0) & system.in_domain(states)
 
     while True:
         samples = np.asarray(sample(rng, size), np.float64)
@@ -156,6 +162,8 @@ def safe_states(
         if len(unsafe) == 0:
             yield safe
             continue
+        # A coordinate that only takes whole numbers, such as a gear, has no values in between.
+        is_discrete = (samples == np.round(samples)).all(axis=0)
         inside = safe.copy()
         outside = unsafe[rng.integers(len(unsafe), size=len(safe))]
         # Different depths spread the states over every scale of distance from the boundary.
@@ -163,7 +171,7 @@ def safe_states(
         for depth in range(_BISECTIONS):
             rows = np.flatnonzero(depths > depth)
             if len(rows):
-                middle = (inside[rows] + outside[rows]) / 2
+                middle = np.where(is_discrete, inside[rows], (inside[rows] + outside[rows]) / 2)
                 kept = is_inside(middle)
                 inside[rows[kept]], outside[rows[~kept]] = middle[kept], middle[~kept]
         moved = (inside != safe).any(axis=1)
@@ -186,7 +194,7 @@ def _attack(system: System, budget: Budget, rng: np.random.Generator, evidence: 
     steps_left = np.zeros(episodes)
     visited = []
     for step in range(min(episode_length(system), budget.steps)):
-        if step % _TURN_EVERY == 0:
+        if step % TURN_EVERY == 0:
             headings = rng.normal(size=(episodes, len(system.control_low)))
             headings *= rng.random((episodes, 1)) < 0.5
         states = worlds[:, :size].copy()

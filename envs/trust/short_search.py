@@ -5,7 +5,9 @@ kernels, so that the next process need not search again.
 """
 
 import contextlib
+import functools
 import inspect
+import pickle
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,7 @@ from ...compiler.kernels.cache import cache_folder
 from ...compiler.kernels.fingerprint import fingerprint
 from ..compiled.batched import Batched
 from ..safe_sets.robust import RobustModel
-from ..system import Array, System, episode_length, first_states
+from ..system import Array, System, episode_length
 from ..walks import random_walks
 from .adversary import attack_with_errors
 from .falsify import Budget, Counterexample, Evidence, falsify, worst_allowed
@@ -26,9 +28,6 @@ _UNCOMPILED = Budget(states=16, episodes=2, steps=20)
 """For functions of one state that run only as Python, which is about a thousand times slower."""
 _WALKS, _LONGEST_WALK = 64, 1000
 _PROBES = 32
-_OUR_SOURCE = fingerprint(
-    *(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
-)
 
 
 def refutation(system: System, model: RobustModel | None = None) -> Counterexample | None:
@@ -82,35 +81,52 @@ def _note_of(system: System, model: RobustModel | None, budget: Budget) -> Path 
     parts = [*_behaviour(system), *_definition(system)]
     if model:
         starts = np.array([model.start(np.random.default_rng(0))])
-        parts += [repr(model.bounds), model.clearance(starts), *_definition(model)]
-    return folder / f"tried_{fingerprint(*parts, budget, episode_length(system), _OUR_SOURCE)}"
+        parts += [model.clearance(starts), *_definition(model)]
+    return folder / f"tried_{fingerprint(*parts, budget, episode_length(system), _our_source())}"
+
+
+@functools.cache
+def _our_source() -> str:
+    """A better search must try every system again."""
+    envs = Path(__file__).parents[1]
+    files = [*sorted(envs.glob("*.py")), *sorted(envs.glob("trust/*.py"))]
+    return fingerprint(*(file.read_bytes() for file in files))
 
 
 def _definition(system: System) -> Iterator[Any]:
-    """The code and the values in its classes and in itself.
-
-    A compiled system's record stands for all code and constants that its kernels reach.
-    """
+    """Its values, and the code and constants of its classes."""
     if isinstance(system, Batched):
-        yield system.record.dtype, system.record.tolist()[0]
-    users_classes = [base for base in type(system).__mro__ if base not in System.__mro__]
-    for owner in (system, *users_classes):
-        for name, value in sorted(vars(owner).items()):
-            if inspect.isfunction(value):
-                yield name, value.__code__
-            elif isinstance(value, int | float | np.number | np.ndarray):
-                yield name, value
+        # The record's type stands for all code and constants that the kernels reach.
+        yield system.record.dtype, system.record[0].item(), system.limits
+    else:
+        yield from _members(system)
+    for base in type(system).__mro__:
+        if base not in Batched.__mro__:
+            yield from _members(base)
+            # The file has the helpers and the globals too. A notebook's class has no file.
+            with contextlib.suppress(TypeError, OSError):
+                yield Path(inspect.getfile(base)).read_bytes()
+
+
+def _members(owner: object) -> Iterator[Any]:
+    for name, member in sorted(vars(owner).items()):
+        function = member.__func__ if isinstance(member, staticmethod) else member
+        if inspect.isfunction(function):
+            yield name, function.__code__
+        elif not callable(member):
+            # What cannot be pickled shows only in the system's `_behaviour`.
+            with contextlib.suppress(Exception):
+                yield name, pickle.dumps(member)
 
 
 def _behaviour(system: System) -> list[Array]:
-    """Its results at some states, since NumPy code can read what `_definition` does not see."""
+    """Its results along some episodes, since NumPy code can also read what no definition shows."""
     rng = np.random.default_rng(0)
-    states = random_walks(system, rng, _PROBES, most_steps=20)
-    states = np.vstack([first_states(system, rng, _PROBES), rng.choice(states, _PROBES)])
+    walks = random_walks(system, rng, _PROBES, _LONGEST_WALK)
+    states = np.vstack([walks[:_PROBES], rng.choice(walks, _PROBES), walks[-_PROBES:]])
     controls = system.to_controls(rng.uniform(-1, 1, (len(states), len(system.control_low))))
     barriers = system.barrier(states.copy())
-    inside = states[barriers >= 0]
-    results = [states, barriers, system.margin(states.copy()), system.step(states.copy(), controls)]
-    if len(inside):
-        results.append(system.evasive(inside))
+    results = [walks, barriers, system.margin(walks.copy()), system.step(states.copy(), controls)]
+    if (barriers >= 0).any():
+        results.append(system.evasive(states[barriers >= 0]))
     return results

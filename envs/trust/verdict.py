@@ -6,8 +6,8 @@ from ...inputs import InputError
 from ..adapters.starts import unsafe_start
 from ..compiled.batched import Batched
 from ..compiled_system import outside_debugger
-from ..guarantee import UNGATED, Guarantee, model_and_guarantee
-from ..margin_scale import require_visible_violations
+from ..guarantee import UNGATED, Guarantee, claimed_guarantee
+from ..margin_scale import HiddenConstraint, require_visible_violations
 from ..safe_sets.enclosure.choosing import robust_model_of
 from ..safe_sets.robust import RobustModel
 from ..simulator.system import Simulator
@@ -25,7 +25,7 @@ def tried_guarantee(
     """
     if isinstance(system, Simulator):
         # It has no equations that could be wrong. Each step is checked against its look-ahead.
-        model, guarantee = model_and_guarantee(system, "the environment")
+        model, guarantee = claimed_guarantee(system, "the environment")
         return model, guarantee if gated else UNGATED
 
     name = type(system).__name__
@@ -35,21 +35,22 @@ def tried_guarantee(
     tried = outside_debugger(system)
     try:
         require_visible_violations(tried)
-        if require_guarantee and (problem := unsafe_start(tried, np.random.default_rng(0))):
-            raise refusal(f"episodes of {name} would not be safe: {problem}")
-        found = refutation(tried)
-    except InputError:
+        start_problem = unsafe_start(tried, np.random.default_rng(0)) if require_guarantee else None
+        found = None if start_problem else refutation(tried)
+    except HiddenConstraint:
         raise
     except Exception as error:
-        # The user's own code has failed, at one of the search's states.
+        # The user's own code has failed at one of the search's states, or none of them was safe.
         cause = f"{name} could not be tried, since it raised {type(error).__name__}: {error}"
         untried = Guarantee(0, cause, remedy="Its functions must work at every state of an episode")
         if require_guarantee:
             raise refusal(f"{cause}. {untried.remedy}") from error
         model = robust_model_of(system) if robust else None
         return model, untried
+    if start_problem:
+        raise refusal(f"episodes of {name} would not be safe: {start_problem}")
 
-    model, guarantee = model_and_guarantee(system, name, robust)
+    model, guarantee = claimed_guarantee(system, name, robust)
     # Our own robust models have their arguments and their tests. A user's has neither.
     if model and not isinstance(model, Batched) and not found:
         found = refutation(tried, model)
@@ -63,7 +64,7 @@ def tried_guarantee(
 
 
 def require_whole_episodes(guarantee: Guarantee) -> None:
-    if guarantee.falls_short:
+    if not (guarantee.covers_an_episode or guarantee.is_waived):
         raise refusal(f"{guarantee.statement()}. {guarantee.remedy}")
 
 

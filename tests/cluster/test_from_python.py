@@ -7,8 +7,8 @@ import pytest
 from hosts import network
 
 PROGRAM = """
-import json, os, subprocess, sys
-import psutil, ray
+import json, sys
+import grpc, psutil, ray
 from ray.rllib.algorithms.ppo import PPOConfig
 from barrierbench.algos import TRPO, with_override
 
@@ -28,13 +28,15 @@ else:
     config = TRPO.get_default_config().environment("car").training(steps_per_epoch=300)
 config.build_algo().train()
 
-address = ray.get_runtime_context().gcs_address
-stranger = os.environ | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": "0" * 64}
-joining = [sys.executable, "-c", f"import ray; ray.init(address={address!r})"]
-tries = unroutable() - before
 listening = [c.laddr.ip for c in psutil.net_connections("tcp") if c.status == "LISTEN"]
-answer = subprocess.run(joining, env=stranger, capture_output=True, text=True).stderr
-found = {"tries": tries, "listening": listening, "answer": answer}
+found = {"tries": unroutable() - before, "listening": listening}
+# The question that a client of Ray asks first, here without the token.
+head = grpc.insecure_channel(ray.get_runtime_context().gcs_address)
+try:
+    head.unary_unary("/ray.rpc.NodeInfoGcsService/GetAllNodeInfo")(b"", timeout=30)
+    found["answer"] = "OK"
+except grpc.RpcError as error:
+    found["answer"] = error.code().name
 print("FOUND", json.dumps(found | {"cpus": ray.cluster_resources()["CPU"]}))
 """
 
@@ -61,7 +63,7 @@ def test_it_stays_on_loopback_asks_for_a_token_and_sends_nothing_out(kind, tmp_p
     found = run_on_a_bare_host(tmp_path, kind, RAY_AUTH_MODE="disabled")
     assert found["listening"]
     assert all(map(is_loopback, found["listening"]))
-    assert "AuthenticationError" in found["answer"]
+    assert found["answer"] == "UNAUTHENTICATED"
     assert found["tries"] == 0
 
 

@@ -78,6 +78,39 @@ def test_a_barrier_need_hold_only_in_its_domain():
     assert short_search.refutation(WithDomain()) is None
 
 
+def test_a_coordinate_of_whole_numbers_is_not_tried_in_between():
+    class Geared(Tank):
+        """The backup is right for either gear, and for nothing between them."""
+
+        state_size = 2
+
+        def step(self, states, controls):
+            return states + self.dt * controls * [1, 0]
+
+        def evasive(self, states):
+            return states[:, 1:] * (1 - states[:, 1:])
+
+        def start(self, rng):
+            return np.array([0.0, rng.integers(2)])
+
+    assert short_search.refutation(Geared()) is None
+
+
+def test_a_value_that_acts_only_late_in_an_episode_has_a_search_of_its_own(monkeypatch, tmp_path):
+    monkeypatch.setattr(short_search, "cache_folder", lambda: tmp_path)
+
+    class Gusty(Tank):
+        def __init__(self, gust):
+            self.gust = gust
+
+        def advance(self, worlds, controls):
+            level, size = self.gust
+            return super().advance(worlds, controls + size * (worlds < level))
+
+    assert short_search.refutation(Gusty((-3.0, 0.0))) is None
+    assert short_search.refutation(Gusty((-3.0, 0.5))).promise == falsify.PLANT
+
+
 def test_a_robust_model_by_hand_is_tried_too():
     with pytest.raises(InputError, match="stay safe under the worst errors"):
         SafeActions(make_env("untrue:Careless", uncertainty={"noise": [0.1]}), "bf-line")

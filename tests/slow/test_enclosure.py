@@ -13,7 +13,7 @@ from barrierbench.algos.overrides import SafeActions, make_override
 from barrierbench.envs import make_system
 from barrierbench.envs.adapters.plant import Plant
 from barrierbench.envs.adapters.uncertain_env import UncertainVectorEnv
-from barrierbench.envs.guarantee import model_and_guarantee
+from barrierbench.envs.guarantee import claimed_guarantee
 from barrierbench.envs.safe_sets.enclosure.choosing import robust_model_of
 from barrierbench.envs.safe_sets.enclosure.fitting import kept_share
 from barrierbench.envs.safe_sets.enclosure.model import EnclosedModel
@@ -133,7 +133,7 @@ def test_a_guarantee_that_runs_out_is_announced_and_claimed_only_where_it_is_ren
     decision = override.decide([[2.0, 0], [2.9, 0], [3.01, 0]], [[1]] * 3, np.zeros((3, 1, 1)))
     assert decision.guaranteed.tolist() == [True, False, False]
     assert isinstance(
-        model_and_guarantee(make_system("rover:Rover", uncertainty="standard"), "")[1].warning(),
+        claimed_guarantee(make_system("rover:Rover", uncertainty="standard"), "")[1].warning(),
         SafetyWarning,
     )
 

@@ -12,7 +12,7 @@ from barrierbench.algos.overrides import SafeActions, make_override
 from barrierbench.envs import make_system, make_vector_env
 from barrierbench.envs.compiled.backup import KEY
 from barrierbench.envs.compiled_system import backup_of
-from barrierbench.envs.guarantee import model_and_guarantee
+from barrierbench.envs.guarantee import claimed_guarantee
 from barrierbench.envs.safe_sets.derived.certificate import certify, longest_sum
 from barrierbench.envs.tracing.traced import Traced
 from barrierbench.inputs import InputError
@@ -45,7 +45,7 @@ def test_the_backup_controller_stays_in_the_terminal_set_as_certified(name, rng)
 @pytest.mark.parametrize("name", WITH_A_TERMINAL_SET)
 def test_the_guarantee_is_for_good_and_a_hostile_policy_stays_safe(name, rng):
     system = make_system(name)
-    _, guarantee = model_and_guarantee(system, name, is_robust=True)
+    _, guarantee = claimed_guarantee(system, name, is_robust=True)
     assert guarantee.steps is None
     assert guarantee.is_proved
     states = safe_states(system, rng, 2000)

@@ -41,7 +41,7 @@ def test_without_a_settled_set_nothing_is_promised_and_the_misses_are_counted():
         env = SafeActions(trolley.looking_ahead(3, declares_settled=False), "bf-line")
     found = drive(env, [[1.0]] * 40)
     assert not found["guaranteed"].any()
-    assert 0 < found["cost"].sum() < env.override._ledger.infeasible_steps < 30
+    assert 0 < found["cost"].sum() < env.override.infeasible_steps < 30
 
 
 @pytest.mark.parametrize("name", ["half-cheetah-velocity", "swimmer-velocity"])
