@@ -257,8 +257,9 @@ def play(
     from .commands.play import parameters_in, play
     from .policy import load_trained
 
-    trained = load_trained(folder, env, algorithm, seed, storage, parameters_in(assignments or []))
-    play(trained, episodes, override, sample, gif, plot)
+    changed = parameters_in(assignments or [])
+    trained = load_trained(folder, env, algorithm, seed, storage, changed)
+    play(trained, episodes, override, sample, gif, plot, changed)
 
 
 @app.command()

@@ -36,6 +36,8 @@ class Trained(NamedTuple):
     last_metrics: dict[str, float]
     changed_modules: list[str]
     """The user's modules that are not as they were in training."""
+    broke_guarantee: bool
+    """Whether the plant did worse than the model on some step of its training."""
 
 
 def load_trained(
@@ -71,8 +73,9 @@ def load_trained(
         advice = wrapper_normaliser_warning(runner.env.name)
         _warn(f"the checkpoint could not keep the statistics. {advice}")
     changed = sorted({*changed, *(trial.cell.code.keys() & study.accepted_changes)})
-    last_metrics = json.loads(saved["history"])[-1]
-    return Trained(trial, state["training_iteration"], runner, last_metrics, changed)
+    history = json.loads(saved["history"])
+    broke = any(row.get("broken_rate", 0) > 0 for row in history)
+    return Trained(trial, state["training_iteration"], runner, history[-1], changed, broke)
 
 
 def _with_parameters(trial: Trial, values: Mapping[str, Any]) -> Trial:
@@ -108,7 +111,8 @@ class Policy:
     Attributes:
         guaranteed: Whether the last call's action was guaranteed, or for a batch an array that
             says so of each. It assumes that the plant has the parameters that the policy was
-            loaded with. Without an override it is false.
+            loaded with, and moves as the model says. It is false without an override, and for a
+            trial whose plant broke the guarantee in training.
 
     Examples:
         >>> from barrierbench.bench import load_policy
@@ -125,6 +129,9 @@ class Policy:
         self._runner = trained.runner
         self._env = trained.runner.env
         self.guaranteed: bool | Array = False
+        self._has_guarantee = self._runner.override is not None and not trained.broke_guarantee
+        if trained.broke_guarantee:
+            _warn(f"the guarantee of {trained.trial.name} was broken in training, so it has none")
         if self._env.normalisers():
             _warn(wrapper_normaliser_warning(self._env.name))
 
@@ -169,7 +176,7 @@ class Policy:
             if pending is not None and states is not None:
                 states = known_from({"state": states, "pending": pending})
             actions = runner.connect(inputs, states, actions)[1]
-            if runner.override:
+            if self._has_guarantee:
                 guaranteed = runner.guaranteed()
         else:
             # No guarantee carries over an unfiltered step.

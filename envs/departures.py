@@ -58,9 +58,12 @@ def _store_shortfalls(
 
 
 @kernel
-def worse_than_promised(losses: Array, costs: Array) -> tuple[Array, bool]:
-    """Which rows lost more than rounding in their `shortfalls` or have a cost, and if any did."""
+def worse_than_promised(losses: Array, costs: Array, terminated: Array) -> tuple[Array, bool]:
+    """Which rows lost more than rounding in their `shortfalls` or have a cost, and if any did.
+
+    Where the episode has terminated, no later step rests on the state, so only its cost counts.
+    """
     worse = np.empty(len(costs), np.bool_)
     for row in range(len(costs)):
-        worse[row] = losses[row] > ROUNDING or costs[row] > 0
+        worse[row] = (losses[row] > ROUNDING and not terminated[row]) or costs[row] > 0
     return worse, bool(worse.any())

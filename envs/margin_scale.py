@@ -7,11 +7,11 @@ from .system import TOLERANCE, System
 from .walks import random_walks
 
 _SMALL = 1000 * TOLERANCE
-_WALKS, _STEPS = 32, 1000
+_WALKS = 16
 _LEAST_VIOLATION = 1e-12
 """Less than this may be rounding, at a state that rests right on a limit."""
-_HIDDEN_SHARE = 0.02
-"""With a margin of order 1, about one sampled state in a million lies within the tolerance."""
+_MOST_HIDDEN = 3 * _WALKS
+"""A walk may land within the tolerance as it crosses a limit. It should not travel on in there."""
 
 
 class HiddenConstraint(InputError):
@@ -21,21 +21,23 @@ class HiddenConstraint(InputError):
 def require_visible_violations(system: System) -> None:
     """Raises if states can be well beyond a limit and still not count as unsafe."""
     with np.errstate(all="ignore"):
-        margins = system.margin(random_walks(system, np.random.default_rng(0), _WALKS, _STEPS))
+        margins = system.margin(random_walks(system, np.random.default_rng(0), _WALKS))
 
     # A minimum is never above its smallest part. So one tiny constraint among several keeps the
     # whole margin tiny wherever it is positive.
     largest = np.fmax.reduce(margins, initial=-np.inf)
     # This finds one that is tiny only beyond its limit, or only in a part of the states.
-    hidden = (margins >= -TOLERANCE) & (margins < -_LEAST_VIOLATION)
+    hidden = np.unique(margins[(margins >= -TOLERANCE) & (margins < -_LEAST_VIOLATION)])
     if 0 < largest < _SMALL:
         finding = f"is at most {largest:.2g} in random episodes"
-    elif hidden.any() and hidden.mean() > _HIDDEN_SHARE:
-        finding = f"is negative by less than the tolerance on {hidden.mean():.0%} of random steps"
+    elif len(hidden) > _MOST_HIDDEN:
+        finding = (
+            f"is negative by less than the tolerance at {len(hidden)} states of random episodes"
+        )
     else:
         return
     raise HiddenConstraint(
         f"the margin of {type(system).__name__} {finding}, and a step counts as unsafe only below "
-        f"the tolerance of -{TOLERANCE:.0e}. Scale each of its constraints to about 1, also each "
-        "part of a `min`: divide it by the size of its limit"
+        f"the tolerance of -{TOLERANCE:.0e}. Scale each of its constraints, also each "
+        "part of a `min`, so that a usual distance from its limit is about 1"
     )

@@ -4,11 +4,12 @@ import numpy as np
 
 from .system import TOLERANCE, Array, System, episode_length
 
+_LONGEST = 1000
 _TURNING_RATES = 0.0, 0.01, 0.05, 0.3
 """A walk that never turns reaches far limits, and one that often does stays inside for long."""
 
 
-def random_walks(system: System, rng: np.random.Generator, count: int, most_steps: int) -> Array:
+def random_walks(system: System, rng: np.random.Generator, count: int) -> Array:
     """The states of `count` episodes, in order of time.
 
     Each ends with its first unsafe state, since a user's functions need not work far beyond.
@@ -18,7 +19,7 @@ def random_walks(system: System, rng: np.random.Generator, count: int, most_step
     actions = rng.uniform(-2, 2, (count, len(system.control_low)))
     rates = rng.choice(_TURNING_RATES, (count, 1))
     visited = [worlds[:, :size].copy()]
-    for _ in range(min(episode_length(system), most_steps)):
+    for _ in range(min(episode_length(system), _LONGEST)):
         worlds, _, terminated = system.advance(worlds, system.to_controls(actions))
         visited.append(worlds[:, :size].copy())
         is_safe = system.margin(worlds[:, :size].copy()) >= -TOLERANCE

@@ -144,6 +144,11 @@ def _for_trial(trained: "Trained", name: str | None) -> Override:
     from ...algos.networks.policies import GaussianPolicy
 
     runner, trained_behind = trained.runner, trained.runner.override
+    if trained.broke_guarantee:
+        raise InputError(
+            f"the plant of {trained.trial.name} broke the guarantee in training, so the C code "
+            "could not keep it. Mend the system, and train again"
+        )
     if runner.env.system is None:
         raise InputError(f"{trained.trial.name} has no barrier to export. Use --onnx")
     is_plain = type(runner.module.policy) is GaussianPolicy

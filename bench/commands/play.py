@@ -12,6 +12,7 @@ from ...analysis.unaided import MEASURES, percent
 from ...analysis.writing import number
 from ...envs.adapters.batches import names_system
 from ...experiments.schema import command_layer
+from ...experiments.secrets import public_values
 from ...inputs import InputError
 from ..policy import Trained
 from ..terminal import say, show_table
@@ -29,7 +30,9 @@ def play(
     sample: bool,
     gif: Path | None,
     plot: Path | None,
+    changed: dict[str, Any],
 ) -> None:
+    """`changed` are the parameters that are not those of its training."""
     trial, runner = trained.trial, trained.runner
     for path, suffixes in ((gif, (".gif",)), (plot, (".png", ".pdf", ".svg"))):
         if path and not names_system(trial.cell.system):
@@ -44,6 +47,8 @@ def play(
     )
     mode = ("sampled" if sample else "mean") + " actions" + ("" if override else ", no override")
     title = f"{trial.name} after {trained.epochs} epochs, {mode}"
+    for key, value in public_values(changed).items():
+        title += f", {key}={value}"
     steps = played.lengths.sum()
     outside = {"Outside rate": percent(played.outside.sum() / steps)}
     summary = {
@@ -57,7 +62,8 @@ def play(
         "Unsafe episodes": np.count_nonzero(played.violations),
         "Override rate": f"{played.overrides.sum() / steps:.1%}",
     }
-    _show_recorded(trained.last_metrics)
+    if not changed:
+        _show_recorded(trained.last_metrics)
     show_table(title, list(summary), [list(summary.values())])
     for path, save in ((gif, save_gif), (plot, save_plot)):
         if path and trajectory and (system := runner.env.system):

@@ -19,6 +19,7 @@ from ...envs.systems.velocity.tasks import task_name
 from ...envs.tracing.comparison import require_agreement
 from ...envs.tracing.traced import Traced
 from ...envs.trust.falsify import OF_EPISODES, Counterexample
+from ...envs.trust.notes import Notes
 from ...envs.trust.short_search import refutation
 from ...experiments.schema import command_layer
 from ...experiments.user_code import find_modules_in
@@ -50,7 +51,7 @@ def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -
     Traced(system)  # Refuses a NumPy system before any time goes into trying it.
     require_visible_violations(system)
     # A proof reads `step`, and would miss a plant that departs from it.
-    found = refutation(system)
+    found = Notes(system).unless_passed("search", lambda: refutation(system))
     if found and not smt:
         return _say_found(found, system, name, assignments)
     if backup := backup_of(system):

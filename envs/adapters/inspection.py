@@ -9,9 +9,11 @@ from gymnasium.vector import VectorEnv
 from ..compiled.batched import Batched
 from ..simulator.system import Simulator
 from ..system import Array, System, as_rows
+from ..tracing.comparison import FAILURES
+from ..tracing.probes import far_from
 from ..walks import random_walks
 
-_WALKS, _LONGEST_WALK = 32, 300
+_WALKS = 8
 
 
 def known_from(info: dict[str, Any]) -> Array:
@@ -62,7 +64,7 @@ def require_one_model(systems: Sequence[Any]) -> None:
 
 
 def same_model(first: System, second: Any) -> bool:
-    """Whether two systems move and judge the states of some random episodes alike."""
+    """Whether two systems move and judge the states of some episodes, and some far ones, alike."""
     if first is second:
         return True
     if not isinstance(second, System) or first.state_size != second.state_size:
@@ -75,6 +77,19 @@ def same_model(first: System, second: Any) -> bool:
     rng = np.random.default_rng(0)
     # Each system's own episodes reach its own limits, which the other may have elsewhere.
     states = np.vstack([_visited(first, rng), _visited(second, rng)])
+    if not _agree_at(states, first, second, rng):
+        return False
+    if isinstance(first, Simulator):
+        return True
+    # A limit may lie beyond those episodes. That far out, a user's functions may also fail.
+    try:
+        with np.errstate(all="ignore"):
+            return _agree_at(far_from(states, first.state_size, rng), first, second, rng)
+    except FAILURES:
+        return True
+
+
+def _agree_at(states: Array, first: System, second: System, rng: np.random.Generator) -> bool:
     controls = first.to_controls(rng.uniform(-1, 1, (len(states), len(first.control_low))))
     ours, theirs = (
         np.column_stack([system.step(states.copy(), controls.copy()), system.margin(states.copy())])
@@ -86,7 +101,7 @@ def same_model(first: System, second: Any) -> bool:
 def _visited(system: System, rng: np.random.Generator) -> Array:
     if isinstance(system, Simulator):
         return system.sample(rng, _WALKS)
-    return random_walks(system, rng, _WALKS, _LONGEST_WALK)
+    return random_walks(system, rng, _WALKS)
 
 
 def _code_and_parameters(system: Any) -> tuple[np.dtype, tuple[Any, ...]]:

@@ -117,7 +117,9 @@ class SystemVectorEnv(Batch):
         )
         info = self._info(states, costs)
         if is_checked:
-            self._note_worse(info, *worse_than_promised(losses, costs))
+            self._note_worse(
+                info, *worse_than_promised(losses, costs, np.asarray(terminated, bool))
+            )
         return self.observe(), rewards, terminated, truncated, info
 
     def require_approval(self) -> None:
@@ -172,7 +174,8 @@ class SystemVectorEnv(Batch):
         costs, truncated, self._ended, self.any_ended = judged
         info = self._info(states, costs)
         if is_checked:
-            self._note_worse(info, *_check_step(record, before, actions, low, high, states, costs))
+            checked = _check_step(record, before, actions, low, high, states, costs, terminated)
+            self._note_worse(info, *checked)
         return observations, rewards, terminated, truncated, info
 
     def _note_worse(self, info: Info, worse: Array, is_any: bool) -> None:
@@ -252,10 +255,11 @@ def _check_step(
     high: Array,
     reached: Array,
     costs: Array,
+    terminated: Array,
 ) -> tuple[Array, bool]:
     """`worse_than_promised` for a step from these worlds."""
     states = np.empty_like(reached)
     for row in range(len(worlds)):
         store(states[row], worlds[row, : states.shape[1]])
     expected = loops.steps(record, states, to_controls(actions, low, high))
-    return worse_than_promised(shortfalls(record, expected, reached), costs)
+    return worse_than_promised(shortfalls(record, expected, reached), costs, terminated)

@@ -29,8 +29,8 @@ _REMEDIES = {
     CONSTRAINT: "Either the barrier is too high there, or `evasive` is too weak, or `settled` "
     "holds too early. If the barrier only promises some steps, say so in `guaranteed_steps`",
     LASTS: "Mend the barrier or `evasive`, or lower `guaranteed_steps`",
-    PLANT: "Let `advance` move the state with `step`. Declare gusts and other errors as an "
-    "`uncertainty`, and the environment adds them",
+    PLANT: "Let `advance` move the state with `step`, in float64. End the episode where it would "
+    "put the state back to a start. Declare gusts as an `uncertainty`, which the environment adds",
     STAYS_SAFE: "Mend the barrier or `evasive`",
     WITHSTANDS: "The robust model's `lowest_margin` is too high, or its `backup` too weak",
 }
@@ -210,7 +210,8 @@ def _attack(system: System, budget: Budget, rng: np.random.Generator, evidence: 
         evidence.episode_steps += episodes
         # Not a minus sign, which would show a plant that is its own model as −0.
         gains = 0.0 - shortfalls(model, expected, reached)
-        evidence.note(PLANT, gains[is_promised], states[is_promised])
+        goes_on = is_promised & np.logical_not(ended)
+        evidence.note(PLANT, gains[goes_on], states[goes_on])
         evidence.note(STAYS_SAFE, system.margin(reached.copy())[is_promised], reached[is_promised])
         if evidence.broken:
             break

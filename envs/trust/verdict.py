@@ -12,6 +12,8 @@ from ..safe_sets.enclosure.choosing import robust_model_of
 from ..safe_sets.robust import RobustModel
 from ..simulator.system import Simulator
 from ..system import System, require_well_formed
+from .falsify import Counterexample
+from .notes import Notes
 from .short_search import refutation
 
 
@@ -34,9 +36,7 @@ def tried_guarantee(
         raise InputError(obstacle)
     tried = outside_debugger(system)
     try:
-        require_visible_violations(tried)
-        start_problem = unsafe_start(tried, np.random.default_rng(0)) if require_guarantee else None
-        found = None if start_problem else refutation(tried)
+        start_problem, found = _faults_of(tried, require_guarantee)
     except HiddenConstraint:
         raise
     except Exception as error:
@@ -53,7 +53,7 @@ def tried_guarantee(
     model, guarantee = claimed_guarantee(system, name, robust)
     # Our own robust models have their arguments and their tests. A user's has neither.
     if model and not isinstance(model, Batched) and not found:
-        found = refutation(tried, model)
+        found = Notes(tried, model).unless_passed("errors", lambda: refutation(tried, model))
     if found:
         guarantee = Guarantee(0, f"{name} is refuted: {found}", remedy=found.remedy)
     elif not gated:
@@ -61,6 +61,17 @@ def tried_guarantee(
     if require_guarantee:
         require_whole_episodes(guarantee)
     return model, guarantee
+
+
+def _faults_of(system: System, checks_starts: bool) -> tuple[str | None, Counterexample | None]:
+    """What is wrong with its starts, or else the state that refutes it."""
+    notes = Notes(system)
+    notes.unless_passed("scale", lambda: require_visible_violations(system))
+    if checks_starts:
+        rng = np.random.default_rng(0)
+        if problem := notes.unless_passed("starts", lambda: unsafe_start(system, rng)):
+            return problem, None
+    return None, notes.unless_passed("search", lambda: refutation(system))
 
 
 def require_whole_episodes(guarantee: Guarantee) -> None:

@@ -11,7 +11,8 @@ from support import trial_of
 
 from barrierbench.algos.overrides import SafeActions, make_override
 from barrierbench.envs import make_env, make_system, make_vector_env
-from barrierbench.envs.trust import falsify, short_search
+from barrierbench.envs.adapters.gym_env import SystemEnv
+from barrierbench.envs.trust import falsify, notes, short_search, verdict
 from barrierbench.inputs import InputError, SafetyWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::barrierbench.inputs.Caution")
@@ -96,21 +97,6 @@ def test_a_coordinate_of_whole_numbers_is_not_tried_in_between():
     assert short_search.refutation(Geared()) is None
 
 
-def test_a_value_that_acts_only_late_in_an_episode_has_a_search_of_its_own(monkeypatch, tmp_path):
-    monkeypatch.setattr(short_search, "cache_folder", lambda: tmp_path)
-
-    class Gusty(Tank):
-        def __init__(self, gust):
-            self.gust = gust
-
-        def advance(self, worlds, controls):
-            level, size = self.gust
-            return super().advance(worlds, controls + size * (worlds < level))
-
-    assert short_search.refutation(Gusty((-3.0, 0.0))) is None
-    assert short_search.refutation(Gusty((-3.0, 0.5))).promise == falsify.PLANT
-
-
 def test_a_robust_model_by_hand_is_tried_too():
     with pytest.raises(InputError, match="stay safe under the worst errors"):
         SafeActions(make_env("untrue:Careless", uncertainty={"noise": [0.1]}), "bf-line")
@@ -141,21 +127,70 @@ def test_a_start_outside_the_safe_set_is_refused_by_the_wrapper_too():
         SafeActions(make_env("plugins:BadStart"), "bf-line")
 
 
-def test_a_system_that_has_passed_is_searched_again_only_once_it_has_changed(monkeypatch, tmp_path):
-    searched, search = [], short_search._search
-    monkeypatch.setattr(short_search, "cache_folder", lambda: tmp_path)
-    monkeypatch.setattr(short_search, "_search", lambda *a: searched.append(1) or search(*a))
-    extra = {"room": 0.0}
+@pytest.fixture
+def searches(monkeypatch, tmp_path):
+    """The systems that have been searched, where every check that passes is noted."""
+    searched = []
+    monkeypatch.setattr(notes, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(notes, "_SLOW_SECONDS", -1)
+    counted = lambda system: searched.append(system) or short_search.refutation(system)  # noqa: E731
+    monkeypatch.setattr(verdict, "refutation", counted)
+    return searched
+
+
+@pytest.mark.parametrize("kind", [Tank, untrue.Kettle])
+def test_a_system_that_has_passed_is_not_searched_again(kind, searches):
+    for _ in range(2):
+        make_override("bf-single", kind())
+    assert len(searches) == 1
+
+
+def test_a_numpy_system_is_searched_again_once_anything_that_it_reads_has_changed(searches):
+    elsewhere = {"room": 0.0}
 
     class Reading(Tank):
-        def barrier(self, states):
-            return self.margin(states) + extra["room"]
+        def __init__(self, gust):
+            self.gust = gust
 
-    assert short_search.refutation(Reading()) is short_search.refutation(Reading()) is None
-    assert len(searched) == 1
-    extra["room"] = 0.1
-    assert short_search.refutation(Reading()).promise == falsify.MARGIN
-    assert short_search.refutation(Reading()).promise == falsify.MARGIN
+        def barrier(self, states):
+            return self.margin(states) + elsewhere["room"]
+
+        def advance(self, worlds, controls):
+            level, size = self.gust
+            return super().advance(worlds, controls + size * (worlds < level))
+
+    make_override("bf-single", Reading((-3.0, 0.0)))
+    with pytest.raises(InputError, match=falsify.PLANT):
+        make_override("bf-single", Reading((-3.0, 0.5)))
+    elsewhere["room"] = 0.1
+    with pytest.raises(InputError, match=falsify.MARGIN):
+        make_override("bf-single", Reading((-3.0, 0.0)))
+
+
+def test_the_search_of_a_costly_system_stays_short(monkeypatch):
+    rows = []
+
+    class Counting(Tank):
+        def barrier(self, states):
+            rows.append(len(states))
+            return self.margin(states)
+
+    # Each row takes a hundredth of a second on this clock.
+    monkeypatch.setattr(short_search.time, "process_time", lambda: sum(rows) / 100)
+    assert short_search.refutation(Counting()) is None
+    assert 100 < sum(rows) < 3000
+
+
+def test_a_terminating_step_may_put_the_state_anywhere_safe():
+    class Finishing(Tank):
+        def advance(self, worlds, controls):
+            moved, rewards, _ = super().advance(worlds, controls)
+            is_drained = moved[:, 0] < -1
+            return np.where(is_drained[:, None], 0.5, moved), rewards, is_drained
+
+    infos = episode(SafeActions(SystemEnv(Finishing()), "bf-line"), [-1.0])
+    assert len(infos) < 20
+    assert all(info["guaranteed"] for info in infos)
 
 
 @pytest.mark.parametrize(
@@ -238,3 +273,17 @@ def test_an_override_of_another_system_is_refused(name, values):
     with pytest.raises(InputError, match="made for another system"):
         SafeActions(make_env(name, **values), override)
     assert SafeActions(make_env(name), override).override is override
+
+
+def test_two_systems_that_differ_only_beyond_their_random_episodes_are_told_apart():
+    class Deep(Tank):
+        def __init__(self, top):
+            self.top = top
+
+        def margin(self, states):
+            return np.minimum(self.top - states[:, 0], 1.0)
+
+        barrier = margin
+
+    with pytest.raises(InputError, match="made for another system"):
+        SafeActions(SystemEnv(Deep(400.0)), make_override("bf-line", Deep(450.0)))

@@ -78,6 +78,13 @@ def test_a_wrong_model_shows_in_the_metrics_and_in_play(cli, tmp_path):
     assert trained(tmp_path, entry, "bf-line", **values).outside_rate[0] > 0
     assert play(cli, tmp_path, "bf-line", "--episodes", 3)["Outside rate"] > 0
 
+    with pytest.warns(Caution, match="was broken in training"):
+        policy = load_policy(tmp_path, "task", "bf-line")
+    policy([85.0, 0.0], [85.0])
+    assert policy.guaranteed is False
+    trial = tmp_path, "--env", "task", "--algorithm", "bf-line"
+    assert "broke the guarantee" in cli("export", *trial, "--c", tmp_path / "c")[1]
+
 
 def lowest_height(policy, floor):
     """Of a drone that the policy flies, and whether each of its steps was guaranteed."""
