@@ -163,6 +163,12 @@ class FaintBeyondItsLimit(Drone):
         return min(state[0], 1.0 if state[1] < 3 else 1e-9 * (3 - state[1]))
 
 
+class FaintNearItsLimit(Tank):
+    def margin(self, states):
+        second = np.where(states[:, 0] < 0.9, 1.0, 1e-9 * (0.95 - states[:, 0]))
+        return np.minimum(super().margin(states), second)
+
+
 class ZeroWhileSafe(Kettle):
     """Sound: its margin is only the size of the violation."""
 

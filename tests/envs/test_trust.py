@@ -194,7 +194,14 @@ def test_a_terminating_step_may_put_the_state_anywhere_safe():
 
 
 @pytest.mark.parametrize(
-    "name", ["untrue:Faint", "untrue:FaintPart", "untrue:FaintBeyondItsLimit", "promises:Probe"]
+    "name",
+    [
+        "untrue:Faint",
+        "untrue:FaintPart",
+        "untrue:FaintBeyondItsLimit",
+        "untrue:FaintNearItsLimit",
+        "promises:Probe",
+    ],
 )
 def test_a_constraint_that_the_tolerance_hides_is_refused_for_every_learner(name):
     for use in (
