@@ -127,6 +127,13 @@ class HiddenPit(Kettle):
         return -1.0 if -500.001 < state[0] < -500 else 100 - state[0]
 
 
+class NaNFarAway(Kettle):
+    """Python's `min` would drop the NaN, and NumPy's keeps it."""
+
+    def barrier(p, state):
+        return np.minimum(100 - state[0], 100 * math.sqrt(state[0] + 500))
+
+
 class HiddenPitInNumPy(Tank):
     def margin(self, states):
         return np.where(np.abs(states[:, 0] + 500.0005) < 0.0005, -1.0, 1 - states[:, 0])

@@ -219,9 +219,9 @@ def test_a_loop_that_does_not_end_gives_no_guarantee(cli, tmp_path):
 
 
 def test_a_barrier_that_is_nan_gives_no_guarantee(cli, tmp_path):
-    export(cli, tmp_path, "--system", "barriers:NaNBeyondTheWall", "--override", "bf-single")
-    controls, flags, _ = in_c(tmp_path, "plain", [[6, 1], [0, 0]], [[2], [2]])
-    assert controls.tolist() == [[-2], [2]]
+    export(cli, tmp_path, "--system", "untrue:NaNFarAway", "--override", "bf-single")
+    controls, flags, _ = in_c(tmp_path, "plain", [[-600], [0]], [[2], [2]])
+    assert controls.tolist() == [[0], [2]]
     assert flags.tolist() == [3, 0]
 
 

@@ -13,11 +13,10 @@ from barrierbench.algos.overrides import SafeActions, make_override
 from barrierbench.envs import make_system
 from barrierbench.envs.adapters.plant import Plant
 from barrierbench.envs.adapters.uncertain_env import UncertainVectorEnv
-from barrierbench.envs.guarantee import claimed_guarantee
 from barrierbench.envs.safe_sets.enclosure.choosing import robust_model_of
 from barrierbench.envs.safe_sets.enclosure.fitting import kept_share
 from barrierbench.envs.safe_sets.enclosure.model import EnclosedModel
-from barrierbench.inputs import Caution, InputError, SafetyWarning
+from barrierbench.inputs import Caution, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::barrierbench.inputs.Caution")
 STEPS = {
@@ -67,9 +66,9 @@ def test_no_unsafe_step_under_a_hostile_policy_with_errors_held_at_their_bounds(
     system = make_system(name, uncertainty="standard")
     found = {}
     for robust in (True, False):
-        env = SafeActions(
-            UncertainVectorEnv(system, 24, held=np.ones(24, bool)), "bf-line", robust=robust
-        )
+        inner = UncertainVectorEnv(system, 24, held=np.ones(24, bool))
+        # The rover's guarantee is shorter than its episodes.
+        env = SafeActions(inner, "bf-line", robust=robust, require_guarantee=name != "rover:Rover")
         env.reset(seed=0)
         infos = []
         for step in range(system.horizon):
@@ -94,17 +93,14 @@ def test_verify_finds_nothing_within_the_bounds_and_something_well_beyond(name, 
     assert "Counterexample to “episodes stay safe under" in output
 
 
-@pytest.mark.parametrize("has_batched_features", [False, True])
-def test_bf_lag_searches_in_one_kernel_unless_it_needs_a_batched_method(has_batched_features):
+def test_bf_lag_searches_in_one_kernel():
     system = make_system("boat_compiled:Boat", uncertainty="standard")
-    if has_batched_features:
-        system.features = lambda states: 2 * states
     env = SafeActions(UncertainVectorEnv(system, 4), "bf-lag")
     env.reset(seed=0)
     infos = [env.step(np.ones((4, 1)))[4] for _ in range(40)]
     assert min(system.margin(info["true_state"]).min() for info in infos) >= 0
     assert any(info["overridden"].any() for info in infos)
-    assert is_jitted(env.override._gated_search.propose) is not has_batched_features
+    assert is_jitted(env.override._search.propose)
 
 
 def test_the_pendulum_keeps_nine_tenths_of_its_safe_set(rng):
@@ -132,10 +128,8 @@ def test_a_guarantee_that_runs_out_is_announced_and_claimed_only_where_it_is_ren
         override = make_override("bf-line", system)
     decision = override.decide([[2.0, 0], [2.9, 0], [3.01, 0]], [[1]] * 3, np.zeros((3, 1, 1)))
     assert decision.guaranteed.tolist() == [True, False, False]
-    assert isinstance(
-        claimed_guarantee(make_system("rover:Rover", uncertainty="standard"), "")[1].warning(),
-        SafetyWarning,
-    )
+    with pytest.raises(InputError, match=r"120 steps.* less than an episode of 200"):
+        make_override("bf-line", make_system("rover:Rover", uncertainty="standard"))
 
 
 def test_a_copy_decides_the_same(rng):
