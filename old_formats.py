@@ -16,10 +16,33 @@ State = dict[str, Any]
 
 
 def upgraded_cell(cell: State, version: int) -> State:
-    """One environment and algorithm of `study.json`. Format 1 never normalised observations."""
-    if version > 1:
+    """One environment and algorithm of `study.json`.
+
+    Format 1 never normalised observations. Up to format 4, the learner and the override had one
+    name and one mapping of settings.
+    """
+    if version >= 5:
         return cell
-    return cell | {"settings": {"normalise_observations": False} | cell["settings"]}
+    cell = dict(cell)
+    settings = cell.pop("settings")
+    if version == 1:
+        settings = {"normalise_observations": False} | settings
+    learner, _, override = cell.pop("method").partition("+")
+    if not override and "gap_states" in settings:
+        learner, override = "trpo", learner
+
+    # The override's settings came last, and began with the first of these that the format had.
+    keys = list(settings)
+    starts = [keys.index(key) for key in ("robust", "gap_states") if override and key in keys]
+    of_override = {key: settings[key] for key in keys[min(starts, default=len(keys)) :]}
+    of_learner = {key: value for key, value in settings.items() if key not in of_override}
+    task = {"name": cell.pop("system"), "values": cell.pop("parameters")}
+    return cell | {
+        "task": task,
+        "learner": {"name": learner, "values": of_learner},
+        "override": {"name": override, "values": of_override} if override else None,
+        "is_stock": "num_envs" not in settings,
+    }
 
 
 def upgraded_config(state: State) -> State:

@@ -4,7 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
+from pydantic.fields import FieldInfo
+
 from ..envs.adapters.spaces import Spaces
+from ..folder_format import method_name
 from ..inputs import Checked, InputError, canonical, is_reference, load_reference, unknown
 from . import settings
 from .overrides import Override
@@ -41,10 +44,7 @@ class Method:
 
     @property
     def name(self) -> str:
-        """Such as `cpo+bf-line`. An override's name alone stands for TRPO behind it."""
-        if self.override and self.learner != "trpo":
-            return f"{self.learner}+{self.override}"
-        return self.override or self.learner
+        return method_name(self.learner, self.override)
 
     @property
     def is_stock(self) -> bool:
@@ -60,20 +60,34 @@ class Method:
     def keys(self) -> list[str]:
         return [key for model in self._models for key in model.model_fields]
 
+    @property
+    def override_keys(self) -> list[str]:
+        return list(find_override(self.override)[1].model_fields) if self.override else []
+
     def behind(self, override: object) -> Self:
         """The same learner behind this override, or alone for None or `none`."""
         is_none = override is None or (isinstance(override, str) and canonical(override) == "none")
         return dataclasses.replace(self, override=None if is_none else find_override(override)[0])
 
+    def field(self, key: str) -> FieldInfo | None:
+        """The declaration of one setting, or None if this method has no such setting."""
+        fields = (model.model_fields[key] for model in self._models if key in model.model_fields)
+        return next(fields, None)
+
     def default(self, key: str) -> Any:
         """The default of one setting, or None if this method has no such setting."""
-        fields = (model.model_fields[key] for model in self._models if key in model.model_fields)
-        return next((field.default for field in fields), None)
+        field = self.field(key)
+        return field.default if field else None
 
     def resolve(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Every setting of this method, checked, with defaults filled in."""
         if values.get(settings.START_FROM) and "initial_log_std" in values:
             raise InputError("initial_log_std has no effect with start_from")
+        shared = [key for key in self.override_keys if key in self.learner_settings.model_fields]
+        if shared:
+            raise InputError(
+                f"{shared[0]} is a setting of both {self.learner} and {self.override}: rename one"
+            )
         resolved: dict[str, Any] = {}
         for model in self._models:
             resolved |= model.parse(model.values_in(values)).model_dump(mode="json")

@@ -111,7 +111,7 @@ def plots(results: Results) -> Iterator[Plot]:
                     axes.axhline(limit, color=styles[label]["color"], linestyle=":")
             yield Plot("costs", env, f"Each cost, with its limits dotted. {_SEEDS}", figure)
 
-        overrides = cells[["gap_states" in settings for settings in cells.settings]].algorithm
+        overrides = cells.algorithm[cells.has_override]
         if len(rows := rows[rows.algorithm.isin(overrides)]):
             measures = "episode_reward", "override_distance", "action_std", "left_alone"
             figure = _curves(env, rows, [("env_steps", y) for y in measures], styles)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..folder_format import METRICS, naming_damage, read_manifest
+from ..folder_format import METRICS, read_manifest
 from ..inputs import Caution, InputError, unknown
 from .writing import read_csv
 
@@ -37,7 +37,7 @@ def load_results(*folders: str | os.PathLike[str]) -> pd.DataFrame:
     if not folders:
         raise InputError("name at least one output folder")
     names = list(dict.fromkeys(os.fspath(folder) for folder in folders))
-    cells = pd.concat([_cells_in(name) for name in names], ignore_index=True)
+    cells = _cells_in(names)
     metrics = pd.concat([_metrics_in(name) for name in names], ignore_index=True)
     place = ["folder", *KEYS[:2]]
     taken = {*metrics, *_MADE_HERE} - set(place)
@@ -45,15 +45,19 @@ def load_results(*folders: str | os.PathLike[str]) -> pd.DataFrame:
     return metrics.merge(cells, on=place)
 
 
-def _cells_in(folder: str) -> pd.DataFrame:
+def _cells_in(folders: list[str]) -> pd.DataFrame:
+    cells = [
+        (folder, cell)
+        for folder in folders
+        for cell, _ in read_manifest(Path(folder).expanduser())["cells"]
+    ]
+    settings = {key for _, cell in cells for key in cell.settings}
     rows = []
-    manifest = read_manifest(path := Path(folder).expanduser())
-    with naming_damage(path):
-        for cell in manifest["cells"]:
-            labels = {key: cell[key] for key in (*KEYS[:2], "system", "method")}
-            labels["folder"] = folder
-            values = (cell["parameters"] | cell["settings"]).items()
-            rows.append(labels | {f"setting_{k}" if k in labels else k: v for k, v in values})
+    for folder, cell in cells:
+        row = {"env": cell.env, "algorithm": cell.algorithm, "folder": folder}
+        row |= {"system": cell.system, "method": cell.method}
+        values = cell.columns(settings).items()
+        rows.append(row | {f"setting_{k}" if k in row else k: v for k, v in values})
     return pd.DataFrame(rows)
 
 

@@ -17,8 +17,7 @@ _TITLE = "With and without the override"
 
 def _runs(results: Results) -> pd.DataFrame:
     """The finished trials with an override, and what their last epoch measured."""
-    runs = results.finished
-    runs = runs.loc[["gap_states" in settings for settings in runs.settings]]
+    runs = results.finished[results.finished.has_override]
     return runs.reindex(columns=runs.columns.union(FINAL_METRICS, sort=False))
 
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from ray.rllib.core import COMPONENT_ENV_RUNNER, COMPONENT_RL_MODULE
 
-from ..algos.registry import find_method
 from ..algos.rllib.algorithm import silence_rllib
 from ..algos.rllib.runner import ColumnarRunner
 from ..envs.adapters.budget import BudgetBatch, with_budget
@@ -21,6 +20,7 @@ from ..envs.safe_sets.robust import BeyondControl
 from ..envs.system import Array
 from ..experiments.trials import Trial
 from ..experiments.user_code import changed_since, find_modules_in
+from ..folder_format import Part
 from ..inputs import Caution
 from .records.lookup import find_trial, last_checkpoint, weights_in
 from .records.study import Study
@@ -80,16 +80,16 @@ def load_trained(
 
 def _with_parameters(trial: Trial, values: Mapping[str, Any]) -> Trial:
     cell = trial.cell
-    settings = dict(cell.settings)
+    override = cell.override
     # A backup controller that was derived for other parameters is derived anew.
     parameters = {key: value for key, value in cell.parameters.items() if key != STORED_BACKUP}
-    has_override = find_method(cell.method).override is not None
     for key, value in values.items():
-        if has_override and key in _OF_THE_OVERRIDE and key not in parameters:
-            settings[key] = value
+        if override and key in _OF_THE_OVERRIDE and key not in parameters:
+            override = Part(override.name, override.values | {key: value})
         else:
             parameters[key] = value
-    return Trial(dataclasses.replace(cell, parameters=parameters, settings=settings), trial.seed)
+    task = Part(cell.system, parameters)
+    return Trial(dataclasses.replace(cell, task=task, override=override), trial.seed)
 
 
 def _as_it_was_trained(trial: Trial) -> ColumnarRunner:

@@ -13,30 +13,20 @@ from typing import Any
 from ..algos.overrides import Override
 from ..algos.overrides.registry import class_of
 from ..algos.registry import find_method
-from ..algos.settings import ON_A_SIMULATOR, SOLVERS, START_FROM, OverrideSettings
+from ..algos.settings import ON_A_SIMULATOR, SOLVERS, OverrideSettings
 from ..envs.adapters.checking import Findings, check_environment
-from ..envs.adapters.gym_env import TIME_LIMIT
 from ..envs.guarantee import Guarantee
 from ..envs.system import System
+from ..folder_format import Cell, Part
 from ..inputs import Caution, InputError, unknown
 from ..plain_data import from_json, to_json
+from .owners import Given, Grid, Pair, Scope
 from .reading import read_yaml
-from .schema import (
-    AXES,
-    ENTRY_AXES,
-    OVERRIDE,
-    Entry,
-    Layer,
-    choices,
-    command_layer,
-    file_layer,
-    require_known,
-)
+from .schema import Entry, Layer, command_layer, file_layer
 from .secrets import public_values
-from .trials import Cell, Experiment, RunOptions, Trial, UserModules
+from .trials import MAX_TRIALS, Experiment, Trial, UserModules, too_many_trials
 from .user_code import digests, find_modules_in, modules_named
 
-MAX_TRIALS = 10_000
 MODULE_FOLDER = "module_folder"
 BUNDLED = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.yaml"))}
 
@@ -44,7 +34,16 @@ BUNDLED = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.yaml
 def load_experiment(name: str, assignments: Sequence[str] = ()) -> Experiment:
     """A bundled experiment or a file, with `--set` on top. Errors name the file and the key."""
     content, path, folder = read_experiment(name)
-    return experiment_of(content, name, path.stem, folder, assignments)
+    if isinstance(content, dict) and isinstance(content.get("tune"), dict):
+        raise InputError(f"{name} has a `tune` section: use `barrierbench tune`")
+    try:
+        return experiment_of(file_layer(content), command_layer(assignments), path.stem, folder)
+    except InputError as error:
+        words = set(re.findall(r"\w+", str(error)))
+        keys = [assignment.partition("=")[0] for assignment in assignments]
+        blamed = [key for key in keys if key.rpartition(".")[2] in words]
+        source = f"{name} with --set {blamed[0]}" if blamed else name
+        raise InputError(f"{source}: {error}") from None
 
 
 def read_experiment(name: str) -> tuple[Any, Path, Path]:
@@ -62,55 +61,34 @@ def read_experiment(name: str) -> tuple[Any, Path, Path]:
     return content, path, folder
 
 
-def experiment_of(
-    content: Any,
-    name: str,
-    title: str,
-    folder: Path,
-    assignments: Sequence[str] = (),
-    chosen: dict[str, Any] | None = None,
-) -> Experiment:
-    """`name` is what errors call the content, and `title` is the experiment's name.
+def experiment_of(file: Layer, command: Layer, title: str, folder: Path) -> Experiment:
+    """The checked trials of a file.
 
-    `chosen` stands in for the `assignments`, with values that are parsed already.
+    Args:
+        file: What the file says.
+        command: What `--set` says.
+        title: The experiment's name.
+        folder: Where the user's modules are looked for.
     """
     find_modules_in(folder)
     loaded_before = set(sys.modules)
-    try:
-        file = file_layer(content)
-        on_top = file_layer(chosen) if chosen else command_layer(assignments)
-        trials, options = _expand(file, on_top)
-    except InputError as error:
-        if isinstance(content, dict) and isinstance(content.get("tune"), dict):
-            raise InputError(f"{name} has a `tune` section: use `barrierbench tune`") from None
-        words = set(re.findall(r"\w+", str(error)))
-        keys = (a.partition("=")[0] for a in assignments)
-        blamed = next((key for key in keys if key.rpartition(".")[2] in words), None)
-        source = name if blamed is None else f"{name} with --set {blamed}"
-        raise InputError(f"{source}: {error}") from None
-    if not chosen:
-        _warn_of_replaced_entries(file, on_top)
-    names = {name for trial in trials for name in (trial.cell.system, trial.cell.method)}
-    named = modules_named(*names)
+    grid = Grid(file, command)
+    options = grid.options
+    pairs = _pairs_within_limit(grid)
+    grid.refuse_idle_assignments(pairs)
+    cells: dict[tuple[str, str], Cell] = {}
+    for pair in pairs:
+        for cell in _cells(pair):
+            if cell.labels in cells:
+                raise InputError(f"duplicate trials of {cell.algorithm!r} on {cell.env!r}")
+            cells[cell.labels] = cell
+    # Seed by seed, so that a sweep that stops early still covers the whole grid.
+    trials = [Trial(cell, seed) for seed in grid.seeds for cell in cells.values()]
+
+    named = modules_named(*(name for cell in cells.values() for name in (cell.system, cell.method)))
     imported = sorted({*named, *(sys.modules.keys() - loaded_before)})
     modules = UserModules(folder, named, imported) if named else None
-    return Experiment(title, trials, options, modules)
-
-
-def _warn_of_replaced_entries(file: Layer, command: Layer) -> None:
-    """`--set algorithms=lag` looks as if it picked the file's entry, but it makes a new one."""
-    for axis in ENTRY_AXES:
-        bare_labels = {entry.label for entry in command.axes.get(axis, []) if not entry.values}
-        for entry in file.axes.get(axis, []):
-            set_again = command.shared | command.scoped(entry)
-            dropped = [key for key in entry.values if key not in set_again]
-            if dropped and entry.label in bare_labels:
-                message = (
-                    f"--set {axis} replaces the file's entry for {entry.label}, and drops its "
-                    f"{', '.join(dropped)}. To keep such values, repeat the whole entry in --set, "
-                    f"or move them to a section `{entry.label}:` of the file"
-                )
-                warnings.warn(message, Caution, stacklevel=1)
+    return Experiment(title, trials, options, modules, grid.unreached(pairs))
 
 
 def findings_of(name: str, parameters: dict[str, Any]) -> Findings:
@@ -125,189 +103,76 @@ def _findings(name: str, parameters: str) -> Findings:
     return check_environment(name, from_json(parameters))
 
 
-def _expand(file: Layer, command: Layer) -> tuple[list[Trial], RunOptions]:
-    entries = [
-        e for layer in (file, command) for axis in ENTRY_AXES for e in layer.axes.get(axis, [])
-    ]
-    for layer in (file, command):
-        layer.settle_dotted(entries)
-    _check_keys(file, command)
-    axes, shared = file.axes | command.axes, file.shared | command.shared
-    options = RunOptions.parse({k: v for k, v in shared.items() if k in RunOptions.model_fields})
-    cells: dict[tuple[str, str], Cell] = {}
-    if len(axes["envs"]) * len(axes["algorithms"]) > MAX_TRIALS:
-        raise _too_many()
-
+def _pairs_within_limit(grid: Grid) -> list[Pair]:
     pairs = []
     count = 0
-    for env, algorithm in _pairs(axes, file, command):
-        pairs.append((env, algorithm, given := _given(env, algorithm, file, command)))
-        count += math.prod(len(choices(key, value)) for key, (value, _) in given.items())
-        if count * len(axes["seeds"]) > MAX_TRIALS:
-            raise _too_many()
-    for cell in itertools.chain.from_iterable(itertools.starmap(_cells, pairs)):
-        if cells.setdefault(cell.labels, cell) is not cell:
-            raise InputError(f"duplicate trials of {cell.algorithm!r} on {cell.env!r}")
-    # Seed by seed, so that a sweep that stops early still covers the whole grid.
-    return [Trial(cell, seed) for seed in axes["seeds"] for cell in cells.values()], options
+    for pair in grid.pairs():
+        pairs.append(pair)
+        values = *pair.parameters.values(), *pair.settings.values()
+        count += len(grid.seeds) * math.prod(len(given.choices) for given in values)
+        if count > MAX_TRIALS:
+            raise too_many_trials()
+    return pairs
 
 
-def _pairs(axes: dict[str, Any], file: Layer, command: Layer) -> Iterator[tuple[Entry, Entry]]:
-    """Each environment with each algorithm, behind the overrides that it has there."""
-    for env, algorithm in itertools.product(axes["envs"], axes["algorithms"]):
-        # For an environment that takes a keyword of this name, it stays that keyword.
-        others = ["env"] if env.keys is None else ["env", "all"] * (OVERRIDE in env.keys)
-        scopes = _scopes(env, algorithm, file, command)
-        named = [values[OVERRIDE] for s, values in scopes if OVERRIDE in values and s not in others]
-        entries = algorithm.behind(named[-1]) if named and algorithm.takes_override else [algorithm]
-        yield from ((env, entry) for entry in entries)
-
-
-def _variants(algorithm: Entry, envs: list[Entry], layers: Sequence[Layer]) -> list[Entry]:
-    """The entry, and itself behind each override that is named for it anywhere."""
-    if not algorithm.takes_override:
-        return [algorithm]
-    places = [algorithm.values, *(layer.scoped(algorithm) for layer in layers)]
-    if not any(OVERRIDE in (env.keys or ()) for env in envs):
-        systems = [env for env in envs if env.keys is not None]
-        places += [layer.shared for layer in layers] + [env.values for env in systems]
-        places += [layer.scoped(env) for layer in layers for env in systems]
-    named = (place[OVERRIDE] for place in places if OVERRIDE in place)
-    return [algorithm, *(entry for overrides in named for entry in algorithm.behind(overrides))]
-
-
-def _too_many() -> InputError:
-    return InputError(
-        f"envs × algorithms × seeds × swept values is over the limit of {MAX_TRIALS:,} trials"
-    )
-
-
-def _check_keys(*layers: Layer) -> None:
-    """Raises for a key that nothing takes.
-
-    A key of the file stays valid when `--set` leaves out the entries that it is for.
-    """
-    envs, algorithms = (
-        [entry for layer in layers for entry in layer.axes.get(axis, [])] for axis in ENTRY_AXES
-    )
-    parameters = {key for env in envs for key in env.keys or ()}
-    families = [_variants(algorithm, envs, layers) for algorithm in algorithms]
-    settings = {key for family in families for key in _keys(family)}
-    for axis in AXES:
-        if not any(axis in layer.axes for layer in layers):
-            written = [key for layer in layers for key in (*layer.shared, *layer.sections)]
-            typo = next((key for key in written if key.lower()[:3] == axis[:3]), None)
-            raise unknown("key", typo, [axis]) if typo else InputError(f"{axis}: key is missing")
-
-    known = {*AXES, TIME_LIMIT, *RunOptions.model_fields, *parameters, *settings}
-    entries = [*envs, *itertools.chain.from_iterable(families)]
-    for layer in layers:
-        require_known(layer.shared, known)
-        for scope in layer.sections:
-            if scope in known:
-                raise InputError(f"{scope}: expected a value or a list, got a mapping")
-            if not any(entry.answers_to(scope) for entry in entries):
-                raise unknown("environment or algorithm", scope, (e.label for e in entries))
-    for groups, others in (([[env] for env in envs], settings), (families, parameters)):
-        for family in groups:
-            first = family[0]
-            scoped = [key for layer in layers for entry in family for key in layer.scoped(entry)]
-            if groups is families and OVERRIDE in {*first.values, *scoped} - _keys(family):
-                raise InputError(f"{first.label} has its override already: name a learner instead")
-            if first.keys is not None:
-                accepted = _keys(family) if groups is families else first.keys
-                require_known([*first.values, *scoped], [*accepted, *others], first.label)
-
-
-def _keys(family: list[Entry]) -> set[str]:
-    keys = {key for entry in family for key in entry.keys or ()}
-    return keys | {OVERRIDE} if family[0].takes_override else keys
-
-
-def _scopes(env: Entry, algorithm: Entry, file: Layer, command: Layer) -> list[tuple[str, Any]]:
-    """The places where a value can be set for this pair. A later one beats an earlier one."""
-    return [
-        ("all", file.shared),
-        ("env", file.scoped(env) | env.values),
-        ("algorithm", file.scoped(algorithm) | algorithm.values),
-        ("all", command.shared),
-        ("env", command.scoped(env)),
-        ("algorithm", command.scoped(algorithm)),
-    ]
-
-
-def _given(env: Entry, algorithm: Entry, file: Layer, command: Layer) -> dict[str, tuple[Any, str]]:
-    """The values that apply to a pair, each with the scope that it came from."""
-    given = {}
-    for scope, values in _scopes(env, algorithm, file, command):
-        for key, value in values.items():
-            is_keyword = env.keys is None and scope == "env" and key not in _builtin_settings()
-            if (
-                is_keyword
-                or key == TIME_LIMIT
-                or key in (env.keys or ())
-                or key in (algorithm.keys or ())
-            ):
-                given[key] = value, scope
-    return given
-
-
-@functools.cache
-def _builtin_settings() -> set[str]:
-    """The keys that are never passed to `gymnasium.make`.
-
-    Newer settings are not among them, since an older file may use such a name as a keyword.
-    """
-    methods = "trpo", "lag", "fac", "cpo", "usl", "bf-lag"
-    keys = {key for name in methods for key in find_method(name).keys}
-    return keys - {"gated", "shared_advantage_scale", START_FROM}
-
-
-def _cells(env: Entry, algorithm: Entry, given: dict[str, tuple[Any, str]]) -> Iterator[Cell]:
+def _cells(pair: Pair) -> Iterator[Cell]:
     """A cell for each combination of the values that are swept."""
+    # In the order in which the keys are first written, which is the order in a label.
+    counting = [*pair.parameters.values(), *pair.settings.values()]
+    keys = [given.key for given in pair.received]
+    counting.sort(key=lambda given: keys.index(given.key))
+    for choice in itertools.product(*(given.choices for given in counting)):
+        parameters, settings = {}, {}
+        in_env_label, in_algorithm_label = {}, {}
+        for given, value in zip(counting, choice, strict=True):
+            if pair.parameters.get(given.key) is given:
+                parameters[given.key] = value
+            else:
+                settings[given.key] = value
+            if given.is_swept and given.scope is Scope.ENV:
+                in_env_label[given.key] = value
+            elif given.is_swept:
+                in_algorithm_label[given.key] = value
+        labels = _label(pair.env, in_env_label), _label(pair.algorithm, in_algorithm_label)
+        yield _cell(pair, labels, parameters, settings)
+
+
+def _cell(
+    pair: Pair, labels: tuple[str, str], parameters: dict[str, Any], given: dict[str, Any]
+) -> Cell:
+    """Checks the task's `parameters` and the `given` settings, and fills in their defaults."""
+    env, algorithm = pair.env, pair.algorithm
     method = find_method(algorithm.name)
-    if method.is_stock and "config" in env.values:
-        raise InputError(f"config would be both a key of {env.label} and one of {algorithm.label}")
-    swept = [key for key, (value, _) in given.items() if isinstance(value, list)]
-    env_keys = [key for key, (_, scope) in given.items() if scope == "env"]
-    algorithm_keys = [
-        key
-        for key, (_, scope) in given.items()
-        if key not in env_keys and (scope == "algorithm" or key in swept)
-    ]
-    for keys in (env_keys, algorithm_keys):
-        if "solver" in keys:
-            keys += SOLVERS["fast"]
+    settings = method.resolve(given)
+    found = findings_of(env.name, parameters)
+    if found.is_simulator:
+        unset = settings.keys() - given.keys()
+        settings |= {key: value for key, value in ON_A_SIMULATOR.items() if key in unset}
+    guarantee = _check_pair(found, env, algorithm, settings)
 
-    # A Gymnasium id does not declare its keywords, so it gets whatever is not a setting.
-    keywords = set(given.keys() - method.keys if env.keys is None else env.keys)
-    if env.keys is None and START_FROM in env_keys:
-        keywords.add(START_FROM)
+    of_override = {key: settings.pop(key) for key in method.override_keys}
+    counting = [*pair.parameters.values(), *pair.settings.values()]
+    for_env = [item for item in counting if item.scope is Scope.ENV]
+    for_algorithm = [item for item in counting if item.scope is Scope.ALGORITHM]
+    for_algorithm += [item for item in counting if item.scope is Scope.ALL and item.is_swept]
+    return Cell(
+        *labels,
+        task=Part(env.name, found.parameters),
+        learner=Part(method.learner, settings),
+        override=Part(method.override, of_override) if method.override else None,
+        is_stock=method.is_stock,
+        env_keys=_keys_set_by(for_env),
+        algorithm_keys=_keys_set_by(for_algorithm),
+        code=digests(modules_named(env.name, method.name), found.modules),
+        guarantee=guarantee,
+    )
 
-    for choice in itertools.product(*(choices(key, value) for key, (value, _) in given.items())):
-        values = dict(zip(given, choice, strict=True))
-        settings = method.resolve(
-            {k: v for k, v in values.items() if k != START_FROM or k not in keywords}
-        )
-        found = findings_of(env.name, {key: values[key] for key in values if key in keywords})
-        if found.is_simulator:
-            unset = settings.keys() - values.keys()
-            settings |= {key: value for key, value in ON_A_SIMULATOR.items() if key in unset}
-        guarantee = _check_pair(found, env, algorithm, settings)
-        yield Cell(
-            env=_label(env.label, {key: values[key] for key in swept if key in env_keys}),
-            algorithm=_label(
-                algorithm.label, {key: values[key] for key in swept if key in algorithm_keys}
-            ),
-            system=env.name,
-            method=method.name,
-            parameters=found.parameters,
-            settings=settings,
-            env_keys=env_keys,
-            algorithm_keys=algorithm_keys,
-            code=digests(modules_named(env.name, method.name), found.modules),
-            guarantee=guarantee,
-        )
+
+def _keys_set_by(values: list[Given]) -> list[str]:
+    keys = [given.key for given in values]
+    if "solver" in keys:
+        keys += SOLVERS["fast"]
+    return keys
 
 
 def _check_pair(found: Findings, env: Entry, algorithm: Entry, settings: dict[str, Any]) -> str:
@@ -364,6 +229,6 @@ def _guarantee_of(kind: type[Override], system: System, settings: OverrideSettin
     return kind.model_and_guarantee(system, settings)[1]
 
 
-def _label(label: str, swept: dict[str, Any]) -> str:
+def _label(entry: Entry, swept: dict[str, Any]) -> str:
     values = ", ".join(f"{key}={value}" for key, value in public_values(swept).items())
-    return f"{label} ({values})" if swept else label
+    return f"{entry.label} ({values})" if swept else entry.label

@@ -1,16 +1,24 @@
 """What an experiment expands into."""
 
 import dataclasses
-import hashlib
-import json
+import functools
 from pathlib import Path
 from typing import Any
 
 from pydantic import Field
 
 from ..algos.registry import find_method
-from ..inputs import Checked, slug
+from ..folder_format import Cell
+from ..inputs import Checked, InputError
 from .secrets import public_values
+
+MAX_TRIALS = 10_000
+
+
+def too_many_trials() -> InputError:
+    return InputError(
+        f"envs × algorithms × seeds × swept values is over the limit of {MAX_TRIALS:,} trials"
+    )
 
 
 class RunOptions(Checked):
@@ -32,43 +40,6 @@ class RunOptions(Checked):
 
 
 @dataclasses.dataclass(frozen=True)
-class Cell:
-    """An environment and an algorithm, with every value resolved."""
-
-    env: str
-    algorithm: str
-    """This and `env` are labels. `system` and `method` say what they stand for."""
-    system: str
-    method: str
-    parameters: dict[str, Any]
-    settings: dict[str, Any]
-    env_keys: list[str]
-    algorithm_keys: list[str]
-    """This and `env_keys` are what was set for this entry alone, and not for all trials."""
-    code: dict[str, str] = dataclasses.field(default_factory=dict)
-    """A hash of each of the user's modules that it runs."""
-    guarantee: str = ""
-    """What its override guarantees, in words."""
-    generation: int = 0
-    """It rises with each `--retrain`, so that the new trials lie beside the old until they end."""
-
-    @property
-    def labels(self) -> tuple[str, str]:
-        return self.env, self.algorithm
-
-    @property
-    def is_stock(self) -> bool:
-        """Whether its algorithm is one of RLlib's own, told without importing the user's module."""
-        return "num_envs" not in self.settings
-
-    @property
-    def values(self) -> dict[str, Any]:
-        """Its parameters and settings, fit to save and show: any URI has lost its secrets."""
-        names = {"system": self.system, "method": self.method}
-        return public_values(names | self.parameters | self.settings)
-
-
-@dataclasses.dataclass(frozen=True)
 class Trial:
     cell: Cell
     seed: int
@@ -77,16 +48,19 @@ class Trial:
     def name(self) -> str:
         return f"{self.cell.env}/{self.cell.algorithm}/seed-{self.seed}"
 
-    @property
+    @functools.cached_property
     def key(self) -> str:
-        """Unique, and safe as a file name."""
-        digest = hashlib.sha256(json.dumps(self.cell.labels).encode()).hexdigest()[:8]
-        key = f"{slug(self.cell.env)}_{slug(self.cell.algorithm)}_{self.seed}_{digest}"
-        return f"{key}_{self.cell.generation}" if self.cell.generation else key
+        return self.cell.trial_key(self.seed)
 
     @property
     def epochs(self) -> int:
-        return self.cell.settings["epochs"]
+        return self.cell.epochs
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """Its parameters and settings, fit to save and show: any URI has lost its secrets."""
+        names = {"system": self.cell.system, "method": self.cell.method}
+        return public_values(names | self.cell.columns())
 
     def config(self) -> Any:
         """The RLlib config."""
@@ -111,3 +85,5 @@ class Experiment:
     trials: list[Trial]
     options: RunOptions
     modules: UserModules | None
+    unreached: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    """For each general key, the labels of the algorithms or environments that do not take it."""

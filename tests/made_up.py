@@ -34,6 +34,7 @@ def study(changes=(), seeds=3, steps=200_000, envs=("fixed-wing", "car"), method
             for seed in range(seeds):
                 keys = {"env": env, "algorithm": method, "seed": seed}
                 about = {"system": env, "method": method, "epochs": EPOCHS, "settings": {}}
+                about["has_override"] = "bf-" in method
                 outcome = {"status": "FINISHED", "cause": "", "cpu": "Abacus", "commit": ""}
                 trials.append(keys | about | outcome | {"parameters": {"headway": 1.5}})
                 for epoch in range(1, EPOCHS + 1):

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ...experiments.secrets import public_values
-from ...experiments.trials import Cell, Experiment, RunOptions, Trial, UserModules
-from ...folder_format import DATABASE, MANIFEST, METRICS, OUTCOMES, STARTS
+from ...experiments.trials import Experiment, RunOptions, Trial, UserModules
+from ...folder_format import DATABASE, MANIFEST, METRICS, OUTCOMES, STARTS, Cell
 from ...inputs import InputError
 from ...plain_data import to_json
 
@@ -37,7 +37,7 @@ def describe(experiment: Experiment) -> dict[str, Any]:
 
 
 def experiment_from(described: dict[str, Any]) -> Experiment:
-    cells = [Cell(**cell) for cell in described["cells"]]
+    cells = [Cell.from_plain(cell) for cell in described["cells"]]
     modules = described["modules"]
     return Experiment(
         described["name"],

@@ -1,5 +1,6 @@
 """`barrierbench run --dry-run`: the trials, and how far each has come. Writes nothing."""
 
+from ...experiments.trials import Trial
 from ...folder_format import DATABASE
 from ..records.request import Request
 from ..records.starts import read_starts
@@ -25,9 +26,14 @@ def dry_run(request: Request) -> None:
                 states[trial.key] = "done" if is_finished(run, trial) else partly
     show_table(
         f"{len(states)} trials in {folder}, {list(states.values()).count('done')} done",
-        ("env", "algorithm", "seed", "epochs", "steps_per_epoch", "state"),
-        (
-            (*t.cell.labels, t.seed, t.epochs, t.cell.settings["steps_per_epoch"], states[t.key])
-            for t in trials
-        ),
+        ("env", "algorithm", "override", "seed", "epochs", "steps_per_epoch", "state"),
+        (_row(trial, states[trial.key]) for trial in trials),
     )
+    for key, labels in request.experiment.unreached.items():
+        say(f"{key} does not reach {', '.join(labels)}.")
+
+
+def _row(trial: Trial, state: str) -> tuple[object, ...]:
+    cell = trial.cell
+    override = cell.override.name if cell.override else "none"
+    return *cell.labels, override, trial.seed, trial.epochs, cell.settings["steps_per_epoch"], state

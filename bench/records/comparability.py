@@ -2,19 +2,28 @@
 
 import dataclasses
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from ...algos.registry import find_method
 from ...algos.settings import USLSettings
 from ...envs.compiled.backup import KEY as STORED_BACKUP
 from ...envs.registry import SYSTEMS, parameter_defaults
 from ...experiments.expansion import findings_of
-from ...experiments.trials import Cell, Trial
+from ...experiments.secrets import public_values
+from ...experiments.trials import Trial
 from ...experiments.user_code import is_same_code, modules_named, reads_attribute
+from ...folder_format import Cell
 from ...inputs import InputError
 
 ACCEPT_FLAG = "--accept-code-changes"
+
+
+class Change(NamedTuple):
+    key: str
+    before: Any
+    now: Any
 
 
 def refuse_mixing(folder: Path, held: list[Trial], wanted: list[Trial]) -> None:
@@ -46,7 +55,7 @@ def with_stored_backup(cell: Cell, held: list[Trial]) -> Cell:
             shared = cell.code.keys() & other.code.keys()
             is_unchanged = all(is_same_code(cell.code[name], other.code[name]) for name in shared)
             if is_unchanged and system_of(cell) == system_of(other):
-                return dataclasses.replace(cell, parameters=other.parameters)
+                return dataclasses.replace(cell, task=other.task)
     return cell
 
 
@@ -61,35 +70,67 @@ def changed_modules(held: list[Trial], wanted: list[Trial]) -> list[str]:
     return sorted({name for name, old in before if not is_same_code(now.get(name, old), old)})
 
 
+def changes(old: Cell, new: Cell) -> Iterator[Change]:
+    """What differs between two cells. Secrets in URIs do not count, since none is stored."""
+    yield from _task_changes(old, new)
+    if old.method != new.method:
+        yield Change("method", old.method, new.method)
+    yield from _setting_changes(old, new)
+
+
+def _task_changes(old: Cell, new: Cell) -> Iterator[Change]:
+    if old.system != new.system:
+        yield Change("system", old.system, new.system)
+    # A parameter that is newer than the folder had its default's effect.
+    defaults = parameter_defaults(old.system) if old.system in SYSTEMS else {}
+    before = public_values(defaults | old.parameters)
+    now = public_values(defaults | new.parameters)
+    # Another machine may derive a slightly different backup, and the folder then keeps its own.
+    for key in sorted({*before, *now} - {STORED_BACKUP}):
+        if before.get(key) != now.get(key):
+            yield Change(key, before.get(key), now.get(key))
+
+
+def _setting_changes(old: Cell, new: Cell) -> Iterator[Change]:
+    before, now = public_values([old.settings, new.settings])
+    # `require_guarantee` only decides whether a trial is refused, and changes none of its results.
+    keys = {*before, *now} - {"require_guarantee"}
+    # The solver comes first, since it sets five others.
+    for key in sorted(keys, key=lambda key: (key != "solver", key)):
+        # A setting that is newer than the folder had its default's effect.
+        was = before[key] if key in before else _default(new, key)
+        if was != now.get(key):
+            yield Change(key, was, now.get(key))
+
+
+def _shared_changes(old: Cell, new: Cell) -> Iterator[Change]:
+    """What differs between cells with other labels, and was not set for one of them alone."""
+    own = {*old.algorithm_keys, *new.algorithm_keys}
+    if old.env == new.env:
+        yield from (change for change in _task_changes(old, new) if change.key not in own)
+    else:
+        own |= {*old.env_keys, *new.env_keys}
+    if old.algorithm == new.algorithm and old.method != new.method:
+        yield Change("method", old.method, new.method)
+    for change in _setting_changes(old, new):
+        key = change.key
+        if key in own or key not in old.settings or key not in new.settings:
+            continue
+        # Learners differ in some defaults, such as the critics' rate.
+        if (change.before, change.now) != (_default(old, key), _default(new, key)):
+            yield change
+
+
 def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
     """The same cell must agree in everything. Different ones must agree in what they share."""
-    was, wanted = old.values, new.values
-    # Another machine may derive a slightly different backup, and the folder then keeps its own.
-    was, wanted = ({k: v for k, v in of.items() if k != STORED_BACKUP} for of in (was, wanted))
-    # It only decides whether a trial is refused, and changes none of its results.
-    was, wanted = (
-        {k: v for k, v in of.items() if k != "require_guarantee"} for of in (was, wanted)
-    )
-    keys = was.keys() | wanted.keys()
-    if old.labels != new.labels:
-        keys = (was.keys() & wanted.keys()) - {*old.algorithm_keys, *new.algorithm_keys}
-        keys -= {"method"} if old.algorithm != new.algorithm else set()
-        # Learners differ in some defaults, such as the critics' rate.
-        shared = keys & old.settings.keys()
-        keys -= {k for k in shared if (was[k], wanted[k]) == (_default(old, k), _default(new, k))}
-        if old.env != new.env:
-            keys -= {"system", *old.parameters, *old.env_keys, *new.env_keys}
-    for key in sorted(keys, key=lambda key: (key not in ("system", "method", "solver"), key)):
-        # A setting that is newer than the folder had its default's effect.
-        before = was[key] if key in was else _default(new, key)
-        now = wanted.get(key)
-        if before == now:
-            continue
+    is_same_cell = old.labels == new.labels
+    for key, before, now in changes(old, new) if is_same_cell else _shared_changes(old, new):
         reason = "Choose another --out, or set it for a new label"
-        if old.labels == new.labels and key in new.settings:
+        if is_same_cell and key in new.settings:
             reason += f", or pass {retrain_flags([new.algorithm])}"
-        if key == "epochs" and old.labels == new.labels:
-            if (obstacle := _why_not_longer(old, new)) is None:
+        if is_same_cell and key == "epochs":
+            obstacle = _why_not_longer(old, new)
+            if obstacle is None:
                 continue
             reason = (
                 f"It cannot go on as if it had been that long from the start: {obstacle}. Choose "
@@ -102,9 +143,7 @@ def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
 
 
 def _default(cell: Cell, key: str) -> object:
-    if key not in cell.parameters:
-        return find_method(cell.method).default(key) if key in cell.settings else None
-    return parameter_defaults(cell.system).get(key) if cell.system in SYSTEMS else None
+    return find_method(cell.method).default(key)
 
 
 def _why_not_longer(old: Cell, new: Cell) -> str | None:

@@ -89,7 +89,7 @@ class Writer:
             self._store.database.set_parameter(run_id, "epochs", trial.epochs)
 
         labels = {"env": trial.cell.env, "algorithm": trial.cell.algorithm, "seed": trial.seed}
-        values = trial.cell.values | labels
+        values = trial.values | labels
         parameters = {key: value for key, value in values.items() if key not in recorded}
         self._describe(update, run_id, parameters, labels | self._tags(update))
         if run.info.status != "RUNNING":

@@ -1,7 +1,7 @@
 """A folder's results for the analysis: from MLflow, or from the copies that the folder keeps."""
 
 import json
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -9,7 +9,7 @@ from ...analysis.frames import KEYS
 from ...analysis.results import Results
 from ...analysis.writing import read_csv, write_csv
 from ...experiments.secrets import hide, public_values
-from ...folder_format import METRICS, OUTCOMES, STRESS
+from ...folder_format import METRICS, OUTCOMES, STRESS, Cell
 from ...inputs import InputError
 from .study import Study, replacing
 from .update import OF_LAST_EPOCH
@@ -25,7 +25,8 @@ _OUTCOME_TAGS = ("cause", "cpu", "commit")
 def results_of(study: Study, store: "Store | None", runs: dict[str, "Run"]) -> Results:
     metrics, outcomes = fetch(study, store, runs) if store else read_copies(study)
     trials = pd.DataFrame(
-        {**public_values(vars(trial.cell)), "seed": trial.seed, "epochs": trial.epochs}
+        public_values(_about(trial.cell))
+        | {"seed": trial.seed}
         | dict.fromkeys(("status", *_OUTCOME_TAGS), "")
         | outcomes.get(trial.key, {})
         for trial in study.trials
@@ -38,6 +39,23 @@ def results_of(study: Study, store: "Store | None", runs: dict[str, "Run"]) -> R
         study.accepted_changes,
         _stress(study, trials),
     )
+
+
+def _about(cell: Cell) -> dict[str, Any]:
+    """The columns of `Results.trials` that a cell's trials share."""
+    return {
+        "env": cell.env,
+        "algorithm": cell.algorithm,
+        "system": cell.system,
+        "method": cell.method,
+        "has_override": cell.override is not None,
+        "parameters": cell.parameters,
+        "settings": cell.settings,
+        "algorithm_keys": cell.algorithm_keys,
+        "epochs": cell.epochs,
+        "code": cell.code,
+        "guarantee": cell.guarantee,
+    }
 
 
 def _stress(study: Study, trials: pd.DataFrame) -> pd.DataFrame | None:

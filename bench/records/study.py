@@ -11,8 +11,8 @@ from typing import Any, Self
 import filelock
 
 from ...experiments.secrets import public, public_values, within
-from ...experiments.trials import Cell, Experiment, Trial
-from ...folder_format import FORMAT, MANIFEST, METRICS, naming_damage, read_manifest
+from ...experiments.trials import Experiment, Trial
+from ...folder_format import FORMAT, MANIFEST, METRICS, Cell, naming_damage, read_manifest
 from ...inputs import InputError, unknown
 from ...plain_data import to_json
 from .comparability import (
@@ -51,7 +51,7 @@ class Study:
         saved = read_manifest(folder)
         with naming_damage(folder):
             trials = _trials_of(saved.pop("cells"))
-            retraining = _trials_of(saved.pop("retraining", []))
+            retraining = _trials_of(saved.pop("retraining"))
             return cls(folder, trials=trials, retraining=retraining, **saved)
 
     @classmethod
@@ -111,8 +111,8 @@ class Study:
                 f"{self.folder} also holds {left_out}, which would keep its old results: add it"
             )
         # The same command goes on after an interruption. After another edit, it starts again.
-        values = {trial.cell.labels: trial.cell.values for trial in new}
-        is_same = all(values.get(trial.cell.labels) == trial.cell.values for trial in begun)
+        values = {trial.cell.labels: trial.values for trial in new}
+        is_same = all(values.get(trial.cell.labels) == trial.values for trial in begun)
         goes_on = bool(begun) and is_same and not changed_modules(begun, new)
         generation = max(trial.cell.generation for trial in (*held, *begun)) + (not goes_on)
         planned = [_in_generation(trial, generation) for trial in new]
@@ -169,20 +169,15 @@ class Study:
 
 
 def _cells_of(trials: list[Trial]) -> list[dict[str, Any]]:
-    cells: dict[tuple[str, str], dict[str, Any]] = {}
+    cells = {trial.cell.labels: trial.cell for trial in trials}
+    seeds: dict[tuple[str, str], list[int]] = {labels: [] for labels in cells}
     for trial in trials:
-        saved = cells.setdefault(trial.cell.labels, vars(trial.cell) | {"seeds": []})
-        saved["seeds"].append(trial.seed)
-    return list(cells.values())
+        seeds[trial.cell.labels].append(trial.seed)
+    return [dataclasses.asdict(cell) | {"seeds": seeds[labels]} for labels, cell in cells.items()]
 
 
-def _trials_of(cells: list[dict[str, Any]]) -> list[Trial]:
-    trials = []
-    for fields in cells:
-        seeds = fields.pop("seeds")
-        cell = Cell(**fields)
-        trials += [Trial(cell, seed) for seed in seeds]
-    return trials
+def _trials_of(cells: list[tuple[Cell, list[int]]]) -> list[Trial]:
+    return [Trial(cell, seed) for cell, seeds in cells for seed in seeds]
 
 
 def _in_generation(trial: Trial, generation: int) -> Trial:

@@ -58,6 +58,6 @@ def _value(space: Space, key: str, coordinate: Any) -> Any:
     kind, values = space.ranges[key]
     if kind == "choice":
         return values[coordinate]
-    # Four digits are enough, and can be printed in a paper as they were used.
-    rounded = min(max(float(f"{coordinate:.4g}"), values[0]), values[1])
-    return coordinate if key in space.whole else rounded
+    if key in space.whole:
+        return coordinate
+    return space.ranges[key].rounded(coordinate)

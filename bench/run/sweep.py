@@ -82,7 +82,7 @@ def _described(trial: Trial) -> dict[str, Any]:
     # Lists and mappings go as text, since Tune would take {"eval": …} in them for code to run.
     settings = {
         name: value if isinstance(value, bool | int | float | str | None) else str(value)
-        for name, value in trial.cell.values.items()
+        for name, value in trial.values.items()
     }
     labels = {"env": trial.cell.env, "algorithm": trial.cell.algorithm, "seed": trial.seed}
     return {"key": trial.key, **labels, "settings": settings}

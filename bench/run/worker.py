@@ -126,7 +126,7 @@ class TrialWorker(tune.Trainable):
         where = f" in epoch {len(self._training.history) + 1}" if self._training else ""
         self.cleanup()
         # This call teaches `hide` the secrets, which only the driver knew.
-        public_values([self._shared.checkpoints, self._trial.cell.values])
+        public_values([self._shared.checkpoints, self._trial.values])
         if isinstance(error, OSError) and self._waits_for_storage():
             waiting = hide(f"waiting for the storage: {error}")
             return {"rows": [], "status": "RUNNING", "our_warnings": [waiting]}

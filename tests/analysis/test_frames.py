@@ -60,7 +60,7 @@ def test_equal_labels_of_two_folders_stay_apart():
         summarise(finals.drop(columns="folder"))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_released_format_is_read(version, tmp_path):
     with tarfile.open(ROOT / "tests" / "fixtures" / f"format-{version}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")

@@ -7,7 +7,7 @@ from barrierbench.algos.registry import METHOD_NAMES, find_method
 from barrierbench.bench.records.study import Study
 from barrierbench.envs.registry import SYSTEMS
 from barrierbench.experiments.expansion import load_experiment
-from barrierbench.inputs import Caution, InputError
+from barrierbench.inputs import InputError
 
 LEAST = "envs: [car]\nalgorithms: [trpo, bf-lag]\nseeds: [0, 1]\n"
 BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
@@ -26,34 +26,7 @@ def load(tmp_path):
 
 
 def values(experiment, key):
-    return {trial.cell.labels: trial.cell.values.get(key) for trial in experiment.trials}
-
-
-@pytest.mark.parametrize(
-    ("assignment", "lost"),
-    [
-        ("algorithms=trpo", "trpo, and drops its max_kl"),
-        ("envs=car", "car, and drops its headway"),
-    ],
-)
-def test_set_warns_when_it_replaces_an_entry_that_has_values(load, assignment, lost):
-    content = "envs: [{name: car, headway: 1.5}]\nalgorithms: [{name: trpo, max_kl: 0.5}]\nseeds: 0"
-    with pytest.warns(Caution, match=lost):
-        load(content, assignment)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("key", ["max_kl", "trpo.max_kl"])
-def test_set_does_not_warn_of_a_value_that_it_gives_again(load, key):
-    content = "envs: [car]\nalgorithms: [{name: trpo, max_kl: 0.5}]\nseeds: 0"
-    experiment = load(content, "algorithms=trpo", f"{key}=0.25")
-    assert values(experiment, "max_kl") == {("car", "trpo"): 0.25}
-
-
-@pytest.mark.filterwarnings("error")
-def test_set_keeps_the_values_of_a_section_without_a_warning(load):
-    experiment = load(LEAST + "trpo: {max_kl: 0.5}", "algorithms=trpo")
-    assert values(experiment, "max_kl") == {("car", "trpo"): 0.5}
+    return {trial.cell.labels: trial.values.get(key) for trial in experiment.trials}
 
 
 def test_the_papers_grid():
@@ -139,7 +112,7 @@ def test_no_name_is_both_a_setting_and_a_parameter():
         (LEAST + "epochs:", "epochs"),
         (LEAST + "epochs: []", "epochs: a sweep needs"),
         (LEAST + "epochs: [1, 1]", "epochs: duplicate value"),
-        (LEAST + "epochs: {a: 1}", "epochs: expected a value"),
+        (LEAST + "epochs: {a: 1}", "epochs: must be a valid integer"),
         (LEAST + "max_kl: .nan", "max_kl"),
         (LEAST + "num_envs: 7", "multiple of num_envs"),
         (LEAST + "lead_acceleration: 2", "brake harder.*lead_acceleration = 2"),

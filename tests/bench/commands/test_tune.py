@@ -75,6 +75,7 @@ def test_a_search_goes_on_after_an_interruption_and_writes_its_winners(
         ("[0.1, 0.3]", "[0.3, 0.1]", "clip_range: uniform needs two numbers, the lower first"),
         ("[0.1, 0.3]", "[0, 0.3]", "clip_range: must be greater than 0"),
         ("[1e-5, 1e-2]", "[0, 1]", "log_uniform needs positive ends"),
+        ("[1, 2]}", f"{list(range(1, 102))}}}", "choice of 101 values is over the limit of 100"),
         ("[1, 2]}", "[1, 1]}", "two or more different values"),
         ("[50, 200]", "[50.5, 200]", "minibatch: must be a valid integer"),
         ("{uniform", "{unifrom", "a range is one of uniform"),

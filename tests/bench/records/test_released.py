@@ -1,6 +1,7 @@
 """What releases stored still opens and resumes, and their programs still run.
 
-Format 1 was made by commit 6cbdb5c, format 2 by dd9488f and format 3 by 2c26729.
+Format 1 was made by commit 6cbdb5c, format 2 by dd9488f, format 3 by 2c26729 and format 4 by
+9f54278.
 """
 
 import importlib
@@ -55,7 +56,7 @@ def test_released_names_import(package):
     ("name", "file", "flags"),
     [("out", "tiny", ["--set=usl.epochs=3"]), ("wrapped", "wrapped", [])],
 )
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_run_goes_on_as_it_did_in_its_release(version, name, file, flags, no_ray, cli, tmp_path):
     """The CSV files hold the metrics with which that release went on to five epochs."""
     stored = unpacked(version, tmp_path)
