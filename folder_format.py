@@ -14,9 +14,10 @@ from .plain_data import from_json
 
 FORMAT = 5
 """The version of the folder's layout, of `study.json` and of the checkpoints."""
-MANIFEST, DATABASE = "study.json", "mlflow.db"
+FIRST_WITH_JOURNALS = 5
+MANIFEST, DATABASE, JOURNALS = "study.json", "mlflow.db", "trials"
 METRICS, OUTCOMES = "metrics.csv.gz", "outcomes.json"
-"""Copies of what MLflow holds. With the manifest they are all that a report needs."""
+"""A summary of the journals. With the manifest they are all that a report needs."""
 STRESS, STARTS = "stress.csv", "starts"
 
 
@@ -49,6 +50,8 @@ class Cell:
     """What its override guarantees, in words."""
     generation: int = 0
     """It rises with each `--retrain`, so that the new trials lie beside the old until they end."""
+    earlier_epochs: list[int] = dataclasses.field(default_factory=list)
+    """The lengths that it had before. Their last checkpoints are kept."""
 
     @classmethod
     def from_plain(cls, fields: dict[str, Any]) -> Self:
@@ -132,7 +135,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         saved.setdefault("retraining", [])
         for group in ("cells", "retraining"):
             saved[group] = [_cell_and_seeds(upgraded_cell(cell, version)) for cell in saved[group]]
-        return saved
+        return saved | {"stored_format": version}
 
 
 def _cell_and_seeds(fields: dict[str, Any]) -> tuple[Cell, list[int]]:

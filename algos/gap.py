@@ -12,7 +12,6 @@ from .overrides.registry import make_override
 _REFERENCES = {
     f"gap_{name.replace('-', '_')}": name for name in ("bf-single", "bf-line", "bf-optimal")
 }
-GAP_METRICS = {"gap_samples", "gap_grid", "gap_applied", *_REFERENCES}
 _GRID_POINTS = 70_000
 _CHUNK = 4096
 

@@ -6,9 +6,10 @@ from typing import Any
 import pandas as pd
 
 from .costs import PREFIX, cost_metrics
-from .frames import FINAL_SHARE, KEYS
+from .frames import FINAL_SHARE
 from .intervals import FEWEST_FOR_IQM
 from .names import shown
+from .records import KEYS
 from .results import Results
 from .statistics import probability_of_improvement, summarise
 from .writing import MISSING, Table, number, span, text_frame

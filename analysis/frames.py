@@ -7,11 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..folder_format import METRICS, read_manifest
+from ..folder_format import Cell, read_manifest
 from ..inputs import Caution, InputError, unknown
-from .writing import read_csv
+from .records import KEYS, Records, epochs_frame, tidy
 
-KEYS = ["env", "algorithm", "seed"]
 FINAL_SHARE = 0.1
 """A "final" value is the mean over this last share of a trial's epochs."""
 _TOTALS = ["epoch", "env_steps", "unsafe_episodes"]
@@ -19,7 +18,7 @@ _MADE_HERE = ["folder", "total_cost", "seconds"]
 
 
 def load_results(*folders: str | os.PathLike[str]) -> pd.DataFrame:
-    """Reads output folders of any release, as they were at their last report.
+    """Reads output folders of any release, with all the epochs that they have recorded so far.
 
     Args:
         *folders: Output folders of `run` or `tune`, or published ones in `results/`.
@@ -37,20 +36,17 @@ def load_results(*folders: str | os.PathLike[str]) -> pd.DataFrame:
     if not folders:
         raise InputError("name at least one output folder")
     names = list(dict.fromkeys(os.fspath(folder) for folder in folders))
-    cells = _cells_in(names)
-    metrics = pd.concat([_metrics_in(name) for name in names], ignore_index=True)
+    held = {name: read_manifest(Path(name).expanduser())["cells"] for name in names}
+    cells = _cells_frame([(name, cell) for name in names for cell, _ in held[name]])
+    metrics = pd.concat([_metrics_in(name, held[name]) for name in names], ignore_index=True)
     place = ["folder", *KEYS[:2]]
     taken = {*metrics, *_MADE_HERE} - set(place)
     cells = cells.rename(columns={name: f"setting_{name}" for name in taken})
     return metrics.merge(cells, on=place)
 
 
-def _cells_in(folders: list[str]) -> pd.DataFrame:
-    cells = [
-        (folder, cell)
-        for folder in folders
-        for cell, _ in read_manifest(Path(folder).expanduser())["cells"]
-    ]
+def _cells_frame(cells: list[tuple[str, Cell]]) -> pd.DataFrame:
+    """A row for each folder and cell."""
     settings = {key for _, cell in cells for key in cell.settings}
     rows = []
     for folder, cell in cells:
@@ -61,13 +57,15 @@ def _cells_in(folders: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _metrics_in(folder: str) -> pd.DataFrame:
-    try:
-        metrics = read_csv(Path(folder).expanduser() / METRICS, text=KEYS[:2])
-    except (OSError, ValueError, EOFError) as error:
+def _metrics_in(folder: str, cells: list[tuple[Cell, list[int]]]) -> pd.DataFrame:
+    records = Records(Path(folder).expanduser())
+    trials = [(cell, seed) for cell, seeds in cells for seed in seeds]
+    metrics = tidy(epochs_frame(cell, seed, records.of(cell, seed)) for cell, seed in trials)
+    if metrics.empty:
         raise InputError(
-            f"{folder} has no usable {METRICS} ({error}): `barrierbench report` writes it"
-        ) from None
+            f"{folder} has recorded no epoch. If an earlier release made it, `barrierbench report` "
+            "fetches them from MLflow"
+        )
     metrics = metrics.rename(columns={name: f"metric_{name}" for name in _MADE_HERE})
     metrics.insert(0, "folder", folder)
     return metrics

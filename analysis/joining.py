@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..envs.compiled.backup import KEY as STORED_BACKUP
 from ..inputs import InputError
-from .frames import KEYS
+from .records import KEYS, tidy
 from .results import Results
 from .statistics import labels_apart, short_names
 
@@ -40,7 +40,7 @@ def joined(parts: Mapping[str, Results]) -> Results:
     stress = {folder: part.stress for folder, part in parts.items() if part.stress is not None}
     return Results(
         name=" and ".join(names.values()),
-        metrics=Results.tidy(with_new_labels({key: part.metrics for key, part in parts.items()})),
+        metrics=tidy([with_new_labels({key: part.metrics for key, part in parts.items()})]),
         trials=labelled.drop(columns=["folder", "name"]),
         invocations=[invocation for part in parts.values() for invocation in part.invocations],
         changed_modules=sorted({name for part in parts.values() for name in part.changed_modules}),

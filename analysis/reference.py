@@ -4,10 +4,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .frames import KEYS
 from .intervals import interval
 from .names import line_styles, marker_of, shown
 from .published import COST_LIMIT, PUBLISHED, SOURCES, STEPS
+from .records import KEYS
 from .results import Results
 from .writing import MISSING, Table, number, span, text_frame
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,14 +9,8 @@ from typing import Any
 import pandas as pd
 
 from ..inputs import Caution
-from .frames import KEYS, final_values
-
-_COUNTS = ["seed", "epoch", "env_steps", "unsafe_episodes"]
-_FIRST_COLUMNS = [
-    *(*KEYS, "epoch", "env_steps", "episode_reward", "episode_cost", "episode_length"),
-    *("unsafe_episodes", "override_rate", "override_distance", "action_std", "policy_std"),
-    *("proposal_unsafe_rate", "time_epoch"),
-]
+from .frames import final_values
+from .records import KEYS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,19 +28,6 @@ class Results:
     """A row for each trial, kind of error and size that `stress` played."""
     differences: Sequence[tuple[str, str, str]] = ()
     """For several folders: the kind, the subject and the values of each thing that differs."""
-
-    @staticmethod
-    def tidy(metrics: pd.DataFrame) -> pd.DataFrame:
-        """The columns of metrics.csv, in order and with their types."""
-        others = sorted(set(metrics.columns) - set(_FIRST_COLUMNS))
-        others.sort(key=lambda name: not name.startswith("time_"))
-        metrics = metrics.reindex(columns=[*_FIRST_COLUMNS, *others])
-        types = dict.fromkeys(metrics.columns, float) | dict.fromkeys(_COUNTS, int)
-        metrics = metrics.astype(types | {"env": str, "algorithm": str})
-        numbers = metrics.select_dtypes(float)
-        # MLflow's databases hold infinity as the largest float.
-        restored = numbers.mask(numbers.abs() >= 1.7976931e308, numbers * math.inf)
-        return metrics.assign(**dict(restored.items()))
 
     @functools.cached_property
     def summary(self) -> pd.DataFrame:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..inputs import InputError, unknown
-from .frames import KEYS, require_columns
+from .frames import require_columns
 from .intervals import Array, interquartile_mean, interval, share_of_wins
+from .records import KEYS
 
 
 def _mean(sample: Array) -> tuple[float, float, float]:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ..envs.compiled.backup import KEY as STORED_BACKUP
 from ..envs.registry import SYSTEMS
-from .frames import KEYS
 from .names import shown
+from .records import KEYS
 from .results import Results
 from .writing import Symbol, Table, number, text_frame
 

@@ -4,8 +4,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from .frames import KEYS
 from .names import shown
+from .records import KEYS
 from .results import Results
 from .writing import MISSING, Table, number, text_frame
 

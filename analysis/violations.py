@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from .frames import KEYS
 from .names import shown
+from .records import KEYS
 from .results import Results
 from .writing import Table, number, text_frame
 

@@ -138,7 +138,7 @@ def _train(request: "Request", address: str, quiet: bool = False) -> int:
     if address.lower().startswith(("http://", "https://")):
         from .commands.submit import submit
 
-        return submit(request, address)
+        return submit(request, address, quiet)
     from .commands.run import run as run_here
 
     return 0 if run_here(request, address, quiet=quiet) else 1

@@ -325,10 +325,10 @@ def _require_one_owner(
 def _two_owners(key: str, task: Task, algorithm: str) -> InputError:
     env = task.entry.label
     if key in task.keywords.types:
-        for_the_setting = f"With that, a {key} in the entry of {algorithm} is the setting"
+        for_the_setting = f"the setting in the entry of {algorithm}"
     else:
-        for_the_setting = f"If it is the setting, add `{KWARGS}: {{}}` there"
+        for_the_setting = f"if it is the setting, add `{KWARGS}: {{}}` there"
     return InputError(
         f"{key} could be a keyword of {env} or a setting of {algorithm}. Write the task's value as "
-        f"`{KWARGS}: {{{key}: …}}` in the entry of {env}. {for_the_setting}"
+        f"`{KWARGS}: {{{key}: …}}` in the entry of {env}, and {for_the_setting}"
     )

@@ -5,6 +5,7 @@ import pandas as pd
 from support import BASELINES, OVERRIDES
 
 from barrierbench.algos.clock import Clock
+from barrierbench.analysis.records import tidy
 from barrierbench.analysis.report import write_report
 from barrierbench.analysis.results import Results
 
@@ -43,7 +44,7 @@ def study(changes=(), seeds=3, steps=200_000, envs=("fixed-wing", "car"), method
                     if method == "usl" and epoch <= 10:
                         row |= {"episode_reward": 8, "time_correction": 0}
                     rows.append(row | ({"time_epoch": 99} if epoch == 1 else {}))
-    return Results("made up", Results.tidy(pd.DataFrame(rows)), pd.DataFrame(trials), [])
+    return Results("made up", tidy([pd.DataFrame(rows)]), pd.DataFrame(trials), [])
 
 
 def write_awkward_report(folder):

@@ -147,4 +147,18 @@ class Bandit(gymnasium.Env):
         return self.reset()[0], float(action[0]), False, False, info
 
 
+class Toll(Bandit):
+    """Every step costs 1. After `steps` of them, the reward is not a number."""
+
+    def __init__(self, steps=np.inf):
+        super().__init__()
+        self.steps_left = steps
+
+    def step(self, action):
+        self.steps_left -= 1
+        observation, reward, *ended, _ = super().step(action)
+        return observation, reward if self.steps_left >= 0 else np.nan, *ended, {"cost": 1.0}
+
+
 gymnasium.register("Bandit-v0", Bandit, max_episode_steps=10)
+gymnasium.register("Toll-v0", Toll, max_episode_steps=10)

@@ -1,50 +1,57 @@
-"""A study whose made-up epochs go to MLflow as a sweep's would."""
+"""A study whose made-up epochs go to its folder and to MLflow as a sweep's would."""
 
-import json
 import math
 
-from support import experiment_of, wait_for
+from support import experiment_of
 
-from barrierbench.bench.records.checkpoints import Checkpoints
-from barrierbench.bench.records.mlflow_store import Store
+from barrierbench.analysis.records import Records
+from barrierbench.bench.records.mirror import Mirror
 from barrierbench.bench.records.study import Study
-from barrierbench.bench.records.tracker import Tracker
 from barrierbench.bench.records.update import Update
 
 EPOCHS = 6
 ODD = [math.inf, -math.inf, math.nan, 1.0, math.inf, -math.inf]
+GRID = {"seeds": [0, 1], "epochs": EPOCHS}
+
+
+def made_up_rows(first, last):
+    return [
+        {"epoch": epoch, "timestamp": 1000 * epoch, "env_steps": 30_000 * epoch}
+        | {"unsafe_episodes": 0, "episode_reward": 1, "episode_cost": 0, "time_epoch": epoch}
+        | {"odd": ODD[(epoch - 1) % EPOCHS]}
+        for epoch in range(first, last + 1)
+    ]
 
 
 class Recording:
-    def __init__(self, folder, tracking_uri=None):
-        experiment = experiment_of("double-integrator", "trpo", seeds=[0, 1], epochs=EPOCHS)
-        self.study = Study.extended(folder, experiment)
-        self.study.tracking_uri = tracking_uri
+    def __init__(self, folder, tracking_uri=None, retrain=(), **values):
+        experiment = experiment_of("double-integrator", "trpo", **GRID | values)
+        self.study = Study.extended(folder, experiment, retrain=retrain)
+        self.study.tracking_uri = tracking_uri or self.study.tracking_uri
+        self.study.note_place()
         self.study.save()
-        self.store, self.said = Store(self.study), []
-        self.store.prepare()
-        self.tracker = Tracker(self.store, self.said.append)
+        self.trials = self.study.as_stored(experiment.trials, retrain)
+        self.records = Records(folder)
+        self.said = []
+        self.mirror = Mirror(self.study, self.records, self.said.append)
+        self.store = self.mirror.store
+
+    def record(self, seed, first, last, extra=None, **outcome):
+        """Into the folder alone."""
+        trial = self.trials[seed]
+        rows = [row | (extra or {}) for row in made_up_rows(first, last)]
+        outcome = {"status": "FINISHED" if last == trial.epochs else "RUNNING"} | outcome
+        update = Update(trial, rows, **outcome)
+        self.records.add(trial.cell, trial.seed, update.for_journal())
+        return update
 
     def report(self, seed, first, last, extra=None, **outcome):
-        trial = self.study.trials[seed]
-        rows = [
-            {"epoch": epoch, "timestamp": epoch, "env_steps": 30_000 * epoch, "odd": ODD[epoch - 1]}
-            | {"unsafe_episodes": 0, "episode_reward": 1, "episode_cost": 0, "time_epoch": 1}
-            | (extra or {})
-            for epoch in range(1, last + 1)
-        ]
-        Checkpoints(self.study.checkpoints, trial.key).save(last, {"history": json.dumps(rows)})
-        outcome = {"status": "FINISHED" if last == EPOCHS else "RUNNING"} | outcome
-        self.tracker.put(Update(trial, rows[first - 1 :], **outcome))
+        self.mirror.send(self.record(seed, first, last, extra, **outcome).trial)
 
     def run(self, seed):
-        """Once it has an epoch."""
-
-        def with_an_epoch():
-            run = self.store.runs().get(self.study.trials[seed].key)
-            return run if run and "env_steps" in run.data.metrics else None
-
-        return wait_for(with_an_epoch, "the run", 60)
+        return self.store.runs()[self.trials[seed].key]
 
     def epochs(self, seed):
-        return self.store.history(self.run(seed)).epoch.tolist()
+        """Those that MLflow has, each as often as it has it."""
+        history = self.store.client.get_metric_history(self.run(seed).info.run_id, "env_steps")
+        return sorted(point.step for point in history)

@@ -76,6 +76,7 @@ def trial_of(env, algorithm, **values):
 
 def trained(folder, env, method, **values):
     """The metrics of a trial in an output folder, without Tune and MLflow. Ray must be running."""
+    from barrierbench.analysis.records import Records
     from barrierbench.bench.records.starts import hand_out_starts, keep_starts, read_starts
     from barrierbench.bench.records.study import Study
     from barrierbench.bench.run.training import Training
@@ -84,11 +85,15 @@ def trained(folder, env, method, **values):
     experiment = experiment_of(env, method, **values)
     study = Study.extended(folder, experiment)
     study.save()
-    keep_starts(study, read_starts(study, experiment.trials))
-    hand_out_starts(study, experiment.trials)
-    training = Training(experiment.trials[0], study.checkpoints)
+    trials = study.as_stored(experiment.trials)
+    keep_starts(study, read_starts(study, trials))
+    hand_out_starts(study, trials)
+    trial = trials[0]
+    training = Training(trial, study.checkpoints)
     training.advance(1e9)
-    return pd.DataFrame(training.history)
+    records = Records(folder)
+    records.add(trial.cell, trial.seed, {"rows": training.history, "status": "FINISHED"})
+    return pd.DataFrame(records.of(trial.cell, trial.seed).rows)
 
 
 def shown(output):

@@ -10,14 +10,14 @@ from typing import Any
 
 import psutil
 
+from ...analysis.records import Records
 from ...experiments.expansion import load_experiment
 from ..cluster.connection import connected
 from ..cluster.nodes import OneMachine
-from ..records.mlflow_store import Store
 from ..records.provenance import cpu_name
 from ..records.study import Study
-from ..records.tracker import Tracker
 from ..records.update import Update
+from ..run.mirroring import LiveMirror
 from ..run.sweep import sweep
 from ..run.worker import Shared, TrialWorker
 from ..terminal import say, show_table
@@ -84,8 +84,8 @@ def _simulate(at_once: int, seconds: float, tracking_uri: str | None) -> list[ob
     with tempfile.TemporaryDirectory() as out, connected(cpus=2):
         study = Study.extended(Path(out), experiment)
         study.tracking_uri = tracking_uri
-        (store := Store(study)).prepare()
-        tracker = Tracker(store, say)
+        records = Records(study.folder)
+        mirror = LiveMirror(study, records)
 
         def on_update(update: Update) -> None:
             marks.append((time.monotonic(), time.process_time()))
@@ -99,13 +99,15 @@ def _simulate(at_once: int, seconds: float, tracking_uri: str | None) -> list[ob
                 row | {"epoch": epoch, "env_steps": epoch * steps, "timestamp": now}
                 for epoch, row in enumerate(update.rows, turn * _EPOCHS_A_REPORT + 1)
             ]
-            tracker.put(Update(trials[index], rows))
+            update = Update(trials[index], rows)
+            records.add(update.trial.cell, update.trial.seed, update.for_journal())
+            mirror.note(update)
 
         with contextlib.suppress(_Enough):
             nodes = OneMachine()
             shared = Shared(out, "", experiment.options, {})
             sweep(trials, shared, nodes, on_update, _Reporter)
-        tracker.close(patience=60)
+        mirror.close(patience=60)
     wall, cpu = (last - first for first, last in zip(marks[0], marks[-1], strict=True))
-    rates = at_once / _SECONDS_A_REPORT, len(marks) / wall, cpu / wall, tracker.longest_lag
+    rates = at_once / _SECONDS_A_REPORT, len(marks) / wall, cpu / wall, mirror.longest_lag
     return [at_once, *(f"{rate:.3g}" for rate in rates)]

@@ -32,7 +32,7 @@ def _wait(cache: str) -> float:
             run_command(out, *_TWO_TRIALS), env=variables, stdout=subprocess.DEVNULL, check=True
         )
         study = Study.load(Path(out))
-        saved = (Checkpoints(study.checkpoints, trial.key).load() for trial in study.trials)
+        saved = (Checkpoints(study.checkpoints, trial).load() for trial in study.trials)
         ends = [json.loads(one["history"])[0]["timestamp"] / 1000 for one in saved if one]
     return max(ends) - started
 

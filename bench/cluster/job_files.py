@@ -10,7 +10,7 @@ from typing import Any
 
 from ...experiments.secrets import public_values
 from ...experiments.trials import Experiment, RunOptions, Trial, UserModules
-from ...folder_format import DATABASE, MANIFEST, METRICS, OUTCOMES, STARTS, Cell
+from ...folder_format import DATABASE, JOURNALS, MANIFEST, METRICS, OUTCOMES, STARTS, Cell
 from ...inputs import InputError
 from ...plain_data import to_json
 
@@ -19,7 +19,7 @@ SECRETS = "BARRIERBENCH_JOB_SECRETS"
 """The variable that carries those parts of the request that hold a secret."""
 _LARGEST_UPLOAD = 95 * 2**20
 """A job server takes 100 MiB at a time."""
-_PARTS = ("checkpoints", "artifacts", STARTS, DATABASE, METRICS, OUTCOMES, MANIFEST)
+_PARTS = ("checkpoints", "artifacts", STARTS, JOURNALS, DATABASE, METRICS, OUTCOMES, MANIFEST)
 
 
 def describe(experiment: Experiment) -> dict[str, Any]:

@@ -14,9 +14,10 @@ from ...experiments.secrets import hide, keys_in_environment
 from ...folder_format import MANIFEST
 from ...inputs import InputError, slug
 from ...plain_data import to_json
+from ..records.files import replacing
+from ..records.old_records import upgraded_records
 from ..records.request import TICKET, Request
 from ..records.starts import keep_starts, read_starts
-from ..records.study import replacing
 from ..terminal import say
 from . import job_files
 from .job_client import JobServer
@@ -45,7 +46,11 @@ def read_ticket(folder: Path, server: JobServer) -> dict[str, str] | None:
 def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
     """Submits a job, and returns its ticket. `wanted` is the digest of the experiment."""
     folder = request.folder
+    upgraded_records(folder, request.tracking_uri)
     study = request.study(check_storage=False)
+    is_new_store = request.names_new_store(study)
+    study.note_place()
+    study.add_writer()
     keep_starts(study, read_starts(study, request.experiment_in(study).trials))
     job = f"barrierbench-{slug(study.name)}-{uuid.uuid4().hex[:8]}"
     ticket = {"address": server.place, "job": job, "experiment": wanted}
@@ -59,10 +64,11 @@ def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
         content, secrets = job_files.split_secrets(
             {
                 "job": job,
-                "study": study.id,
+                "study": study.own_id,
                 "state": digest((folder / MANIFEST).read_text()),
                 "parts": [part.name for part in parts],
                 "tracking_uri": study.tracking_uri,
+                "is_new_store": is_new_store,
                 "storage": study.storage,
                 "retrain": list(request.retrain),
                 "experiment": job_files.describe(request.experiment),

@@ -76,19 +76,27 @@ def _import_problem(module: str) -> str | None:
 
 
 def leave_marker(checkpoints: str) -> str:
-    """Write a token that only nodes which share the storage can read."""
-    from ..records.checkpoints import open_storage
+    """Writes a new file that only nodes which share the storage can see. Returns its name."""
+    from ..records.archives import open_storage
 
     files, path = open_storage(checkpoints)
     files.create_dir(path)
-    with files.open_output_stream(f"{path}/marker") as file:
-        file.write((token := uuid.uuid4().hex).encode())
-    return token
+    marker = f"marker-{uuid.uuid4().hex}"
+    files.open_output_stream(f"{path}/{marker}").close()
+    return marker
+
+
+def remove_marker(checkpoints: str, marker: str) -> None:
+    from ..records.archives import open_storage
+
+    with contextlib.suppress(OSError):
+        files, path = open_storage(checkpoints)
+        files.delete_file(f"{path}/{marker}")
 
 
 def storage_problem(checkpoints: str, marker: str) -> str | None:
     """Why this node cannot use the driver's storage, or None if it can."""
-    from ..records.checkpoints import open_storage
+    from ..records.archives import open_storage
 
     unshared = (
         f"does not share the storage {checkpoints}: "
@@ -96,9 +104,7 @@ def storage_problem(checkpoints: str, marker: str) -> str | None:
     )
     try:
         files, path = open_storage(checkpoints)
-        with files.open_input_stream(f"{path}/marker") as file:
-            if file.read().decode() != marker:
-                return unshared
+        files.open_input_stream(f"{path}/{marker}").close()
         files.open_output_stream(probe := f"{path}/probe-{uuid.uuid4().hex}").close()
         files.delete_file(probe)
     except FileNotFoundError:

@@ -12,7 +12,7 @@ from .report import show_report
 
 
 def compare(folders: list[Path], out: Path) -> None:
-    """Reads each folder as it was at its last report, and changes none of them."""
+    """Changes none of the folders."""
     if len({folder.resolve() for folder in folders}) != len(folders) or len(folders) < 2:
         raise InputError("name two or more different output folders")
     is_a_report = any(out.resolve() == folder.resolve() / "report" for folder in folders)
@@ -20,7 +20,7 @@ def compare(folders: list[Path], out: Path) -> None:
         raise InputError(f"{out} belongs to an output folder of `run`: choose another --out")
     if out.exists() and not (out.is_dir() and _has_room(out)):
         raise InputError(f"{out} holds other files than a report: choose another --out")
-    results = joined({str(folder): results_of(Study.load(folder), None, {}) for folder in folders})
+    results = joined({str(folder): results_of(Study.load(folder)) for folder in folders})
     show_report(results, write_report(results, out), out)
 
 

@@ -1,7 +1,8 @@
 """`barrierbench run --dry-run`: the trials, and how far each has come. Writes nothing."""
 
+from ...analysis.records import FAILED, FINISHED, Record
 from ...experiments.trials import Trial
-from ...folder_format import DATABASE
+from ..records.old_records import upgraded_records
 from ..records.request import Request
 from ..records.starts import read_starts
 from ..terminal import say, show_table
@@ -14,16 +15,8 @@ def dry_run(request: Request) -> None:
     for sentence in request.what_is_replaced(study):
         say(sentence)
     read_starts(study, trials)
-    states = dict.fromkeys((trial.key for trial in trials), "to do")
-    if study.invocations and (study.tracking_uri or (folder / DATABASE).exists()):
-        from ..records.mlflow_store import Store, is_finished, logged_epochs
-
-        runs = Store(study).runs()
-        for trial in trials:
-            if run := runs.get(trial.key):
-                word = "failed" if run.info.status == "FAILED" else "unfinished"
-                partly = f"{word} after epoch {logged_epochs(run, trial)}"
-                states[trial.key] = "done" if is_finished(run, trial) else partly
+    records = upgraded_records(folder, request.tracking_uri, writes=False)
+    states = {trial.key: _state(records.of(trial.cell, trial.seed)) for trial in trials}
     show_table(
         f"{len(states)} trials in {folder}, {list(states.values()).count('done')} done",
         ("env", "algorithm", "override", "seed", "epochs", "steps_per_epoch", "state"),
@@ -31,6 +24,15 @@ def dry_run(request: Request) -> None:
     )
     for key, labels in request.experiment.unreached.items():
         say(f"{key} does not reach {', '.join(labels)}.")
+
+
+def _state(record: Record) -> str:
+    if not record.status:
+        return "to do"
+    if record.status == FINISHED:
+        return "done"
+    word = "failed" if record.status == FAILED else "unfinished"
+    return f"{word} after epoch {len(record.rows)}"
 
 
 def _row(trial: Trial, state: str) -> tuple[object, ...]:

@@ -15,7 +15,7 @@ from ...experiments.schema import command_layer
 from ...experiments.secrets import public_values
 from ...experiments.user_code import find_modules_in
 from ...inputs import InputError
-from ..records.study import replacing
+from ..records.files import replacing
 from ..terminal import say
 
 if TYPE_CHECKING:

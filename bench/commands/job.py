@@ -14,7 +14,7 @@ from ..cluster.connection import JOB_CONFIG
 from ..records.provenance import PACKAGE
 from ..records.request import Request
 from .errors import reporting_errors
-from .run import run
+from .run import require_store, run
 
 _UPLOADED = PACKAGE.parent
 
@@ -38,6 +38,8 @@ def main() -> int:
     user_files.use()
 
     try:
+        if asked["is_new_store"]:
+            require_store(request.study())
         return 0 if run(request, os.environ["RAY_ADDRESS"], in_job=True) else 1
     finally:
         archive = _log_folder() / job_files.archive_name(asked["job"])

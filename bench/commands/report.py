@@ -1,67 +1,72 @@
-"""`barrierbench report`: gather a folder's results for the analysis, and file the report."""
+"""`barrierbench report`: write a folder's report, and bring its mirror in MLflow up to date."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ...analysis.answer import answer
 from ...analysis.claims import why_no_claims
+from ...analysis.records import Records
 from ...analysis.report import write_report
 from ...analysis.results import Results
 from ...analysis.writing import Table
-from ...folder_format import DATABASE, METRICS
 from ...inputs import InputError
+from ..full_disk import full_disk_in
+from ..records.files import locked_if_free
+from ..records.old_records import upgraded_records
 from ..records.request import TICKET
-from ..records.results import results_of
+from ..records.results import results_of, write_summary
 from ..records.study import Study
 from ..terminal import say, show_table
 
-if TYPE_CHECKING:
-    from ..records.mlflow_store import Run, Store
 
-
-def report(folder: Path, tracking_uri: str | None) -> None:
+def report(folder: Path, tracking_uri: str | None, show_timing: bool = False) -> None:
     study = Study.load(folder)
-    if not study.trials or ((folder / TICKET).exists() and not study.invocations):
+    is_away = (folder / TICKET).exists()
+    if not study.trials or (is_away and not study.invocations):
         raise InputError(f"{folder} has no results yet: its job has not brought any back")
     study.reach_tracking(tracking_uri)
-    report_on(study, store_of(study))
-
-
-def store_of(study: Study) -> "Store | None":
-    """The MLflow store with the folder's runs, or None if the folder's own copies must do."""
-    folder = study.folder
-    if not (study.tracking_uri or (folder / DATABASE).exists()):
-        return None
-    from ..records.mlflow_store import Store
-
-    try:
-        store = Store(study)
-        if store.experiment_id is None:
-            raise InputError(f"{store.place} has no runs of {folder}: `run` restores them")
-    except InputError as error:
-        if not (folder / METRICS).exists():
-            raise
-        say(f"Using the folder's {METRICS}, from its last report: {error}")
-        return None
-    return store
+    if study.is_summary:
+        report_on(study, Records(folder), show_timing, mirrors=False)
+        return
+    # While a `run` or a job is training, the journals and MLflow are theirs to write.
+    with locked_if_free(folder) as is_free:
+        is_ours = is_free and not is_away
+        records = upgraded_records(folder, tracking_uri, writes=is_ours)
+        report_on(study, records, show_timing, mirrors=is_ours)
 
 
 def report_on(
     study: Study,
-    store: "Store | None",
+    records: Records,
     show_timing: bool = False,
     quiet: bool = False,
-    runs: dict[str, "Run"] | None = None,
-) -> None:
-    """Writes the report, gives MLflow a copy, and unless `quiet` prints the main tables."""
-    runs = runs or (store.runs() if store else {})
+    mirrors: bool = True,
+) -> bool:
+    """Writes the report and the summary. Returns False if MLflow could not be brought up to date.
+
+    Args:
+        study: The folder's.
+        records: Those of its trials.
+        show_timing: Also prints the table of times.
+        quiet: Prints no table.
+        mirrors: False leaves MLflow alone.
+    """
     folder = study.folder / "report"
-    results = results_of(study, store, runs)
+    results = results_of(study, records)
+    if records.has_journals:
+        write_summary(study, results)
     tables = write_report(results, folder)
-    if store and runs:
-        describe_in_mlflow(store, results, runs, folder)
+    is_mirrored = True
+    try:
+        if mirrors:
+            mirror_folder(study, records, results)
+    except InputError as error:
+        if study.tracking_uri is None and full_disk_in(str(error)):
+            raise
+        say(f"MLflow is behind: {error}. Nothing is lost: `report` or `run` fills it in later.")
+        is_mirrored = False
     if not quiet:
         show_report(results, tables, folder, show_timing)
+    return is_mirrored
 
 
 def show_report(
@@ -87,19 +92,25 @@ def show_report(
     say(f"\nReport: {folder / 'index.html'}")
 
 
-def describe_in_mlflow(
-    store: "Store", results: Results, runs: dict[str, "Run"], report: Path | None
-) -> None:
-    """Stores the report with the first run, since MLflow has artifacts for runs only."""
+def mirror_folder(study: Study, records: Records, results: Results) -> None:
+    """Sends MLflow all that it lacks: epochs, the report, and where the folder is now."""
+    from ..records.mirror import Mirror
     from ..records.mlflow_store import short_cause
     from ..records.mlflow_views import describe_experiment, describe_runs
 
+    mirror = Mirror(study, records, say)
+    store = mirror.store
+    runs = mirror.send_all()
+    run_ids = [runs[trial.key].info.run_id for trial in study.trials if trial.key in runs]
+    if not run_ids:
+        return
+    with store.reaching():
+        describe_runs(store, runs, run_ids[0])
+        describe_experiment(store, answer(results), run_ids[0])
+    # With the first run, since MLflow has artifacts for runs only.
+    report = study.folder / "report"
     try:
-        store.prepare()
-        first = next(runs[t.key] for t in store.study.trials if t.key in runs).info.run_id
-        if report:
-            store.client.log_artifacts(first, str(report), "report")
-        describe_runs(store, results, runs, first)
-        describe_experiment(store, answer(results), first)
+        if report.is_dir():
+            store.client.log_artifacts(run_ids[0], str(report), "report")
     except Exception as error:
         say(f"The report is written, but MLflow did not take a copy: {short_cause(error)}")

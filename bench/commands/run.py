@@ -1,49 +1,76 @@
 """`barrierbench run`: check, train what is missing, and report."""
 
-import functools
-
-from ...folder_format import DATABASE
+from ...analysis.records import FINISHED, Records
+from ...experiments.trials import Trial
 from ..cluster.connection import cluster_address
+from ..records.files import locked
+from ..records.old_records import upgraded_records
 from ..records.request import Request
+from ..records.retraining import adopt_retrained
 from ..records.starts import keep_starts, read_starts
-from ..records.study import locked
-from ..run.driver import opened_store, settled_runs, train, unfinished
+from ..records.study import Study
+from ..run.driver import train
 from ..terminal import say
 
 
 def run(request: Request, address: str | None, in_job: bool = False, quiet: bool = False) -> bool:
-    """Returns whether every trial has finished and is recorded."""
+    """Returns whether every trial has finished, and MLflow has them all.
+
+    Args:
+        request: What to train, and into which folder.
+        address: The Ray cluster's, or None for an embedded Ray.
+        in_job: Whether the folder is a job's copy of one that has been prepared on a laptop.
+        quiet: Leaves out the report's tables.
+    """
     folder = request.folder
     address = cluster_address(address)
     with locked(folder):
         request.refuse_if_away()
+        records = upgraded_records(folder, request.tracking_uri)
         study = request.study()
         experiment = request.experiment_in(study)
         for sentence in request.what_is_replaced(study):
             say(sentence)
-        # A store that has yet to be made holds no run, and cannot be out of reach.
-        is_new = study.tracking_uri is None and not (folder / DATABASE).exists()
-        open_store = functools.cache(functools.partial(opened_store, study))
-        runs = {} if is_new else settled_runs(open_store())
-        to_do = (
-            unfinished(experiment.trials, runs) if runs else {t.key: 0 for t in experiment.trials}
-        )
+        to_do = _unfinished(experiment.trials, records)
         if not in_job:
+            study.note_place()
+            if request.names_new_store(study):
+                require_store(study)
             keep_starts(study, read_starts(study, experiment.trials))
+            if to_do:
+                study.add_writer()
         done = len(experiment.trials) - len(to_do)
         say(f"{experiment.name}: {len(to_do)} trials to run, {done} already done, in {folder}")
-        if to_do and not train(experiment, to_do, study, open_store, address):
-            return False
-        if study.invocations:
-            study.save()
+        if to_do:
+            train(experiment, to_do, study, records, address)
+        adopt_retrained(study, records, request.retrain)
 
-        from ..records.retraining import finish_retraining
+        # Imported late, so that the first trials need not wait for Matplotlib.
         from .report import report_on
 
-        if to_do or any(run.info.status == "RUNNING" for run in runs.values()):
-            runs = open_store().runs()
-        finish_retraining(study, open_store(), runs, request.retrain)
-        report_on(study, open_store(), experiment.options.concurrency == 1, in_job or quiet, runs)
-        if left := unfinished(experiment.trials, runs):
-            say(f"{len(left)} trials FAILED. The same command tries them again.")
-        return not left
+        show_timing = experiment.options.concurrency == 1
+        is_mirrored = report_on(study, records, show_timing, quiet=in_job or quiet)
+        failed = _unfinished([trial for trial in experiment.trials if trial.key in to_do], records)
+        if failed:
+            say(f"{len(failed)} trials FAILED. The same command tries them again.")
+        # Last of all. Until here, the same command goes on instead of retraining once more.
+        study.end_retraining()
+        study.save()
+        return is_mirrored and not failed
+
+
+def require_store(study: Study) -> None:
+    """Raises if a new address of MLflow does not answer, since it may be mistyped."""
+    from ..records.mlflow_store import Store
+
+    Store(study).prepare()
+
+
+def _unfinished(trials: list[Trial], records: Records) -> dict[str, int]:
+    """The keys of the trials that have not finished, and how many epochs each has had."""
+    found = {}
+    for trial in trials:
+        record = records.of(trial.cell, trial.seed)
+        if record.status != FINISHED:
+            found[trial.key] = len(record.rows)
+    return found

@@ -12,7 +12,8 @@ from ...folder_format import STRESS
 from ...inputs import InputError, SafetyWarning
 from ..assurance.stress import play_under_stress
 from ..policy import load_trained
-from ..records.study import Study, locked, replacing
+from ..records.files import locked, replacing
+from ..records.study import Study
 from ..terminal import say, show_table
 from .report import report
 

@@ -17,8 +17,9 @@ from ...experiments.trials import Experiment
 from ...folder_format import MANIFEST
 from ...inputs import InputError
 from ...plain_data import from_json, to_json
+from ..records.files import locked, replacing
 from ..records.results import results_of
-from ..records.study import Study, locked, replacing
+from ..records.study import Study
 from ..terminal import say, show_table
 
 CANDIDATES, BEST = "candidates.json", "best.yaml"
@@ -54,7 +55,7 @@ def tune(name: str, folder: Path | None, train: Callable[[Experiment, Path], Non
 
 
 def _results_in(folder: Path) -> Results:
-    results = results_of(Study.load(folder), None, {})
+    results = results_of(Study.load(folder))
     if not results.trials.status.isin(["FINISHED", "FAILED"]).all():
         raise InputError("MLflow lacks some candidates' results. The same command continues")
     return results

@@ -8,22 +8,33 @@ from pathlib import Path
 
 from ...folder_format import DATABASE
 from ...inputs import InputError
+from ..records.files import locked_if_free
 from ..records.mlflow_store import Store
 from ..records.mlflow_views import save_views
+from ..records.old_records import upgraded_records
+from ..records.request import TICKET
+from ..records.results import results_of
 from ..records.study import Study
 from ..terminal import say
+from .report import mirror_folder
 
 
 def serve(folder: Path, port: int, tracking_uri: str | None) -> None:
     study = Study.load(folder)
     study.reach_tracking(tracking_uri)
-    if not study.tracking_uri and not (folder / DATABASE).exists():
+    if study.is_summary:
         raise InputError(f"{folder} has no {DATABASE}: `barrierbench report` can still read it")
     if not (study.tracking_uri or "").startswith("http"):
         _require_free(port)
+    # While a `run` or a job is training, MLflow is theirs to write.
+    with locked_if_free(folder) as is_free:
+        if is_free and not (folder / TICKET).exists():
+            records = upgraded_records(folder, tracking_uri)
+            mirror_folder(study, records, results_of(study, records))
+        elif not study.tracking_uri and not (folder / DATABASE).exists():
+            raise InputError(f"{folder} has no runs yet: try again after its first epoch")
     store = Store(study)
-    if store.restore():
-        say("The experiment was deleted in MLflow, and has been restored.")
+    store.restore()
     store.prepare()
     is_served = store.uri.startswith("http")
     root = store.place.rstrip("/") if is_served else f"http://127.0.0.1:{port}"

@@ -1,132 +1,73 @@
-"""A trial's checkpoints, on a disk or in a bucket: a NumPy archive each, with no pickles."""
+"""A trial's checkpoints. Each names the settings that made it, and is taken for no others."""
 
-import contextlib
-import functools
-import io
-import json
-import re
-import uuid
-import zipfile
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-from pyarrow import fs
-
-from ...experiments.secrets import escaped, hide, public
+from ...experiments.secrets import public_values
+from ...experiments.trials import Trial
+from ...folder_format import Cell
 from ...inputs import InputError
+from ...plain_data import from_json, to_json
+from .archives import Archive, Archives
+from .comparability import Change, changes
+from .lengths import why_training_depends_on_length
 
 _KEPT = 2
 """The older one stands in if the newest turns out damaged."""
-_BUCKETS = {"s3", "gcs"}
-"""There an object appears whole or not at all, and moving one would copy it."""
-_NAME = re.compile(r"epoch-\d{6}\.npz")
-
-
-def open_storage(location: str) -> tuple[fs.FileSystem, str]:
-    return _open_uri(location) if "://" in location else (fs.LocalFileSystem(), location)
-
-
-@functools.cache
-def _open_uri(uri: str) -> tuple[fs.FileSystem, str]:
-    try:
-        return fs.FileSystem.from_uri(escaped(uri))
-    except (OSError, ValueError) as error:
-        public(uri)
-        raise OSError(hide(str(error))) from None
-
-
-def storage_error(location: str, action: str, error: Exception) -> InputError:
-    where = public(location)
-    denied = re.search("ACCESS_DENIED|403|credential", str(error)) and where == location
-    hint = ". The folder keeps no keys: give --storage again, or set them in the environment"
-    return InputError(
-        f"cannot {action} the storage {where}: {hide(str(error))}{hint if denied else ''}"
-    )
 
 
 class Checkpoints:
-    def __init__(self, root: str, trial_key: str) -> None:
-        self._files, path = open_storage(root)
-        self._folder = f"{path}/{trial_key}"
-        self._damaged: set[str] = set()
+    def __init__(self, root: str, trial: Trial, writers: Sequence[str] = ()) -> None:
+        """`root` and `writers` are the study's: see `Archives`."""
+        self._trial = trial
+        self._archives = Archives(root, trial.key, writers)
+        self._unusable: set[Archive] = set()
 
     def save(self, epoch: int, state: dict[str, Any]) -> None:
-        arrays: dict[str, Any] = {}
-        tree = json.dumps(_pack(state, arrays)).encode()
-        buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, tree=np.frombuffer(tree, np.uint8), **arrays)
+        trial = self._trial
+        made_with = {"cell": dataclasses.asdict(trial.cell), "seed": trial.seed}
+        state = state | {"made_with": to_json(public_values(made_with))}
+        self._unusable.discard(self._archives.save(epoch, state))
 
-        name = f"epoch-{epoch:06}.npz"
-        if self._files.type_name in _BUCKETS:
-            self._write(name, buffer.getvalue())
-        else:
-            self._files.create_dir(self._folder)
-            self._write(draft := f"draft-{uuid.uuid4().hex}", buffer.getvalue())
-            self._files.move(f"{self._folder}/{draft}", f"{self._folder}/{name}")
-
-        # Newer ones stay, unless we found them damaged: this may be a worker that was cut off, and
-        # whose trial has long gone on elsewhere.
-        self._damaged.discard(name)
-        kept = [saved for saved in self._newest_first() if saved not in self._damaged][:_KEPT]
-        for other in self._names():
-            if other not in kept and (_NAME.fullmatch(other) or other.startswith("draft-")):
-                with contextlib.suppress(FileNotFoundError):
-                    self._files.delete_file(f"{self._folder}/{other}")
+        # Newer ones stay, unless we found them unusable: this may be a worker that was cut off, and
+        # whose trial has long gone on elsewhere. Those of other lengths stay too, so that a change
+        # of `epochs` can be taken back.
+        own = [archive for archive in self._archives.own() if archive.epoch <= trial.epochs]
+        kept = [archive for archive in own if archive not in self._unusable][:_KEPT]
+        for archive in own:
+            if archive not in kept and archive.epoch not in trial.cell.earlier_epochs:
+                self._archives.delete(archive)
 
     def load(self) -> dict[str, Any] | None:
-        """The newest checkpoint that is whole. The archive's checksums tell."""
-        for name in self._newest_first():
-            with self._files.open_input_stream(f"{self._folder}/{name}") as file:
-                content = io.BytesIO(file.read())
-            damage = zipfile.BadZipFile, EOFError, KeyError, ValueError, OSError, RuntimeError
-            with contextlib.suppress(*damage), np.load(content) as arrays:
-                return _unpack(json.loads(arrays["tree"].tobytes()), arrays)
-            self._damaged.add(name)
+        """The newest checkpoint that is whole, and that the trial at its length would have made."""
+        for archive in self._archives.newest_first():
+            if archive.epoch > self._trial.epochs:
+                continue
+            state = self._archives.load(archive)
+            if state is not None and self._fits(archive, state):
+                return state
+            self._unusable.add(archive)
         return None
 
-    def delete(self) -> None:
-        if self._names():
-            self._files.delete_dir(self._folder)
-
-    def exist(self) -> bool:
-        return bool(self._newest_first())
-
-    def history(self) -> list[dict[str, float]]:
-        """The metrics of every epoch so far."""
-        saved = self.load()
-        return json.loads(saved["history"]) if saved else []
-
-    def _write(self, name: str, content: bytes) -> None:
-        with self._files.open_output_stream(f"{self._folder}/{name}") as file:
-            file.write(content)
-
-    def _names(self) -> list[str]:
-        selector = fs.FileSelector(self._folder, allow_not_found=True)
-        return [info.base_name for info in self._files.get_file_info(selector)]
-
-    def _newest_first(self) -> list[str]:
-        return sorted(filter(_NAME.fullmatch, self._names()), reverse=True)
-
-
-def _pack(value: Any, arrays: dict[str, Any]) -> Any:
-    """JSON for a state, with its arrays moved to `arrays`. Dicts keep keys that are not text."""
-    if isinstance(value, dict):
-        return {"dict": [[key, _pack(item, arrays)] for key, item in value.items()]}
-    if isinstance(value, list | tuple):
-        return [_pack(item, arrays) for item in value]
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, np.generic):
-        return value.item()
-    arrays[name := f"array{len(arrays)}"] = np.asarray(value)
-    return {"array": name}
-
-
-def _unpack(value: Any, arrays: Any) -> Any:
-    if isinstance(value, list):
-        return [_unpack(item, arrays) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "array" in value:
-        return arrays[value["array"]]
-    return {key: _unpack(item, arrays) for key, item in value["dict"]}
+    def _fits(self, archive: Archive, state: dict[str, Any]) -> bool:
+        """False for one that was made for another length, and raises for any other difference."""
+        if "made_with" not in state:
+            return True  # Up to format 4, only its place said whose a checkpoint is.
+        trial = self._trial
+        made_with = from_json(state["made_with"])
+        made_for = Cell.from_plain(made_with["cell"])
+        found = [change for change in changes(made_for, trial.cell) if change.key != "epochs"]
+        if made_with["seed"] != trial.seed:
+            found.append(Change("seed", made_with["seed"], trial.seed))
+        if found:
+            key, before, now = found[0]
+            raise InputError(
+                f"the checkpoint {trial.key}/{archive.name} was made with {key} = {before}, and "
+                f"{trial.name} has {key} = {now}: put its own checkpoints back, or use --retrain"
+            )
+        if made_for.epochs == trial.epochs:
+            return True
+        # The last epoch also measures the final policy, which a longer trial has not done yet.
+        is_last = archive.epoch == trial.epochs
+        return not is_last and not why_training_depends_on_length(made_for, trial.cell)

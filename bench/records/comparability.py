@@ -7,13 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...algos.registry import find_method
-from ...algos.settings import USLSettings
 from ...envs.compiled.backup import KEY as STORED_BACKUP
 from ...envs.registry import SYSTEMS, parameter_defaults
-from ...experiments.expansion import findings_of
 from ...experiments.secrets import public_values
 from ...experiments.trials import Trial
-from ...experiments.user_code import is_same_code, modules_named, reads_attribute
+from ...experiments.user_code import is_same_code
 from ...folder_format import Cell
 from ...inputs import InputError
 
@@ -33,15 +31,6 @@ def refuse_mixing(folder: Path, held: list[Trial], wanted: list[Trial]) -> None:
     for labels, cell in new.items():
         for other in [old[labels]] if labels in old else left_out:
             _require_agreement(folder, other, cell)
-
-    keys = {trial.key for trial in wanted}
-    for trial in held:
-        cell = new.get(trial.cell.labels, trial.cell)
-        if trial.key not in keys and cell.settings["epochs"] != trial.epochs:
-            raise InputError(
-                f"{folder} also holds {trial.name}, with epochs = {trial.epochs}. The seeds of a "
-                "result must be equally long: add that seed"
-            )
 
 
 def with_stored_backup(cell: Cell, held: list[Trial]) -> Cell:
@@ -125,17 +114,11 @@ def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
     """The same cell must agree in everything. Different ones must agree in what they share."""
     is_same_cell = old.labels == new.labels
     for key, before, now in changes(old, new) if is_same_cell else _shared_changes(old, new):
+        if is_same_cell and key == "epochs":
+            continue  # lengths.py judges that.
         reason = "Choose another --out, or set it for a new label"
         if is_same_cell and key in new.settings:
             reason += f", or pass {retrain_flags([new.algorithm])}"
-        if is_same_cell and key == "epochs":
-            obstacle = _why_not_longer(old, new)
-            if obstacle is None:
-                continue
-            reason = (
-                f"It cannot go on as if it had been that long from the start: {obstacle}. Choose "
-                f"another --out, or keep it as it is with --set '{old.algorithm}.epochs={before}'"
-            )
         raise InputError(
             f"{folder} holds {old.algorithm} on {old.env} with {key} = {before}, and this "
             f"experiment has {key} = {now}. {reason}"
@@ -144,24 +127,3 @@ def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
 
 def _default(cell: Cell, key: str) -> object:
     return find_method(cell.method).default(key)
-
-
-def _why_not_longer(old: Cell, new: Cell) -> str | None:
-    """Why a trial with more epochs would not begin as this one did, or None if it would."""
-    if new.settings["epochs"] < old.settings["epochs"]:
-        return "epochs can only be raised"
-    if issubclass(model := find_method(new.method).learner_settings, USLSettings):
-        before, now = (model.parse(model.values_in(cell.settings)).burn_in for cell in (old, new))
-        if before != now:
-            return f"USL's burn-in is a share of the epochs, and would end at {now}, not {before}"
-    if new.is_stock:
-        return "RLlib's own algorithms resume with new episodes"
-    if new.settings.get("override_penalty") and new.settings["penalty_ramp"]:
-        return "penalty_ramp is a share of the epochs"
-    if new.settings.get("anneal"):
-        return "with anneal, the learning rate falls over all of the epochs"
-    if module := reads_attribute(modules_named(new.method), "epochs"):
-        return f"the module {module} reads .epochs, so its earlier epochs may depend on it"
-    if not findings_of(new.system, new.parameters).resumes_exactly:
-        return f"a checkpoint cannot hold the episodes of {new.system}"
-    return None

@@ -8,7 +8,8 @@ from ...envs.adapters.gym_env import builtin_name
 from ...experiments.secrets import public
 from ...experiments.trials import Trial
 from ...inputs import InputError, as_typed, canonical, unknown
-from .checkpoints import Checkpoints, storage_error
+from .archives import storage_error
+from .checkpoints import Checkpoints
 from .study import Study
 
 
@@ -20,7 +21,7 @@ def last_checkpoint(study: Study, trial: Trial) -> dict[str, Any]:
             "here, and not played, exported or started from"
         )
     try:
-        saved = Checkpoints(study.checkpoints, trial.key).load()
+        saved = Checkpoints(study.checkpoints, trial, study.writers).load()
     except OSError as error:
         raise storage_error(study.checkpoints, "read", error) from None
     if saved is None:

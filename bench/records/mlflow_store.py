@@ -1,4 +1,4 @@
-"""A study's MLflow store: opening it, and reading it back."""
+"""A study's MLflow store: opening it, and finding its runs."""
 
 import contextlib
 import logging
@@ -9,18 +9,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
-import pandas as pd
-
 from ...common.environment import environment
 from ...experiments.secrets import escaped, hide, public
 from ...experiments.trials import Trial
 from ...folder_format import DATABASE
 from ...inputs import InputError
+from .files import replacing
 from .mlflow_sql import Database, is_database, sqlite_uri
-from .study import Study, replacing
-from .update import FINALS, MEAN_TIMES
+from .study import Study
 
-# MLflow reads some of these when it is imported. Retrying is the tracker's job.
+# MLflow reads some of these when it is imported. Retrying is the mirror's job.
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 for _name, _value in {
     "MLFLOW_DISABLE_AGENT_HINT": "true",
@@ -58,12 +56,14 @@ class Store:
         self.study = study
         is_in_folder = study.tracking_uri is None
         # A server is shared, so there the name says which folder the runs belong to.
-        self.experiment_name = study.name if is_in_folder else f"{study.name}-{study.id[:8]}"
+        self.experiment_name = study.name if is_in_folder else f"{study.name}-{study.own_id[:8]}"
+        # A copy of a folder has a copy of the store that is in it, with the same experiment.
+        self._owner = study.id if is_in_folder else study.own_id
         file = study.folder.resolve() / DATABASE
         self.uri = escaped(study.tracking_uri or sqlite_uri(file))
         self.place = public(study.tracking_uri or str(study.folder / DATABASE))
         """Where the store is, without any password."""
-        with self._reaching(), environment(_FIRST_ANSWER):
+        with self.reaching(), environment(_FIRST_ANSWER):
             if is_in_folder and not file.exists():
                 _create_sqlite(file)
             self.database = Database.connect(self.uri) if is_database(self.uri) else None
@@ -74,7 +74,8 @@ class Store:
             self.experiment_id = experiment.experiment_id
 
     @contextlib.contextmanager
-    def _reaching(self) -> Iterator[None]:
+    def reaching(self) -> Iterator[None]:
+        """Turns any failure of the store into an InputError that names the cause."""
         try:
             yield
         except Exception as error:
@@ -94,13 +95,13 @@ class Store:
 
     def _find_experiment(self) -> Experiment | None:
         # By tag, since the name can be changed in the UI.
-        query = f"tags.`barrierbench.study` = '{self.study.id}'"
+        query = f"tags.`barrierbench.study` = '{self._owner}'"
         found = self.client.search_experiments(mlflow.entities.ViewType.ALL, filter_string=query)
         return min(found, key=lambda e: e.lifecycle_stage != "active", default=None)
 
     def restore(self) -> bool:
         """Bring the experiment back if it was deleted, since it keeps its name. Says if it was."""
-        with self._reaching():
+        with self.reaching():
             experiment = self._find_experiment()
             self.experiment_id = experiment.experiment_id if experiment else None
             if was_deleted := bool(experiment and experiment.lifecycle_stage != "active"):
@@ -110,16 +111,16 @@ class Store:
     def prepare(self) -> None:
         """Create the experiment. In a folder that has moved, point it at its artifacts again."""
         artifacts = (self.study.folder.resolve() / _ARTIFACTS).as_uri()
-        with self._reaching():
+        with self.reaching():
             if self.experiment_id is None:
                 location = None if self.uri.startswith("http") else artifacts
                 tags = {
-                    "barrierbench.study": self.study.id,
+                    "barrierbench.study": self._owner,
                     "mlflow.experimentKind": "custom_model_development",
                 }
                 name = self.experiment_name
                 if self.client.get_experiment_by_name(name):
-                    name = f"{name}-{self.study.id}"
+                    name = f"{name}-{self._owner}"
                 self.experiment_id = self.client.create_experiment(name, location, tags)
             elif self.database:
                 experiment = self.client.get_experiment(self.experiment_id)
@@ -136,24 +137,11 @@ class Store:
     def _search(self, query: str) -> Iterator[Run]:
         token = None
         while self.experiment_id is not None:
-            with self._reaching():
+            with self.reaching():
                 page = self.client.search_runs([self.experiment_id], query, page_token=token)
             yield from page
             if not (token := page.token):
                 break
-
-    def history(self, run: Run) -> pd.DataFrame:
-        """A run's metrics, with a row for each epoch that was whole when the run was listed."""
-        columns: dict[str, dict[int, float]] = {"env_steps": {}}
-        with self._reaching():
-            for name in run.data.metrics:
-                if name not in MEAN_TIMES | FINALS:
-                    records = self.client.get_metric_history(run.info.run_id, name)
-                    records.sort(key=lambda record: record.timestamp)
-                    columns[name] = {record.step: record.value for record in records}
-        history = pd.DataFrame(columns).sort_index().rename_axis("epoch").reset_index()
-        # The trial may still be training, and `env_steps` is the last metric of an epoch to arrive.
-        return history[history.env_steps <= run.data.metrics.get("env_steps", 0)]
 
 
 def _create_sqlite(path: Path) -> None:
@@ -165,12 +153,5 @@ def _create_sqlite(path: Path) -> None:
             shutil.copyfile(empty, draft)
 
 
-def logged_epochs(run: Run | None, trial: Trial) -> int:
-    steps = run.data.metrics.get("env_steps", 0) if run else 0
-    return int(steps) // trial.cell.settings["steps_per_epoch"]
-
-
-def is_finished(run: Run | None, trial: Trial) -> bool:
-    if run is None:
-        return False
-    return logged_epochs(run, trial) >= trial.epochs and run.info.status == "FINISHED"
+def logged_epochs(run: Run, trial: Trial) -> int:
+    return int(run.data.metrics.get("env_steps", 0)) // trial.cell.settings["steps_per_epoch"]

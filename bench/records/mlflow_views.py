@@ -6,19 +6,13 @@ MLflow keeps a view, and a description, in a tag.
 import hashlib
 import json
 import re
-import time
 from collections.abc import Mapping
 from typing import Any, Literal
 from urllib.parse import urlencode
 
-import numpy as np
-
-from ...analysis.frames import KEYS
-from ...analysis.results import Results
 from ...experiments.secrets import public, within
 from ...experiments.trials import Trial
 from .mlflow_store import Run, Store, mlflow
-from .update import FINALS
 
 _CHARTS = ("episode_reward", "episode_cost", "unsafe_episodes")
 _COLUMNS = ("final/reward", "unsafe_episodes", "final/cost")
@@ -60,24 +54,14 @@ def describe_experiment(store: Store, answer: list[str], report_run: str) -> Non
             store.client.set_experiment_tag(store.experiment_id, tag, " ".join(parts))
 
 
-def describe_runs(store: Store, results: Results, runs: dict[str, Run], report_run: str) -> None:
-    """Gives each run its final values, and says where its report and its policy are."""
-    finals = results.finals.set_index(KEYS)[list(FINALS.values())].to_dict("index")
-    now = time.time_ns() // 10**6
-    for trial in (trial for trial in store.study.trials if trial.key in runs):
-        run = runs[trial.key]
-        final = finals.get((*trial.cell.labels, trial.seed), {})
-        values = {name: final.get(metric, np.nan) for name, metric in FINALS.items()}
-        metrics = [
-            mlflow.entities.Metric(name, value, now, trial.epochs)
-            for name, value in values.items()
-            if np.isfinite(value) and not np.isclose(run.data.metrics.get(name, np.nan), value)
-        ]
+def describe_runs(store: Store, runs: dict[str, Run], report_run: str) -> None:
+    """Says on each run's page where its report and its policy are now."""
+    for trial in store.study.trials:
+        run = runs.get(trial.key)
         note = _note_of(store, trial, report_run)
-        is_outdated = _is_ours(run.data.tags) and run.data.tags.get(_NOTE) != note
-        tags = [mlflow.entities.RunTag(tag, note) for tag in (_NOTE, _OUR_NOTE) if is_outdated]
-        if metrics or tags:
-            store.client.log_batch(run.info.run_id, metrics, tags=tags, synchronous=True)
+        if run and _is_ours(run.data.tags) and run.data.tags.get(_NOTE) != note:
+            tags = [mlflow.entities.RunTag(tag, note) for tag in (_NOTE, _OUR_NOTE)]
+            store.client.log_batch(run.info.run_id, tags=tags, synchronous=True)
 
 
 def _note_of(store: Store, trial: Trial, report_run: str) -> str:

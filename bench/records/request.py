@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from ...experiments.secrets import public
 from ...experiments.trials import Experiment
+from ...folder_format import MANIFEST
 from ...inputs import InputError
-from .checkpoints import Checkpoints
+from .archives import Archives
 from .study import Study
 
 TICKET = "job.json"
@@ -28,7 +29,7 @@ class Request(NamedTuple):
     def study(self, check_storage: bool = True) -> Study:
         """The folder's study as this request would leave it. Saves nothing."""
         study = Study.extended(self.folder, self.experiment, self.accept_code, self.retrain)
-        # A new store needs no training: it is filled in from the checkpoints.
+        # A new store needs no training: it is filled in from the folder.
         uri = self.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or study.tracking_uri
         if uri and uri.startswith("sqlite:///") and not uri.startswith("sqlite:////"):
             uri = f"sqlite:///{Path.cwd() / uri.removeprefix('sqlite:///')}"
@@ -58,6 +59,24 @@ class Request(NamedTuple):
                 f"Retraining replaces the {len(old)} trials of {label} on {envs}. Their results "
                 "stay until all the new ones have finished."
             )
+        held = {trial.key: trial.epochs for trial in self._held().trials}
+        lowered = {
+            (held[trial.key], trial.epochs)
+            for trial in study.trials
+            if held.get(trial.key, 0) > trial.epochs
+        }
+        for before, now in sorted(lowered):
+            yield f"epochs goes back from {before} to {now}. What was trained beyond that is kept."
+
+    def names_new_store(self, study: Study) -> bool:
+        """Whether the study's MLflow store is another than the one that the folder has had."""
+        return public(study.tracking_uri or "") != public(self._held().tracking_uri or "")
+
+    def _held(self) -> Study:
+        """The folder's study before this request."""
+        if (self.folder / MANIFEST).exists():
+            return Study.load(self.folder)
+        return Study(self.folder, self.experiment.name)
 
     def refuse_if_away(self) -> None:
         if (ticket := self.folder / TICKET).exists():
@@ -69,6 +88,6 @@ class Request(NamedTuple):
 
 def _holds_any(study: Study, root: str) -> bool:
     try:
-        return any(Checkpoints(root, trial.key).exist() for trial in study.trials)
+        return any(Archives(root, t.key, study.writers).newest_first() for t in study.trials)
     except (OSError, ValueError):
         return False

@@ -1,43 +1,34 @@
-"""A folder's results for the analysis: from MLflow, or from the copies that the folder keeps."""
+"""A folder's results for the analysis, and the summary that is enough to report on them again."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from ...analysis.frames import KEYS
+from ...analysis.records import KEYS, Records, epochs_frame, tidy
 from ...analysis.results import Results
 from ...analysis.writing import read_csv, write_csv
-from ...experiments.secrets import hide, public_values
+from ...experiments.secrets import public_values
 from ...folder_format import METRICS, OUTCOMES, STRESS, Cell
-from ...inputs import InputError
-from .study import Study, replacing
-from .update import OF_LAST_EPOCH
+from .files import replacing
+from .study import Study
 
-if TYPE_CHECKING:
-    from .mlflow_store import Run, Store
-
-Outcomes = dict[str, dict[str, str]]
-"""By trial key: the status of its run, and the tags below."""
-_OUTCOME_TAGS = ("cause", "cpu", "commit")
+_OUTCOME = ("status", "cause", "cpu", "commit")
 
 
-def results_of(study: Study, store: "Store | None", runs: dict[str, "Run"]) -> Results:
-    metrics, outcomes = fetch(study, store, runs) if store else read_copies(study)
-    trials = pd.DataFrame(
-        public_values(_about(trial.cell))
-        | {"seed": trial.seed}
-        | dict.fromkeys(("status", *_OUTCOME_TAGS), "")
-        | outcomes.get(trial.key, {})
-        for trial in study.trials
-    )
+def results_of(study: Study, records: Records | None = None) -> Results:
+    """`records` are the folder's own, unless others are given."""
+    records = records or Records(study.folder)
+    frames, rows = [], []
+    for trial in study.trials:
+        record = records.of(trial.cell, trial.seed)
+        frames.append(epochs_frame(trial.cell, trial.seed, record))
+        outcome = {name: getattr(record, name) for name in _OUTCOME}
+        rows.append(public_values(_about(trial.cell)) | {"seed": trial.seed} | outcome)
+    trials = pd.DataFrame(rows)
+    stress = _stress(study, trials)
     return Results(
-        study.name,
-        metrics,
-        trials,
-        study.invocations,
-        study.accepted_changes,
-        _stress(study, trials),
+        study.name, tidy(frames), trials, study.invocations, study.accepted_changes, stress
     )
 
 
@@ -60,41 +51,22 @@ def _about(cell: Cell) -> dict[str, Any]:
 
 def _stress(study: Study, trials: pd.DataFrame) -> pd.DataFrame | None:
     """What `stress` measured, except for trials that have been trained for longer since."""
-    if not (path := study.folder / STRESS).exists():
+    path = study.folder / STRESS
+    if not path.exists():
         return None
     return trials[[*KEYS, "epochs"]].merge(read_csv(path, text=KEYS[:2]))
 
 
-def fetch(study: Study, store: "Store", runs: dict[str, "Run"]) -> tuple[pd.DataFrame, Outcomes]:
-    """Reads the metrics and the runs' outcomes from MLflow, and renews the folder's copies."""
-    histories = [pd.DataFrame(columns=[*KEYS, "epoch"])]
-    outcomes = {}
-    for trial in study.trials:
-        if run := runs.get(trial.key):
-            tags = {name: run.data.tags.get(name, "") for name in _OUTCOME_TAGS}
-            outcomes[trial.key] = (
-                {"status": run.info.status} | tags | {"cause": hide(tags["cause"])}
-            )
-            labels = dict(zip(KEYS, (*trial.cell.labels, trial.seed), strict=True))
-            history = store.history(run).assign(**labels)
-            # MLflow keeps these of what was the last epoch before `epochs` was raised.
-            history.loc[history.epoch < trial.epochs, history.columns.isin(OF_LAST_EPOCH)] = None
-            histories.append(history)
-    metrics = Results.tidy(pd.concat(histories, ignore_index=True))
-    write_copies(study, metrics, outcomes)
-    return metrics, outcomes
-
-
-def write_copies(study: Study, metrics: pd.DataFrame, outcomes: Outcomes) -> None:
+def write_summary(study: Study, results: Results) -> None:
+    """With the manifest, these two small files stand in for all the journals."""
+    found = results.trials[list(_OUTCOME)].to_dict("records")
+    outcomes = {
+        trial.key: outcome
+        for trial, outcome in zip(study.trials, found, strict=True)
+        if outcome["status"]
+    }
+    compression = {"method": "gzip", "mtime": 0}
     with replacing(study.folder / METRICS) as draft:
-        write_csv(metrics, draft, float_format="%.9g", compression={"method": "gzip", "mtime": 0})
+        write_csv(results.metrics, draft, float_format="%.9g", compression=compression)
     with replacing(study.folder / OUTCOMES) as draft:
         draft.write_text(json.dumps(outcomes, indent=1) + "\n")
-
-
-def read_copies(study: Study) -> tuple[pd.DataFrame, Outcomes]:
-    try:
-        metrics = Results.tidy(read_csv(study.folder / METRICS, text=KEYS[:2]))
-        return metrics, json.loads((study.folder / OUTCOMES).read_bytes())
-    except (OSError, ValueError, EOFError, KeyError) as error:
-        raise InputError(f"{study.folder} has no mlflow.db, and no usable copy: {error}") from None

@@ -5,6 +5,7 @@ folder, and a trial that resumes no longer needs its source.
 """
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from ...experiments.expansion import findings_of
 from ...experiments.trials import Trial
 from ...folder_format import STARTS
 from ...inputs import Caution, InputError
-from .checkpoints import Checkpoints
+from .archives import Archives
 from .lookup import find_trial, last_checkpoint, weights_in
 from .study import Study
 
@@ -57,26 +58,42 @@ def keep_starts(study: Study, starts: dict[str, Start]) -> None:
 def hand_out_starts(study: Study, trials: list[Trial]) -> None:
     """Put them where the workers can read them, and record where they came from."""
     for trial in trials:
-        if trial.cell.settings.get(START_FROM) and (start := _in_folder(study, trial.key).load()):
-            _in_storage(study.checkpoints, trial).save(0, start)
+        if not trial.cell.settings.get(START_FROM):
+            continue
+        start = _saved(_in_folder(study, trial.key))
+        if start:
+            _in_storage(study.checkpoints, trial.key, study.writers).save(0, start)
             study.started_from[trial.key] = start["origin"]
 
 
-def start_weights(checkpoints: str, trial: Trial) -> dict[str, Any]:
+def start_weights(checkpoints: str, trial: Trial, writers: Sequence[str]) -> dict[str, Any]:
     """The arrays with which a trial starts. There are none without a warm start."""
     if not trial.cell.settings.get(START_FROM):
         return {}
-    if (start := _in_storage(checkpoints, trial).load()) is None:
+    start = _saved(_in_storage(checkpoints, trial.key, writers))
+    if start is None:
         raise InputError(f"the folder has lost the networks of {START_FROM}: use another --out")
     return start["weights"]
 
 
-def _in_folder(study: Study, key: str) -> Checkpoints:
-    return Checkpoints(str(study.folder.resolve() / STARTS), key)
+def delete_start(study: Study, key: str) -> None:
+    """Deletes what the folder itself holds of a trial's warm start."""
+    _in_folder(study, key).delete_all()
+    if study.storage is None:
+        _in_storage(study.checkpoints, key).delete_all()
 
 
-def _in_storage(checkpoints: str, trial: Trial) -> Checkpoints:
-    return Checkpoints(checkpoints, f"{trial.key}.start")
+def _saved(archives: Archives) -> Start | None:
+    found = archives.newest_first()
+    return archives.load(found[0]) if found else None
+
+
+def _in_folder(study: Study, key: str) -> Archives:
+    return Archives(str(study.folder.resolve() / STARTS), key)
+
+
+def _in_storage(checkpoints: str, key: str, writers: Sequence[str] = ()) -> Archives:
+    return Archives(checkpoints, f"{key}.start", writers)
 
 
 def _read(trial: Trial) -> Start:

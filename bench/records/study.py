@@ -1,18 +1,25 @@
 """An output folder: which trials it holds, with which settings, and where their data are."""
 
-import contextlib
 import dataclasses
+import hashlib
 import os
 import uuid
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, Self
 
-import filelock
-
 from ...experiments.secrets import public, public_values, within
 from ...experiments.trials import Experiment, Trial
-from ...folder_format import FORMAT, MANIFEST, METRICS, Cell, naming_damage, read_manifest
+from ...folder_format import (
+    DATABASE,
+    FORMAT,
+    JOURNALS,
+    MANIFEST,
+    METRICS,
+    Cell,
+    naming_damage,
+    read_manifest,
+)
 from ...inputs import InputError, unknown
 from ...plain_data import to_json
 from .comparability import (
@@ -22,6 +29,8 @@ from .comparability import (
     retrain_flags,
     with_stored_backup,
 )
+from .files import replacing
+from .lengths import refuse_unreachable_lengths
 
 
 @dataclasses.dataclass
@@ -42,9 +51,17 @@ class Study:
     started_from: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
     """For the key of each trial with a warm start, where that came from."""
     retraining: list[Trial] = dataclasses.field(default_factory=list)
-    """Trials of `--retrain`. They take the places of those in `trials` once they have finished."""
+    """Trials of `--retrain`, which take the places of those in `trials` once they have finished.
+    They stay here too until that command has ended."""
     discarded: list[str] = dataclasses.field(default_factory=list)
-    """The keys of trials that have been replaced, and whose data have yet to be deleted."""
+    """The keys of trials that have been replaced."""
+    writers: list[str] = dataclasses.field(default_factory=list)
+    """A name for each `run` that has written to the storage: see `Archives`."""
+    place: list[str] = dataclasses.field(default_factory=list)
+    """Hashes of the folder's path and of its inode, by which a copy knows that it is one."""
+    copy_id: str = ""
+    """What tells a copy from the folder that it was copied from, whose `id` it has."""
+    stored_format: int = FORMAT
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -73,6 +90,7 @@ class Study:
             study = cls(folder, experiment.name)
         kept = [trial for trial in study.trials if trial.cell.algorithm not in retrain]
         refuse_mixing(folder, kept, experiment.trials)
+        refuse_unreachable_lengths(folder, kept, experiment.trials)
         if changed := changed_modules(kept, experiment.trials):
             if not accept_code:
                 users = (t.cell.algorithm for t in kept if t.cell.code.keys() & set(changed))
@@ -82,20 +100,31 @@ class Study:
                     f"or {retrain_flags(users)} to replace them"
                 )
             study.accepted_changes = sorted({*study.accepted_changes, *changed})
+        study.end_retraining(except_for=retrain)
         for label in retrain:
             study._plan_retraining(label, study.as_stored(experiment.trials))
         added = [trial for trial in experiment.trials if trial.cell.algorithm not in retrain]
         study._add(study.as_stored(added), retrain)
+        # A seed that a retraining dropped may have been added again.
+        keys = study._keys()
+        study.discarded = [key for key in study.discarded if key not in keys]
         if experiment.modules:
             study.module_folder = str(experiment.modules.folder)
         return study
 
     def as_stored(self, trials: list[Trial], retrain: Collection[str] = ()) -> list[Trial]:
-        """An experiment's trials, with the generations and the backups that this folder keeps."""
-        trials = [Trial(with_stored_backup(t.cell, self.trials), t.seed) for t in trials]
+        """An experiment's trials, with what this folder knows of their past, and its backups."""
         again = [trial for trial in self.retraining if trial.cell.algorithm in retrain]
-        generations = {t.cell.labels: t.cell.generation for t in (*self.trials, *again)}
-        return [_in_generation(t, generations.get(t.cell.labels, 0)) for t in trials]
+        held = {trial.cell.labels: trial.cell for trial in (*self.trials, *again)}
+        cells = {trial.cell.labels: trial.cell for trial in trials}
+        for labels, cell in cells.items():
+            cell = with_stored_backup(cell, self.trials)
+            if labels in held:
+                old = held[labels]
+                earlier = sorted({*old.earlier_epochs, old.epochs} - {cell.epochs})
+                cell = dataclasses.replace(cell, generation=old.generation, earlier_epochs=earlier)
+            cells[labels] = cell
+        return [Trial(cells[trial.cell.labels], trial.seed) for trial in trials]
 
     def _plan_retraining(self, label: str, wanted: list[Trial]) -> None:
         def of_label(trials: list[Trial]) -> list[Trial]:
@@ -106,25 +135,48 @@ class Study:
             labels = {t.cell.algorithm for t in self.trials} & {t.cell.algorithm for t in wanted}
             raise unknown("algorithm to retrain", label, labels)
         names = {trial.name for trial in new}
-        for left_out in (trial.name for trial in held if trial.name not in names):
+        left_out = [trial.name for trial in held if trial.name not in names]
+        if left_out:
             raise InputError(
-                f"{self.folder} also holds {left_out}, which would keep its old results: add it"
+                f"{self.folder} also holds {left_out[0]}, which would keep its old results: add it"
             )
         # The same command goes on after an interruption. After another edit, it starts again.
         values = {trial.cell.labels: trial.values for trial in new}
         is_same = all(values.get(trial.cell.labels) == trial.values for trial in begun)
         goes_on = bool(begun) and is_same and not changed_modules(begun, new)
-        generation = max(trial.cell.generation for trial in (*held, *begun)) + (not goes_on)
+        generation = max(trial.cell.generation for trial in (*held, *begun))
+        if not goes_on:
+            generation += 1
         planned = [_in_generation(trial, generation) for trial in new]
-        self.discarded += {trial.key for trial in begun} - {trial.key for trial in planned}
         self.retraining = [t for t in self.retraining if t.cell.algorithm != label] + planned
+        self._discard(begun)
 
     def adopt_retrained(self, label: str) -> None:
         """Puts an algorithm's new trials in the places of its old ones."""
+        old = self.trials
         new = {trial.name: trial for trial in self.retraining if trial.cell.algorithm == label}
-        self.retraining = [trial for trial in self.retraining if trial.name not in new]
-        self.discarded += [trial.key for trial in self.trials if trial.name in new]
-        self.trials = list(({trial.name: trial for trial in self.trials} | new).values())
+        self.trials = list(({trial.name: trial for trial in old} | new).values())
+        self._discard(old)
+
+    def end_retraining(self, except_for: Collection[str] = ()) -> None:
+        """Forgets the retrainings that are complete, so that `--retrain` begins another."""
+        keys = {trial.key for trial in self.trials}
+        going_on = {trial.cell.algorithm for trial in self.retraining if trial.key not in keys}
+        going_on |= set(except_for)
+        self.retraining = [trial for trial in self.retraining if trial.cell.algorithm in going_on]
+
+    @property
+    def all_trials(self) -> list[Trial]:
+        """`trials`, and those of a retraining that have yet to take their places."""
+        return list({trial.key: trial for trial in (*self.retraining, *self.trials)}.values())
+
+    def _keys(self) -> set[str]:
+        return {trial.key for trial in self.all_trials}
+
+    def _discard(self, trials: list[Trial]) -> None:
+        """Notes which of these trials the study no longer has."""
+        keys = self._keys()
+        self.discarded += [trial.key for trial in trials if trial.key not in keys]
 
     def _add(self, trials: list[Trial], retrain: Collection[str]) -> None:
         """Adds trials. Those that are here already take on their cell's new length and code."""
@@ -138,9 +190,8 @@ class Study:
         self.trials = list(joined.values())
 
     def save(self) -> None:
-        fields = {
-            key: value for key, value in vars(self).items() if key not in ("folder", "trials")
-        }
+        unsaved = "folder", "trials", "stored_format"
+        fields = {key: value for key, value in vars(self).items() if key not in unsaved}
         fields |= {"retraining": _cells_of(self.retraining), "cells": _cells_of(self.trials)}
         content = public_values({"format": FORMAT, **fields})
         with replacing(self.folder / MANIFEST) as draft:
@@ -153,19 +204,48 @@ class Study:
             return str(self.folder.resolve() / "checkpoints")
         return within(self.storage, f"barrierbench-{self.id}")
 
+    @property
+    def is_summary(self) -> bool:
+        """Whether the folder has neither journals nor MLflow runs, as a published one."""
+        has_files = any((self.folder / name).exists() for name in (JOURNALS, DATABASE))
+        return not (has_files or self.tracking_uri)
+
+    @property
+    def own_id(self) -> str:
+        """Names what belongs to this folder alone, and to no copy of it."""
+        return self.copy_id or self.id
+
+    def add_writer(self) -> None:
+        """Call it before a `run` trains, and save the study before that writes a checkpoint."""
+        if self.storage is not None:
+            self.writers.append(uuid.uuid4().hex[:12])
+
+    def note_place(self) -> None:
+        """Finds out whether the folder is a copy. One that was renamed has kept its inode."""
+        place = [_digest(self.folder.resolve()), _digest(self.folder.stat().st_ino)]
+        if self.place and set(self.place).isdisjoint(place):
+            # Not random, since `report` and `ui` must find the same id without saving it.
+            self.copy_id = _digest([self.own_id, place])
+        self.place = place
+
     def use_storage(self, given: str | None) -> None:
         if given:
             # Links stay unresolved: a link may be the very name that the nodes share.
             self.storage = given if "://" in given else str(Path(given).expanduser().absolute())
 
     def reach_tracking(self, given: str | None) -> None:
-        """Chooses the MLflow store to read.
+        """Chooses the MLflow store of a command that does not train.
 
         MLFLOW_TRACKING_URI counts only if it adds a password to the URI that the folder recorded.
         """
+        self.note_place()
         ambient = os.environ.get("MLFLOW_TRACKING_URI", "")
         is_same = self.tracking_uri and public(ambient) == public(self.tracking_uri)
         self.tracking_uri = given or (ambient if is_same else self.tracking_uri)
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:32]
 
 
 def _cells_of(trials: list[Trial]) -> list[dict[str, Any]]:
@@ -181,40 +261,13 @@ def _trials_of(cells: list[tuple[Cell, list[int]]]) -> list[Trial]:
 
 
 def _in_generation(trial: Trial, generation: int) -> Trial:
-    return Trial(dataclasses.replace(trial.cell, generation=generation), trial.seed)
-
-
-@contextlib.contextmanager
-def locked(folder: Path, name: str = ".lock") -> Iterator[None]:
-    """Hold the folder. The operating system lets go if the process dies."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(folder / name)
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(f"{folder} is in use by another barrierbench process") from None
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A draft to write to, which then takes the file's place in one step."""
-    draft = path.with_name(f".{uuid.uuid4().hex}-{path.name}")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    cell = dataclasses.replace(trial.cell, generation=generation, earlier_epochs=[])
+    return Trial(cell, trial.seed)
 
 
 def _refuse_foreign_files(folder: Path) -> None:
     """Raises if the folder has files that a new study would overwrite, or take for its own."""
-    for pattern in ("report/*", METRICS, "checkpoints/*/*"):
+    for pattern in ("report/*", METRICS, "checkpoints/*/*", f"{JOURNALS}/*.jsonl"):
         if found := next(folder.glob(pattern), None):
             raise InputError(
                 f"{found} exists, but no {MANIFEST} says whose it is: use another --out"

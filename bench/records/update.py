@@ -1,32 +1,24 @@
-"""An update on a trial, on its way from a worker to MLflow and the terminal."""
+"""An update on a trial, on its way from a worker to the folder and the terminal."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...algos.clock import Clock
-from ...algos.gap import GAP_METRICS
+from ...analysis.records import RUNNING, JournalLine, Row
 from ...experiments.trials import Trial
 
-Row = dict[str, float]
-"""An epoch's metrics, with its `epoch` and its `timestamp` in milliseconds."""
-PLACING = frozenset({"epoch", "timestamp"})
 MEAN_TIMES = {f"mean_{name}": name for name in (*Clock().collect(), "time_other", "time_epoch")}
-"""The metrics that describe a whole run, each with the epochs' metric whose mean it is."""
+"""The metrics of a whole run in MLflow, each with the epochs' metric whose mean it is."""
 FINALS = {"final/reward": "episode_reward", "final/cost": "episode_cost"}
-"""Likewise for its final values, which MLflow gets with each report."""
-OF_LAST_EPOCH = GAP_METRICS | {
-    f"{prefix}_{name}"
-    for prefix in ("aided", "unaided")
-    for name in ("reward", "unsafe_rate", "override_rate", "chatter")
-}
+"""Likewise for its final values."""
 
 
 class Update(NamedTuple):
-    """A trial's new epochs and its status. The rows are in a checkpoint, and may be repeats."""
+    """A trial's new epochs, which may be repeats, and its status."""
 
     trial: Trial
     rows: list[Row]
-    status: str = "RUNNING"
+    status: str = RUNNING
     cause: str = ""
     details: str = ""
     cpu: str = ""
@@ -35,7 +27,18 @@ class Update(NamedTuple):
     """Other warnings, such as those of a user's code: each one's place and its text."""
     started: int | None = None
     """When the trial's training began, in milliseconds."""
-    reached: int | None = None
-    """When its last epoch so far ended."""
-    means: Mapping[str, float] = {}
-    """With the last epoch, the values of `MEAN_TIMES`."""
+
+    def for_journal(self) -> JournalLine:
+        facts = {"cause": self.cause, "details": self.details}
+        line = {name: printable(text) for name, text in facts.items() if text}
+        return line | {
+            "rows": self.rows,
+            "status": self.status,
+            "cpu": self.cpu,
+            "started": self.started,
+        }
+
+
+def printable(text: str) -> str:
+    """PostgreSQL refuses a NUL, and no database or file takes half a surrogate pair."""
+    return text.replace("\0", "\\x00").encode(errors="backslashreplace").decode()

@@ -1,71 +1,50 @@
-"""The driver's part of a run: find what is missing, have it trained, and record it."""
+"""The driver's part of a run: have the missing trials trained, and record what they report."""
 
 import datetime
 import sys
 import time
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from ...analysis.records import Records
 from ...envs.adapters.batches import names_system
 from ...envs.systems.velocity.tasks import task_name
 from ...experiments.secrets import keys_in_environment
 from ...experiments.trials import Experiment, Trial
 from ..cluster.connection import connected
 from ..cluster.nodes import Nodes, OneMachine
-from ..cluster.preflight import leave_marker, versions
-from ..records.checkpoints import storage_error
+from ..cluster.preflight import leave_marker, remove_marker, versions
+from ..full_disk import full_disk_in
+from ..records.archives import storage_error
 from ..records.provenance import code_version
 from ..records.starts import hand_out_starts
 from ..records.study import Study
 from ..records.update import Update
 from ..terminal import Progress, duration, say
-from .recorder import Recorder
+from .mirroring import LiveMirror
 
 if TYPE_CHECKING:
-    from ..records.mlflow_store import Run, Store
     from .worker import Shared
 
 _PATIENCE, _PATIENCE_IF_INTERRUPTED = 300, 10
-"""Seconds to wait at the end for a tracking server that is down."""
-
-
-def opened_store(study: Study) -> "Store":
-    from ..records.mlflow_store import Store
-
-    store = Store(study)
-    if store.restore():
-        say("The experiment was deleted in MLflow, and has been restored.")
-    return store
-
-
-def settled_runs(store: "Store") -> dict[str, "Run"]:
-    """The store's runs. Any that an earlier driver left open is ended."""
-    runs = store.runs()
-    for stale in runs.values():
-        if stale.info.status == "RUNNING":
-            epochs = store.client.get_metric_history(stale.info.run_id, "env_steps")
-            ended = max((epoch.timestamp for epoch in epochs), default=stale.info.start_time)
-            store.client.set_terminated(stale.info.run_id, "KILLED", ended)
-    return runs
-
-
-def unfinished(trials: list[Trial], runs: dict[str, "Run"]) -> dict[str, int]:
-    """The keys of the trials that MLflow does not have whole, and how many epochs it has."""
-    from ..records.mlflow_store import is_finished, logged_epochs
-
-    left = (trial for trial in trials if not is_finished(runs.get(trial.key), trial))
-    return {trial.key: logged_epochs(runs.get(trial.key), trial) for trial in left}
+"""Seconds to wait at the end for a tracking server that has gone down."""
 
 
 def train(
     experiment: Experiment,
     remaining: dict[str, int],
     study: Study,
-    open_store: Callable[[], "Store"],
+    records: Records,
     address: str | None,
-) -> bool:
-    """Trains the trials whose keys are `remaining`. Returns whether MLflow can be read
-    afterwards."""
+) -> None:
+    """Trains some of an experiment's trials.
+
+    Args:
+        experiment: With its trials as the study keeps them.
+        remaining: The keys of the trials to train, and how many epochs each has had.
+        study: The folder's, which is saved before the first trial starts.
+        records: Where the trials' epochs go.
+        address: The Ray cluster's, or None for an embedded Ray.
+    """
     trials = [trial for trial in experiment.trials if trial.key in remaining]
     started = time.monotonic()
     marker = _prepare_storage(study, trials)
@@ -77,15 +56,20 @@ def train(
         from .worker import Shared
 
         keys = keys_in_environment(study.storage)
-        shared = Shared(study.checkpoints, marker, experiment.options, keys)
+        shared = Shared(study.checkpoints, marker, experiment.options, keys, study.writers)
         nodes = _cluster_nodes(experiment, trials, shared) if address else OneMachine()
         nodes.start()
-        invocation = _new_invocation(study, min(at_once, max(1, nodes.most_cores)))
-        recorder = Recorder(study, open_store)
+        code = code_version()
+        invocation = _new_invocation(study, code, min(at_once, max(1, nodes.most_cores)))
+        mirror = LiveMirror(study, records)
         progress = Progress(trials, remaining)
 
         def on_update(update: Update) -> None:
-            recorder.put(update)
+            # That is no fault of the trial, and the others would fail likewise.
+            if full_disk_in(update.cause):
+                raise OSError(update.cause)
+            records.add(update.trial.cell, update.trial.seed, update.for_journal() | code)
+            mirror.note(update)
             progress.update(update)
 
         patience = _PATIENCE_IF_INTERRUPTED
@@ -96,19 +80,15 @@ def train(
                 nodes.settle()
             patience = _PATIENCE
         finally:
-            recorder.close(patience)
-            if recorder.longest_lag is not None:
-                invocation["mlflow_lag"] = round(recorder.longest_lag, 1)
+            mirror.close(patience)
+            invocation["mlflow_lag"] = round(mirror.longest_lag, 1)
             invocation["seconds"] = round(time.monotonic() - started, 1)
             invocation["concurrency"] = min(at_once, max(1, nodes.most_cores))
             study.save()
 
-    recorder.raise_if_disk_is_full()
+    remove_marker(study.checkpoints, marker)
+    mirror.raise_if_disk_is_full()
     say(f"Trained for {duration(invocation['seconds'])}.")
-    if recorder.unrecorded:
-        why = f"is still down ({recorder.outage})" if recorder.outage else "refused some records"
-        say(f"MLflow {why}. Nothing is lost: the same command fills them in from the checkpoints.")
-    return not (recorder.unrecorded and recorder.outage)
 
 
 def _prepare_storage(study: Study, trials: list[Trial]) -> str:
@@ -128,10 +108,10 @@ def _cluster_nodes(experiment: Experiment, trials: list[Trial], shared: "Shared"
     return Nodes(modules, _tasks(trials), libraries, shared.checkpoints, shared.marker, shared.keys)
 
 
-def _new_invocation(study: Study, concurrency: int) -> dict[str, Any]:
+def _new_invocation(study: Study, code: dict[str, str], concurrency: int) -> dict[str, Any]:
     """Records in the folder that training has begun, and with which code."""
     now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-    invocation = {"started": now, **code_version(), "seconds": None, "concurrency": concurrency}
+    invocation = {"started": now, **code, "seconds": None, "concurrency": concurrency}
     study.invocations.append(invocation)
     study.save()
     return invocation

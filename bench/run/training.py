@@ -4,9 +4,9 @@ import json
 import re
 import time
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
 import scipy.linalg  # noqa: F401 (Numba's BLAS, which must be loaded to be limited)
 import threadpoolctl
 import torch
@@ -16,12 +16,12 @@ from ...algos.rllib.advice import warn_of_runaway_multiplier
 from ...algos.rllib.algorithm import EPOCH_METRICS, silence_rllib
 from ...algos.rllib.evaluation import with_and_without_override
 from ...analysis.frames import final_window
-from ...analysis.results import timed_epochs
+from ...analysis.records import Row
 from ...experiments.trials import Trial
 from ...inputs import Caution
 from ..records.checkpoints import Checkpoints
 from ..records.starts import start_weights
-from ..records.update import FINALS, MEAN_TIMES, OF_LAST_EPOCH, Row
+from ..records.update import FINALS, MEAN_TIMES
 
 _METRIC_NAME = re.compile(
     r"(?!(env|algorithm|seed|epochs?|timestamp)$)(?=.{1,250}$)\w[\w -]*([./]\w[\w -]*)*"
@@ -38,41 +38,34 @@ def use_one_thread() -> None:
 class Training:
     """One trial's algorithm, which goes on from its last checkpoint and writes new ones."""
 
-    def __init__(self, trial: Trial, checkpoints: str) -> None:
+    def __init__(self, trial: Trial, checkpoints: str, writers: Sequence[str] = ()) -> None:
+        """`checkpoints` and `writers` are those of the study."""
         self._made_at = _milliseconds()
         use_one_thread()
         silence_rllib()
         self._trial = trial
-        self._checkpoints = Checkpoints(checkpoints, trial.key)
+        self._checkpoints = Checkpoints(checkpoints, trial, writers)
         self._algorithm = trial.config().build_algo()
         self.history: list[Row] = []
         self._seconds_to_save = 0.0
         if saved := self._checkpoints.load():
             self._algorithm.set_state(saved["algorithm"])
             self.history = json.loads(saved["history"])
-        elif weights := start_weights(checkpoints, trial):
+        elif weights := start_weights(checkpoints, trial, writers):
             self._algorithm.adopt_weights(weights)
-        # These belong to the last epoch, which is another one once `epochs` has been raised.
-        for row in self.history[: trial.epochs - 1]:
-            for name in row.keys() & OF_LAST_EPOCH:
-                del row[name]
 
     @property
     def finished(self) -> bool:
         return len(self.history) >= self._trial.epochs
 
-    def times(self) -> dict[str, Any]:
-        """The fields of an `Update` that say when it ran, and at its end how long an epoch took."""
+    @property
+    def started(self) -> int:
+        """When the trial's first epoch began, in milliseconds."""
         if not self.history:
-            return {"started": self._made_at}
+            return self._made_at
         first = self.history[0]
         seconds = first["time_epoch"] + first.get("timed_compile", 0)
-        started = min(self._made_at, int(first["timestamp"] - 1000 * seconds))
-        times: dict[str, Any] = {"started": started, "reached": int(self.history[-1]["timestamp"])}
-        if self.finished and len(timed := timed_epochs(pd.DataFrame(self.history))):
-            measured = {mean: name for mean, name in MEAN_TIMES.items() if name in timed}
-            times["means"] = {mean: timed[name].mean() for mean, name in measured.items()}
-        return times
+        return min(self._made_at, int(first["timestamp"] - 1000 * seconds))
 
     def advance(self, seconds: float) -> None:
         """Train for one epoch or more, until `seconds` have passed, and write a checkpoint."""

@@ -5,7 +5,7 @@ import gc
 import os
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import ray
@@ -36,6 +36,8 @@ class Shared(NamedTuple):
     options: RunOptions
     keys: dict[str, str]
     """The environment variables that open the storage."""
+    writers: Sequence[str] = ()
+    """Those of the study, by which it knows its own checkpoints."""
 
 
 class TrialWorker(tune.Trainable):
@@ -105,7 +107,12 @@ class TrialWorker(tune.Trainable):
         rows = history[self._epochs_reported :]
         self._epochs_reported = len(history)
         status = "FINISHED" if self._training.finished else "RUNNING"
-        return {"rows": rows, "status": status, "cpu": cpu_name(), **self._training.times()}
+        return {
+            "rows": rows,
+            "status": status,
+            "cpu": cpu_name(),
+            "started": self._training.started,
+        }
 
     def _resume(self) -> "Training":
         """The trial's training, from its last checkpoint if it has one."""
@@ -119,11 +126,13 @@ class TrialWorker(tune.Trainable):
             from .training import Training
 
             with self._warnings.listening(with_ours=False):
-                return Training(self._trial, self._shared.checkpoints)
+                return Training(self._trial, self._shared.checkpoints, self._shared.writers)
 
     def _after_error(self, error: Exception) -> dict[str, Any]:
         """The next step starts again from the last checkpoint, unless the attempts are used up."""
         where = f" in epoch {len(self._training.history) + 1}" if self._training else ""
+        # These are in no checkpoint, but their unsafe episodes count if the trial ends here.
+        unsaved = self._training.history[self._epochs_reported :] if self._training else []
         self.cleanup()
         # This call teaches `hide` the secrets, which only the driver knew.
         public_values([self._shared.checkpoints, self._trial.values])
@@ -134,7 +143,7 @@ class TrialWorker(tune.Trainable):
         if self._failures < _ATTEMPTS:
             return {"rows": [], "status": "RUNNING"}
         return {
-            "rows": [],
+            "rows": unsaved,
             "status": "FAILED",
             "cause": hide(f"{type(error).__name__}{where}: {error}"),
             "details": hide(traceback.format_exc()),

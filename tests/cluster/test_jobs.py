@@ -14,7 +14,6 @@ from users_project import assert_trained_as_written, write_project
 
 from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
-from barrierbench.bench.records.update import OF_LAST_EPOCH
 
 SECRET = "t0p/s3cr3t+k3y"
 USERS_MODULE = """
@@ -100,7 +99,7 @@ def test_submit_detach_attach_resume_and_play_with_no_secret_left(cluster, site,
         with laptop("--set=envs={name: 'mine:Gated', label: gated}", "--set=epochs=62") as third:
             assert third.wait(400) == 0, log.read_text()
         after = pd.read_csv(out / "report" / "metrics.csv")
-        final = before.columns[before.columns.isin(OF_LAST_EPOCH)]
+        final = before.columns[before.columns.str.contains("aided_")]
         pd.testing.assert_frame_equal(after[:60].drop(columns=final), before.drop(columns=final))
         assert after.aided_reward.notna().tolist() == [False] * 61 + [True]
         run = Store(study := Study.load(out)).runs()[study.trials[0].key]

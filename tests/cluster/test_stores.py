@@ -30,7 +30,7 @@ def test_postgresql_with_a_password_and_a_nul(database, cli, tmp_path, monkeypat
     recording = Recording(tmp_path, uri)
     recording.report(0, 1, 2, status="FAILED", cause="a\0b \ud800", details="c\0d")
     recording.report(1, 1, EPOCHS)
-    assert recording.tracker.close(60) == recording.said == []
+    assert recording.said == []
     assert recording.run(0).data.tags["traceback"] == r"c\x00d"
 
     status, output = cli("ui", tmp_path)
@@ -57,7 +57,7 @@ def test_a_moved_folder_opens_on_mysql(cli, tmp_path):
         (tmp_path / "first").mkdir()
         recording = Recording(tmp_path / "first", f"mysql+pymysql://{place}/runs")
         recording.report(0, 1, EPOCHS)
-        assert recording.tracker.close(60) == recording.said == []
+        assert recording.said == []
         moved = (tmp_path / "first").rename(tmp_path / "moved")
         store = Store(Study.load(moved))
         store.prepare()
@@ -74,7 +74,6 @@ def test_a_host_name_that_the_server_refuses_is_named_with_the_flag(tmp_path):
             Recording(tmp_path, f"http://127.0.0.1:{port}")
         recording = Recording(tmp_path, f"http://localhost:{port}")
         recording.report(0, 1, EPOCHS)
-        assert recording.tracker.close(60) == []
         assert len(recording.epochs(0)) == EPOCHS
 
 
@@ -101,6 +100,6 @@ def test_a_run_s_page_on_a_server_has_a_line_that_loads_its_policy(no_ray, cli, 
     assert "report/index.html" in stored
     place = Path(re.search("checkpoints are in '(.*)'", code)[1])
     assert place.is_relative_to(tmp_path / "bucket")
-    assert (place / "epoch-000002.npz").exists()
+    assert list(place.glob("epoch-000002-*.npz"))
     exec(textwrap.dedent(code), names := {})
     assert names["policy"]([0.0, 0.0], [5.0, 0.0]).shape == (1,)

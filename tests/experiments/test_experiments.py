@@ -159,7 +159,6 @@ def test_bad_input_exits_with_2_and_writes_nothing(cli, tmp_path):
         (["algorithms=ppo", "critic_learning_rate=0.5"], "critic_learning_rate = 0.001"),
         (["algorithms={name: trpo, label: bold, max_kl: 0.1}"], None),
         (["envs={name: car, label: near, headway: 1}"], None),
-        (["epochs=5"], "epochs = 200.*epochs = 5.*only be raised"),
         (["epochs=300", "seeds=[0, 1, 2]"], None),
         (["epochs=300", "seeds=0"], "seed-1.*add that seed"),
         (["epochs=300", "seeds=[0, 1, 2]", "max_kl=1"], "max_kl"),

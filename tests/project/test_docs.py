@@ -6,15 +6,11 @@ import runpy
 import sys
 import types
 
-import pandas as pd
 import pytest
-from support import ROOT
+from support import ROOT, trained
 
 from barrierbench.algos.clock import Clock
 from barrierbench.algos.registry import METHOD_NAMES, find_method
-from barrierbench.bench.records.results import write_copies
-from barrierbench.bench.records.study import Study
-from barrierbench.bench.run.training import Training
 from barrierbench.experiments.expansion import load_experiment
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -28,14 +24,8 @@ def blocks(page, language):
 def workplace(embedded_ray, tmp_path_factory):
     """A folder with as much of runs/quick as the snippets load."""
     out = tmp_path_factory.mktemp("docs") / "runs" / "quick"
-    out.mkdir(parents=True)
-    small = ["envs=car", "algorithms=bf-line", "seeds=0", "epochs=1", "steps_per_epoch=300"]
-    study = Study.extended(out, load_experiment("quick", small))
-    study.save()
-    training = Training(study.trials[0], study.checkpoints)
-    training.advance(0)
-    metrics = pd.DataFrame(training.history).assign(env="car", algorithm="bf-line", seed=0)
-    write_copies(study, metrics, {})
+    out.parent.mkdir()
+    trained(out, "car", "bf-line", epochs=1, steps_per_epoch=300)
     (out.parent.parent / "results").symlink_to(ROOT / "results")
     return out.parent.parent
 

@@ -44,7 +44,7 @@ def test_behind_an_override_it_is_safe_and_resumes(name, config, tmp_path):
     assert last["outside_rate"] == 0
     assert last["override_rate"] > 0
     assert "time_policy" not in last
-    assert training.times()["means"].keys() == {"mean_time_epoch"}
+    assert {name for name in training.history[-1] if name.startswith("time_")} == {"time_epoch"}
     if name == SAC:
         assert training._algorithm._algorithm.local_replay_buffer.get_num_timesteps() >= 400
     if "Counting" in name:

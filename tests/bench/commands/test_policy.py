@@ -10,8 +10,6 @@ from support import shown, trained
 
 from barrierbench.algos.seeding import stream
 from barrierbench.bench import load_policy
-from barrierbench.bench.records.mlflow_store import Store
-from barrierbench.bench.records.study import Study
 from barrierbench.envs import make_env
 from barrierbench.inputs import Caution
 
@@ -180,7 +178,6 @@ def test_stress_shows_where_each_override_breaks(cli, tmp_path):
     entry = {"name": "double-integrator", "uncertainty": "standard"}
     for label, robust in (("plain", False), ("robust", True)):
         trained(tmp_path, entry, {"name": "bf-line", "label": label, "robust": robust}, **SMALL)
-    Store(Study.load(tmp_path)).prepare()
     status, output = cli("stress", tmp_path, "--episodes", 10)
     assert status == 0, output
     rows = pd.read_csv(tmp_path / "stress.csv").set_index(["guard", "kind", "size"]).unsafe_rate

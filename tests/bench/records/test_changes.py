@@ -4,10 +4,13 @@ import sys
 
 import pandas as pd
 import pytest
+from records import made_up_rows
 from support import experiment_of, trained, untimed
 
-from barrierbench.bench.records.checkpoints import Checkpoints
+from barrierbench.analysis.records import Records
+from barrierbench.bench.policy import load_trained
 from barrierbench.bench.records.study import Study
+from barrierbench.bench.run.training import Training
 from barrierbench.inputs import InputError
 
 SMALL = {"steps_per_epoch": 200, "num_envs": 2, "critic_steps": 2}
@@ -24,20 +27,68 @@ def test_a_longer_trial_is_as_if_it_had_been_long_from_the_start(method, values,
     pd.testing.assert_frame_equal(longer, whole, check_exact=True)
 
 
+@pytest.mark.usefixtures("embedded_ray")
+@pytest.mark.parametrize("meant", [2, 4, 5, 7])
+def test_a_mistyped_length_is_taken_back_as_if_it_had_never_been_typed(meant, tmp_path):
+    values = SMALL | {"final_episodes": 1, "horizon": 20}
+
+    def metrics(folder, epochs):
+        return trained(tmp_path / folder, "double-integrator", "bf-line", epochs=epochs, **values)
+
+    metrics("mistyped", 2)
+    mistyped = experiment_of("double-integrator", "bf-line", epochs=20_000, **values)
+    study = Study.extended(tmp_path / "mistyped", mistyped)
+    study.save()
+    (trial,) = study.trials
+    training = Training(trial, study.checkpoints)
+    for _ in range(3):
+        training.advance(0)
+    Records(study.folder).add(trial.cell, 0, {"rows": training.history, "status": "RUNNING"})
+
+    found, expected = untimed(metrics("mistyped", meant)), untimed(metrics("meant", meant))
+    pd.testing.assert_frame_equal(found, expected, check_exact=True)
+    assert load_trained(study.folder, "double-integrator", "bf-line", 0).epochs == meant
+
+
+def folder_after(folder, method, reached):
+    """Its two seeds of six epochs have had as many as `reached` gives."""
+    study = Study.extended(folder, experiment_of("car", method, epochs=6, seeds=[0, 1]))
+    study.save()
+    for trial, epochs in zip(study.trials, reached, strict=True):
+        line = {"rows": made_up_rows(1, epochs), "status": "FINISHED" if epochs == 6 else "RUNNING"}
+        Records(folder).add(trial.cell, trial.seed, line)
+
+
 @pytest.mark.parametrize(
-    ("method", "now", "message"),
+    ("method", "reached", "now", "message"),
     [
-        ("usl", {"epochs": 12, "seeds": [0, 1]}, "burn-in is a share of the epochs"),
-        ("{name: bf-line, override_penalty: 1}", {"epochs": 12, "seeds": [0, 1]}, "penalty_ramp"),
-        ("{name: ppo, anneal: true}", {"epochs": 12, "seeds": [0, 1]}, "anneal"),
-        ("trpo", {"epochs": 3, "seeds": [0, 1]}, "can only be raised"),
-        ("trpo", {"epochs": 12}, "equally long"),
+        ("usl", (1, 0), {"epochs": 12}, "burn-in is a share of the epochs"),
+        ("usl", (1, 0), {"epochs": 3}, "burn-in.*--retrain usl"),
+        ("{name: bf-line, override_penalty: 1}", (6, 6), {"epochs": 12}, "penalty_ramp"),
+        ("{name: ppo, anneal: true}", (6, 6), {"epochs": 12}, "anneal"),
+        ("trpo", (6, 6), {"epochs": 3}, "can only be raised"),
+        ("trpo", (6, 6), {"epochs": 12, "seeds": 0}, "equally long"),
     ],
 )
-def test_a_length_that_cannot_be_reached_is_refused(method, now, message, tmp_path):
-    Study.extended(tmp_path, experiment_of("car", method, epochs=6, seeds=[0, 1])).save()
+def test_a_length_that_cannot_be_reached_is_refused(method, reached, now, message, tmp_path):
+    folder_after(tmp_path, method, reached)
     with pytest.raises(InputError, match=message):
-        Study.extended(tmp_path, experiment_of("car", method, **now))
+        Study.extended(tmp_path, experiment_of("car", method, **{"seeds": [0, 1]} | now))
+
+
+@pytest.mark.parametrize(("method", "reached"), [("usl", (0, 0)), ("trpo", (6, 4))])
+def test_a_length_that_not_all_have_reached_can_be_lowered(method, reached, cli, tmp_path):
+    folder_after(tmp_path, method, reached)
+    grid = "--set=envs=car", f"--set=algorithms={method}", "--set=epochs=3"
+    status, output = cli("run", "quick", "--out", tmp_path, *grid, "--dry-run")
+    assert status == 0
+    assert "epochs goes back from 6 to 3" in output
+
+
+def test_a_keyword_that_only_one_algorithm_s_task_has_does_not_compare(tmp_path):
+    Study.extended(tmp_path, experiment_of("plugins:Bandit-v0", "trpo")).save()
+    with pytest.raises(InputError, match="max_episode_steps = None"):
+        Study.extended(tmp_path, experiment_of("plugins:Bandit-v0", "lag", max_episode_steps=5))
 
 
 @pytest.mark.parametrize("edited", ["own_system", "own_helper"])
@@ -59,11 +110,3 @@ def test_changed_code_is_not_mixed_with_old_results(edited, tmp_path, monkeypatc
             extended(method)
     extended("lag", accept_code=True).save()
     assert extended("trpo").accepted_changes == [edited]
-
-
-def test_a_worker_that_was_cut_off_deletes_no_newer_checkpoint(tmp_path):
-    late, successor = (Checkpoints(str(tmp_path), "trial") for _ in range(2))
-    for epoch in (8, 9):
-        successor.save(epoch, {"epoch": epoch})
-    late.save(3, {"epoch": 3})
-    assert successor.load() == {"epoch": 9}

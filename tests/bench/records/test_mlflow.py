@@ -1,6 +1,8 @@
-"""MLflow as people use it."""
+"""MLflow as the mirror of a folder, and as people use it."""
 
+import shutil
 import socket
+import time
 
 import numpy as np
 import pandas as pd
@@ -8,11 +10,28 @@ import pytest
 from records import EPOCHS, ODD, Recording
 from support import wait_for
 
-from barrierbench.bench.records.late_tracker import LateTracker
-from barrierbench.bench.records.update import Update
+from barrierbench.bench.records.files import locked
+from barrierbench.bench.records.mlflow_store import Store, mlflow
+from barrierbench.bench.records.study import Study
+from barrierbench.bench.run.mirroring import LiveMirror
 from barrierbench.inputs import InputError
 
 WHOLE = list(range(1, EPOCHS + 1))
+GRID = "--set=envs=double-integrator", "--set=algorithms=trpo", f"--set=epochs={EPOCHS}"
+
+
+@pytest.fixture(autouse=True)
+def no_figures(monkeypatch):
+    """They take most of a report's time, and other tests draw them."""
+    monkeypatch.setattr("barrierbench.analysis.report.plots", lambda results: ())
+
+
+def finished(folder, tracking_uri=None, **options):
+    folder.mkdir(exist_ok=True)
+    recording = Recording(folder, tracking_uri, **options)
+    for seed in (0, 1):
+        recording.report(seed, 1, EPOCHS)
+    return recording
 
 
 @pytest.mark.parametrize("what", ["run", "experiment", "finished run"])
@@ -25,23 +44,56 @@ def test_what_is_deleted_during_training_ends_whole(what, tmp_path):
         client.delete_experiment(run.experiment_id)
     else:
         client.delete_run(run.run_id)
-    if what != "finished run":
+    if what == "finished run":
+        recording.mirror.send_all()
+    else:
         recording.report(0, 4, EPOCHS)
-    assert recording.tracker.close(60) == []
     assert recording.epochs(0) == WHOLE
     assert recording.run(0).info.status == "FINISHED"
 
 
-def test_updates_that_wait_together_are_all_recorded(tmp_path):
+def test_a_mirror_that_lacks_nothing_is_sent_nothing(tmp_path, monkeypatch):
     recording = Recording(tmp_path)
-    with recording.tracker._changed:
-        for first, last in (1, 2), (2, 4), (5, EPOCHS):
-            recording.report(0, first, last)
-            recording.report(1, first, last)
-    assert recording.tracker.close(60) == []
-    assert recording.epochs(0) == recording.epochs(1) == WHOLE
-    logged = recording.store.client.get_metric_history(recording.run(0).info.run_id, "env_steps")
-    assert len(logged) == EPOCHS
+    for first, last in (1, 2), (2, 4), (1, EPOCHS):
+        recording.report(0, first, last)
+    recording.report(1, 1, 2, status="FAILED", cause="it broke")
+    assert recording.epochs(0) == WHOLE
+
+    sent = []
+    for call in ("log_batch", "set_terminated", "update_run", "create_run", "delete_run"):
+        monkeypatch.setattr(mlflow.MlflowClient, call, lambda *given, **_: sent.append(given))
+    recording.mirror.send_all()
+    assert sent == []
+
+
+def test_runs_appear_while_they_train_and_an_outage_loses_nothing(tmp_path, monkeypatch, capsys):
+    recording = Recording(tmp_path)
+    live = LiveMirror(recording.study, recording.records)
+    live.note(recording.record(0, 1, 2))
+    wait_for(lambda: recording.store.runs() and recording.epochs(0) == [1, 2], "two epochs", 60)
+    assert recording.run(0).info.status == "RUNNING"
+
+    def refuse(*arguments, **keywords):
+        raise ConnectionError("refused")
+
+    with monkeypatch.context() as patch:
+        for call in ("get_run", "search_experiments"):
+            patch.setattr(mlflow.MlflowClient, call, refuse)
+        live.note(recording.record(0, 3, 5))
+        wait_for(lambda: "Training goes on" in capsys.readouterr().out, "the outage", 60)
+    live.close(60)
+    assert recording.epochs(0) == WHOLE[:5]
+    assert recording.run(0).info.status == "KILLED"
+
+
+def test_a_store_that_has_never_answered_is_not_waited_for(tmp_path):
+    recording = Recording(tmp_path)
+    recording.study.tracking_uri = f"sqlite:///{tmp_path}/no/such/folder.db"
+    live = LiveMirror(recording.study, recording.records)
+    live.note(recording.record(0, 1, EPOCHS))
+    started = time.monotonic()
+    live.close(200)
+    assert time.monotonic() < started + 100
 
 
 def test_a_store_whose_making_is_interrupted_is_not_left_behind(tmp_path, monkeypatch):
@@ -52,31 +104,10 @@ def test_a_store_whose_making_is_interrupted_is_not_left_behind(tmp_path, monkey
     assert [file.name for file in tmp_path.iterdir()] == ["study.json"]
 
 
-def test_news_waits_in_order_for_the_first_epoch_and_a_store_that_fails_stops_the_run():
-    class Listening(list):
-        put = list.append
-
-    late, news = LateTracker(Listening), [Update(n, [{"epoch": 1}] * (n > 1)) for n in range(5)]
-    for update in news:
-        late.put(update)
-    assert late.opened() == news
-    assert (LateTracker(Listening).opened()) is None
-
-    failing = LateTracker(lambda: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        wait_for(lambda: failing.put(news[-1]), "the error", 10)
-
-
-def test_a_deleted_experiment_does_not_block_its_folder_and_infinity_comes_back(cli, tmp_path):
-    recording = Recording(tmp_path)
-    for seed in (0, 1):
-        recording.report(seed, 1, EPOCHS)
-    recording.tracker.close(60)
+def test_a_deleted_experiment_is_restored_and_infinity_stays(cli, tmp_path):
+    recording = finished(tmp_path)
     recording.store.client.delete_experiment(recording.store.experiment_id)
-    assert "`run` restores them" in cli("report", tmp_path)[1]
-
-    grid = "envs=double-integrator", "algorithms=trpo", f"epochs={EPOCHS}"
-    status, output = cli("run", "quick", "--out", tmp_path, *(f"--set={value}" for value in grid))
+    status, output = cli("run", "quick", "--out", tmp_path, *GRID)
     assert status == 0
     assert "restored" in output
     assert "0 trials to run" in output
@@ -84,66 +115,141 @@ def test_a_deleted_experiment_does_not_block_its_folder_and_infinity_comes_back(
         np.testing.assert_array_equal(pd.read_csv(tmp_path / file).odd, ODD * 2)
 
 
+def test_resuming_and_reports_do_not_depend_on_the_store(cli, tmp_path):
+    (tmp_path / "server").mkdir()
+    finished(out := tmp_path / "out", f"sqlite:///{tmp_path}/server/runs.db")
+    shutil.rmtree(tmp_path / "server")
+    status, output = cli("run", "quick", "--out", out, *GRID)
+    assert status == 1
+    assert "0 trials to run" in output
+    assert "MLflow is behind" in output
+    assert pd.read_csv(out / "report" / "metrics.csv").epoch.tolist() == WHOLE * 2
+
+    status, output = cli("run", "quick", "--out", out, *GRID, "--tracking-uri=sqlite:////no/a.db")
+    assert status == 2
+    assert "trials to run" not in output
+    new = f"--tracking-uri=sqlite:///{tmp_path}/new.db"
+    assert cli("run", "quick", "--out", out, *GRID, new)[0] == 0
+    assert Recording(out).epochs(1) == WHOLE
+
+
+def test_what_is_written_into_mlflow_does_not_reach_a_report(cli, tmp_path):
+    recording = finished(tmp_path)
+    recording.store.client.log_metric(recording.run(0).info.run_id, "episode_cost", 9, step=EPOCHS)
+    assert cli("report", tmp_path)[0] == 0
+    assert set(pd.read_csv(tmp_path / "metrics.csv.gz").episode_cost) == {0}
+
+
+def test_a_report_leaves_mlflow_to_a_run_that_is_training(cli, tmp_path):
+    recording = Recording(tmp_path)
+    recording.report(0, 1, 2)
+    recording.record(0, 3, 4)
+    with locked(tmp_path):
+        assert cli("report", tmp_path)[0] == 0
+    assert len(pd.read_csv(tmp_path / "report" / "metrics.csv")) == 4
+    assert recording.run(0).info.status == "RUNNING"
+
+
 def test_a_record_that_is_refused_for_good_holds_up_no_other(tmp_path):
     recording = Recording(tmp_path)
     recording.report(0, 1, EPOCHS, {"not a name (%)": 1})
     recording.report(1, 1, EPOCHS)
-    assert recording.tracker.close(60) == recording.study.trials[:1]
+    recording.mirror.send_all()
     assert recording.epochs(1) == WHOLE
     (warning,) = recording.said
     assert "refuses double-integrator/trpo/seed-0" in warning
+
+
+def test_a_parameter_that_is_refused_holds_up_no_other(tmp_path, monkeypatch):
+    recording = Recording(tmp_path)
+    monkeypatch.setitem(recording.trials[0].cell.parameters, "not a name (%)", 1)
+    recording.report(0, 1, 2)
+    recording.report(0, 3, EPOCHS)
+    assert recording.run(0).data.params["max_kl"] == "0.02"
+    assert recording.epochs(0) == WHOLE
+    (warning,) = recording.said
+    assert "refuses not a name (%) of" in warning
+
+
+def test_a_run_whose_epochs_came_out_otherwise_after_a_restart_is_replaced(tmp_path):
+    recording = Recording(tmp_path)
+    recording.report(0, 1, 3, status="FAILED")
+    first = recording.run(0).info.run_id
+    recording.report(0, 1, 3)
+    assert recording.run(0).info.run_id == first
+    recording.report(0, 2, 4, {"episode_reward": 7})
+    run = recording.run(0).info.run_id
+    rewards = recording.store.client.get_metric_history(run, "episode_reward")
+    assert {point.step: point.value for point in rewards} == {1: 1, 2: 7, 3: 7, 4: 7}
+
+
+@pytest.mark.parametrize("trained", [EPOCHS, 9])
+def test_a_run_follows_a_length_that_is_taken_back(trained, tmp_path):
+    first = finished(tmp_path).run(0).info.run_id
+    longer = Recording(tmp_path, epochs=20_000)
+    longer.report(0, 1, trained)
+    assert longer.run(0).data.params["epochs"] == "20000"
+    again = Recording(tmp_path)
+    again.mirror.send_all()
+    run = again.run(0)
+    assert (run.info.status, run.data.params["epochs"]) == ("FINISHED", str(EPOCHS))
+    assert again.epochs(0) == WHOLE
+    assert (run.info.run_id == first) == (trained == EPOCHS)
+
+
+def test_a_copy_of_a_folder_has_runs_of_its_own_and_a_moved_folder_keeps_its_runs(cli, tmp_path):
+    original = finished(tmp_path / "a", f"sqlite:///{tmp_path}/server.db")
+    run_ids = {run.info.run_id for run in original.store.runs().values()}
+    shutil.copytree(tmp_path / "a", tmp_path / "b")
+    finished(tmp_path / "b", retrain=["trpo"], max_kl=0.1)
+    flags = "--set=max_kl=0.1", "--retrain=trpo"
+    assert cli("run", "quick", "--out", tmp_path / "b", *GRID, *flags)[0] == 0
+    of_copy = Store(Study.load(tmp_path / "b")).runs().values()
+    assert [run.data.params["max_kl"] for run in of_copy] == ["0.1"] * 2
+
+    moved = Recording((tmp_path / "a").rename(tmp_path / "c"))
+    assert {run.info.run_id for run in moved.store.runs().values()} == run_ids
+
+
+def test_after_a_move_each_run_s_page_gives_the_new_place(cli, tmp_path, monkeypatch):
+    finished(tmp_path / "first")
+    assert cli("report", tmp_path / "first")[0] == 0
+    moved = (tmp_path / "first").rename(tmp_path / "second")
+    monkeypatch.setattr("mlflow.tracking._tracking_service.utils._artifact_repos_cache", {})
+    monkeypatch.setattr("barrierbench.bench.commands.ui._require_free", lambda port: None)
+    monkeypatch.setattr("os.execve", lambda *server: None)
+    assert cli("ui", moved)[0] == 0
+    runs = Store(Study.load(moved)).runs().values()
+    pages = [run.data.tags["mlflow.note.content"] for run in runs]
+    assert [page.count(str(moved)) for page in pages] == [2, 2]
+    assert not (tmp_path / "first").exists()
 
 
 def test_a_grid_is_published_in_parts(cli, tmp_path):
     for seed in (0, 1):
         (part := tmp_path / str(seed)).mkdir()
         recording = Recording(part)
-        recording.report(seed, 1, EPOCHS)
-        recording.report(1 - seed, 1, 2)
-        recording.tracker.close(60)
+        recording.record(seed, 1, EPOCHS)
+        recording.record(1 - seed, 1, 2)
         assert cli("publish", part, tmp_path / "all")[0] == 0
     metrics = pd.read_csv(tmp_path / "all" / "metrics.csv.gz")
     assert metrics.seed.tolist() == [0] * 6 + [1] * 6
     assert metrics.epoch.tolist() == WHOLE * 2
+    published = {path.name for path in (tmp_path / "all").iterdir()}
+    assert published == {"study.json", "metrics.csv.gz", "outcomes.json", "report"}
 
 
 def test_a_run_lasts_as_long_as_its_trial_and_shows_its_mean_times(tmp_path):
     recording = Recording(tmp_path)
-    recording.report(0, 1, EPOCHS, started=1000, reached=10_000, means={"mean_time_epoch": 1.5})
-    recording.tracker.close(60)
+    recording.report(0, 1, EPOCHS, started=500)
     run = recording.run(0)
-    assert run.info.start_time == 1000
-    assert run.info.end_time == 10_000
-    assert run.data.metrics["mean_time_epoch"] == 1.5
-    assert "mean_time_epoch" not in recording.store.history(run)
-
-
-@pytest.mark.parametrize("whole_epochs", [0, 3])
-def test_a_report_leaves_out_an_epoch_that_is_half_written(whole_epochs, cli, tmp_path):
-    recording = Recording(tmp_path)
-    recording.report(0, 1, EPOCHS)
-    recording.tracker.put(Update(recording.study.trials[1], []))
-    if whole_epochs:
-        recording.report(1, 1, whole_epochs)
-    recording.tracker.close(60)
-    run = recording.store.runs()[recording.study.trials[1].key]
-    recording.store.client.log_metric(run.info.run_id, "episode_cost", 0, step=whole_epochs + 1)
-    assert cli("report", tmp_path)[0] == 0
-    metrics = pd.read_csv(tmp_path / "metrics.csv.gz")
-    assert metrics.epoch.tolist() == WHOLE + WHOLE[:whole_epochs]
-
-
-def test_a_history_leaves_out_epochs_that_arrive_after_its_run_was_listed(tmp_path):
-    recording = Recording(tmp_path)
-    recording.report(0, 1, 3)
-    listed = recording.run(0)
-    recording.report(0, 4, EPOCHS)
-    recording.tracker.close(60)
-    assert recording.store.history(listed).epoch.tolist() == [1, 2, 3]
+    assert (run.info.start_time, run.info.end_time) == (500, 1000 * EPOCHS)
+    assert run.data.metrics["mean_time_epoch"] == np.mean(WHOLE[1:])
+    assert run.data.metrics["final/reward"] == 1
 
 
 def test_ui_on_a_port_that_is_taken_prints_no_links(cli, tmp_path):
-    Recording(tmp_path).tracker.close(60)
+    Recording(tmp_path)
     with socket.create_server(("127.0.0.1", 0)) as other:
         port = other.getsockname()[1]
         status, output = cli("ui", tmp_path, "--port", port)

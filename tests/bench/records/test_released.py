@@ -13,6 +13,8 @@ import pytest
 from ray.rllib.algorithms.algorithm import Algorithm
 from support import ROOT, shown, trained, trial_of
 
+from barrierbench.algos.registry import find_method
+from barrierbench.analysis import load_results
 from barrierbench.bench import load_policy
 from barrierbench.bench.records.checkpoints import Checkpoints
 from barrierbench.bench.records.mlflow_store import Store
@@ -58,7 +60,7 @@ def test_released_names_import(package):
 )
 @pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_run_goes_on_as_it_did_in_its_release(version, name, file, flags, no_ray, cli, tmp_path):
-    """The CSV files hold the metrics with which that release went on to five epochs."""
+    """The CSV files hold that release's metrics of five epochs."""
     stored = unpacked(version, tmp_path)
     out, keys = stored / name, ["env", "algorithm", "epoch"]
     assert cli("report", out)[0] == 0
@@ -70,6 +72,36 @@ def test_a_run_goes_on_as_it_did_in_its_release(version, name, file, flags, no_r
         pd.testing.assert_series_equal(found[metric], expected[metric], rtol=1e-3)
     env, algorithm, _ = found.index[0]
     assert shown(cli("play", out, "--env", env, "--algorithm", algorithm)[1])["Violations"] == 0
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_what_only_mlflow_had_comes_into_the_folder(version, cli, tmp_path, monkeypatch):
+    """An interrupted run left no summary."""
+    monkeypatch.setattr("barrierbench.analysis.report.plots", lambda results: ())
+    out = unpacked(version, tmp_path) / "out"
+    summarised = load_results(out)
+    runs = {key: run.info for key, run in Store(Study.load(out)).runs().items()}
+    (out / "metrics.csv.gz").unlink()
+    listing = cli("run", out.parent / "tiny.yaml", "--out", out, "--dry-run")[1]
+    assert "to do" not in listing
+    assert not (out / "trials").exists()
+
+    assert cli("report", out)[0] == 0
+    for key, run in Store(Study.load(out)).runs().items():
+        assert (run.info.run_id, run.info.end_time) == (runs[key].run_id, runs[key].end_time)
+    for name in ("mlflow.db", "metrics.csv.gz"):
+        (out / name).unlink()
+    pd.testing.assert_frame_equal(load_results(out), summarised, rtol=1e-7)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_stored_settings_get_the_owners_that_they_would_get_today(version, tmp_path):
+    for trial in Study.load(unpacked(version, tmp_path) / "out").trials:
+        cell = trial.cell
+        method = find_method(cell.method)
+        assert cell.learner.name == method.learner
+        assert cell.learner.values.keys() <= method.learner_settings.model_fields.keys()
+        assert (cell.override and cell.override.name) == method.override
 
 
 def test_report_play_load_policy_and_a_longer_run(no_ray, stored, cli, request):
@@ -110,7 +142,7 @@ def test_report_play_load_policy_and_a_longer_run(no_ray, stored, cli, request):
 def test_adam_goes_on_from_torch_s_moments(stored):
     study = Study.load(stored / "out")
     trial = next(trial for trial in study.trials if trial.cell.method == "bf-lag")
-    saved = Checkpoints(study.checkpoints, trial.key).load()["algorithm"]
+    saved = Checkpoints(study.checkpoints, trial).load()["algorithm"]
     (of_critic,) = saved["learner_group"]["learner"]["optimizer"].values()
     algorithm = Training(trial, study.checkpoints)._algorithm
     ours = algorithm.get_state()["learner_group"]["learner"]["adam"]["critic"]

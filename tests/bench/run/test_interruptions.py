@@ -8,10 +8,8 @@ import sqlite3
 
 import pandas as pd
 import psutil
-import pytest
 from support import ROOT, is_alive, started, untimed, wait_for
 
-from barrierbench.bench.records.checkpoints import Checkpoints
 from barrierbench.bench.run.training import Training
 from barrierbench.experiments.expansion import load_experiment
 
@@ -106,17 +104,3 @@ def test_every_epoch_is_recorded_once_whatever_happens(no_ray, cli, tmp_path, re
         pd.testing.assert_frame_equal(
             untimed(rows), untimed(undisturbed.history), check_dtype=False, check_exact=True
         )
-
-
-@pytest.mark.parametrize(
-    "damage", [lambda b: b"", lambda b: b[:300], lambda b: b[:250] + b"x" + b[251:]]
-)
-def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path, damage):
-    checkpoints = Checkpoints(tmp_path.as_uri(), "trial")
-    for epoch in (1, 2, 3):
-        checkpoints.save(epoch, {0: [epoch, 2**100, None], "text": "é" * 100})
-    older, newest = sorted((tmp_path / "trial").iterdir())
-    newest.write_bytes(damage(newest.read_bytes()))
-    assert checkpoints.load() == {0: [2, 2**100, None], "text": "é" * 100}
-    older.unlink()
-    assert checkpoints.load() is None

@@ -37,3 +37,19 @@ def test_tune_takes_no_setting_for_code_or_for_a_search():
     trial.cell.parameters["source"] = {"eval": "1 / 0"}
     (point,) = search_space([trial])["trial"]["grid_search"]
     assert point["settings"]["source"] == "{'eval': '1 / 0'}"
+
+
+@pytest.mark.usefixtures("embedded_ray")
+def test_a_trial_that_fails_reports_the_epochs_that_reached_no_checkpoint(tmp_path):
+    small = {"epochs": 9, "steps_per_epoch": 200, "num_envs": 1, "checkpoint_seconds": 1000}
+    experiment = experiment_of({"name": "plugins:Toll-v0", "steps": 450}, "trpo", **small)
+    checkpoints = str(tmp_path / "checkpoints")
+    shared = Shared(checkpoints, leave_marker(checkpoints), experiment.options, {})
+    (trial,) = experiment.trials
+    worker = TrialWorker.__new__(TrialWorker)
+    worker.setup({"trial": {"key": trial.key}}, {trial.key: trial}, shared)
+    result = worker.step()
+    while not result["done"]:
+        result = worker.step()
+    assert result["update"]["status"] == "FAILED"
+    assert [row["unsafe_episodes"] for row in result["update"]["rows"]] == [20, 40]

@@ -1,0 +1,234 @@
+"""The one record of each trial: its epochs, and how it ended. Resuming and reports both read it.
+
+A trial's record is a journal in the output folder, with a line of JSON for each time that the trial
+reported. Lines are only appended, so a crash can tear at most the last one. A folder without
+journals, such as a published one, is read from the summary that each report leaves beside them.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import json
+import math
+import threading
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..folder_format import JOURNALS, METRICS, OUTCOMES, Cell
+from ..inputs import InputError
+from .writing import read_csv
+
+KEYS = ["env", "algorithm", "seed"]
+RUNNING, FINISHED, FAILED, KILLED = "RUNNING", "FINISHED", "FAILED", "KILLED"
+"""The states of a trial, by MLflow's names for them."""
+Row = dict[str, float]
+"""An epoch's metrics, with its `epoch` and its `timestamp` in milliseconds."""
+JournalLine = dict[str, Any]
+"""Some fields of a `Record`, and the number of `epochs` that the trial was to have at the time."""
+
+_OF_LAST_EPOCH = {
+    *("gap_samples", "gap_grid", "gap_applied", "gap_bf_single", "gap_bf_line", "gap_bf_optimal"),
+    *("aided_reward", "aided_unsafe_rate", "aided_override_rate", "aided_chatter"),
+    *("unaided_reward", "unaided_unsafe_rate", "unaided_override_rate", "unaided_chatter"),
+}
+_COUNTS = ["seed", "epoch", "env_steps", "unsafe_episodes"]
+_FIRST_COLUMNS = [
+    *(*KEYS, "epoch", "env_steps", "episode_reward", "episode_cost", "episode_length"),
+    *("unsafe_episodes", "override_rate", "override_distance", "action_std", "policy_std"),
+    *("proposal_unsafe_rate", "time_epoch"),
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """A trial at the length that it is now to have."""
+
+    rows: list[Row] = dataclasses.field(default_factory=list)
+    status: str = ""
+    """Empty if it has not started."""
+    cause: str = ""
+    details: str = ""
+    """This and `cause` say why it failed."""
+    cpu: str = ""
+    version: str = ""
+    commit: str = ""
+    started: int | None = None
+    """When its training began, in milliseconds."""
+
+
+class _Journal:
+    """All that a trial has reported, also beyond a length that has been taken back since."""
+
+    def __init__(self, lines: Iterable[JournalLine]) -> None:
+        self.rows: dict[int, Row] = {}
+        self._finished_at: set[int] = set()
+        self._last: JournalLine = {}
+        self._facts: dict[str, Any] = {}
+        for line in lines:
+            self.take(line)
+
+    def take(self, line: JournalLine) -> None:
+        for row in line["rows"]:
+            # A trial that restarts repeats epochs. What was measured at an earlier end stays.
+            earlier = self.rows.get(int(row["epoch"]), {})
+            of_end = {name: earlier[name] for name in earlier.keys() & _OF_LAST_EPOCH}
+            self.rows[int(row["epoch"])] = of_end | row
+        if line["status"] == FINISHED:
+            self._finished_at.add(line["epochs"])
+        self._last = line
+        for name in ("cpu", "version", "commit", "started"):
+            if line.get(name):
+                self._facts[name] = line[name]
+
+    def record(self, epochs: int, is_training: bool) -> Record:
+        if not self._last:
+            return Record()
+        rows = []
+        for epoch in range(1, epochs):
+            if epoch not in self.rows:
+                break
+            rows.append(_without_final_metrics(self.rows[epoch]))
+        # The last epoch counts only if it was trained as the last, with its final measurements.
+        if len(rows) == epochs - 1 and epochs in self.rows and epochs in self._finished_at:
+            return Record([*rows, self.rows[epochs]], FINISHED, **self._facts)
+        if self._last["status"] == FAILED:
+            why = self._last.get("cause", ""), self._last.get("details", "")
+            return Record(rows, FAILED, *why, **self._facts)
+        return Record(rows, RUNNING if is_training else KILLED, **self._facts)
+
+
+def _without_final_metrics(row: Row) -> Row:
+    """They belong to the last epoch, which is another one once `epochs` has been raised."""
+    if _OF_LAST_EPOCH.isdisjoint(row):
+        return row
+    return {name: value for name, value in row.items() if name not in _OF_LAST_EPOCH}
+
+
+class Records:
+    """The records of a folder's trials. One thread may read them while another adds to them."""
+
+    def __init__(self, folder: Path, writes: bool = True) -> None:
+        """Without `writes`, what is added stays in memory."""
+        self._folder = folder
+        self._writes = writes
+        self._in_memory: dict[str, _Journal] = {}
+        self._training: set[str] = set()
+        self._lock = threading.Lock()
+
+    @property
+    def has_journals(self) -> bool:
+        return bool(self._in_memory) or (self._folder / JOURNALS).is_dir()
+
+    def of(self, cell: Cell, seed: int) -> Record:
+        key = cell.trial_key(seed)
+        with self._lock:
+            journal = self._in_memory.get(key) or _Journal(self._lines(cell, seed))
+            return journal.record(cell.epochs, key in self._training)
+
+    def add(self, cell: Cell, seed: int, line: JournalLine) -> None:
+        """Appends to a trial's journal. `line` has `rows`, `status` and any other fields."""
+        key = cell.trial_key(seed)
+        with self._lock:
+            unwritten = []
+            if key not in self._in_memory:
+                lines = self._lines(cell, seed)
+                self._in_memory[key] = _Journal(lines)
+                if not self._path(key).exists():
+                    unwritten = lines
+            journal = self._in_memory[key]
+            # A trial that resumes reports its whole history again.
+            rows = [row for row in line["rows"] if journal.rows.get(int(row["epoch"])) != row]
+            line = {"epochs": cell.epochs} | line | {"rows": rows}
+            if self._writes:
+                self._append(key, [*unwritten, line])
+            journal.take(line)
+
+            if line["status"] == RUNNING:
+                self._training.add(key)
+                return
+            self._training.discard(key)
+            if self._writes:
+                # A large grid's epochs would not all fit into the driver's memory.
+                del self._in_memory[key]
+
+    def end_training(self) -> None:
+        """From now on, the trials that were running count as interrupted."""
+        with self._lock:
+            self._training.clear()
+
+    def delete(self, key: str) -> None:
+        self._path(key).unlink(missing_ok=True)
+
+    def _path(self, key: str) -> Path:
+        return self._folder / JOURNALS / f"{key}.jsonl"
+
+    def _append(self, key: str, lines: list[JournalLine]) -> None:
+        self._path(key).parent.mkdir(exist_ok=True)
+        with self._path(key).open("a", encoding="ascii") as file:
+            # The line break comes first, so that it also ends a line that a crash has torn.
+            file.write("".join(f"\n{json.dumps(line)}" for line in lines))
+
+    def _lines(self, cell: Cell, seed: int) -> list[JournalLine]:
+        path = self._path(cell.trial_key(seed))
+        if not path.exists():
+            return self._lines_in_summary(cell, seed)
+        lines = []
+        for text in path.read_bytes().splitlines():
+            # The epochs of a torn line are in a checkpoint, from which the next run reports them.
+            with contextlib.suppress(ValueError):
+                lines.append(json.loads(text))
+        return lines
+
+    def _lines_in_summary(self, cell: Cell, seed: int) -> list[JournalLine]:
+        try:
+            outcome = self._outcomes.get(cell.trial_key(seed))
+            if outcome is None:
+                return []
+            frame = self._summarised.get((*cell.labels, seed), pd.DataFrame())
+        except (OSError, ValueError, EOFError, KeyError) as error:
+            raise InputError(
+                f"the summary in {self._folder} is damaged ({error}). Delete {METRICS} and "
+                f"{OUTCOMES}, and `run` takes the epochs from the checkpoints"
+            ) from None
+        rows = rows_of(frame)
+        return [outcome | {"rows": rows, "epochs": len(rows)}]
+
+    @functools.cached_property
+    def _outcomes(self) -> dict[str, dict[str, str]]:
+        if not (self._folder / METRICS).exists() or not (self._folder / OUTCOMES).exists():
+            return {}
+        return json.loads((self._folder / OUTCOMES).read_bytes())
+
+    @functools.cached_property
+    def _summarised(self) -> dict[tuple[str, str, int], pd.DataFrame]:
+        metrics = read_csv(self._folder / METRICS, text=KEYS[:2])
+        return {trial: rows.drop(columns=KEYS) for trial, rows in metrics.groupby(KEYS)}
+
+
+def rows_of(frame: pd.DataFrame) -> list[Row]:
+    """A frame's rows, each without the metrics that it has no value for."""
+    names = list(frame.columns)
+    return [
+        {name: value for name, value in zip(names, values, strict=True) if not math.isnan(value)}
+        for values in frame.to_numpy(float).tolist()
+    ]
+
+
+def epochs_frame(cell: Cell, seed: int, record: Record) -> pd.DataFrame:
+    """A row for each epoch of a trial."""
+    frame = pd.DataFrame(record.rows, dtype=float).drop(columns="timestamp", errors="ignore")
+    return frame.assign(env=cell.env, algorithm=cell.algorithm, seed=seed)
+
+
+def tidy(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """Frames of epochs as one, with the columns of metrics.csv in order and with their types."""
+    filled = [frame for frame in frames if len(frame)]
+    metrics = pd.concat(filled or [pd.DataFrame()], ignore_index=True)
+    others = sorted(set(metrics.columns) - set(_FIRST_COLUMNS))
+    others.sort(key=lambda name: not name.startswith("time_"))
+    metrics = metrics.reindex(columns=[*_FIRST_COLUMNS, *others])
+    types = dict.fromkeys(metrics.columns, float) | dict.fromkeys(_COUNTS, int)
+    return metrics.astype(types | {"env": str, "algorithm": str}).copy()
