@@ -5,11 +5,12 @@ from typing import Any
 
 import pandas as pd
 
+from .conditions import STEPS, differing
 from .costs import PREFIX, cost_metrics
 from .frames import FINAL_SHARE
 from .intervals import FEWEST_FOR_IQM
 from .names import shown
-from .records import KEYS
+from .records import FAILED, KEYS
 from .results import Results
 from .statistics import probability_of_improvement, summarise
 from .writing import MISSING, Table, number, span, text_frame
@@ -27,15 +28,17 @@ def single_limit(cell: Any) -> float:
 
 
 def cell_values(results: Results) -> pd.DataFrame:
-    """A row for each environment and algorithm, with means over the seeds that finished."""
+    """A row for each environment and algorithm, with means over the seeds that finished.
+
+    The unsafe episodes are a mean over all seeds that have had an epoch, finished or not.
+    """
     finished = results.finished
     reward = summarise(finished, "episode_reward")
     cost = summarise(finished, "episode_cost").drop(columns="seeds")
     reward.columns = [*KEYS[:2], "seeds", "final_reward", "reward_low", "reward_high"]
     cost.columns = [*KEYS[:2], "final_cost", "cost_low", "cost_high"]
-    totals = finished.groupby(KEYS[:2]).agg(
-        unsafe_episodes=("unsafe_episodes", "mean"), wall_seconds=("seconds", "mean")
-    )
+    unsafe = results.summary.groupby(KEYS[:2]).unsafe_episodes.mean()
+    totals = unsafe.to_frame().assign(wall_seconds=finished.groupby(KEYS[:2]).seconds.mean())
     cells = results.cells
     data = (
         cells[KEYS[:2]].merge(reward, how="left").merge(cost, how="left").join(totals, on=KEYS[:2])
@@ -64,6 +67,8 @@ def results_table(results: Results) -> Table:
         "the epochs. The intervals are Student's t over seeds. Unsafe episodes and wall time are a "
         "trial's totals."
     )
+    if len(results.finished) < len(results.trials):
+        note += " Unsafe episodes also count the seeds that failed or have not finished."
     if without_value := len(results.finished) - data.seeds.sum():
         note += (
             f" In {without_value} finished trials no episode ended in those epochs. They do not "
@@ -73,6 +78,10 @@ def results_table(results: Results) -> Table:
         cells = results.cells.itertuples()
         lengths = "; ".join(f"{c.env}, {shown(c.algorithm)}: {c.epochs}" for c in cells)
         note += f" The trials differ in their epochs. {lengths}."
+    for env, conditions in results.cells.groupby("env", sort=False).conditions:
+        unlike = [key for key in differing(conditions)[conditions.iloc[0]] if key != STEPS]
+        if unlike:
+            note += f" The trials on {env} differ in the task's {', '.join(unlike)}."
     return Table("Results", data, text_frame(header, text), note)
 
 
@@ -101,18 +110,25 @@ def _on(results: Results, env: str, ranked: pd.DataFrame) -> str:
         reward = number(best.final_reward)
         return f"{shown(best.algorithm)}, with a final reward of {reward} ({certainty})"
 
-    safe = ranked[ranked.unsafe_episodes == 0]
+    trials = results.summary[results.summary.env == env]
+    # The epoch in which a trial fails is not recorded, so nobody knows that it was safe.
+    has_failed = ranked.algorithm.isin(trials.algorithm[trials.status == FAILED])
+    safe = ranked[(ranked.unsafe_episodes == 0) & ~has_failed]
     if len(safe):
         first = f"On {env}, the best algorithm with no unsafe episode is {earns(safe)}."
-    else:
+    elif (trials.groupby("algorithm").unsafe_episodes.max() > 0).all():
         first = f"On {env}, every algorithm had unsafe episodes."
+    else:
+        first = f"On {env}, no algorithm has finished without an unsafe episode or a failed trial."
     if len(safe) and safe.index[0] == ranked.index[0]:
         return first
     within = ranked[[_keeps_limits(results, row) for row in ranked.itertuples()]]
     if len(within) and within.unsafe_episodes.iloc[0] > 0:
         return f"{first} The best that ends within its cost limit is {earns(within)}."
-    unsafe = number(ranked.unsafe_episodes.iloc[0])
-    return f"{first} The most goes to {earns(ranked)}, after {unsafe} unsafe episodes."
+    after = f"{number(ranked.unsafe_episodes.iloc[0])} unsafe episodes"
+    if has_failed.iloc[0]:
+        after += " and a failed trial"
+    return f"{first} The most goes to {earns(ranked)}, after {after}."
 
 
 def _keeps_limits(results: Results, row: Any) -> bool:

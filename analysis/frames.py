@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..folder_format import Cell, read_manifest
 from ..inputs import Caution, InputError, unknown
+from .conditions import conditions_of
 from .records import KEYS, Records, epochs_frame, tidy
 
 FINAL_SHARE = 0.1
@@ -26,7 +27,9 @@ def load_results(*folders: str | os.PathLike[str]) -> pd.DataFrame:
     Returns:
         A row for each epoch of each trial. Its columns are `folder`, `env`, `algorithm`, `seed` and
         `epoch`, the metrics, `system` and `method`, and the parameters and settings. One that has
-        the name of a metric, as `passes` does, gets the prefix `setting_`.
+        the name of a metric, as `passes` does, gets the prefix `setting_`, and a parameter with
+        the name of a setting gets `task_`. `conditions` describes the task and the number of steps,
+        and the other functions keep trials apart where it differs.
 
     Examples:
         >>> epochs = load_results("runs/quick")
@@ -52,9 +55,11 @@ def _cells_frame(cells: list[tuple[str, Cell]]) -> pd.DataFrame:
     for folder, cell in cells:
         row = {"env": cell.env, "algorithm": cell.algorithm, "folder": folder}
         row |= {"system": cell.system, "method": cell.method}
+        row["conditions"] = conditions_of(cell.system, cell.parameters, cell.settings)
         values = cell.columns(settings).items()
         rows.append(row | {f"setting_{k}" if k in row else k: v for k, v in values})
-    return pd.DataFrame(rows)
+    # As objects, so that all of a cell's epochs share one text.
+    return pd.DataFrame(rows).astype({"conditions": object})
 
 
 def _metrics_in(folder: str, cells: list[tuple[Cell, list[int]]]) -> pd.DataFrame:
@@ -93,8 +98,13 @@ def final_values(epochs: pd.DataFrame) -> pd.DataFrame:
     trial = epochs.groupby(keys, sort=False, dropna=False).ngroup()
     reached = epochs.epoch.groupby(trial).transform("max")
     planned = epochs.get("epochs", reached)
-    if unfinished := trial[reached < planned].nunique():
-        warnings.warn(f"leaving out {unfinished} unfinished trials", Caution, stacklevel=2)
+    is_unfinished = reached < planned
+    if is_unfinished.any():
+        message = f"leaving out {trial[is_unfinished].nunique()} unfinished trials"
+        if "unsafe_episodes" in epochs:
+            unsafe = epochs.unsafe_episodes[is_unfinished].groupby(trial).max().sum()
+            message += f", which had {unsafe:,.0f} unsafe episodes"
+        warnings.warn(message, Caution, stacklevel=2)
     is_late = (reached >= planned) & (epochs.epoch > planned - planned.map(final_window))
 
     late = epochs[is_late].groupby(trial[is_late])

@@ -5,11 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..envs.compiled.backup import KEY as STORED_BACKUP
 from ..inputs import InputError
+from .conditions import STEPS, differing, labelled_apart, short_names
 from .records import KEYS, tidy
 from .results import Results
-from .statistics import labels_apart, short_names
 
 Difference = tuple[str, str, str]
 
@@ -20,12 +19,7 @@ def joined(parts: Mapping[str, Results]) -> Results:
     trials = pd.concat([part.trials.assign(folder=folder) for folder, part in parts.items()])
     trials = trials.reset_index(drop=True)
     trials["name"] = trials.folder.map(names)
-    of_tasks = list(_task_differences(trials))
-    apart = {env for env, _ in of_tasks}
-    labelled = trials.assign(
-        env=trials.env.where(~trials.env.isin(apart), trials.env + " (" + trials.name + ")")
-    )
-    labelled["algorithm"] = labels_apart(labelled)
+    labelled = labelled_apart(trials)
     relabelled = trials[["folder", *KEYS]].assign(
         new_env=labelled.env, new_algorithm=labelled.algorithm
     )
@@ -41,12 +35,12 @@ def joined(parts: Mapping[str, Results]) -> Results:
     return Results(
         name=" and ".join(names.values()),
         metrics=tidy([with_new_labels({key: part.metrics for key, part in parts.items()})]),
-        trials=labelled.drop(columns=["folder", "name"]),
+        trials=labelled.drop(columns=["folder", "name", "task"]),
         invocations=[invocation for part in parts.values() for invocation in part.invocations],
         changed_modules=sorted({name for part in parts.values() for name in part.changed_modules}),
         stress=with_new_labels(stress) if stress else None,
         differences=[
-            *(difference for _, difference in of_tasks),
+            *_condition_differences(trials),
             *_budget_differences(trials),
             *_setting_differences(trials),
             *_code_differences(trials, {names[folder]: part for folder, part in parts.items()}),
@@ -71,29 +65,24 @@ def _by_key(cells: pd.DataFrame, values_of: Any) -> Iterator[tuple[str, str]]:
     return ((key, text) for key, values in found.items() if (text := _differing(values)))
 
 
-def _task_differences(trials: pd.DataFrame) -> Iterator[tuple[str, Difference]]:
-    def task_of(cell: Any) -> dict[str, Any]:
-        # These two are recorded only where they are set.
-        values = {"system": cell.system, "uncertainty": "none", "max_episode_steps": "unset"}
-        of_filter = {*cell.algorithm_keys, STORED_BACKUP}
-        return values | {k: v for k, v in cell.parameters.items() if k not in of_filter}
-
+def _condition_differences(trials: pd.DataFrame) -> Iterator[Difference]:
+    """What keeps the trials of one environment apart."""
     for env, cells in trials.groupby("env", sort=False):
-        keys = {key for parameters in cells.parameters for key in parameters}
-        # A Gymnasium environment's entry has only the keywords that were given.
-        is_system = all("barrier_lambda" in parameters for parameters in cells.parameters)
-        unset = {} if is_system else dict.fromkeys(keys, "unset")
-        for key, text in _by_key(cells, lambda cell, unset=unset: unset | task_of(cell)):
-            yield env, ("Task", f"{env}: {key}", text)
+        values = differing(cells.conditions)
+        for key in values[cells.conditions.iloc[0]]:
+            of_folders = []
+            for name, conditions in cells.groupby("name", sort=False).conditions:
+                found = sorted({values[text][key] for text in conditions})
+                of_folders.append(f"{name}: {' or '.join(found)}")
+            yield "Budget" if key == STEPS else "Task", f"{env}: {key}", "; ".join(of_folders)
 
 
 def _budget_differences(trials: pd.DataFrame) -> Iterator[Difference]:
-    def budget_of(cell: Any) -> dict[str, Any]:
-        budget = {"steps": f"{cell.epochs * cell.settings['steps_per_epoch']:,}"}
-        return budget | {key: cell.settings[key] for key in cell.settings.keys() & {"cost_limit"}}
+    def limit_of(cell: Any) -> dict[str, Any]:
+        return {key: cell.settings[key] for key in cell.settings.keys() & {"cost_limit"}}
 
     for env, cells in trials.groupby("env", sort=False):
-        yield from (("Budget", f"{env}: {key}", text) for key, text in _by_key(cells, budget_of))
+        yield from (("Budget", f"{env}: {key}", text) for key, text in _by_key(cells, limit_of))
         seeds = cells.groupby(["name", "algorithm"], sort=False).size().astype(str)
         if text := _differing(seeds.groupby("name", sort=False).agg(set).to_dict()):
             yield "Budget", f"{env}: seeds", text
@@ -102,6 +91,8 @@ def _budget_differences(trials: pd.DataFrame) -> Iterator[Difference]:
 def _setting_differences(trials: pd.DataFrame) -> Iterator[Difference]:
     def settings_of(cell: Any) -> dict[str, Any]:
         settings = {k: v for k, v in cell.settings.items() if k not in ("epochs", "cost_limit")}
+        if cell.has_override and "barrier_lambda" in cell.parameters:
+            settings["barrier_lambda"] = cell.parameters["barrier_lambda"]
         return {"method": cell.method} | settings
 
     for label, cells in trials.groupby("algorithm", sort=False):

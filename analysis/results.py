@@ -19,8 +19,8 @@ class Results:
     metrics: pd.DataFrame
     """A row for each epoch that was recorded."""
     trials: pd.DataFrame
-    """A row for each trial that was planned: its keys, system, method, parameters, settings and
-    epochs, and its run's status, cause, cpu and commit."""
+    """A row for each trial that was planned: its keys, system, method, has_override, parameters,
+    settings, conditions, epochs, code and guarantee, and its status, cause, cpu and commit."""
     invocations: list[dict[str, Any]]
     changed_modules: Sequence[str] = ()
     """The user's modules that changed between one result and another."""

@@ -1,13 +1,10 @@
 """Statistics over seeds, after Agarwal et al. (2021), with intervals that hold for few seeds."""
 
-import os
-from collections.abc import Iterable
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 from ..inputs import InputError, unknown
+from .conditions import labelled_apart
 from .frames import require_columns
 from .intervals import Array, interquartile_mean, interval, share_of_wins
 from .records import KEYS
@@ -27,7 +24,8 @@ def summarise(
 
     Args:
         finals: A row for each trial, with `env`, `algorithm`, `seed` and the metric. A label that
-            is in several folders is kept apart, as `trpo (a)`. To pool them, drop `folder`.
+            is in several folders is kept apart, as `trpo (a)`. To pool them, drop `folder`. Trials
+            with unlike `conditions` are never pooled, and their environment gets a label for each.
         metric: The column to sum up. A trial without a value does not count as a seed.
         statistic: `mean`, or `iqm` for the interquartile mean, that of the middle half.
 
@@ -44,7 +42,7 @@ def summarise(
         raise unknown("statistic", statistic, _STATISTICS)
     rows = [
         (*labels, len(sample), *_STATISTICS[statistic](sample))
-        for labels, sample in _samples(finals, metric).items()
+        for labels, sample in _samples(_apart(finals, metric), "env").items()
     ]
     return pd.DataFrame(rows, columns=[*KEYS[:2], "seeds", "value", "low", "high"])
 
@@ -61,22 +59,29 @@ def probability_of_improvement(
         metric: The column to compare. For a cost, higher is worse.
 
     Returns:
-        The probability, as a mean over the environments that have both, and the ends of its 95%
-        interval. A tie counts half. The ends are NaN where an algorithm has only one seed.
+        The probability, as a mean over the environments that have both under like `conditions`,
+        and the ends of its 95% interval. A tie counts half. The ends are NaN where an algorithm has
+        only one seed.
 
     Examples:
         >>> finals = pd.DataFrame({"algorithm": [*"aabb"], "seed": [0, 1] * 2, "x": [2, 4, 1, 3]})
         >>> probability_of_improvement(finals.assign(env="car"), "a", "b", "x")[0]
         0.75
     """
-    samples = _samples(finals, metric)
+    samples = _samples(_apart(finals, metric), "task")
     labels = {algorithm for _, algorithm in samples}
-    for label in (label for label in (first, second) if label not in labels):
-        raise unknown("algorithm", label, labels)
-    envs = dict.fromkeys(env for env, _ in samples)
-    pairs = [(samples.get((env, first), ()), samples.get((env, second), ())) for env in envs]
-    if not (complete := [pair for pair in pairs if all(map(len, pair))]):
-        raise InputError(f"no environment has a value of {metric} for both {first} and {second}")
+    for label in (first, second):
+        if label not in labels:
+            raise unknown("algorithm", label, labels)
+    tasks = dict.fromkeys(task for task, _ in samples)
+    pairs = [(samples.get((task, first), ()), samples.get((task, second), ())) for task in tasks]
+    complete = [pair for pair in pairs if all(map(len, pair))]
+    if not complete:
+        places = [f"{label} on {task}" for task, label in samples if label in (first, second)]
+        raise InputError(
+            f"no environment has a value of {metric} for both {first} and {second}, with the same "
+            f"parameters and number of steps. There are {'; '.join(places)}"
+        )
     return share_of_wins(complete)  # type: ignore[arg-type]
 
 
@@ -97,31 +102,20 @@ def performance_profile(finals: pd.DataFrame, scores: Array) -> pd.DataFrame:
     return by_cell.groupby(level=0, sort=False).mean().T
 
 
-def _samples(finals: pd.DataFrame, metric: str) -> dict[tuple[str, str], Array]:
+def _apart(finals: pd.DataFrame, metric: str) -> pd.DataFrame:
     require_columns(finals, [*KEYS, metric])
-    if "folder" in finals:
-        finals = finals.assign(algorithm=labels_apart(finals))
-    if (repeated := finals.duplicated(KEYS)).any():
-        env, algorithm, seed = finals.loc[repeated.to_numpy(), KEYS].iloc[0]
+    trials = labelled_apart(finals[finals.columns.intersection([*KEYS, "folder", "conditions"])])
+    repeated = trials[trials.duplicated(KEYS)]
+    if len(repeated):
+        env, algorithm, seed = repeated[KEYS].iloc[0]
         raise InputError(
             f"the seed {seed} of {algorithm} on {env} has several rows: pass the result of "
             "final_values, and give different trials different labels"
         )
-    groups = finals.groupby(KEYS[:2], sort=False, observed=True)[metric]
+    return trials.assign(value=finals[metric].array)
+
+
+def _samples(trials: pd.DataFrame, place: str) -> dict[tuple[str, str], Array]:
+    """The values of each algorithm's seeds, for each label in the column `place`."""
+    groups = trials.groupby([place, "algorithm"], sort=False, observed=True).value
     return {labels: values.dropna().to_numpy(float) for labels, values in groups}
-
-
-def labels_apart(trials: pd.DataFrame) -> list[str]:
-    """The algorithms' labels. One that several folders have for an environment names its folder."""
-    folders = trials.groupby(KEYS[:2], observed=True).folder.transform("nunique")
-    shared = set(trials.algorithm[(folders > 1).to_numpy()])
-    names = short_names(trials.folder.unique())
-    rows = zip(trials.algorithm, trials.folder, strict=True)
-    return [f"{label} ({names[folder]})" if label in shared else label for label, folder in rows]
-
-
-def short_names(folders: Iterable[str]) -> dict[str, str]:
-    """Each folder's own name, or its whole path if another has that name too."""
-    names = {folder: Path(os.path.abspath(str(folder))).name for folder in folders}  # noqa: PTH100
-    counts = pd.Series(names).value_counts()
-    return {folder: name if counts[name] == 1 else str(folder) for folder, name in names.items()}

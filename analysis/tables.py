@@ -10,7 +10,7 @@ from ..envs.registry import SYSTEMS
 from .names import shown
 from .records import KEYS
 from .results import Results
-from .writing import Symbol, Table, number, text_frame
+from .writing import MISSING, Symbol, Table, number, text_frame
 
 
 def missing_table(results: Results) -> Table | None:
@@ -19,18 +19,22 @@ def missing_table(results: Results) -> Table | None:
     if trials.empty:
         return None
     words = {"": "not started", "FAILED": "failed"}
-    data = trials[[*KEYS, "epochs_done", "epochs", "cause"]].assign(
+    data = trials[[*KEYS, "epochs_done", "epochs", "unsafe_episodes", "cause"]].assign(
         state=[words.get(status, "unfinished") for status in trials.status]
     )
     text = [
-        [t.env, shown(t.algorithm), str(t.seed), f"{t.epochs_done} of {t.epochs}", t.state, t.cause]
+        [
+            *(t.env, shown(t.algorithm), str(t.seed), f"{t.epochs_done} of {t.epochs}"),
+            *(MISSING if t.epochs_done == 0 else f"{t.unsafe_episodes:,.0f}", t.state, t.cause),
+        ]
         for t in data.itertuples()
     ]
+    header = ["Environment", "Algorithm", "Seed", "Epochs", "Unsafe episodes", "State", "Cause"]
     return Table(
         f"Missing: {len(trials)} of {len(results.trials)} trials have not finished",
         data,
-        text_frame(["Environment", "Algorithm", "Seed", "Epochs", "State", "Cause"], text),
-        "Curves show what these trials recorded. Final values leave them out.",
+        text_frame(header, text),
+        "Curves and unsafe episodes count what these trials recorded. Final values leave them out.",
     )
 
 

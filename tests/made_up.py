@@ -5,6 +5,7 @@ import pandas as pd
 from support import BASELINES, OVERRIDES
 
 from barrierbench.algos.clock import Clock
+from barrierbench.analysis.conditions import conditions_of
 from barrierbench.analysis.records import tidy
 from barrierbench.analysis.report import write_report
 from barrierbench.analysis.results import Results
@@ -36,6 +37,9 @@ def study(changes=(), seeds=3, steps=200_000, envs=("fixed-wing", "car"), method
                 keys = {"env": env, "algorithm": method, "seed": seed}
                 about = {"system": env, "method": method, "epochs": EPOCHS, "settings": {}}
                 about["has_override"] = "bf-" in method
+                about["conditions"] = conditions_of(
+                    env, {}, {"epochs": EPOCHS, "steps_per_epoch": steps}
+                )
                 outcome = {"status": "FINISHED", "cause": "", "cpu": "Abacus", "commit": ""}
                 trials.append(keys | about | outcome | {"parameters": {"headway": 1.5}})
                 for epoch in range(1, EPOCHS + 1):

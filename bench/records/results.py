@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ...analysis.conditions import conditions_of
 from ...analysis.records import KEYS, Records, epochs_frame, tidy
 from ...analysis.results import Results
 from ...analysis.writing import read_csv, write_csv
@@ -19,12 +20,14 @@ _OUTCOME = ("status", "cause", "cpu", "commit")
 def results_of(study: Study, records: Records | None = None) -> Results:
     """`records` are the folder's own, unless others are given."""
     records = records or Records(study.folder)
+    cells = {trial.cell.labels: trial.cell for trial in study.trials}
+    about = {labels: public_values(_about(cell)) for labels, cell in cells.items()}
     frames, rows = [], []
     for trial in study.trials:
         record = records.of(trial.cell, trial.seed)
         frames.append(epochs_frame(trial.cell, trial.seed, record))
         outcome = {name: getattr(record, name) for name in _OUTCOME}
-        rows.append(public_values(_about(trial.cell)) | {"seed": trial.seed} | outcome)
+        rows.append(about[trial.cell.labels] | {"seed": trial.seed} | outcome)
     trials = pd.DataFrame(rows)
     stress = _stress(study, trials)
     return Results(
@@ -42,7 +45,7 @@ def _about(cell: Cell) -> dict[str, Any]:
         "has_override": cell.override is not None,
         "parameters": cell.parameters,
         "settings": cell.settings,
-        "algorithm_keys": cell.algorithm_keys,
+        "conditions": conditions_of(cell.system, public_values(cell.parameters), cell.settings),
         "epochs": cell.epochs,
         "code": cell.code,
         "guarantee": cell.guarantee,

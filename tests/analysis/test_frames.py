@@ -42,7 +42,7 @@ def test_the_frames_give_the_published_table(epochs):
 
 
 def test_an_unfinished_trial_is_left_out_with_a_warning(epochs):
-    with pytest.warns(Caution, match="leaving out 16 unfinished trials"):
+    with pytest.warns(Caution, match=r"leaving out 16 unfinished trials, which had [1-9]"):
         finals = final_values(epochs[(epochs.seed > 0) | (epochs.epoch < 195)])
     assert set(finals.seed) == {1, 2, 3, 4}
 
@@ -57,7 +57,7 @@ def test_equal_labels_of_two_folders_stay_apart():
     finals = final_values(load_results(PAPER, TIMING))
     assert {"bf-lag (paper)", "bf-lag (timing)", "trpo"} <= set(summarise(finals).algorithm)
     with pytest.raises(InputError, match="has several rows"):
-        summarise(finals.drop(columns="folder"))
+        summarise(finals.drop(columns=["folder", "conditions"]))
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4])

@@ -20,7 +20,7 @@ from barrierbench.analysis.figures import plots
 from barrierbench.analysis.reference import reference_table
 from barrierbench.analysis.report import write_report
 from barrierbench.analysis.results import Results
-from barrierbench.analysis.tables import outside_table
+from barrierbench.analysis.tables import missing_table, outside_table
 from barrierbench.analysis.timing import timing_table
 from barrierbench.analysis.trade_offs import front
 from barrierbench.analysis.violations import violations_table
@@ -234,6 +234,21 @@ def test_the_answer_names_the_best_safe_algorithm_and_the_table_who_is_over_its_
     assert figure.axes[2].get_title("left") == "At 0 throughout: BF Single, BF Line"
 
 
+@pytest.mark.parametrize(("status", "unsafe"), [("KILLED", 6), ("FAILED", 6), ("FAILED", 0)])
+def test_a_seed_that_did_not_finish_hides_no_unsafe_episode(status, unsafe):
+    changes = {"trpo": {"unsafe_episodes": 0}}
+    results = study(changes, envs=["car"], methods=["trpo", "bf-line"])
+    metrics = results.metrics
+    is_cut = (metrics.algorithm == "trpo") & (metrics.seed == 2)
+    metrics.loc[is_cut, "unsafe_episodes"] = unsafe
+    results.trials.loc[2, "status"] = status
+    results = Results("", metrics[~is_cut | (metrics.epoch < 3)], results.trials, [])
+
+    assert results_table(results).data.unsafe_episodes.tolist() == [unsafe / 3, 0]
+    assert missing_table(results).data.unsafe_episodes.tolist() == [unsafe]
+    assert "the best algorithm with no unsafe episode is BF Line" in answer(results)[0]
+
+
 def test_the_front_has_the_points_that_nothing_beats():
     costs = pd.Series({"a": 0, "b": 0, "c": 2, "d": 3, "e": 9})
     assert list(front(costs, pd.Series({"a": 1, "b": 2, "c": 5, "d": 4, "e": 6}))) == [*"bce"]
@@ -254,8 +269,7 @@ def test_compare_keeps_labels_apart_and_says_what_differs(cli, tmp_path):
     tables = tmp_path / "both" / "tables"
     cells = set(map(tuple, pd.read_csv(tables / "results.csv")[["env", "algorithm"]].to_numpy()))
     assert len(cells) == 8
-    assert {"car (a)", "car (b)", "fixed-wing"} == {env for env, _ in cells}
-    assert {("fixed-wing", "bf-lag (a)"), ("fixed-wing", "bf-lag (b)")} <= cells
+    assert {("car (a)", "bf-lag (a)"), ("fixed-wing (b)", "bf-lag (b)")} <= cells
     differences = pd.read_csv(tables / "differences.csv").set_index("of")
     assert differences.loc["car: headway"].tolist() == ["Task", "a: 1.8; b: 1.5"]
     assert differences.kind["fixed-wing: steps"] == "Budget"
