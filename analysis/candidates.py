@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from .answer import single_limit
 from .costs import PREFIX
 from .results import Results
 
@@ -24,7 +23,7 @@ def ranked(results: Results, labels: list[str]) -> pd.DataFrame:
     scaled = ((rewards - rewards.min()) / (rewards.max() - rewards.min())).fillna(0)
     columns = {
         "reward": rewards.mean(axis=1),
-        "cost": runs.groupby("algorithm").episode_cost.mean(),
+        "cost": _limited_costs(runs).groupby(runs.algorithm).mean(),
         "excess": excesses.groupby(level=0).sum() if len(excesses) else excesses,
         "score": scaled.mean(axis=1),
     }
@@ -35,8 +34,16 @@ def ranked(results: Results, labels: list[str]) -> pd.DataFrame:
 
 def _excess(seeds: pd.DataFrame) -> float:
     """How far the mean final costs are over their limits, added up."""
-    cell = next(seeds[["method", "settings"]].itertuples())
-    limits = cell.settings.get("cost_limit")
+    limits = seeds.settings.iloc[0].get("cost_limit")
+    if limits is None:
+        return 0.0
     if isinstance(limits, dict):
         return sum(max(0.0, seeds[PREFIX + name].mean() - limit) for name, limit in limits.items())
-    return max(0.0, seeds.episode_cost.mean() - np.nan_to_num(single_limit(cell), nan=np.inf))
+    return max(0.0, _limited_costs(seeds).mean() - limits)
+
+
+def _limited_costs(runs: pd.DataFrame) -> pd.Series:
+    """What each trial's limit is on: the episode's cost, or for `fac` its discounted cost."""
+    if "discounted_cost" not in runs:
+        return runs.episode_cost
+    return runs.discounted_cost.fillna(runs.episode_cost)

@@ -27,6 +27,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+_EMBEDDED = "", "local"
+"""The addresses that stand for a Ray of our own."""
+
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The output folder of `run`.")]
 Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Set a value. Repeatable.")
@@ -99,7 +102,7 @@ def run(
     from .run.precompile import compiling_networks, compiling_override
 
     address = address or os.environ.get("RAY_ADDRESS", "")
-    if trains_here := not dry_run and address in ("", "local"):
+    if trains_here := not dry_run and address in _EMBEDDED:
         context.with_resource(compiling_networks())
 
     from ..experiments.expansion import load_experiment
@@ -154,18 +157,23 @@ def tune(
     accept_code: AcceptCode = False,
 ) -> None:
     """Search each algorithm's ranges under its cost limit, and write best.yaml."""
+    from ..experiments.search import Search
     from .commands.tune import tune
     from .records.request import Request
 
-    def train(candidates: "Experiment", folder: Path) -> None:
+    search = Search.load(experiment)
+    folder = out.expanduser() if out else Path("runs", search.title)
+    address = address or os.environ.get("RAY_ADDRESS", "")
+
+    def train(candidates: "Experiment") -> None:
         request = Request(candidates, folder, tracking_uri, storage, accept_code)
-        status = _train(request, address or os.environ.get("RAY_ADDRESS", ""), quiet=True)
+        status = _train(request, address, quiet=True)
         # With 1, some candidate has failed, and it then ranks last.
         if status > 1:
             raise typer.Exit(status)
 
     with _interruptible():
-        raise typer.Exit(tune(experiment, out and out.expanduser(), train))
+        raise typer.Exit(tune(search, folder, train))
 
 
 @app.command()

@@ -33,6 +33,10 @@ class _Loader(yaml.SafeLoader):
         super().flatten_mapping(node)
 
 
+class _Dumper(yaml.SafeDumper):
+    """Quotes any text that our loader, or PyYAML's own, would take for something else."""
+
+
 for _kind, _pattern in {
     "null": "~|null|Null|NULL|",
     "bool": "true|True|TRUE|false|False|FALSE",
@@ -40,7 +44,8 @@ for _kind, _pattern in {
     "float": rf"[-+]?({_DIGITS}\.?[0-9_]*|\.{_DIGITS})([eE][-+]?[0-9]+)?|[-+]?\.inf|\.nan",
     "merge": "<<",
 }.items():
-    _Loader.add_implicit_resolver(_TAG + _kind, re.compile(f"({_pattern})$"), None)
+    for _user in (_Loader, _Dumper):
+        _user.add_implicit_resolver(_TAG + _kind, re.compile(f"({_pattern})$"), None)
 _Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value.replace("_", "")))
 
 
@@ -89,6 +94,15 @@ def parse_yaml(text: str) -> Any:
         raise InputError(f"line {mark.line + 1 if mark else 1}: {cause[:200]}") from None
     except (yaml.YAMLError, ValueError, LookupError, AttributeError, TypeError) as error:
         raise InputError(f"not valid YAML: {str(error).splitlines()[0][:200]}") from None
+
+
+def yaml_text(content: Any) -> str:
+    """Text from which `parse_yaml` reads this content again."""
+    text = yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    if parse_yaml(text) == content:
+        return text
+    # Reading tidies some characters away, such as a no-break space, unless they are escaped.
+    return yaml.dump(content, Dumper=_Dumper, sort_keys=False)
 
 
 def _check_keys(node: yaml.MappingNode) -> None:

@@ -49,9 +49,10 @@ class Candidate(NamedTuple):
     def label(self) -> str:
         return f"{self.algorithm} #{self.number}"
 
-    def is_trained_in(self, cell: Cell) -> bool:
-        """A cell's label may go on after the candidate's, as in `ppo #1 (sizes=[8, 8])`."""
-        return bool(re.match(rf"{re.escape(self.label)}(?!\d)", cell.algorithm))
+    @staticmethod
+    def label_in(algorithm: str) -> str:
+        """A trial's label may go on after its candidate's, as `ppo #1 (sizes=[8, 8])` does."""
+        return re.sub(r"( #\d+)(\+\S+)?( \(\w+=.*\))?$", r"\1", algorithm)
 
 
 class Space(NamedTuple):

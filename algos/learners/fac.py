@@ -1,10 +1,11 @@
 """Feasible Actor-Critic (Ma et al., 2021): a Lagrange multiplier that depends on the state."""
 
+import numpy as np
 import torch
 
 from ...envs.system import Array
 from ..networks.modules import Network
-from ..rllib.rollout import Rollout
+from ..rllib.rollout import Rollout, episode_totals
 from ..settings import FACSettings
 from .base import Metrics
 from .constrained import Constrained, ConstrainedLearner, ConstrainedModule
@@ -38,7 +39,19 @@ class FACLearner(ConstrainedLearner):
             self._ascent.zero_grad()
             (-multipliers * excess).mean().backward()
             self._ascent.step()
-        return metrics | {"multiplier": float(fixed.mean())}
+        return metrics | {"multiplier": float(fixed.mean())} | self._discounted_cost(rollout)
+
+    def _discounted_cost(self, rollout: Rollout) -> Metrics:
+        """The mean over the episodes that ended of Σ γᵗ cₜ, which `cost_limit` bounds."""
+        count = self.settings.environments
+        steps_before = rollout.episode_lengths.reshape(-1, count) - 1
+        costs = rollout.costs.reshape(-1, count) * self.settings.discount**steps_before
+        carried = self.variables.setdefault("discounted_costs", np.zeros(count))
+        # Some trials resume with new episodes.
+        carried[steps_before[0] == 0] = 0
+        totals = episode_totals(costs, rollout.ended.reshape(-1, count), carried)
+        mean = rollout.episode_mean(totals.ravel())
+        return {} if mean is None else {"discounted_cost": mean}
 
 
 class FAC(Constrained):

@@ -1,14 +1,15 @@
 """`barrierbench tune`: rounds of candidates, each trained as `run` trains, and the best of them."""
 
+import dataclasses
 import importlib.util
 import math
 from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
-import yaml
 
 from ...analysis.candidates import ranked
+from ...analysis.records import FAILED, FINISHED
 from ...analysis.results import Results
 from ...analysis.writing import MISSING, Table, number, text_frame
 from ...experiments.search import Candidate, Search
@@ -17,22 +18,27 @@ from ...experiments.trials import Experiment
 from ...folder_format import MANIFEST
 from ...inputs import InputError
 from ...plain_data import from_json, to_json
+from ..records.best_file import BEST, remove_best, write_best
 from ..records.files import locked, replacing
 from ..records.results import results_of
 from ..records.study import Study
 from ..terminal import say, show_table
 
-CANDIDATES, BEST = "candidates.json", "best.yaml"
+CANDIDATES = "candidates.json"
 
 
-def tune(name: str, folder: Path | None, train: Callable[[Experiment, Path], None]) -> int:
-    """`train` trains what is missing of an experiment, into a folder. Returns the exit status."""
+def tune(search: Search, folder: Path, train: Callable[[Experiment], None]) -> int:
+    """Runs a search, or goes on with it. Returns the exit status.
+
+    Args:
+        search: What to search.
+        folder: The output folder.
+        train: Trains what is missing of an experiment, into that folder.
+    """
     if importlib.util.find_spec("optuna") is None:
         raise InputError("tune needs Optuna: pip install 'barrierbench[tune]'")
     from ..run.suggesting import suggest
 
-    search = Search.load(name)
-    folder = folder or Path("runs", search.title)
     options = search.options
     per_round = math.ceil(options.candidates / options.rounds)
     with locked(folder, ".search-lock"):
@@ -40,12 +46,14 @@ def tune(name: str, folder: Path | None, train: Callable[[Experiment, Path], Non
         orders: dict[str, list[Candidate]] = {space.label: [] for space in search.searched}
         while True:
             if candidates:
-                train(experiment := search.experiment(candidates), folder)
-                results = _results_in(folder)
+                experiment = search.experiment(candidates)
+                train(experiment)
+                results = _results_of(experiment, folder)
                 tables = {label: _ranked(results, label, candidates) for label in orders}
                 orders = {label: list(table.candidate) for label, table in tables.items()}
             tried = len(candidates) // len(orders)
-            if not (count := min(per_round, options.candidates - tried)):
+            count = min(per_round, options.candidates - tried)
+            if not count:
                 break
             say(f"Candidates {tried + 1} to {tried + count} of {options.candidates}.")
             for space in search.searched:
@@ -54,15 +62,22 @@ def tune(name: str, folder: Path | None, train: Callable[[Experiment, Path], Non
         return _conclude(search, folder, tables, has_modules=experiment.modules is not None)
 
 
-def _results_in(folder: Path) -> Results:
-    results = results_of(Study.load(folder))
-    if not results.trials.status.isin(["FINISHED", "FAILED"]).all():
-        raise InputError("MLflow lacks some candidates' results. The same command continues")
+def _results_of(experiment: Experiment, folder: Path) -> Results:
+    """Only the experiment's. The folder may also hold environments that the file no longer has."""
+    study = Study.load(folder)
+    results = results_of(dataclasses.replace(study, trials=study.as_stored(experiment.trials)))
+    if not results.trials.status.isin([FINISHED, FAILED]).all():
+        raise InputError("some candidates have not been trained. The same command continues")
     return results
 
 
 def _ranked(results: Results, algorithm: str, candidates: list[Candidate]) -> pd.DataFrame:
-    by_label = {c.label: c for c in candidates if c.algorithm == algorithm}
+    own = {c.label: c for c in candidates if c.algorithm == algorithm}
+    by_label = {}
+    for label in results.cells.algorithm.unique():
+        candidate = own.get(Candidate.label_in(label))
+        if candidate:
+            by_label[label] = candidate
     table = ranked(results, list(by_label))
     return table.assign(candidate=pd.Series(by_label, dtype=object))
 
@@ -105,20 +120,23 @@ def _conclude(
     winners = {}
     for label, order in tables.items():
         best = order.iloc[0]
-        if math.isnan(best.excess):
-            say(f"No candidate of {label} has a final reward on all seeds, so there is no {BEST}.")
-            return 1
-        winners[label] = best.candidate
         outcome = f"a reward of {number(best.reward)} and a cost of {number(best.cost)}"
         found = f"{best.candidate.label}, with {outcome}"
-        if best.excess > 0:
-            say(f"warning: no candidate of {label} keeps its cost limit. The nearest is {found}.")
+        if math.isnan(best.excess):
+            say(f"No candidate of {label} has a final reward on all seeds.")
+        elif best.excess > 0:
+            say(f"No candidate of {label} keeps its cost limit. The nearest is {found}.")
         else:
             say(f"The best is {found}.")
-    content = public_values(search.best_file(winners, has_modules))
-    with replacing(folder / BEST) as draft:
-        draft.write_text(yaml.safe_dump(content, sort_keys=False, allow_unicode=True), "utf-8")
-    say(f"Train the winners on the final seeds with `barrierbench run {folder / BEST}`.")
+            winners[label] = best.candidate
+    if len(winners) < len(tables):
+        remove_best(folder)
+        say(f"So no {BEST} is written.")
+        return 1
+    path = write_best(folder, public_values(search.best_file(winners, has_modules)))
+    if path.name != BEST:
+        say(f"{BEST} has been edited, and is left as it is.")
+    say(f"Train the winners on the final seeds with `barrierbench run {path}`.")
     return 0
 
 
@@ -138,4 +156,5 @@ def _candidates_table(tables: dict[str, pd.DataFrame]) -> Table:
     data = data[[*about, *outcome, *data.columns.difference([*about, *outcome], sort=False)]]
     header = ["Candidate", "Values", "Final reward", "Final cost", "Keeps its limit"]
     note = "Each algorithm's best comes first. Means over the tuning seeds and the tasks."
+    note += " The cost is the one that the limit is on, which for fac is discounted."
     return Table("Candidates", data, text_frame(header, text), note)

@@ -1,16 +1,22 @@
 import dataclasses
+import math
+import tarfile
 
 import pandas as pd
 import pytest
 import yaml
 from made_up import study
+from records import made_up_rows
+from support import ROOT, trained
 
 from barrierbench.analysis.candidates import ranked
+from barrierbench.analysis.records import Records
 from barrierbench.bench.commands import tune
 from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
 from barrierbench.bench.run.suggesting import suggest
 from barrierbench.experiments.expansion import load_experiment
+from barrierbench.experiments.reading import read_yaml
 from barrierbench.experiments.search import Search
 
 SEARCH = """
@@ -39,18 +45,19 @@ def test_a_search_goes_on_after_an_interruption_and_writes_its_winners(
 ):
     out = tmp_path / "out"
 
-    def interrupt(folder):
+    def interrupt(experiment, folder):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(tune, "_results_in", interrupt)
+        patch.setattr(tune, "_results_of", interrupt)
         assert cli("tune", file, "--out", out)[0] == 130
     first_round = Store(Study.load(out)).runs()
     assert len(first_round) == 4
 
     status, output = cli("tune", file, "--out", out)
-    assert status == 0, output
-    assert "no candidate of strict keeps its cost limit. The nearest is strict #" in output
+    assert status == 1, output
+    assert "No candidate of strict keeps its cost limit. The nearest is strict #" in output
+    assert not (out / "best.yaml").exists()
     runs = Store(Study.load(out)).runs()
     assert {run.data.params["seed"] for run in runs.values()} == {"100"}
     assert len(runs) == 6
@@ -60,13 +67,72 @@ def test_a_search_goes_on_after_an_interruption_and_writes_its_winners(
     free, strict = (table[table.algorithm == label] for label in ("ppo-lag", "strict"))
     assert free.reward.is_monotonic_decreasing
     assert strict.cost.is_monotonic_increasing
-    best = {t.cell.algorithm: t for t in load_experiment(str(out / "best.yaml")).trials}
-    assert [trial.seed for trial in best.values()] == [1, 1, 1]
-    assert best["ppo-lag"].cell.settings["learning_rate"] == free.learning_rate.iloc[0]
-    assert best["strict"].cell.settings["minibatch"] == strict.minibatch.iloc[0]
 
     file.write_text(SEARCH.replace("0.3]", "0.4]"))
     assert "holds a search with other ranges" in cli("tune", file, "--out", out)[1]
+
+
+def made_up_training(folder, outcome):
+    """Stands in for training. `outcome` gives a cell's metrics."""
+
+    def train(experiment):
+        study = Study.extended(folder, experiment)
+        study.save()
+        for trial in experiment.trials:
+            rows = [row | outcome(trial.cell) for row in made_up_rows(1, trial.epochs)]
+            Records(folder).add(trial.cell, trial.seed, {"rows": rows, "status": "FINISHED"})
+
+    return train
+
+
+def test_the_winners_are_written_and_judged_only_on_the_file_s_environments(file, tmp_path):
+    def outcome(cell):
+        reward = cell.settings.get("learning_rate", 0)
+        return {"episode_reward": reward, "episode_cost": float(cell.env == "costly")}
+
+    def search(envs):
+        file.write_text(SEARCH.replace("[double-integrator]", envs))
+        return tune.tune(Search.load(str(file)), out, made_up_training(out, outcome))
+
+    out = tmp_path / "out"
+    both = "[double-integrator, {name: car, label: costly}]"
+    assert search(both) == 1
+    assert search("[double-integrator]") == 0
+    table = pd.read_csv(out / "candidates.csv")
+    assert set(table.excess) == {0}
+    best = {t.cell.algorithm: t for t in load_experiment(str(out / "best.yaml")).trials}
+    assert [trial.seed for trial in best.values()] == [1, 1, 1]
+    for label, rates in table.groupby("algorithm").learning_rate:
+        assert best[label].cell.settings["learning_rate"] == rates.max()
+
+    assert search(both) == 1
+    assert not (out / "best.yaml").exists()
+
+
+@pytest.mark.parametrize(("discounted", "excess"), [(0.4, 0), (0.75, 0.25), (math.nan, 9.5)])
+def test_fac_is_judged_by_its_discounted_cost_or_else_by_the_whole(discounted, excess):
+    changes = {"fac": {"episode_cost": 10, "discounted_cost": discounted}}
+    results = study(changes, envs=["car"], methods=["fac"])
+    results.trials["settings"] = [{"cost_limit": 0.5}] * len(results.trials)
+    assert ranked(results, ["fac"]).excess.tolist() == [excess]
+
+
+@pytest.mark.usefixtures("embedded_ray")
+def test_fac_measures_the_discounted_cost_of_episodes_that_span_epochs(tmp_path):
+    """Every step costs 1, an episode has ten steps, and an epoch seven of each environment."""
+    values = {"steps_per_epoch": 14, "num_envs": 2, "discount": 0.5}
+    trained(tmp_path, "plugins:Toll-v0", "fac", epochs=2, **values)
+    costs = trained(tmp_path, "plugins:Toll-v0", "fac", epochs=3, **values).discounted_cost
+    assert costs.tolist() == pytest.approx([math.nan, 2 - 0.5**9, 2 - 0.5**9], nan_ok=True)
+
+
+def test_a_search_of_the_last_release_goes_on_and_keeps_its_best_file(tmp_path):
+    with tarfile.open(ROOT / "tests" / "fixtures" / "format-4.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    out = tmp_path / "format-4" / "tuned"
+    search = Search.load(str(out.with_name("search.yaml")))
+    assert tune.tune(search, out, lambda experiment: Study.extended(out, experiment)) == 0
+    assert read_yaml(out / "best-2.yaml") == read_yaml(out / "best.yaml")
 
 
 @pytest.mark.parametrize(
