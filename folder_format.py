@@ -41,6 +41,9 @@ class Cell:
     override: Part | None
     is_stock: bool = False
     """Whether the learner is one of RLlib's own algorithms."""
+    inputs: int = 0
+    outputs: int = 0
+    """This and `inputs` are the policy's. Formats 1 to 4 did not record them."""
     env_keys: list[str] = dataclasses.field(default_factory=list)
     algorithm_keys: list[str] = dataclasses.field(default_factory=list)
     """This and `env_keys` are what was set for this entry alone, and not for all trials."""

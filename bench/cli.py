@@ -120,7 +120,7 @@ def run(
     if dry_run:
         from .commands.dry_run import dry_run as list_trials
 
-        list_trials(request)
+        list_trials(request, trains_here=address in _EMBEDDED)
         return
     with _interruptible():
         raise typer.Exit(_train(request, address))
@@ -158,12 +158,15 @@ def tune(
 ) -> None:
     """Search each algorithm's ranges under its cost limit, and write best.yaml."""
     from ..experiments.search import Search
+    from .cluster.capacity import require_memory
     from .commands.tune import tune
     from .records.request import Request
 
     search = Search.load(experiment)
     folder = out.expanduser() if out else Path("runs", search.title)
     address = address or os.environ.get("RAY_ADDRESS", "")
+    if address in _EMBEDDED:
+        require_memory(search.extremes)
 
     def train(candidates: "Experiment") -> None:
         request = Request(candidates, folder, tracking_uri, storage, accept_code)

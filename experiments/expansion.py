@@ -161,6 +161,8 @@ def _cell(
         learner=Part(method.learner, settings),
         override=Part(method.override, of_override) if method.override else None,
         is_stock=method.is_stock,
+        inputs=int(found.spaces.inputs),
+        outputs=int(found.spaces.outputs),
         env_keys=_keys_set_by(for_env),
         algorithm_keys=_keys_set_by(for_algorithm),
         code=digests(modules_named(env.name, method.name), found.modules),

@@ -11,7 +11,7 @@ from typing import Any
 
 _LIBRARIES = (
     *("filelock", "gymnasium", "numba", "numpy", "pandas", "pyarrow", "pydantic", "scipy"),
-    *("rich", "threadpoolctl", "torch", "tree", "yaml"),
+    *("psutil", "rich", "threadpoolctl", "torch", "tree", "yaml"),
 )
 _DECIDE_RESULTS = ("gymnasium", "mujoco", "numba", "numpy", "scipy", "torch")
 OUTAGE = "cannot use the storage"
@@ -33,18 +33,25 @@ def node_problems(
     checkpoints: str,
     marker: str,
     keys: dict[str, str],
+    need: tuple[int, str] = (0, ""),
 ) -> list[str]:
     """Why this node cannot run the trials. The list is empty if it can.
 
-    `tasks` are the Gymnasium environments to make, and `wanted` the driver's versions.
+    `tasks` are the Gymnasium environments to make, `wanted` the driver's versions, and `need` the
+    fields of the largest trial's `Need`.
     """
     if missing := [name for name in _LIBRARIES if importlib.util.find_spec(name) is None]:
         return [f"lacks the Python modules {', '.join(missing)}"]
     found = versions("mujoco" in wanted)
     if other := [name for name in found if found[name] != wanted.get(name, found[name])]:
         return [f"has {name} {found[name]}, and the driver {wanted[name]}" for name in other]
+    from ...experiments.memory import Need
     from . import user_files
+    from .capacity import memory_here
 
+    too_small = Need(*need).problem_with(memory_here())
+    if too_small:
+        return [too_small]
     user_files.use()
     os.environ.update(keys)
     problems = [storage_problem(checkpoints, marker), *map(_import_problem, modules)]

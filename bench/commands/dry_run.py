@@ -2,13 +2,15 @@
 
 from ...analysis.records import FAILED, FINISHED, Record
 from ...experiments.trials import Trial
+from ..cluster.capacity import require_memory
 from ..records.old_records import upgraded_records
 from ..records.request import Request
 from ..records.starts import read_starts
 from ..terminal import say, show_table
 
 
-def dry_run(request: Request) -> None:
+def dry_run(request: Request, trains_here: bool) -> None:
+    """`trains_here` says that the trials would have to fit into this machine's memory."""
     folder = request.folder
     study = request.study()
     trials = request.experiment_in(study).trials
@@ -17,6 +19,8 @@ def dry_run(request: Request) -> None:
     read_starts(study, trials)
     records = upgraded_records(folder, request.tracking_uri, writes=False)
     states = {trial.key: _state(records.of(trial.cell, trial.seed)) for trial in trials}
+    if trains_here:
+        require_memory(trial.cell for trial in trials if states[trial.key] != "done")
     show_table(
         f"{len(states)} trials in {folder}, {list(states.values()).count('done')} done",
         ("env", "algorithm", "override", "seed", "epochs", "steps_per_epoch", "state"),

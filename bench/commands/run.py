@@ -2,6 +2,7 @@
 
 from ...analysis.records import FINISHED, Records
 from ...experiments.trials import Trial
+from ..cluster.capacity import require_memory
 from ..cluster.connection import cluster_address
 from ..records.files import locked
 from ..records.old_records import upgraded_records
@@ -32,6 +33,8 @@ def run(request: Request, address: str | None, in_job: bool = False, quiet: bool
         for sentence in request.what_is_replaced(study):
             say(sentence)
         to_do = _unfinished(experiment.trials, records)
+        if not address:
+            require_memory(trial.cell for trial in experiment.trials if trial.key in to_do)
         if not in_job:
             study.note_place()
             if request.names_new_store(study):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ...analysis.records import Records
 from ...envs.adapters.batches import names_system
 from ...envs.systems.velocity.tasks import task_name
+from ...experiments.memory import largest_need
 from ...experiments.secrets import keys_in_environment
 from ...experiments.trials import Experiment, Trial
 from ..cluster.connection import connected
@@ -105,7 +106,10 @@ def _cluster_nodes(experiment: Experiment, trials: list[Trial], shared: "Shared"
     """Each node will be checked for what these trials need."""
     modules = experiment.modules.named if experiment.modules else []
     libraries = versions("mujoco" in sys.modules or _has_robots(trials))
-    return Nodes(modules, _tasks(trials), libraries, shared.checkpoints, shared.marker, shared.keys)
+    storage = shared.checkpoints, shared.marker, shared.keys
+    # As a plain tuple, which a node can unpickle before it is known to have our libraries.
+    need = tuple(largest_need(trial.cell for trial in trials))
+    return Nodes(modules, _tasks(trials), libraries, *storage, need)
 
 
 def _new_invocation(study: Study, code: dict[str, str], concurrency: int) -> dict[str, Any]:

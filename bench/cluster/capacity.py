@@ -1,0 +1,30 @@
+"""Whether this machine has the memory for some trials."""
+
+import contextlib
+from collections.abc import Iterable
+from pathlib import Path
+
+import psutil
+
+from ...experiments.memory import largest_need
+from ...folder_format import Cell
+from ...inputs import InputError
+
+_LIMITS_OF_CONTAINER = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def memory_here() -> int:
+    """In bytes: the machine's, or its container's limit if that is lower."""
+    limits = [psutil.virtual_memory().total]
+    for path in _LIMITS_OF_CONTAINER:
+        # Without a limit the file is missing, or says "max".
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def require_memory(cells: Iterable[Cell]) -> None:
+    """Raises if a trial of one of these cells could not fit, even with the machine to itself."""
+    problem = largest_need(cells).problem_with(memory_here())
+    if problem:
+        raise InputError(f"this machine {problem}")
