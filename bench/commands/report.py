@@ -10,7 +10,7 @@ from ...analysis.results import Results
 from ...analysis.writing import Table
 from ...inputs import InputError
 from ..full_disk import full_disk_in
-from ..records.files import locked_if_free
+from ..records.files import records_if_free
 from ..records.old_records import upgraded_records
 from ..records.request import TICKET
 from ..records.results import results_of, write_summary
@@ -28,7 +28,7 @@ def report(folder: Path, tracking_uri: str | None, show_timing: bool = False) ->
         report_on(study, Records(folder), show_timing, mirrors=False)
         return
     # While a `run` or a job is training, the journals and MLflow are theirs to write.
-    with locked_if_free(folder) as is_free:
+    with records_if_free(folder) as is_free:
         is_ours = is_free and not is_away
         records = upgraded_records(folder, tracking_uri, writes=is_ours)
         report_on(study, records, show_timing, mirrors=is_ours)

@@ -4,7 +4,7 @@ from ...analysis.records import FINISHED, Records
 from ...experiments.trials import Trial
 from ..cluster.capacity import require_memory
 from ..cluster.connection import cluster_address
-from ..records.files import locked
+from ..records.files import locked_for_training
 from ..records.old_records import upgraded_records
 from ..records.request import Request
 from ..records.retraining import adopt_retrained
@@ -25,7 +25,7 @@ def run(request: Request, address: str | None, in_job: bool = False, quiet: bool
     """
     folder = request.folder
     address = cluster_address(address)
-    with locked(folder):
+    with locked_for_training(folder):
         request.refuse_if_away()
         records = upgraded_records(folder, request.tracking_uri)
         study = request.study()

@@ -7,7 +7,7 @@ from ...experiments.secrets import public_values
 from ...inputs import InputError
 from ..cluster import job_files, jobs
 from ..cluster.job_client import JobServer
-from ..records.files import locked
+from ..records.files import locked_for_training
 from ..records.request import Request
 from ..records.results import results_of
 from ..records.study import Study
@@ -18,7 +18,7 @@ from .report import mirror_folder, report_on
 def submit(request: Request, address: str, quiet: bool = False) -> int:
     """Returns the exit status that `run` had on the cluster."""
     server = JobServer(address)
-    with locked(request.folder):
+    with locked_for_training(request.folder):
         with server.reaching():
             status = _train_in_job(request, server)
         if status in (0, 1):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ...folder_format import DATABASE
 from ...inputs import InputError
-from ..records.files import locked_if_free
+from ..records.files import records_if_free
 from ..records.mlflow_store import Store
 from ..records.mlflow_views import save_views
 from ..records.old_records import upgraded_records
@@ -27,7 +27,7 @@ def serve(folder: Path, port: int, tracking_uri: str | None) -> None:
     if not (study.tracking_uri or "").startswith("http"):
         _require_free(port)
     # While a `run` or a job is training, MLflow is theirs to write.
-    with locked_if_free(folder) as is_free:
+    with records_if_free(folder) as is_free:
         if is_free and not (folder / TICKET).exists():
             records = upgraded_records(folder, tracking_uri)
             mirror_folder(study, records, results_of(study, records))

@@ -9,6 +9,8 @@ import filelock
 
 from ...inputs import InputError
 
+_OF_RECORDS = ".records-lock"
+
 
 @contextlib.contextmanager
 def locked(folder: Path, name: str = ".lock") -> Iterator[None]:
@@ -28,11 +30,18 @@ def locked(folder: Path, name: str = ".lock") -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def locked_if_free(folder: Path) -> Iterator[bool]:
-    """Holds the folder if it can be written to and no other process holds it. Gives which."""
+def locked_for_training(folder: Path) -> Iterator[None]:
+    """Holds the folder and its records. It waits for a `report` or a `ui` that has the records."""
+    with locked(folder), filelock.FileLock(folder / _OF_RECORDS):
+        yield
+
+
+@contextlib.contextmanager
+def records_if_free(folder: Path) -> Iterator[bool]:
+    """Holds the journals and their mirror, unless a `run` does. Gives whether it holds them."""
     with contextlib.ExitStack() as stack:
         try:
-            stack.enter_context(locked(folder))
+            stack.enter_context(locked(folder, _OF_RECORDS))
         except InputError:
             is_free = False
         else:

@@ -3,6 +3,7 @@
 import shutil
 import socket
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pytest
 from records import EPOCHS, ODD, Recording
 from support import wait_for
 
-from barrierbench.bench.records.files import locked
+from barrierbench.bench.records.files import locked_for_training, records_if_free
 from barrierbench.bench.records.mlflow_store import Store, mlflow
 from barrierbench.bench.records.study import Study
 from barrierbench.bench.run.mirroring import LiveMirror
@@ -144,10 +145,22 @@ def test_a_report_leaves_mlflow_to_a_run_that_is_training(cli, tmp_path):
     recording = Recording(tmp_path)
     recording.report(0, 1, 2)
     recording.record(0, 3, 4)
-    with locked(tmp_path):
+    with locked_for_training(tmp_path):
         assert cli("report", tmp_path)[0] == 0
     assert len(pd.read_csv(tmp_path / "report" / "metrics.csv")) == 4
     assert recording.run(0).info.status == "RUNNING"
+
+
+def test_a_run_waits_for_a_report_and_is_not_refused(tmp_path):
+    def begin():
+        with locked_for_training(tmp_path):
+            return "begun"
+
+    with ThreadPoolExecutor(1) as other, records_if_free(tmp_path) as is_free:
+        run = other.submit(begin)
+        assert is_free
+        assert wait([run], timeout=0.3).not_done
+    assert run.result() == "begun"
 
 
 def test_a_record_that_is_refused_for_good_holds_up_no_other(tmp_path):
