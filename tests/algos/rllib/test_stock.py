@@ -43,8 +43,7 @@ def test_behind_an_override_it_is_safe_and_resumes(name, config, tmp_path):
     assert last["unsafe_episodes"] == 0
     assert last["outside_rate"] == 0
     assert last["override_rate"] > 0
-    assert "time_policy" not in last
-    assert {name for name in training.history[-1] if name.startswith("time_")} == {"time_epoch"}
+    assert {key for key in last if key.startswith("time_")} == {"time_epoch"}
     if name == SAC:
         assert training._algorithm._algorithm.local_replay_buffer.get_num_timesteps() >= 400
     if "Counting" in name:
