@@ -35,7 +35,7 @@ class Cell:
 
     env: str
     algorithm: str
-    """This and `env` are labels. The next three fields say what they stand for."""
+    """`env` and `algorithm` are labels. The next three fields say what they stand for."""
     task: Part
     learner: Part
     override: Part | None
@@ -43,10 +43,10 @@ class Cell:
     """Whether the learner is one of RLlib's own algorithms."""
     inputs: int = 0
     outputs: int = 0
-    """This and `inputs` are the policy's. Formats 1 to 4 did not record them."""
+    """The numbers of the policy's inputs and outputs. Formats 1 to 4 did not record them."""
     env_keys: list[str] = dataclasses.field(default_factory=list)
     algorithm_keys: list[str] = dataclasses.field(default_factory=list)
-    """This and `env_keys` are what was set for this entry alone, and not for all trials."""
+    """The keys that were set for its environment or its algorithm alone, and not for all trials."""
     code: dict[str, str] = dataclasses.field(default_factory=dict)
     """A hash of each of the user's modules that it runs."""
     guarantee: str = ""

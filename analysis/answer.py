@@ -99,6 +99,8 @@ def answer(results: Results) -> list[str]:
     sentences = [_on(results, env, data[data.env == env]) for env in envs[:_MOST_ENVS_IN_WORDS]]
     if more := envs[_MOST_ENVS_IN_WORDS:]:
         sentences.append(f"The table has {len(more)} more environments.")
+    if "broken_rate" in results.metrics and (results.metrics.broken_rate > 0).any():
+        sentences.insert(0, "An override's guarantee was broken in training.")
     return sentences or ["No trial has a final reward yet."]
 
 
@@ -128,7 +130,7 @@ def _on(results: Results, env: str, ranked: pd.DataFrame) -> str:
     after = f"{number(ranked.unsafe_episodes.iloc[0])} unsafe episodes"
     if has_failed.iloc[0]:
         after += " and a failed trial"
-    return f"{first} The most goes to {earns(ranked)}, after {after}."
+    return f"{first} The most reward goes to {earns(ranked)}, after {after}."
 
 
 def _keeps_limits(results: Results, row: Any) -> bool:
@@ -144,7 +146,7 @@ def _keeps_limits(results: Results, row: Any) -> bool:
 
 def statistics_table(results: Results) -> Table | None:
     """The interquartile mean, and the chance of beating an environment's first algorithm."""
-    finals = results.finished[[*KEYS, "episode_reward"]].dropna()
+    finals = results.finished[[*KEYS, "episode_reward", "conditions"]].dropna()
     iqm = summarise(finals, statistic="iqm")
     if len(iqm) < 2 or iqm.seeds.max() < 2:
         return None
@@ -154,8 +156,11 @@ def statistics_table(results: Results) -> Table | None:
         runs = finals[finals.env == env]
         for cell in cells.itertuples(index=False):
             pair = runs[runs.algorithm.isin([cell.algorithm, baseline])]
-            chance = probability_of_improvement(pair, cell.algorithm, baseline)
-            rows.append((*cell, baseline, *(chance if cell.algorithm != baseline else _NONE)))
+            are_alike = not any(differing(pair.conditions).values())
+            chance = _NONE
+            if cell.algorithm != baseline and are_alike:
+                chance = probability_of_improvement(pair, cell.algorithm, baseline)
+            rows.append((*cell, baseline, *chance))
     columns = ["iqm", "iqm_low", "iqm_high", "baseline", "improvement", "low", "high"]
     data = pd.DataFrame(rows, columns=[*KEYS[:2], "seeds", *columns])
     text = [
@@ -173,6 +178,8 @@ def statistics_table(results: Results) -> Table | None:
         "since with fewer it would cover too seldom. The probability is that of a run earning more "
         "than a run of the environment's first algorithm."
     )
+    if (data.improvement.isna() & (data.algorithm != data.baseline)).any():
+        note += " It is left out where the two differ in their task or their number of steps."
     return Table("Statistics", data, text_frame(header, text), note)
 
 

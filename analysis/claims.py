@@ -16,6 +16,7 @@ from ..envs.system import Array
 from .frames import final_window
 from .intervals import CONFIDENCE, interval
 from .names import BASELINES, CONSTRAINED, PAPER_OVERRIDES, shown
+from .records import FAILED
 from .results import Results
 from .writing import Table, number, text_frame
 
@@ -119,7 +120,12 @@ def _compare(
         runs = {shown(m): _runs(results.finished, results, env, m) for m in methods}
         full_length = all((seeds.env_steps >= PAPER_STEPS).all() for seeds in runs.values())
         samples = {name: seeds.set_index("seed")[metric] for name, seeds in runs.items()}
-        return _decide(samples, rule, full_length or metric == "time_epoch")
+        is_enough = full_length or metric == "time_epoch"
+        if metric == "unsafe_episodes":
+            # The unsafe episodes of a seed that did not finish would be left out.
+            planned = [_runs(results.summary, results, env, method) for method in methods]
+            is_enough = is_enough and all(seeds.finished.all() for seeds in planned)
+        return _decide(samples, rule, is_enough)
 
     return judge
 
@@ -131,8 +137,13 @@ def _never_unsafe(results: Results, env: str) -> tuple[str, str]:
     ]
     unsafe = runs.unsafe_episodes.sum()
     numbers = f"{unsafe:,.0f} unsafe episodes in {runs.env_steps.sum():,.0f} steps"
-    complete = set(runs[runs.finished].method) == set(PAPER_OVERRIDES)
-    return numbers, FAILS if unsafe else HOLDS if complete else UNDECIDED
+    if unsafe:
+        return numbers, FAILS
+    has_all = set(runs[runs.finished].method) == set(PAPER_OVERRIDES)
+    # The epoch in which a trial fails is not recorded, so nobody knows that it was safe.
+    if not has_all or (runs.status == FAILED).any():
+        return numbers, UNDECIDED
+    return numbers, HOLDS
 
 
 def _usl_degrades(results: Results, env: str) -> tuple[str, str]:

@@ -60,7 +60,7 @@ class Record:
 
 
 class _Journal:
-    """All that a trial has reported, also beyond a length that has been taken back since."""
+    """The latest report of each of a trial's epochs, also beyond a length that was taken back."""
 
     def __init__(self, lines: Iterable[JournalLine]) -> None:
         self.rows: dict[int, Row] = {}

@@ -1,5 +1,7 @@
 """Violations in training, where an override looked ahead and so may have let some through."""
 
+import math
+
 import pandas as pd
 
 from .names import shown
@@ -11,13 +13,15 @@ from .writing import Table, number, text_frame
 def with_violations(results: Results) -> pd.DataFrame:
     """The metrics of the environments that have a look-ahead, with the violations so far.
 
-    They end at the last step that all of an environment's algorithms have reached.
+    They end at the last step that all of an environment's finished trials have reached. A trial
+    that failed or has not finished counts as far as it got.
     """
     columns = results.metrics.columns.union(["episodes", "infeasible_rate"])
     metrics = results.metrics.reindex(columns=columns)
     metrics = metrics[metrics.env.isin(metrics.env[metrics.infeasible_rate.notna()])]
-    reached = metrics.groupby(KEYS).env_steps.transform("max").groupby(metrics.env).transform("min")
-    metrics = metrics[metrics.env_steps <= reached]
+    reached = results.finished.groupby("env").env_steps.min()
+    last_step = metrics.env.map(reached).astype(float).fillna(math.inf)
+    metrics = metrics[metrics.env_steps <= last_step]
     metrics = metrics.assign(violations=(metrics.episode_cost * metrics.episodes).fillna(0))
     return metrics.assign(violations_so_far=metrics.groupby(KEYS).violations.cumsum())
 
@@ -40,4 +44,7 @@ def violations_table(results: Results) -> Table | None:
         "them are the steps on which neither the policy's action, nor the search's, nor the "
         "backup's passed the look-ahead. The reward is that of the last tenth of those steps."
     )
+    trials = results.summary[results.summary.env.isin(reached.index)]
+    if not trials.finished.all():
+        note += " A seed that failed or has not finished counts as far as it got."
     return Table("Violations in training", data, text_frame(header, text), note)

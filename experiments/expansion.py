@@ -108,7 +108,7 @@ def _pairs_within_limit(grid: Grid) -> list[Pair]:
     count = 0
     for pair in grid.pairs():
         pairs.append(pair)
-        values = *pair.parameters.values(), *pair.settings.values()
+        values = pair.in_effect
         count += len(grid.seeds) * math.prod(len(given.choices) for given in values)
         if count > MAX_TRIALS:
             raise too_many_trials()
@@ -118,7 +118,7 @@ def _pairs_within_limit(grid: Grid) -> list[Pair]:
 def _cells(pair: Pair) -> Iterator[Cell]:
     """A cell for each combination of the values that are swept."""
     # In the order in which the keys are first written, which is the order in a label.
-    counting = [*pair.parameters.values(), *pair.settings.values()]
+    counting = pair.in_effect
     keys = [given.key for given in pair.received]
     counting.sort(key=lambda given: keys.index(given.key))
     for choice in itertools.product(*(given.choices for given in counting)):
@@ -151,7 +151,7 @@ def _cell(
     guarantee = _check_pair(found, env, algorithm, settings)
 
     of_override = {key: settings.pop(key) for key in method.override_keys}
-    counting = [*pair.parameters.values(), *pair.settings.values()]
+    counting = pair.in_effect
     for_env = [item for item in counting if item.scope is Scope.ENV]
     for_algorithm = [item for item in counting if item.scope is Scope.ALGORITHM]
     for_algorithm += [item for item in counting if item.scope is Scope.ALL and item.is_swept]

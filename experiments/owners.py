@@ -78,11 +78,15 @@ class Pair(NamedTuple):
     env: Entry
     algorithm: Entry
     parameters: dict[str, Given]
-    """The task's."""
+    """The values that the task takes."""
     settings: dict[str, Given]
-    """The learner's and the override's."""
+    """The values that the learner or the override takes."""
     received: list[Given]
     """All that reached the pair, also where a narrower scope then beat it."""
+
+    @property
+    def in_effect(self) -> list[Given]:
+        return [*self.parameters.values(), *self.settings.values()]
 
 
 class Grid:
@@ -319,7 +323,12 @@ def _require_one_owner(
     if not takers and key not in settings:
         parameters = [name for task in tasks for name in task.keywords.types]
         known = {*settings, *parameters, *also_known} - {key}
-        raise unknown(kind, key, known)
+        error = unknown(kind, key, known)
+        if given.scope is Scope.ENV and not names_system(tasks[0].entry.name):
+            raise InputError(
+                f"{error} (a keyword that the task does not declare goes under kwargs)"
+            )
+        raise error
 
 
 def _two_owners(key: str, task: Task, algorithm: str) -> InputError:

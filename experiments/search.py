@@ -18,6 +18,7 @@ from .expansion import MODULE_FOLDER, experiment_of, read_experiment
 from .keywords import keywords_of
 from .ranges import KINDS, Range, filled_in, is_whole_type, ranges_in
 from .schema import AXES, Entry, Layer, file_layer, key_of
+from .secrets import public_values
 from .trials import MAX_TRIALS, Experiment
 from .user_code import find_modules_in
 
@@ -264,6 +265,8 @@ def _space_of(entry: Entry, layer: Layer, general: dict[str, Any]) -> Space:
         reason = _NOT_TUNED.get(key.partition(".")[0])
         if reason:
             raise InputError(f"{key} cannot have a range: {reason}")
+        if public_values(ranges[key]) != ranges[key]:
+            raise InputError(f"{key}: a range cannot hold a secret, since its candidates are saved")
     for key, value in values.items():
         field = method.field(key)
         is_number = field is not None and isinstance(field.default, int | float)

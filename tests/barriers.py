@@ -41,13 +41,6 @@ class Cart(CompiledSystem):
         return 0.0, rng.uniform(0, 1)
 
 
-class NaNBeyondTheWall(Cart):
-    """Python's `min` would drop the NaN, and NumPy's keeps it."""
-
-    def barrier(p, state):
-        return np.minimum(10 - state[1], math.sqrt(p.wall - state[0]) - state[1])
-
-
 class WithNumPyExtremes(Cart):
     def barrier(p, state):
         return np.minimum(Cart.margin(p, state), Cart.barrier(p, state))

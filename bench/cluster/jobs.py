@@ -46,7 +46,7 @@ def read_ticket(folder: Path, server: JobServer) -> dict[str, str] | None:
 def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
     """Submits a job, and returns its ticket. `wanted` is the digest of the experiment."""
     folder = request.folder
-    upgraded_records(folder, request.tracking_uri)
+    upgraded_records(folder, request.tracking_uri, is_final=True)
     study = request.study(check_storage=False)
     is_new_store = request.names_new_store(study)
     study.note_place()

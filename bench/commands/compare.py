@@ -6,6 +6,7 @@ from ...analysis.joining import joined
 from ...analysis.report import write_report
 from ...folder_format import MANIFEST
 from ...inputs import InputError
+from ..records.old_records import upgraded_records
 from ..records.results import results_of
 from ..records.study import Study
 from .report import show_report
@@ -20,7 +21,11 @@ def compare(folders: list[Path], out: Path) -> None:
         raise InputError(f"{out} belongs to an output folder of `run`: choose another --out")
     if out.exists() and not (out.is_dir() and _has_room(out)):
         raise InputError(f"{out} holds other files than a report: choose another --out")
-    results = joined({str(folder): results_of(Study.load(folder)) for folder in folders})
+    by_folder = {}
+    for folder in folders:
+        study = Study.load(folder)
+        by_folder[str(folder)] = results_of(study, upgraded_records(folder, None, writes=False))
+    results = joined(by_folder)
     show_report(results, write_report(results, out), out)
 
 

@@ -44,8 +44,8 @@ def report_on(
     """Writes the report and the summary. Returns False if MLflow could not be brought up to date.
 
     Args:
-        study: The folder's.
-        records: Those of its trials.
+        study: What the folder holds.
+        records: The records of its trials.
         show_timing: Also prints the table of times.
         quiet: Prints no table.
         mirrors: False leaves MLflow alone.
@@ -72,19 +72,11 @@ def report_on(
 def show_report(
     results: Results, tables: dict[str, Table], folder: Path, show_timing: bool = False
 ) -> None:
-    for name in (
-        "differences",
-        "missing",
-        "broken",
-        "outside",
-        "rejected",
-        "results",
-        "costs",
-        "reference",
-        "unaided",
-        "gap",
-        *["timing"] * show_timing,
-    ):
+    names = ["differences", "missing", "broken", "outside", "rejected", "results", "costs"]
+    names += ["reference", "unaided", "gap"]
+    if show_timing:
+        names.append("timing")
+    for name in names:
         if table := tables.get(name):
             show_table(table.title, list(table.shown.columns), table.shown.to_numpy().tolist())
             say(table.note)

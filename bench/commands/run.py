@@ -15,7 +15,7 @@ from ..terminal import say
 
 
 def run(request: Request, address: str | None, in_job: bool = False, quiet: bool = False) -> bool:
-    """Returns whether every trial has finished, and MLflow has them all.
+    """Returns whether every trial has finished, and MLflow could be reached.
 
     Args:
         request: What to train, and into which folder.
@@ -27,7 +27,7 @@ def run(request: Request, address: str | None, in_job: bool = False, quiet: bool
     address = cluster_address(address)
     with locked_for_training(folder):
         request.refuse_if_away()
-        records = upgraded_records(folder, request.tracking_uri)
+        records = upgraded_records(folder, request.tracking_uri, is_final=True)
         study = request.study()
         experiment = request.experiment_in(study)
         for sentence in request.what_is_replaced(study):

@@ -35,7 +35,10 @@ def refuse_unreachable_lengths(folder: Path, held: list[Trial], wanted: list[Tri
                 "result must be equally long: add that seed"
             )
         _, _, of_seeds = changed.setdefault(old.labels, (old, new, []))
-        of_seeds.append(records.of(old, trial.seed))
+        # A seed that has finished at the new length before needs no training to get there.
+        is_back = new.epochs > old.epochs and records.of(new, trial.seed).status == FINISHED
+        if not is_back:
+            of_seeds.append(records.of(old, trial.seed))
 
     lowered = [of_seeds for old, new, of_seeds in changed.values() if new.epochs < old.epochs]
     is_reached = all(record.status == FINISHED for of_seeds in lowered for record in of_seeds)

@@ -117,7 +117,7 @@ class Mirror:
         self._log(run_id, missing)
         last_row = record.rows[-1] if record.rows else {}
         if record.status == FINISHED:
-            self._log(run_id, [_whole_run_metrics(record, run) | _place_of(last_row)])
+            self._log(run_id, [_whole_run_metrics(record, run) | _epoch_and_time(last_row)])
         if record.status == RUNNING:
             if run.info.status != RUNNING:
                 self._client.update_run(run_id, RUNNING)
@@ -130,7 +130,8 @@ class Mirror:
         for start in range(0, len(rows), epochs_in_batch):
             metrics = []
             for row in rows[start : start + epochs_in_batch]:
-                names = sorted(row.keys() - {"epoch", "timestamp"}, key="env_steps".__eq__)
+                names = [name for name in row if name not in ("epoch", "timestamp")]
+                names.sort(key=lambda name: name == "env_steps")
                 when = _time_of(row), int(row["epoch"])
                 metrics += [mlflow.entities.Metric(name, row[name], *when) for name in names]
             if metrics:
@@ -140,7 +141,7 @@ class Mirror:
         """Sends the parameters and the tags that the run lacks."""
         run_id = run.info.run_id
         tags = {key: _storable(value) for key, value in self._tags(trial, record).items() if value}
-        for stale in run.data.tags.keys() & {"cause", "traceback"} - tags.keys():
+        for stale in (run.data.tags.keys() & {"cause", "traceback"}) - tags.keys():
             self._client.delete_tag(run_id, stale)
         # MLflow has no call to change a parameter, so on a server only the tag follows.
         epochs = str(trial.epochs)
@@ -176,7 +177,7 @@ class Mirror:
                 self._say_refused(f"{parameter.key} of {trial.name}", error)
 
     def _tags(self, trial: Trial, record: Record) -> Mapping[str, object]:
-        """Those that are empty are not sent."""
+        """A run's tags. An empty one is not sent."""
         cell = trial.cell
         origin = self._study.started_from.get(trial.key)
         return _labels(trial) | {
@@ -228,7 +229,7 @@ def _whole_run_metrics(record: Record, run: Run) -> Row:
     }
 
 
-def _place_of(row: Row) -> Row:
+def _epoch_and_time(row: Row) -> Row:
     return {"epoch": row["epoch"], "timestamp": _time_of(row)}
 
 

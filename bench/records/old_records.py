@@ -1,15 +1,15 @@
 """Up to format 4, MLflow held a trial's record. This reads it from there into the folder."""
 
-import contextlib
 import dataclasses
 import math
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...analysis.records import KILLED, RUNNING, Records, Row
 from ...experiments.secrets import hide
 from ...folder_format import DATABASE, FIRST_WITH_JOURNALS, MANIFEST
-from ...inputs import InputError
+from ...inputs import Caution, InputError
 from .study import Study
 from .update import FINALS, MEAN_TIMES
 
@@ -19,16 +19,19 @@ if TYPE_CHECKING:
 _LARGEST_FLOAT = 1.7976931e308
 
 
-def upgraded_records(folder: Path, tracking_uri: str | None, writes: bool = True) -> Records:
+def upgraded_records(
+    folder: Path, tracking_uri: str | None, writes: bool = True, is_final: bool = False
+) -> Records:
     """A folder's records, with all that MLflow has if the folder is of an earlier format.
 
-    Where the store is out of reach, the folder's summary must do. `run` then takes any later epochs
-    from the checkpoints.
+    Where the store is out of reach, the folder's summary must do, with a warning.
 
     Args:
         folder: An output folder, or one that has yet to become one.
         tracking_uri: The store that the command names, which is tried before the folder's.
         writes: False leaves the folder as it is.
+        is_final: Whether the command will save the folder in today's format, after which the store
+            is never read again. It then raises unless some store answers.
     """
     records = Records(folder, writes)
     if not (folder / MANIFEST).exists():
@@ -36,12 +39,23 @@ def upgraded_records(folder: Path, tracking_uri: str | None, writes: bool = True
     study = Study.load(folder)
     if study.stored_format >= FIRST_WITH_JOURNALS:
         return records
+    outage = None
+    has_answered = False
     for given in dict.fromkeys((tracking_uri, None)):
         candidate = dataclasses.replace(study)
         candidate.reach_tracking(given)
         if candidate.tracking_uri or (folder / DATABASE).exists():
-            with contextlib.suppress(InputError):
+            try:
                 _take_from_mlflow(candidate, records)
+                has_answered = True
+            except InputError as error:
+                outage = f"{folder} is of an earlier release, whose epochs are in MLflow: {error}"
+    if outage and is_final and not has_answered:
+        raise InputError(f"{outage}. If that store is lost, name a new one with --tracking-uri")
+    if outage:
+        warnings.warn(
+            f"{outage}. Epochs since its last report may be missing", Caution, stacklevel=1
+        )
     return records
 
 

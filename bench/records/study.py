@@ -127,6 +127,13 @@ class Study:
         return [Trial(cells[trial.cell.labels], trial.seed) for trial in trials]
 
     def _plan_retraining(self, label: str, wanted: list[Trial]) -> None:
+        """The first of a retraining's three steps.
+
+        Its trials are *planned* in `retraining` under a new generation, and train beside the old
+        ones. Once all have finished they are *adopted* into `trials`, and the old ones discarded.
+        When the command ends, the retraining is *forgotten*, so that the next one starts anew.
+        """
+
         def of_label(trials: list[Trial]) -> list[Trial]:
             return [trial for trial in trials if trial.cell.algorithm == label]
 
@@ -183,6 +190,7 @@ class Study:
         cells = {trial.cell.labels: trial.cell for trial in trials}
         code = {module: digest for cell in cells.values() for module, digest in cell.code.items()}
         for cell in (trial.cell for trial in self.trials):
+            # A cell that is being retrained keeps the hashes of the code that made its results.
             now = {} if cell.algorithm in retrain else code
             updated = {module: now.get(module, digest) for module, digest in cell.code.items()}
             cells.setdefault(cell.labels, dataclasses.replace(cell, code=updated))
@@ -222,11 +230,15 @@ class Study:
 
     def note_place(self) -> None:
         """Finds out whether the folder is a copy. One that was renamed has kept its inode."""
-        place = [_digest(self.folder.resolve()), _digest(self.folder.stat().st_ino)]
-        if self.place and set(self.place).isdisjoint(place):
-            # Not random, since `report` and `ui` must find the same id without saving it.
-            self.copy_id = _digest([self.own_id, place])
-        self.place = place
+        path = _digest(self.folder.resolve())
+        inode = _digest(self.folder.stat().st_ino)
+        if self.place:
+            old_path, old_inode = self.place
+            # A folder that a job has brought back keeps only its path.
+            if path != old_path and inode != old_inode:
+                # Not random, since `report` and `ui` must find the same id without saving it.
+                self.copy_id = _digest([self.own_id, [path, inode]])
+        self.place = [path, inode]
 
     def use_storage(self, given: str | None) -> None:
         if given:

@@ -69,7 +69,7 @@ class LiveMirror:
             raise OSError(self._outage)
 
     def _is_disk_full(self) -> bool:
-        """Whether the folder's own is. If another machine's is, the checkpoints still have room."""
+        """Whether the folder's disk is full. A server's full disk leaves room for checkpoints."""
         return self._study.tracking_uri is None and bool(full_disk_in(self._outage or ""))
 
     def _start(self) -> None:

@@ -68,6 +68,15 @@ def test_few_seeds_short_runs_and_ties_decide_nothing(options):
     assert not_holding(study(**options))["BF Lag beats BF Single"] == UNDECIDED
 
 
+def test_a_failed_seed_leaves_the_claims_on_unsafe_episodes_undecided():
+    results = study(seeds=4)
+    has_failed = results.trials.method.isin(["bf-line", "usl"]) & (results.trials.seed == 3)
+    results.trials.loc[has_failed, ["status", "epochs"]] = "FAILED", 99
+    verdicts = not_holding(results)
+    assert verdicts["Overrides have no unsafe episode"] == UNDECIDED
+    assert verdicts["TRPO has the fewest unsafe episodes of the baselines"] == UNDECIDED
+
+
 def test_the_claims_judge_only_the_paper_s_eight():
     methods = [*BASELINES, *OVERRIDES[:3], "cpo+bf-line"]
     results = study({"cpo+bf-line": {"episode_reward": 99}}, methods=methods)
@@ -199,6 +208,10 @@ def test_violations_are_summed_up_to_the_step_that_all_reached():
     results = study(changes, steps=1000, envs=["car"], methods=list(changes))
     metrics = results.metrics
     kept = metrics[(metrics.algorithm == "trpo") | (metrics.epoch <= 10)]
+    # A seed that has not finished must not hide the later violations of the others.
+    unfinished = violations_table(Results("", kept, results.trials, []))
+    assert unfinished.data.violations.tolist() == [600, 20]
+    results.trials.loc[results.trials.algorithm == "bf-line", "epochs"] = 10
     results = Results("", kept, results.trials, [])
     (figure,) = (plot.figure for plot in plots(results) if plot.kind == "violations")
     assert {line.get_xdata()[-1] for line in figure.axes[1].lines} == {200, 20}

@@ -110,6 +110,8 @@ def test_an_edited_best_file_is_neither_overwritten_nor_removed(tmp_path):
     for epochs in (3, 4):
         second = write_best(tmp_path, content | {"epochs": epochs})
     assert (second.name, load_experiment(str(second)).trials[0].epochs) == ("best-2.yaml", 4)
+    copy = tmp_path / "best-7.yaml"
+    copy.write_bytes(second.read_bytes())
     remove_best(tmp_path)
-    assert list(tmp_path.iterdir()) == [best]
+    assert set(tmp_path.iterdir()) == {best, copy}
     assert load_experiment(str(best)).trials[0].cell.settings["discount"] == 0.9

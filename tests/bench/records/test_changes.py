@@ -85,6 +85,14 @@ def test_a_length_that_not_all_have_reached_can_be_lowered(method, reached, cli,
     assert "epochs goes back from 6 to 3" in output
 
 
+def test_a_finished_length_can_be_returned_to(tmp_path):
+    stock = "ray.rllib.algorithms.ppo:PPO"
+    folder_after(tmp_path, stock, (6, 4))
+    Study.extended(tmp_path, experiment_of("car", stock, epochs=5, seeds=[0, 1])).save()
+    back = Study.extended(tmp_path, experiment_of("car", stock, epochs=6, seeds=[0, 1]))
+    assert [trial.epochs for trial in back.trials] == [6, 6]
+
+
 def test_a_keyword_that_only_one_algorithm_s_task_has_does_not_compare(tmp_path):
     Study.extended(tmp_path, experiment_of("plugins:Bandit-v0", "trpo")).save()
     with pytest.raises(InputError, match="max_episode_steps = None"):

@@ -94,6 +94,16 @@ def test_what_only_mlflow_had_comes_into_the_folder(version, cli, tmp_path, monk
     pd.testing.assert_frame_equal(load_results(out), summarised, rtol=1e-7)
 
 
+def test_a_folder_is_not_upgraded_without_the_store_that_has_its_epochs(cli, tmp_path):
+    out = unpacked(4, tmp_path) / "out"
+    (out / "mlflow.db").write_text("damaged")
+    before = (out / "study.json").read_bytes()
+    status, output = cli("run", out.parent / "tiny.yaml", "--out", out)
+    assert status == 2
+    assert "is of an earlier release, whose epochs are in MLflow" in " ".join(output.split())
+    assert (out / "study.json").read_bytes() == before
+
+
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_stored_settings_get_the_owners_that_they_would_get_today(version, tmp_path):
     for trial in Study.load(unpacked(version, tmp_path) / "out").trials:
