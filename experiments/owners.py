@@ -63,13 +63,13 @@ class Task:
     def takes(self, given: Given) -> bool:
         if given.key in self.kwargs:
             return given.is_in_kwargs
-        if given.key in self.keywords.types:
-            # An algorithm's entry may set a system's parameter, such as `barrier_lambda`.
-            return given.scope is not Scope.ALGORITHM or self._takes_from_algorithms(given.key)
-        return self.keywords.takes_any and given.scope is Scope.ENV
+        if given.scope is Scope.ENV:
+            return given.key in self.keywords.types or self.keywords.takes_any
+        # A Gymnasium task's keywords are not ours, so one may be a namesake of any other key.
+        return given.key == TIME_LIMIT or (self.declares(given) and names_system(self.entry.name))
 
-    def _takes_from_algorithms(self, key: str) -> bool:
-        return key == TIME_LIMIT or names_system(self.entry.name)
+    def declares(self, given: Given) -> bool:
+        return given.key in self.keywords.types and given.key not in self.kwargs
 
 
 class Pair(NamedTuple):
@@ -179,7 +179,7 @@ class Grid:
         given = []
         for item in written:
             given += _from_kwargs(item) if item.key == KWARGS else [item]
-        is_in_other_python = any(item.key == "python" for item in (*self._general, *given))
+        is_in_other_python = any(item.key == "python" for item in given)
         keywords = keywords_of(env.name, is_in_other_python)
         if any(item.key == KWARGS for item in written):
             # Whatever it takes without declaring it is then written there.
@@ -313,8 +313,13 @@ def _require_one_owner(
         return
     takers = [task for task in tasks if task.takes(given)]
     in_kwargs = [task.entry.label for task in tasks if key in task.kwargs]
-    if takers and key in settings:
-        raise _two_owners(key, takers[0], settings[key])
+    namesakes = [task for task in tasks if given.scope is Scope.ALL and task.declares(given)]
+    if key in settings and (takers or namesakes):
+        raise _two_owners(key, [*takers, *namesakes][0], settings[key])
+    if namesakes and not takers:
+        raise InputError(
+            f"{key} is a keyword of {namesakes[0].entry.label}: put it into that entry"
+        )
     # `--set oven.temperature=…` looks as if it changed the value under the oven's `kwargs`.
     is_misleading = given.is_from_command and given.scope is Scope.ENV
     if in_kwargs and not takers and (key not in settings or is_misleading):

@@ -73,6 +73,13 @@ def test_it_is_refused_in_every_place_that_reaches_both(name, written, load):
         load(envs={"name": name, "label": "task"}, **written)
 
 
+def test_a_general_key_never_goes_to_a_gymnasium_task(load):
+    experiment = load(envs=["plugins:Heated", "Oven-v0"], algorithms=["ppo"], temperature=5)
+    assert [trial.cell.parameters.get("temperature") for trial in experiment.trials] == [5, None]
+    with pytest.raises(InputError, match="temperature is a keyword of Oven-v0"):
+        load(envs="Oven-v0", algorithms=["ppo"], temperature=5)
+
+
 @pytest.mark.parametrize("name", ["Oven-v0", "Anything-v0", "plugins:Heated"])
 def test_kwargs_are_the_task_s_and_the_same_key_elsewhere_is_the_learner_s(name, load):
     entry = {"name": name, "kwargs": {"temperature": 200}}
