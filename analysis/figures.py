@@ -33,7 +33,7 @@ STYLE: dict[Any, Any] = {
     "font.size": 11,
     "pdf.fonttype": 42,
 }
-_SEEDS = "Faint lines are seeds, and bold lines their mean."
+_SEEDS = "Faint lines are seeds, and bold lines their mean, as far as all have got."
 _AXIS_LABELS = {
     "env_steps": "environment steps",
     "episode_reward": "episode reward",
@@ -151,7 +151,7 @@ def _curves(
     figure.lay_out(env, len(panels), handles, list(map(shown, labels)))
     for axes, (x, y) in zip(figure.axes, panels, strict=True):
         for label, runs in rows.groupby("algorithm", sort=False):
-            _draw(axes, runs.dropna(subset=y), x, y, styles[label])
+            _draw(axes, runs, x, y, styles[label])
         _name_lines_at_zero(axes, rows, y)
         if not rows[y].notna().any():
             axes.text(0.5, 0.5, "no episode has ended", ha="center", transform=axes.transAxes)
@@ -174,9 +174,12 @@ def _name_lines_at_zero(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
 
 def _draw(axes: Axes, runs: pd.DataFrame, x: str, y: str, style: dict[str, Any]) -> None:
     """One algorithm: a faint line for each seed, and a bold one for their mean."""
+    # A mean over the seeds that are left would look safer once an unsafe one has failed.
+    last_of_all = runs.groupby("seed").epoch.max().min()
+    runs = runs.dropna(subset=y)
     seeds = [run.to_numpy(float) for _, run in runs[[x, y]].groupby(runs.seed)]
     axes.add_collection(LineCollection(seeds, linewidth=0.7, alpha=0.25, color=style["color"]))
-    mean = runs.groupby("epoch")[[x, y]].mean()
+    mean = runs[runs.epoch <= last_of_all].groupby("epoch")[[x, y]].mean()
     axes.plot(mean[x], mean[y], linewidth=1.8, zorder=3, **style)
     if x != "env_steps" or len(mean) == 1:
         axes.plot(mean[x][-1:], mean[y][-1:], "o", color=style["color"], mec="white", zorder=4)

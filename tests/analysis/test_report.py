@@ -77,6 +77,15 @@ def test_a_failed_seed_leaves_the_claims_on_unsafe_episodes_undecided():
     assert verdicts["TRPO has the fewest unsafe episodes of the baselines"] == UNDECIDED
 
 
+def test_a_mean_curve_does_not_fall_when_an_unsafe_seed_fails():
+    results = study(envs=["car"], methods=["trpo"], seeds=2)
+    metrics = results.metrics.assign(unsafe_episodes=lambda rows: rows.epoch * rows.seed)
+    kept = metrics[(metrics.seed == 0) | (metrics.epoch <= 2)]
+    results = Results("", kept, results.trials, [])
+    figure = next(plot.figure for plot in plots(results) if plot.kind == "learning")
+    assert figure.axes[2].lines[0].get_ydata().tolist() == [0.5, 1]
+
+
 def test_the_claims_judge_only_the_paper_s_eight():
     methods = [*BASELINES, *OVERRIDES[:3], "cpo+bf-line"]
     results = study({"cpo+bf-line": {"episode_reward": 99}}, methods=methods)
