@@ -6,11 +6,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from ...analysis.records import FINISHED, Records
 from ...experiments.secrets import public
-from ...experiments.trials import Experiment
+from ...experiments.trials import Experiment, Trial
 from ...folder_format import MANIFEST
 from ...inputs import InputError
 from .archives import Archives
+from .comparability import retrain_flags
 from .study import Study
 
 TICKET = "job.json"
@@ -38,13 +40,31 @@ class Request(NamedTuple):
         study.use_storage(self.storage)
 
         has_moved = study.invocations and public(before) != public(study.checkpoints)
-        is_here = has_moved and check_storage and _holds_any(study, before)
-        if is_here and not _holds_any(study, study.checkpoints):
+        is_here = has_moved and check_storage and _holds_any(study.trials, study.writers, before)
+        if is_here and not _holds_any(study.trials, study.writers, study.checkpoints):
             raise InputError(
                 f"the checkpoints of {self.folder} are in {public(before)}: leave out "
                 f"--storage, or copy them to {public(study.checkpoints)} first"
             )
+        if check_storage:
+            self._require_checkpoints(study)
         return study
+
+    def _require_checkpoints(self, study: Study) -> None:
+        """Raises if a finished trial would have to start again, and so replace its results."""
+        lengths = {trial.key: trial.epochs for trial in study.trials}
+        longer = [
+            trial for trial in self._held().trials if lengths.get(trial.key, 0) > trial.epochs
+        ]
+        records = Records(self.folder)
+        for trial in longer:
+            is_finished = records.of(trial.cell, trial.seed).status == FINISHED
+            if is_finished and not _holds_any([trial], study.writers, study.checkpoints):
+                raise InputError(
+                    f"{trial.name} cannot go on, since {public(study.checkpoints)} has no "
+                    "checkpoint of it. Name their place with --storage, or start it again with "
+                    + retrain_flags([trial.cell.algorithm])
+                )
 
     def experiment_in(self, study: Study) -> Experiment:
         """The experiment, with its trials as that study keeps them."""
@@ -86,8 +106,8 @@ class Request(NamedTuple):
             )
 
 
-def _holds_any(study: Study, root: str) -> bool:
+def _holds_any(trials: list[Trial], writers: list[str], root: str) -> bool:
     try:
-        return any(Archives(root, t.key, study.writers).newest_first() for t in study.trials)
+        return any(Archives(root, trial.key, writers).newest_first() for trial in trials)
     except (OSError, ValueError):
         return False

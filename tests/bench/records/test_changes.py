@@ -85,6 +85,14 @@ def test_a_length_that_not_all_have_reached_can_be_lowered(method, reached, cli,
     assert "epochs goes back from 6 to 3" in output
 
 
+def test_a_finished_trial_without_its_checkpoint_does_not_start_again(cli, tmp_path):
+    folder_after(tmp_path, "trpo", (6, 6))
+    grid = "--set=envs=car", "--set=algorithms=trpo", "--set=epochs=9"
+    status, output = cli("run", "quick", "--out", tmp_path, *grid, "--dry-run")
+    assert status == 2
+    assert "--retrain trpo" in output
+
+
 def test_a_finished_length_can_be_returned_to(tmp_path):
     stock = "ray.rllib.algorithms.ppo:PPO"
     folder_after(tmp_path, stock, (6, 4))
