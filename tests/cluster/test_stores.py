@@ -16,7 +16,7 @@ from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
 from barrierbench.inputs import InputError
 
-PASSWORD = "pa/ss@w0rd"
+PASSWORD = "pa/ss@w0rd-of-ours"
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +49,7 @@ def test_postgresql_with_a_password_and_a_nul(database, cli, tmp_path, monkeypat
     with started(["barrierbench", "ui", tmp_path, "--port", port], log, cwd=tmp_path):
         page = f"http://127.0.0.1:{port}/api/2.0/mlflow/runs/get?run_id="
         wait_for(lambda: answers(page + recording.run(1).info.run_id), "the run's page", log=log)
-    assert files_with("w0rd", tmp_path) == []
+    assert files_with("w0rd-of-ours", tmp_path) == []
 
 
 def test_a_moved_folder_opens_on_mysql(cli, tmp_path):
