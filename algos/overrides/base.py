@@ -219,8 +219,10 @@ class Override(ABC):
         return decision
 
     def _check_plant(self, guaranteed: Array, info: Mapping[str, Any]) -> Array:
-        """A decision's flags, less those of the rows in which the plant then did worse than the
-        model. `SafeActions` and training call it with each step's info."""
+        """Clears `guaranteed` in the rows where the plant did worse than the model.
+
+        `SafeActions` and training call it with each step's info.
+        """
         if WORSE not in info:
             return guaranteed
         return self._gate.after_step(guaranteed, np.asarray(info[WORSE], bool))

@@ -178,7 +178,7 @@ def _rows_to_search(given: Array, barriers: Array, fails: Array, tests_answers: 
 def _reject(
     answers: Array, backups: Array, slack: Array, low: Array, high: Array, tests_answers: bool
 ) -> int:
-    """Puts ũ in the place of each other answer that does not pass, and counts those."""
+    """Replaces each answer that does not pass by ũ. Counts those that were not ũ already."""
     count = 0
     for row in range(len(answers)):
         is_backup = True

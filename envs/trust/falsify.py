@@ -208,7 +208,7 @@ def _attack(system: System, budget: Budget, rng: np.random.Generator, evidence: 
         worlds[in_model, :size] = expected[in_model]
         reached = worlds[:, :size].copy()
         evidence.episode_steps += episodes
-        # Not a minus sign, which would show a plant that is its own model as −0.
+        # Subtracted from 0.0, since negating a shortfall of 0 would print as −0.
         gains = 0.0 - shortfalls(model, expected, reached)
         goes_on = is_promised & np.logical_not(ended)
         evidence.note(PLANT, gains[goes_on], states[goes_on])
