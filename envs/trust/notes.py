@@ -64,7 +64,7 @@ class Notes:
 @functools.cache
 def _our_source() -> str:
     """A better search must try every system again."""
-    files = [*sorted(_ENVS.glob("*.py")), *sorted(_ENVS.glob("trust/*.py"))]
+    files = sorted(_ENVS.rglob("*.py"))
     return fingerprint(*(file.read_bytes() for file in files))
 
 
