@@ -25,7 +25,7 @@ from ..inputs import Caution
 from .records.lookup import find_trial, last_checkpoint, weights_in
 from .records.study import Study
 
-_OF_THE_OVERRIDE = "robust", "require_guarantee"
+_OVERRIDE_SETTINGS = "robust", "require_guarantee"
 """The settings that other parameters can call for."""
 
 
@@ -84,7 +84,7 @@ def _with_parameters(trial: Trial, values: Mapping[str, Any]) -> Trial:
     # A backup controller that was derived for other parameters is derived anew.
     parameters = {key: value for key, value in cell.parameters.items() if key != STORED_BACKUP}
     for key, value in values.items():
-        if override and key in _OF_THE_OVERRIDE and key not in parameters:
+        if override and key in _OVERRIDE_SETTINGS and key not in parameters:
             override = Part(override.name, override.values | {key: value})
         else:
             parameters[key] = value
