@@ -37,7 +37,7 @@ report ui: $(INSTALLED)
 
 speed: .venv-rejax/installed .venv-rltools/installed .venv-safety/installed .venv/with-speed .venv/with-mujoco
 speed scale: $(INSTALLED)
-	$(BIN)/barrierbench $@ $(ARGS)
+	$(BIN)/python -m perf $@ $(ARGS)
 
 # JAX's libraries ask for other versions than ours.
 .venv-rejax/installed:
@@ -77,10 +77,10 @@ test-cluster: $(DEV)
 lint: $(DEV)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf .typing && mkdir -p .typing/barrierbench
-	for part in *.py algos analysis bench common compiler envs experiments; do \
+	rm -rf .typing && mkdir -p .typing/barrierbench && ln -s ../perf .typing/
+	for part in *.py algos analysis bench common compiler envs experiments verification; do \
 		ln -s ../../$$part .typing/barrierbench/; done
-	cd .typing && ../$(BIN)/mypy --config-file ../pyproject.toml --cache-dir ../.mypy_cache -p barrierbench
+	cd .typing && ../$(BIN)/mypy --config-file ../pyproject.toml --cache-dir ../.mypy_cache -p barrierbench -p perf
 	cd .typing && ../$(BIN)/lint-imports ../pyproject.toml --no-cache --no-logo
 
 # Then open site/index.html.

@@ -1,5 +1,5 @@
 """Barrier function overrides and safe reinforcement learning baselines on RLlib."""
 
-from . import old_formats
+from .common import upgrades
 
-old_formats.install_old_module_names()
+upgrades.install_old_module_names()

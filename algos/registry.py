@@ -6,9 +6,9 @@ from typing import Any, Self
 
 from pydantic.fields import FieldInfo
 
+from ..common.folder_format import method_name
+from ..common.inputs import Checked, InputError, canonical, is_reference, load_reference, unknown
 from ..envs.adapters.spaces import Spaces
-from ..folder_format import method_name
-from ..inputs import Checked, InputError, canonical, is_reference, load_reference, unknown
 from . import settings
 from .overrides import Override
 from .overrides.registry import OVERRIDES, find_override

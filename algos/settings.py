@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import ConfigDict, Field, NonNegativeFloat, field_validator, model_validator
 
-from ..inputs import Checked, InputError, canonical
+from ..common.inputs import Checked, InputError, canonical
 
 SOLVERS: dict[str, dict[str, Any]] = {
     "fast": {

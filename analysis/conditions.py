@@ -10,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
+from ..common.plain_data import from_json, to_json
 from ..envs.compiled.backup import KEY as STORED_BACKUP
 from ..envs.registry import SYSTEMS, parameter_defaults
-from ..plain_data import from_json, to_json
 from .records import KEYS
 
 STEPS = "steps"

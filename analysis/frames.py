@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..folder_format import Cell, read_manifest
-from ..inputs import Caution, InputError, unknown
+from ..common.folder_format import Cell, read_manifest
+from ..common.inputs import Caution, InputError, unknown
 from .conditions import conditions_of
 from .records import KEYS, Records, epochs_frame, tidy
 

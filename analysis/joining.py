@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..inputs import InputError
+from ..common.inputs import InputError
 from .conditions import STEPS, differing, labelled_apart, short_names
 from .records import KEYS, tidy
 from .results import Results

@@ -17,8 +17,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..folder_format import JOURNALS, METRICS, OUTCOMES, Cell
-from ..inputs import InputError
+from ..common.folder_format import JOURNALS, METRICS, OUTCOMES, Cell
+from ..common.inputs import InputError
 from .writing import read_csv
 
 KEYS = ["env", "algorithm", "seed"]

@@ -11,7 +11,7 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from ..inputs import slug
+from ..common.inputs import slug
 from .answer import answer, differences_table, results_table, statistics_table
 from .claims import claims_table, is_papers_grid, why_no_claims
 from .costs import costs_table

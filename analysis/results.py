@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..inputs import Caution
+from ..common.inputs import Caution
 from .frames import final_values
 from .records import KEYS
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..inputs import InputError, unknown
+from ..common.inputs import InputError, unknown
 from .conditions import labelled_apart
 from .frames import require_columns
 from .intervals import Array, interquartile_mean, interval, share_of_wins

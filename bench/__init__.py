@@ -1,4 +1,4 @@
-"""The command line, the Ray Tune sweep, MLflow tracking and the benchmarks.
+"""The command line, the Ray Tune sweep, the records and the exports.
 
 Only `load_policy`, and the `Policy` that it returns, are public.
 """

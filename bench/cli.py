@@ -112,7 +112,7 @@ def run(
     if trains_here:
         context.with_resource(compiling_override(loaded.trials))
 
-    from ..inputs import as_typed
+    from ..common.inputs import as_typed
     from .records.request import Request
 
     labels = list(dict.fromkeys(map(as_typed, retrain or ())))
@@ -157,7 +157,7 @@ def tune(
     accept_code: AcceptCode = False,
 ) -> None:
     """Search each algorithm's ranges under its cost limit, and write best.yaml."""
-    from ..experiments.search import Search
+    from ..experiments.tuning.search import Search
     from .cluster.capacity import require_memory
     from .commands.tune import tune
     from .records.request import Request
@@ -322,36 +322,6 @@ def export(
     command.export(trial, onnx, without_override, of_c)
 
 
-@app.command()
-def speed(
-    rounds: Annotated[int, typer.Option(min=1, help="Timed epochs for each median.")] = 25,
-    steps: Annotated[int, typer.Option(min=300, help="Steps in an epoch.")] = 30_000,
-    memory_epochs: Annotated[int, typer.Option(min=10, help="Length of the memory run.")] = 200,
-    only: Annotated[
-        list[str] | None, typer.Option(metavar="PART", help="Run only this part. Repeatable.")
-    ] = None,
-) -> None:
-    """Time every algorithm and override, beside other libraries."""
-    from .commands.speed import benchmark
-
-    benchmark(rounds, steps, memory_epochs, only or [])
-
-
-@app.command()
-def scale(
-    trials: Annotated[int, typer.Option(min=0, help="The larger of two runs, ten to one.")] = 800,
-    at_once: Annotated[int, typer.Option(min=0, help="Trials whose reports to simulate.")] = 200,
-    seconds: Annotated[float, typer.Option(min=1, help="How long to simulate them.")] = 40,
-    tracking_uri: Annotated[
-        str | None, typer.Option(metavar="URI", help="A store to try. It keeps the runs.")
-    ] = None,
-) -> None:
-    """Measure the driver's CPU, memory and MLflow lag with many trials."""
-    from .benchmarks.scale import benchmark
-
-    benchmark(trials, at_once, seconds, tracking_uri)
-
-
 @app.command(hidden=True)
 def publish(folder: Folder, target: Path) -> None:
     """For this project's own results/."""
@@ -361,6 +331,11 @@ def publish(folder: Folder, target: Path) -> None:
 
 
 def main() -> None:
+    run_app(app)
+
+
+def run_app(commands: typer.Typer) -> None:
+    """Prepares this process, and runs the one of these commands that its arguments name."""
     # Before NumPy loads: idle BLAS threads would spin on the cores that the trials need.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
@@ -372,4 +347,4 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     with reporting_errors():
-        app()
+        commands()

@@ -12,6 +12,8 @@ from ray.rllib.core import COMPONENT_ENV_RUNNER, COMPONENT_RL_MODULE
 
 from ..algos.rllib.algorithm import silence_rllib
 from ..algos.rllib.runner import ColumnarRunner
+from ..common.folder_format import Part
+from ..common.inputs import Caution
 from ..envs.adapters.budget import BudgetBatch, with_budget
 from ..envs.adapters.inspection import known_from
 from ..envs.adapters.scales import wrapper_normaliser_warning
@@ -20,8 +22,6 @@ from ..envs.safe_sets.robust import BeyondControl
 from ..envs.system import Array
 from ..experiments.trials import Trial
 from ..experiments.user_code import changed_since, find_modules_in
-from ..folder_format import Part
-from ..inputs import Caution
 from .records.lookup import find_trial, last_checkpoint, weights_in
 from .records.study import Study
 

@@ -10,7 +10,7 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
-from ..experiments.secrets import hide, public_values
+from ..common.secrets import hide, public_values
 from ..experiments.trials import Trial
 from .records.update import Update
 

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 from numba.extending import is_jitted
 
-from ..inputs import InputError
+from ..common.inputs import InputError
 from .compiled.assembly import Equations, compiled_record, python_record
 from .compiled.backup import Backup, Completion
 from .compiled.batched import Batched

@@ -5,7 +5,7 @@ import dataclasses
 
 import numpy as np
 
-from ..inputs import Caution, InputError, SafetyWarning
+from ..common.inputs import Caution, InputError, SafetyWarning
 from .compiled_system import CompiledSystem, backup_of
 from .safe_sets.enclosure.choosing import model_or_reason
 from .safe_sets.robust import RobustModel

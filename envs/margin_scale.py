@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..inputs import InputError
+from ..common.inputs import InputError
 from .system import TOLERANCE, Array, System
 from .walks import random_walks
 

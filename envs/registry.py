@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from ..inputs import InputError, canonical, is_reference, load_reference, unknown
+from ..common.inputs import InputError, canonical, is_reference, load_reference, unknown
 from .compiled.backup import KEY as STORED_BACKUP
 from .compiled.backup import Backup
 from .compiled.parameters import Parameters

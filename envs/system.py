@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..common.inputs import InputError, brief
 from ..compiler.kernels.arrays import Array
 from ..compiler.kernels.jit import kernel
-from ..inputs import InputError, brief
 from .uncertainty import Uncertainty
 
 if TYPE_CHECKING:

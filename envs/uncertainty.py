@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
-from ..inputs import InputError, brief, canonical, unknown
+from ..common.inputs import InputError, brief, canonical, unknown
 
 KEY = "uncertainty"
 PARTS = ("parameters", "disturbance", "noise", "delay")

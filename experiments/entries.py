@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from ..algos.registry import find_method
+from ..common.inputs import InputError, canonical
 from ..envs.adapters.gym_env import builtin_name
 from ..envs.systems.velocity.tasks import task_name
-from ..inputs import InputError, canonical
 from .schema import Entry, Layer, choices
 
 OVERRIDE = "override"

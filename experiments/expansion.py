@@ -14,16 +14,16 @@ from ..algos.overrides import Override
 from ..algos.overrides.registry import class_of
 from ..algos.registry import find_method
 from ..algos.settings import ON_A_SIMULATOR, SOLVERS, OverrideSettings
+from ..common.folder_format import Cell, Part
+from ..common.inputs import Caution, InputError, unknown
+from ..common.plain_data import from_json, to_json
+from ..common.secrets import public_values
 from ..envs.adapters.checking import Findings, check_environment
 from ..envs.guarantee import Guarantee
 from ..envs.system import System
-from ..folder_format import Cell, Part
-from ..inputs import Caution, InputError, unknown
-from ..plain_data import from_json, to_json
 from .owners import Given, Grid, Pair, Scope
 from .reading import read_yaml
 from .schema import Entry, Layer, command_layer, file_layer
-from .secrets import public_values
 from .trials import MAX_TRIALS, Experiment, Trial, UserModules, too_many_trials
 from .user_code import digests, find_modules_in, modules_named
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import gymnasium
 from gymnasium.envs import registration
 
+from ..common.inputs import load_reference
 from ..envs.adapters.batches import make_batch, names_system
 from ..envs.adapters.gym_env import TIME_LIMIT
 from ..envs.adapters.other_python.batch import OtherPython
 from ..envs.compiled_system import CompiledSystem
 from ..envs.registry import SYSTEMS, parameter_defaults
 from ..envs.systems.velocity.tasks import task_name
-from ..inputs import load_reference
 
 
 class Keywords(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ..algos.registry import find_method
 from ..algos.settings import PPOSettings, SACSettings, Settings
-from ..folder_format import Cell
+from ..common.folder_format import Cell
 
 _FLOAT = 4
 """Bytes of a float32."""

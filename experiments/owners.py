@@ -7,9 +7,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from ..algos.registry import find_method
+from ..common.inputs import InputError, brief, unknown
 from ..envs.adapters.batches import names_system
 from ..envs.adapters.gym_env import TIME_LIMIT
-from ..inputs import InputError, brief, unknown
 from .entries import OVERRIDE, behind, entries_of, takes_override
 from .keywords import Keywords, keywords_of
 from .schema import AXES, KWARGS, Entry, Layer, choices

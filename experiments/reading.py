@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import yaml
 
-from ..inputs import InputError, brief
+from ..common.inputs import InputError, brief
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20

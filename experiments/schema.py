@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
+from ..common.inputs import InputError, as_typed, brief, canonical
+from ..common.secrets import public_values
 from ..envs.adapters.gym_env import builtin_name
-from ..inputs import InputError, as_typed, brief, canonical
 from .reading import parse_yaml
-from .secrets import public_values
 
 ENTRY_AXES = ("envs", "algorithms")
 AXES = (*ENTRY_AXES, "seeds")

@@ -8,9 +8,9 @@ from typing import Any
 from pydantic import Field
 
 from ..algos.registry import find_method
-from ..folder_format import Cell
-from ..inputs import Checked, InputError
-from .secrets import public_values
+from ..common.folder_format import Cell
+from ..common.inputs import Checked, InputError
+from ..common.secrets import public_values
 
 MAX_TRIALS = 10_000
 

@@ -8,9 +8,9 @@ import torch
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 
+from ...common.inputs import InputError
+from ...common.upgrades import upgraded_learner
 from ...envs.system import Array
-from ...inputs import InputError
-from ...old_formats import upgraded_learner
 from ..networks.adam import new_moments
 from ..networks.modules import Critic, Network, minibatches, require_finite
 from ..rllib.rollout import Rollout

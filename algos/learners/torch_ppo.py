@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch.distributions import Categorical, Distribution, Normal, kl_divergence
 
+from ...common.inputs import InputError, brief
 from ...envs.system import Array
-from ...inputs import InputError, brief
 from ..networks.torch_networks import TorchCategoricalPolicy, TorchCritic, TorchGaussianPolicy
 from ..rllib.rollout import Rollout
 from ..seeding import globals_for

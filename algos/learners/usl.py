@@ -9,10 +9,10 @@ from ray.rllib.core.columns import Columns
 
 from ...compiler.kernels.arrays import store
 from ...compiler.kernels.jit import subroutine
+from ...compiler.matrices.products import add_dots, multiply_add
 from ...envs.system import Array
 from ..networks import mlp
 from ..networks.modules import Critic
-from ..networks.products import add_dots, multiply_add
 from ..rllib.connectors import CLOCK, actions_so_far
 from ..rllib.module import ActorCritic
 from ..rllib.rollout import Rollout

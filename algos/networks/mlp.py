@@ -9,8 +9,8 @@ import numpy as np
 
 from ...compiler.kernels.arrays import borrowed
 from ...compiler.kernels.jit import fused, kernel, subroutine
+from ...compiler.matrices.products import add_dots, aligned, multiply_add, transposed
 from ...envs.system import Array
-from .products import add_dots, aligned, multiply_add, transposed
 
 _BLOCK, _RUN = 66, 64
 _PADDING = 3

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
+from ...common.inputs import InputError, brief
 from ...envs.system import Array
-from ...inputs import InputError, brief
 from .modules import scale_of
 from .policies import CategoricalHead, GaussianHead
 

@@ -8,6 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...common.inputs import InputError
+from ...common.upgrades import upgraded_override, upgraded_pickle_of_override
 from ...compiler.kernels.timer import now
 from ...envs.adapters.inspection import known_states
 from ...envs.compiled import models
@@ -15,10 +17,8 @@ from ...envs.departures import WORSE
 from ...envs.guarantee import Guarantee
 from ...envs.simulator.system import Simulator
 from ...envs.system import Array, System, as_rows
-from ...envs.trust.verdict import tried_guarantee
 from ...envs.view import SystemLike, SystemView, viewed
-from ...inputs import InputError
-from ...old_formats import upgraded_override, upgraded_pickle_of_override
+from ...verification.verdict import tried_guarantee
 from ..clock import Clock
 from ..seeding import stream
 from ..settings import OverrideSettings

@@ -2,8 +2,8 @@
 
 import warnings
 
+from ...common.inputs import SafetyWarning
 from ...envs.system import Array
-from ...inputs import SafetyWarning
 
 _CALLER_OF_THE_OVERRIDE = 6
 """How many frames above a warning the user's own line usually is."""

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from ...common.inputs import InputError, brief, canonical, is_reference, load_reference, unknown
 from ...envs.simulator.system import Simulator
 from ...envs.system import System
 from ...envs.view import viewed
-from ...inputs import InputError, brief, canonical, is_reference, load_reference, unknown
 from ..settings import ON_A_SIMULATOR, LineSettings, OverrideSettings, ProposalSettings
 from .base import Override
 

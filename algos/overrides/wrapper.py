@@ -7,13 +7,13 @@ import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
+from ...common.inputs import InputError
 from ...envs.adapters.approval import Approver
 from ...envs.adapters.inspection import find_system, known_from, same_model
 from ...envs.adapters.velocity_batch import looking_ahead
 from ...envs.system import Array, System, episode_length
-from ...envs.trust.verdict import require_whole_episodes
 from ...envs.view import viewed
-from ...inputs import InputError
+from ...verification.verdict import require_whole_episodes
 from .base import Override
 from .registry import make_override
 

@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ...common.inputs import Caution
 from ...envs.adapters.gym_batch import no_time_limit
 from ...envs.adapters.scales import odd_scale
-from ...inputs import Caution
 from .rollout import Rollout
 from .runner import ColumnarRunner
 

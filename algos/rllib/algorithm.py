@@ -28,13 +28,13 @@ from ray.rllib.utils.metrics import (
     NUM_EPISODES_LIFETIME,
 )
 
+from ...common.upgrades import upgraded_algorithm
 from ...compiler.kernels.timer import compiling_seconds, now
 from ...envs.adapters.batch import Batch
 from ...envs.adapters.spaces import Spaces
 from ...envs.simulator.system import Simulator
 from ...envs.system import Array
 from ...envs.view import viewed
-from ...old_formats import upgraded_algorithm
 from ..networks.policies import GaussianHead
 from ..overrides import Override
 from ..seeding import globals_for, seed_for, stream

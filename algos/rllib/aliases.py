@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ...inputs import Checked, InputError
+from ...common.inputs import Checked, InputError
 
 ALIASES = {
     "gamma": ("discount",),

@@ -10,8 +10,8 @@ from gymnasium.wrappers.vector import DictInfoToList
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.env.single_agent_env_runner import SingleAgentEnvRunner
 
+from ...common.inputs import InputError
 from ...envs.adapters.approval import BypassError
-from ...inputs import InputError
 from ..overrides.registry import find_override
 from ..overrides.wrapper import BatchedSafeActions
 from .config import OnPolicyConfig

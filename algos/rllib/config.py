@@ -7,8 +7,8 @@ from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.tune.search.sample import Domain
 
-from ...inputs import Checked, InputError, unknown
-from ...old_formats import MARK_OF_OLD_DICT, upgraded_config, upgraded_config_dict
+from ...common.inputs import Checked, InputError, unknown
+from ...common.upgrades import MARK_OF_OLD_DICT, upgraded_config, upgraded_config_dict
 from ..overrides.registry import OVERRIDES, find_override
 from ..settings import SOLVERS, START_FROM, Settings
 from .aliases import ALIASES, our_names, translated

@@ -14,7 +14,7 @@ import psutil
 import ray
 
 from ...common.environment import environment, set_variables
-from ...inputs import InputError
+from ...common.inputs import InputError
 from .ray_internals import (
     CLUSTER_SWITCH,
     address_from_ray_start,

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...common.inputs import InputError
 from ...envs.adapters.batch import Batch
 from ...envs.system import ROUNDING, Array
-from ...inputs import InputError
 from ..seeding import globals_for, stream
 from .runner import ColumnarRunner
 

@@ -12,8 +12,8 @@ from ray.rllib.core.distribution.torch.torch_distribution import (
 )
 from ray.rllib.core.rl_module.torch import TorchRLModule
 
+from ...common.inputs import InputError
 from ...envs.system import Array
-from ...inputs import InputError
 from ..networks.modules import Critic, Network
 from ..networks.normaliser import Normaliser
 from ..networks.policies import CategoricalPolicy, GaussianPolicy

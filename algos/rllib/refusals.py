@@ -6,7 +6,7 @@ from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.callbacks.callbacks import RLlibCallback
 from ray.rllib.utils import force_list
 
-from ...inputs import Checked, InputError
+from ...common.inputs import Checked, InputError
 
 _CALLBACKS = (
     *("on_algorithm_init", "on_checkpoint_loaded", "on_train_result"),

@@ -18,13 +18,13 @@ from ray.rllib.env.env_context import EnvContext
 from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
 
+from ...common.inputs import InputError
+from ...common.upgrades import upgraded_episodes
 from ...envs.adapters.approval import BypassError
 from ...envs.adapters.batch import Batch, Info
 from ...envs.adapters.batches import make_batch
 from ...envs.adapters.gym_batch import GymBatch
 from ...envs.system import Array
-from ...inputs import InputError
-from ...old_formats import upgraded_episodes
 from ..clock import Clock
 from ..overrides import Override, make_override
 from ..seeding import globals_for, stream

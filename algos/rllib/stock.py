@@ -11,9 +11,9 @@ from ray import cloudpickle
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 
+from ...common.inputs import InputError, unknown
 from ...compiler.kernels.timer import compiling_seconds, now
 from ...envs.adapters.spaces import Spaces
-from ...inputs import InputError, unknown
 from ..seeding import globals_for
 from ..settings import RLlibSettings
 from .algorithm import EPOCH_METRICS

@@ -7,9 +7,9 @@ import gymnasium
 import numpy as np
 from gymnasium.spaces import Discrete, MultiDiscrete
 
+from ...common.inputs import InputError
 from ...envs.adapters.batches import make_batch
 from ...envs.system import Array
-from ...inputs import InputError
 from ..overrides import Override, make_override
 from ..seeding import seed_for
 from .algorithm import gate_counts

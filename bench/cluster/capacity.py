@@ -6,9 +6,9 @@ from pathlib import Path
 
 import psutil
 
+from ...common.folder_format import Cell
+from ...common.inputs import InputError
 from ...experiments.memory import largest_need
-from ...folder_format import Cell
-from ...inputs import InputError
 
 _LIMITS_OF_CONTAINER = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 

@@ -21,8 +21,8 @@ from ray.exceptions import RayError
 from ...algos.rllib.embedded import embedded_ray
 from ...algos.rllib.ray_internals import local_cluster_address, without_node_logs
 from ...common.environment import environment
+from ...common.inputs import InputError
 from ...experiments.trials import Experiment
-from ...inputs import InputError
 from .shipping import stage_package
 from .tokens import cause_of
 

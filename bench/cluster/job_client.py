@@ -11,8 +11,8 @@ from ray.job_submission import JobDetails, JobSubmissionClient
 
 from ...algos.rllib.ray_internals import silence_uploads
 from ...common.environment import environment
-from ...experiments.secrets import escaped, public
-from ...inputs import InputError
+from ...common.inputs import InputError
+from ...common.secrets import escaped, public
 from .tokens import cause_of
 
 _FIRST_ANSWER, _ANY_ANSWER = 5, 120

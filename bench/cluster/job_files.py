@@ -8,11 +8,11 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from ...experiments.secrets import public_values
+from ...common.folder_format import DATABASE, JOURNALS, MANIFEST, METRICS, OUTCOMES, STARTS, Cell
+from ...common.inputs import InputError
+from ...common.plain_data import to_json
+from ...common.secrets import public_values
 from ...experiments.trials import Experiment, RunOptions, Trial, UserModules
-from ...folder_format import DATABASE, JOURNALS, MANIFEST, METRICS, OUTCOMES, STARTS, Cell
-from ...inputs import InputError
-from ...plain_data import to_json
 
 REQUEST, FOLDER = "barrierbench-request.json", "barrierbench-folder.zip"
 SECRETS = "BARRIERBENCH_JOB_SECRETS"

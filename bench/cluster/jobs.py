@@ -10,10 +10,10 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from ...experiments.secrets import hide, keys_in_environment
-from ...folder_format import MANIFEST
-from ...inputs import InputError, slug
-from ...plain_data import to_json
+from ...common.folder_format import MANIFEST
+from ...common.inputs import InputError, slug
+from ...common.plain_data import to_json
+from ...common.secrets import hide, keys_in_environment
 from ..records.files import replacing
 from ..records.old_records import upgraded_records
 from ..records.request import TICKET, Request

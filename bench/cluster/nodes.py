@@ -13,8 +13,8 @@ from ray.exceptions import (
 )
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from ...experiments.secrets import hide
-from ...inputs import InputError
+from ...common.inputs import InputError
+from ...common.secrets import hide
 from ..terminal import say
 from .preflight import OUTAGE, node_problems
 

@@ -8,8 +8,16 @@ from ...experiments.trials import Experiment
 from ..records.provenance import PACKAGE, SHIPPED, code_version
 from . import user_files
 
-_SUBPACKAGES = ("algos", "analysis", "bench", "common", "compiler", "envs", "experiments")
-_MODULES = ("__init__.py", "folder_format.py", "inputs.py", "old_formats.py", "plain_data.py")
+_SUBPACKAGES = (
+    "algos",
+    "analysis",
+    "bench",
+    "common",
+    "compiler",
+    "envs",
+    "experiments",
+    "verification",
+)
 
 
 def stage_package(scratch: Path, experiment: Experiment | None, is_local: bool) -> str:
@@ -17,7 +25,7 @@ def stage_package(scratch: Path, experiment: Experiment | None, is_local: bool) 
     target = scratch / "barrierbench"
     files = (file for name in _SUBPACKAGES for file in (PACKAGE / name).rglob("*.*"))
     sources = [file for file in files if file.suffix in (".py", ".jinja", ".yaml")]
-    for source in (*(PACKAGE / name for name in _MODULES), *sources):
+    for source in (PACKAGE / "__init__.py", *sources):
         copy = target / source.relative_to(PACKAGE)
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, copy)

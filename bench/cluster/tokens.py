@@ -2,7 +2,7 @@
 
 from ray.exceptions import AuthenticationError
 
-from ...experiments.secrets import hide
+from ...common.secrets import hide
 
 _REMEDY = (
     "its token is missing or wrong. Set RAY_AUTH_MODE=token, and RAY_AUTH_TOKEN to what "

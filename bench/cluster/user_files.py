@@ -18,10 +18,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ...common.folder_format import MANIFEST
 from ...envs.adapters.other_python.batch import module_folders
 from ...experiments.trials import Experiment
 from ...experiments.user_code import is_installed, paths_in_source, texts_in
-from ...folder_format import MANIFEST
 from ..records.provenance import PACKAGE
 
 FOLDER, _INDEX = "shipped-user-files", "index.json"

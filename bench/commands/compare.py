@@ -4,8 +4,8 @@ from pathlib import Path
 
 from ...analysis.joining import joined
 from ...analysis.report import write_report
-from ...folder_format import MANIFEST
-from ...inputs import InputError
+from ...common.folder_format import MANIFEST
+from ...common.inputs import InputError
 from ..records.old_records import upgraded_records
 from ..records.results import results_of
 from ..records.study import Study

@@ -8,14 +8,14 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..full_disk import full_disk_in
+from ...common.full_disk import full_disk_in
 
 
 def _show_warning(
     said: set[str], message: Warning, kind: type, file: str, line: int, *_: object
 ) -> None:
-    from ...experiments.secrets import hide
-    from ...inputs import Caution
+    from ...common.inputs import Caution
+    from ...common.secrets import hide
     from ..terminal import is_new_warning
 
     if not isinstance(message, Caution):
@@ -36,7 +36,7 @@ def reporting_errors() -> Iterator[None]:
             warnings.showwarning = functools.partial(_show_warning, set())
             yield
     except Exception as error:
-        from ...experiments.secrets import hide, public_values
+        from ...common.secrets import hide, public_values
 
         public_values(sys.argv)  # So that `hide` knows their secrets.
         message = _one_line(error)
@@ -46,7 +46,7 @@ def reporting_errors() -> Iterator[None]:
 
 def _one_line(error: Exception) -> str | None:
     """The message for bad input or a full disk. None for any error that needs its traceback."""
-    from ...inputs import InputError
+    from ...common.inputs import InputError
 
     if cause := full_disk_in(str(error)):
         return f"the disk is full ({cause}). Make room, and run the same command again"

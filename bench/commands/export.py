@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...algos.overrides import Override, make_override
 from ...algos.overrides.registry import find_override
+from ...common.inputs import InputError
+from ...common.secrets import public_values
 from ...envs.adapters.gym_env import builtin_name
 from ...envs.registry import make_system, parameter_defaults
 from ...envs.system import System
 from ...experiments.schema import command_layer
-from ...experiments.secrets import public_values
 from ...experiments.user_code import find_modules_in
-from ...inputs import InputError
 from ..records.files import replacing
 from ..terminal import say
 

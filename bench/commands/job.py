@@ -7,8 +7,8 @@ import signal
 import sys
 from pathlib import Path
 
-from ...experiments.secrets import public_values
-from ...plain_data import from_json
+from ...common.plain_data import from_json
+from ...common.secrets import public_values
 from ..cluster import job_files, user_files
 from ..cluster.connection import JOB_CONFIG
 from ..records.provenance import PACKAGE

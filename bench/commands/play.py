@@ -10,10 +10,10 @@ from ...algos.seeding import stream
 from ...analysis.replay import Episode, save_gif, save_plot
 from ...analysis.unaided import MEASURES, percent
 from ...analysis.writing import number
+from ...common.inputs import InputError
+from ...common.secrets import public_values
 from ...envs.adapters.batches import names_system
 from ...experiments.schema import command_layer
-from ...experiments.secrets import public_values
-from ...inputs import InputError
 from ..policy import Trained
 from ..terminal import say, show_table
 

@@ -7,6 +7,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ...common.inputs import InputError, slug
 from ...envs.adapters.gym_env import builtin_name
 from ...envs.compiled.backup import Backup
 from ...envs.compiled_system import backup_of
@@ -18,17 +19,16 @@ from ...envs.system import System
 from ...envs.systems.velocity.tasks import task_name
 from ...envs.tracing.comparison import require_agreement
 from ...envs.tracing.traced import Traced
-from ...envs.trust.falsify import OF_EPISODES, Counterexample
-from ...envs.trust.notes import Notes
-from ...envs.trust.short_search import refutation
 from ...experiments.schema import command_layer
 from ...experiments.user_code import find_modules_in
-from ...inputs import InputError, slug
+from ...verification.falsify import OF_EPISODES, Counterexample
+from ...verification.notes import Notes
+from ...verification.short_search import refutation
 from ..terminal import say, show_table
 
 if TYPE_CHECKING:
-    from ..assurance.proof.counterexamples import Refuted
-    from ..assurance.proof.prover import Verdict
+    from ...verification.proof.counterexamples import Refuted
+    from ...verification.proof.prover import Verdict
 
 PROVED, REFUTED, UNDECIDED = 0, 1, 3
 
@@ -37,7 +37,7 @@ def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -
     """Returns the exit status."""
     if not all(map(importlib.util.find_spec, ("z3", "mpmath"))):
         raise InputError("proofs need an SMT solver: pip install 'barrierbench[prove]'")
-    from ..assurance.proof import prover, solver
+    from ...verification.proof import prover, solver
 
     find_modules_in()
     if task_name(name):

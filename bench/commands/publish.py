@@ -8,9 +8,9 @@ import pandas as pd
 from ...analysis.records import FINISHED, KEYS, Records
 from ...analysis.report import write_report
 from ...analysis.writing import read_csv, write_csv
+from ...common.folder_format import STRESS
+from ...common.inputs import InputError
 from ...experiments.trials import Experiment, RunOptions
-from ...folder_format import STRESS
-from ...inputs import InputError
 from ..records.old_records import upgraded_records
 from ..records.results import results_of, write_summary
 from ..records.study import Study

@@ -8,8 +8,8 @@ from ...analysis.records import Records
 from ...analysis.report import write_report
 from ...analysis.results import Results
 from ...analysis.writing import Table
-from ...inputs import InputError
-from ..full_disk import full_disk_in
+from ...common.full_disk import full_disk_in
+from ...common.inputs import InputError
 from ..records.files import records_if_free
 from ..records.old_records import upgraded_records
 from ..records.request import TICKET

@@ -7,13 +7,13 @@ import pandas as pd
 
 from ...analysis.unaided import percent
 from ...analysis.writing import write_csv
+from ...common.folder_format import STRESS
+from ...common.inputs import InputError, SafetyWarning
 from ...envs.adapters.batches import names_system
-from ...folder_format import STRESS
-from ...inputs import InputError, SafetyWarning
-from ..assurance.stress import play_under_stress
 from ..policy import load_trained
 from ..records.files import locked, replacing
 from ..records.study import Study
+from ..stress import play_under_stress
 from ..terminal import say, show_table
 from .report import report
 

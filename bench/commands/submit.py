@@ -3,8 +3,8 @@
 import contextlib
 
 from ...analysis.records import Records
-from ...experiments.secrets import public_values
-from ...inputs import InputError
+from ...common.inputs import InputError
+from ...common.secrets import public_values
 from ..cluster import job_files, jobs
 from ..cluster.job_client import JobServer
 from ..records.files import locked_for_training

@@ -12,12 +12,12 @@ from ...analysis.candidates import ranked
 from ...analysis.records import FAILED, FINISHED
 from ...analysis.results import Results
 from ...analysis.writing import MISSING, Table, number, text_frame
-from ...experiments.search import Candidate, Search
-from ...experiments.secrets import public_values
+from ...common.folder_format import MANIFEST
+from ...common.inputs import InputError
+from ...common.plain_data import from_json, to_json
+from ...common.secrets import public_values
 from ...experiments.trials import Experiment
-from ...folder_format import MANIFEST
-from ...inputs import InputError
-from ...plain_data import from_json, to_json
+from ...experiments.tuning.search import Candidate, Search
 from ..records.best_file import BEST, remove_best, write_best
 from ..records.files import locked, replacing
 from ..records.results import results_of
@@ -37,7 +37,7 @@ def tune(search: Search, folder: Path, train: Callable[[Experiment], None]) -> i
     """
     if importlib.util.find_spec("optuna") is None:
         raise InputError("tune needs Optuna: pip install 'barrierbench[tune]'")
-    from ..run.suggesting import suggest
+    from ...experiments.tuning.suggesting import suggest
 
     options = search.options
     per_round = math.ceil(options.candidates / options.rounds)

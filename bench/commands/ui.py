@@ -6,8 +6,8 @@ import socket
 import sys
 from pathlib import Path
 
-from ...folder_format import DATABASE
-from ...inputs import InputError
+from ...common.folder_format import DATABASE
+from ...common.inputs import InputError
 from ..records.files import records_if_free
 from ..records.mlflow_store import Store
 from ..records.mlflow_views import save_views

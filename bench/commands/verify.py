@@ -11,6 +11,7 @@ import numpy as np
 
 from ...algos.overrides import make_override
 from ...algos.settings import OverrideSettings
+from ...common.inputs import InputError, SafetyWarning, brief
 from ...envs.adapters.batches import make_batch, names_system
 from ...envs.adapters.gym_env import builtin_name
 from ...envs.adapters.starts import unsafe_start
@@ -21,14 +22,13 @@ from ...envs.registry import build_system, parameter_defaults
 from ...envs.safe_sets.enclosure.fitting import kept_share
 from ...envs.simulator.system import Simulator
 from ...envs.system import Array, System, episode_length
-from ...envs.trust.adversary import attack_with_errors
-from ...envs.trust.falsify import OF_EPISODES, Budget, Evidence, falsify
-from ...envs.trust.short_search import refutation
 from ...envs.uncertainty import Uncertainty
 from ...experiments.schema import command_layer
 from ...experiments.user_code import find_modules_in
-from ...inputs import InputError, SafetyWarning, brief
-from ..assurance.look_ahead import find_failure
+from ...verification.adversary import attack_with_errors
+from ...verification.falsify import OF_EPISODES, Budget, Evidence, falsify
+from ...verification.look_ahead import find_failure
+from ...verification.short_search import refutation
 from ..terminal import say, show_table
 
 _SAMPLES = 20_000

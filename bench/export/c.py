@@ -14,13 +14,13 @@ from ...algos.overrides import Override
 from ...algos.overrides.lag import BFLag
 from ...algos.overrides.line import BFLine
 from ...algos.overrides.single import BFSingle
+from ...common.inputs import InputError, brief
 from ...compiler.symbolic.c import Writer, literal
 from ...envs.safe_sets.robust import RobustModel
 from ...envs.system import ROUNDING
 from ...envs.tracing.comparison import require_agreement
 from ...envs.tracing.traced import Traced
 from ...envs.view import viewed
-from ...inputs import InputError, brief
 from ..records.provenance import code_version
 
 _NAMES: dict[type, str] = {BFSingle: "bf-single", BFLine: "bf-line", BFLag: "bf-lag"}

@@ -16,9 +16,9 @@ from ...algos.networks.torch_networks import TorchNetwork
 from ...algos.registry import find_method
 from ...algos.rllib.module import PolicyModule
 from ...algos.rllib.runner import ColumnarRunner
+from ...common.inputs import Caution, InputError
 from ...envs.adapters.budget import SHOWN_SHARES
 from ...envs.adapters.scales import FLOAT32_RANGE, wrapper_normaliser_warning
-from ...inputs import Caution, InputError
 from ..policy import Trained
 from ..records.provenance import code_version
 

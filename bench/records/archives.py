@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyarrow import fs
 
-from ...experiments.secrets import escaped, hide, public
-from ...inputs import InputError
+from ...common.inputs import InputError
+from ...common.secrets import escaped, hide, public
 
 _BUCKETS = {"s3", "gcs"}
 """There an object appears whole or not at all, and moving one would copy it."""

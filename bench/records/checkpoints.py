@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from ...experiments.secrets import public_values
+from ...common.folder_format import Cell
+from ...common.inputs import InputError
+from ...common.plain_data import from_json, to_json
+from ...common.secrets import public_values
 from ...experiments.trials import Trial
-from ...folder_format import Cell
-from ...inputs import InputError
-from ...plain_data import from_json, to_json
 from .archives import Archive, Archives
 from .comparability import Change, changes
 from .lengths import why_training_depends_on_length

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...algos.registry import find_method
+from ...common.folder_format import Cell
+from ...common.inputs import InputError
+from ...common.secrets import public_values
 from ...envs.compiled.backup import KEY as STORED_BACKUP
 from ...envs.registry import SYSTEMS, parameter_defaults
-from ...experiments.secrets import public_values
 from ...experiments.trials import Trial
 from ...experiments.user_code import is_same_code
-from ...folder_format import Cell
-from ...inputs import InputError
 
 ACCEPT_FLAG = "--accept-code-changes"
 

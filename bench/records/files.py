@@ -7,7 +7,7 @@ from pathlib import Path
 
 import filelock
 
-from ...inputs import InputError
+from ...common.inputs import InputError
 
 _OF_RECORDS = ".records-lock"
 

@@ -10,11 +10,11 @@ from pathlib import Path
 from ...algos.registry import find_method
 from ...algos.settings import USLSettings
 from ...analysis.records import FINISHED, Record, Records
+from ...common.folder_format import Cell
+from ...common.inputs import InputError
 from ...experiments.expansion import findings_of
 from ...experiments.trials import Trial
 from ...experiments.user_code import modules_named, reads_attribute
-from ...folder_format import Cell
-from ...inputs import InputError
 from .comparability import retrain_flags
 
 

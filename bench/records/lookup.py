@@ -4,10 +4,10 @@ import contextlib
 from typing import Any
 
 from ...algos.registry import find_method
+from ...common.inputs import InputError, as_typed, canonical, unknown
+from ...common.secrets import public
 from ...envs.adapters.gym_env import builtin_name
-from ...experiments.secrets import public
 from ...experiments.trials import Trial
-from ...inputs import InputError, as_typed, canonical, unknown
 from .archives import storage_error
 from .checkpoints import Checkpoints
 from .study import Study

@@ -15,10 +15,10 @@ import pandas as pd
 from ...analysis.frames import final_window
 from ...analysis.records import FINISHED, RUNNING, Record, Records, Row
 from ...analysis.results import timed_epochs
+from ...common.folder_format import FORMAT
+from ...common.full_disk import full_disk_in
+from ...common.inputs import InputError
 from ...experiments.trials import Trial
-from ...folder_format import FORMAT
-from ...inputs import InputError
-from ..full_disk import full_disk_in
 from .mlflow_store import TRIAL_TAG, Run, Store, logged_epochs, mlflow, short_cause
 from .study import Study
 from .update import FINALS, MEAN_TIMES, printable

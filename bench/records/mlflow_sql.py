@@ -8,7 +8,7 @@ from typing import Self
 
 import sqlalchemy
 
-from ...inputs import InputError
+from ...common.inputs import InputError
 
 _CONNECT_SECONDS = 5
 

@@ -10,10 +10,10 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from ...common.environment import environment
-from ...experiments.secrets import escaped, hide, public
+from ...common.folder_format import DATABASE
+from ...common.inputs import InputError
+from ...common.secrets import escaped, hide, public
 from ...experiments.trials import Trial
-from ...folder_format import DATABASE
-from ...inputs import InputError
 from .files import replacing
 from .mlflow_sql import Database, is_database, sqlite_uri
 from .study import Study

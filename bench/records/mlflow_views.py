@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 from urllib.parse import urlencode
 
-from ...experiments.secrets import public, within
+from ...common.secrets import public, within
 from ...experiments.trials import Trial
 from .mlflow_store import Run, Store, mlflow
 

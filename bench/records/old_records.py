@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...analysis.records import KILLED, RUNNING, Records, Row
-from ...experiments.secrets import hide
-from ...folder_format import DATABASE, FIRST_WITH_JOURNALS, MANIFEST
-from ...inputs import Caution, InputError
+from ...common.folder_format import DATABASE, FIRST_WITH_JOURNALS, MANIFEST
+from ...common.inputs import Caution, InputError
+from ...common.secrets import hide
 from .study import Study
 from .update import FINALS, MEAN_TIMES
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...analysis.records import FINISHED, Records
-from ...experiments.secrets import public
+from ...common.folder_format import MANIFEST
+from ...common.inputs import InputError
+from ...common.secrets import public
 from ...experiments.trials import Experiment, Trial
-from ...folder_format import MANIFEST
-from ...inputs import InputError
 from .archives import Archives
 from .comparability import retrain_flags
 from .study import Study

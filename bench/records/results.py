@@ -9,8 +9,8 @@ from ...analysis.conditions import conditions_of
 from ...analysis.records import KEYS, Records, epochs_frame, tidy
 from ...analysis.results import Results
 from ...analysis.writing import read_csv, write_csv
-from ...experiments.secrets import public_values
-from ...folder_format import METRICS, OUTCOMES, STRESS, Cell
+from ...common.folder_format import METRICS, OUTCOMES, STRESS, Cell
+from ...common.secrets import public_values
 from .files import replacing
 from .study import Study
 

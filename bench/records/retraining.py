@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from ...analysis.records import FINISHED, KEYS, Records
 from ...analysis.writing import read_csv, write_csv
-from ...folder_format import STRESS
+from ...common.folder_format import STRESS
 from .archives import Archives
 from .files import replacing
 from .starts import delete_start

@@ -11,10 +11,10 @@ from typing import Any
 
 from ...algos.registry import find_method
 from ...algos.settings import START_FROM
+from ...common.folder_format import STARTS
+from ...common.inputs import Caution, InputError
 from ...experiments.expansion import findings_of
 from ...experiments.trials import Trial
-from ...folder_format import STARTS
-from ...inputs import Caution, InputError
 from .archives import Archives
 from .lookup import find_trial, last_checkpoint, weights_in
 from .study import Study

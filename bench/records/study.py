@@ -8,9 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, Self
 
-from ...experiments.secrets import public, public_values, within
-from ...experiments.trials import Experiment, Trial
-from ...folder_format import (
+from ...common.folder_format import (
     DATABASE,
     FORMAT,
     JOURNALS,
@@ -20,8 +18,10 @@ from ...folder_format import (
     naming_damage,
     read_manifest,
 )
-from ...inputs import InputError, unknown
-from ...plain_data import to_json
+from ...common.inputs import InputError, unknown
+from ...common.plain_data import to_json
+from ...common.secrets import public, public_values, within
+from ...experiments.trials import Experiment, Trial
 from .comparability import (
     ACCEPT_FLAG,
     changed_modules,

@@ -6,15 +6,15 @@ import time
 from typing import TYPE_CHECKING, Any
 
 from ...analysis.records import Records
+from ...common.full_disk import full_disk_in
+from ...common.secrets import keys_in_environment
 from ...envs.adapters.batches import names_system
 from ...envs.systems.velocity.tasks import task_name
 from ...experiments.memory import largest_need
-from ...experiments.secrets import keys_in_environment
 from ...experiments.trials import Experiment, Trial
 from ..cluster.connection import connected
 from ..cluster.nodes import Nodes, OneMachine
 from ..cluster.preflight import leave_marker, remove_marker, versions
-from ..full_disk import full_disk_in
 from ..records.archives import storage_error
 from ..records.provenance import code_version
 from ..records.starts import hand_out_starts

@@ -5,8 +5,8 @@ import time
 from typing import TYPE_CHECKING
 
 from ...analysis.records import RUNNING, Records
+from ...common.full_disk import full_disk_in
 from ...experiments.trials import Trial
-from ..full_disk import full_disk_in
 from ..records.study import Study
 from ..records.update import Update
 from ..terminal import say

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import ray
 
-from ...experiments.secrets import hide
-from ...inputs import Caution
+from ...common.inputs import Caution
+from ...common.secrets import hide
 
 _RAY = str(Path(ray.__file__).parent)
 

@@ -13,7 +13,7 @@ from ray.tune.experiment import Trial as TuneTrial
 
 from ...algos.rllib.ray_internals import without_callback_statistics
 from ...common.environment import environment
-from ...experiments.secrets import hide
+from ...common.secrets import hide
 from ...experiments.trials import Trial
 from ..cluster.nodes import Nodes
 from ..records.update import Update

@@ -17,8 +17,8 @@ from ...algos.rllib.algorithm import EPOCH_METRICS, silence_rllib
 from ...algos.rllib.evaluation import with_and_without_override
 from ...analysis.frames import final_window
 from ...analysis.records import Row
+from ...common.inputs import Caution
 from ...experiments.trials import Trial
-from ...inputs import Caution
 from ..records.checkpoints import Checkpoints
 from ..records.starts import start_weights
 from ..records.update import FINALS, MEAN_TIMES

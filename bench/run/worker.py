@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import ray
 from ray import tune
 
-from ...experiments.secrets import hide, public_values
+from ...common.secrets import hide, public_values
 from ...experiments.trials import RunOptions, Trial
 from ...experiments.user_code import changed_since
 from ..cluster import user_files

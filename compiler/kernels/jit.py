@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import register_jitable
 
-from ...inputs import InputError
+from ...common.inputs import InputError
 from .cache import KernelFiles
 from .fingerprint import internals
 

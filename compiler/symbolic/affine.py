@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ...inputs import InputError
+from ...common.inputs import InputError
 from .graph import (
     CONSTANT,
     INTEGER_LIMIT,

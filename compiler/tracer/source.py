@@ -7,7 +7,7 @@ import linecache
 from collections.abc import Iterator
 from types import CodeType, FunctionType
 
-from ...inputs import InputError
+from ...common.inputs import InputError
 
 
 class Untraceable(Exception):

@@ -12,7 +12,7 @@ from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[2]
-_PACKAGE = "__init__.py", "algos", "analysis", "bench", "common", "compiler", "envs", "inputs.py"
+_PACKAGE = "__init__.py", "algos", "analysis", "bench", "common", "compiler", "envs", "verification"
 _AS_THEY_ARE = ".md", ".png", ".gif"
 _LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#\s]+")
 _MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)

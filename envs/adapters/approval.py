@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...inputs import InputError
+from ...common.inputs import InputError
 from ..system import Array
 from .inspection import has_members, of_each
 

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium
 from gymnasium.vector import AutoresetMode
 
-from ...inputs import InputError, is_reference, unknown
+from ...common.inputs import InputError, is_reference, unknown
 from ..registry import SYSTEMS
 from ..systems.velocity.tasks import STEPS, TASKS, task_name
 from .batch import Batch

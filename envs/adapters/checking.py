@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...inputs import Caution, InputError
+from ...common.inputs import Caution, InputError
 from ..compiled.backup import KEY as STORED_BACKUP
 from ..compiled_system import CompiledSystem, backup_of
 from ..registry import parameter_defaults

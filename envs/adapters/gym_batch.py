@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
 from gymnasium.vector.utils import batch_space
 
-from ...inputs import InputError, brief
+from ...common.inputs import InputError, brief
 from ..departures import WORSE
 from ..simulator.system import Simulator
 from ..system import Array

@@ -9,7 +9,7 @@ import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from ...inputs import InputError, brief, canonical
+from ...common.inputs import InputError, brief, canonical
 from ..compiled_system import outside_debugger
 from ..margin_scale import require_visible_violations
 from ..registry import SYSTEMS, checked_system, parameter_defaults

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
-from ...inputs import InputError
+from ...common.inputs import InputError
 from ..system import Array
 from .look_ahead import LookAhead
 

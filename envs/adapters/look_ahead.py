@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from ...inputs import InputError, brief
+from ...common.inputs import InputError, brief
 from ..simulator import mujoco_state
 from ..simulator.checking import require_repeatable, require_same
 from ..simulator.system import Rules, Simulator

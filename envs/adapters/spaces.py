@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.vector.utils import batch_space, iterate
 
-from ...inputs import InputError
+from ...common.inputs import InputError
 from ..system import Array, to_controls
 
 _LARGEST_BOUND = 1e15

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ...common.inputs import InputError
 from ...compiler.kernels.draws import counter_from, draw
 from ...compiler.kernels.jit import kernel
-from ...inputs import InputError
 from ..safe_sets.enclosure.choosing import robust_model_of
 from ..safe_sets.robust import RobustModel, with_idle_pending
 from ..system import Array, System

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...inputs import Checked
+from ...common.inputs import Checked
 from ..system import Array
 from .roles import Functions
 

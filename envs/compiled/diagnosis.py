@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numba.core import errors
 
-from ...inputs import InputError
+from ...common.inputs import InputError
 from .roles import ARGUMENTS, Functions
 
 _OUR_FOLDERS = str(Path(__file__).parent), str(Path(__file__).parents[2] / "compiler")

@@ -6,7 +6,7 @@ from typing import Any
 
 import pydantic
 
-from ...inputs import Checked, InputError
+from ...common.inputs import Checked, InputError
 
 SIZES = "state_size", "world_size", "rollout_steps", "guaranteed_steps"
 """These numbers shape the kernels. They are no parameters, also where a class annotates them."""

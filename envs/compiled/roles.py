@@ -6,7 +6,7 @@ from typing import Any
 
 from numba.extending import is_jitted
 
-from ...inputs import InputError
+from ...common.inputs import InputError
 
 Function = Callable[..., Any]
 Functions = dict[str, Function]

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ...common.inputs import InputError
 from ...compiler.kernels.arrays import Record
-from ...inputs import InputError
 from ..system import ROUNDING, Array, System, barrier_slack
 from ..uncertainty import Uncertainty
 

@@ -3,7 +3,7 @@
 import gymnasium
 import numpy as np
 
-from ...inputs import InputError
+from ...common.inputs import InputError
 from ..system import Array
 from .system import ENDED, Simulator
 

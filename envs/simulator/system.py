@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, NoReturn
 import gymnasium
 import numpy as np
 
+from ...common.inputs import InputError
 from ...compiler.kernels.arrays import Row, store
 from ...compiler.kernels.jit import kernel
-from ...inputs import InputError
 from ..safe_sets.rollout import UNSETTLED
 from ..system import Array, System, as_rows, to_action
 

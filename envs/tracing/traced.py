@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ...common.inputs import InputError
 from ...compiler.symbolic import floats
 from ...compiler.symbolic.graph import (
     FALSE,
@@ -27,7 +28,6 @@ from ...compiler.tracer.memory import Memory
 from ...compiler.tracer.scalars import number
 from ...compiler.tracer.sequences import leaves
 from ...compiler.tracer.source import TraceError, Untraceable
-from ...inputs import InputError
 from ..compiled.batched import Batched
 from ..compiled.dispatch import kernels_of, numbers_of
 from ..safe_sets.robust import RobustModel

@@ -8,7 +8,7 @@ from support import experiment_of
 from barrierbench.analysis import final_values, load_results, probability_of_improvement, summarise
 from barrierbench.analysis.records import Records
 from barrierbench.bench.records.study import Study
-from barrierbench.inputs import InputError
+from barrierbench.common.inputs import InputError
 
 
 @pytest.fixture

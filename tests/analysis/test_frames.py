@@ -14,7 +14,7 @@ from support import ROOT
 from barrierbench.analysis import final_values, load_results, probability_of_improvement, summarise
 from barrierbench.analysis.intervals import interquartile_mean, share_of_wins
 from barrierbench.analysis.statistics import performance_profile
-from barrierbench.inputs import Caution, InputError
+from barrierbench.common.inputs import Caution, InputError
 
 PAPER, TIMING = (ROOT / "results" / name for name in ("paper", "timing"))
 

@@ -29,7 +29,7 @@ GATE = str(HOME / "gate")
 
 
 def write_experiment(folder):
-    shutil.copy(ROOT / "tests" / "plugins.py", folder)
+    shutil.copy(ROOT / "tests" / "systems" / "plugins.py", folder)
     (folder / "study.yaml").write_text(EXPERIMENT)
 
 

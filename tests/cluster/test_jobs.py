@@ -66,7 +66,7 @@ def cluster(site):
 
 
 def test_submit_detach_attach_resume_and_play_with_no_secret_left(cluster, site, cli, tmp_path):
-    (tmp_path / "plugins.py").write_bytes((ROOT / "tests" / "plugins.py").read_bytes())
+    (tmp_path / "plugins.py").write_bytes((ROOT / "tests" / "systems" / "plugins.py").read_bytes())
     (tmp_path / "mine.py").write_text(USERS_MODULE)
     (tmp_path / "study.yaml").write_text(EXPERIMENT)
     out, log, jobs = tmp_path / "out", tmp_path / "log", JobSubmissionClient(cluster.url)
@@ -150,7 +150,9 @@ def test_a_job_gets_the_user_s_files_arguments_and_warm_start(cluster, tmp_path)
 def test_a_large_folder_a_database_and_a_module_that_is_edited_after_a_stop(
     cluster, site, tmp_path
 ):
-    (tmp_path / "plugins.py").write_text(source := (ROOT / "tests" / "plugins.py").read_text())
+    (tmp_path / "plugins.py").write_text(
+        source := (ROOT / "tests" / "systems" / "plugins.py").read_text()
+    )
     (out := tmp_path / "out" / "artifacts").mkdir(parents=True)
     (out / "large").write_bytes(large := os.urandom(110 * 2**20))
     out, log, jobs = out.parent, tmp_path / "log", JobSubmissionClient(cluster.url)
@@ -190,7 +192,7 @@ def test_a_large_folder_a_database_and_a_module_that_is_edited_after_a_stop(
 
 
 def test_each_round_of_a_search_is_a_job(cluster, tmp_path):
-    (tmp_path / "plugins.py").write_bytes((ROOT / "tests" / "plugins.py").read_bytes())
+    (tmp_path / "plugins.py").write_bytes((ROOT / "tests" / "systems" / "plugins.py").read_bytes())
     (tmp_path / "search.yaml").write_text(SEARCH)
     out, log = tmp_path / "out", tmp_path / "log"
     command = ["barrierbench", "tune", "search.yaml", "--out", out, "--address", cluster.url]

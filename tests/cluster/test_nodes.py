@@ -51,7 +51,7 @@ def cluster(gate):
 def test_from_zero_through_bad_nodes_a_lost_node_a_lost_server_and_a_failing_trial(
     cluster, gate, tmp_path
 ):
-    (tmp_path / "plugins.py").write_bytes((ROOT / "tests" / "plugins.py").read_bytes())
+    (tmp_path / "plugins.py").write_bytes((ROOT / "tests" / "systems" / "plugins.py").read_bytes())
     (tmp_path / "mine.py").write_text(USERS_MODULE)
     (tmp_path / "study.yaml").write_text(EXPERIMENT)
     gate.touch()

@@ -14,7 +14,7 @@ from support import files_with, free_port, started, wait_for
 
 from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
-from barrierbench.inputs import InputError
+from barrierbench.common.inputs import InputError
 
 PASSWORD = "pa/ss@w0rd-of-ours"
 

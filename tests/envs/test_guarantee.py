@@ -11,10 +11,10 @@ from support import trial_of
 
 from barrierbench.algos.overrides import SafeActions, make_override
 from barrierbench.bench.export.c import to_c
+from barrierbench.common.inputs import Caution
 from barrierbench.envs import LookAhead, make_env, make_system, make_vector_env, rollout_barrier
-from barrierbench.inputs import Caution
 
-pytestmark = pytest.mark.filterwarnings("ignore::barrierbench.inputs.Caution")
+pytestmark = pytest.mark.filterwarnings("ignore::barrierbench.common.inputs.Caution")
 FOR_GOOD = "the margin is at least -1e-06 at the steps, though not between them, for good"
 
 

@@ -1,7 +1,7 @@
 import pytest
 from support import experiment_of
 
-from barrierbench.inputs import InputError
+from barrierbench.common.inputs import InputError
 
 
 def methods(algorithms, **values):

@@ -5,9 +5,9 @@ import pytest
 
 from barrierbench.algos.registry import METHOD_NAMES, find_method
 from barrierbench.bench.records.study import Study
+from barrierbench.common.inputs import InputError
 from barrierbench.envs.registry import SYSTEMS
 from barrierbench.experiments.expansion import load_experiment
-from barrierbench.inputs import InputError
 
 LEAST = "envs: [car]\nalgorithms: [trpo, bf-lag]\nseeds: [0, 1]\n"
 BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(

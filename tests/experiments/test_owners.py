@@ -6,9 +6,9 @@ import yaml
 from plugins import Bandit
 
 from barrierbench.algos import TRPO
+from barrierbench.common.inputs import InputError
 from barrierbench.envs.systems.double_integrator import DoubleIntegrator
 from barrierbench.experiments.expansion import load_experiment
-from barrierbench.inputs import InputError
 
 
 class Oven(Bandit):

@@ -5,11 +5,11 @@ import yaml
 
 from barrierbench.algos import TRPO
 from barrierbench.bench.records.best_file import remove_best, write_best
-from barrierbench.bench.run.suggesting import suggest
+from barrierbench.common.inputs import InputError
 from barrierbench.experiments.expansion import load_experiment
 from barrierbench.experiments.reading import read_yaml
-from barrierbench.experiments.search import Candidate, Search
-from barrierbench.inputs import InputError
+from barrierbench.experiments.tuning.search import Candidate, Search
+from barrierbench.experiments.tuning.suggesting import suggest
 
 STOCK = "ray.rllib.algorithms.ppo:PPO"
 

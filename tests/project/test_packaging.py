@@ -9,7 +9,16 @@ import zipfile
 import pytest
 from support import ROOT
 
-FOLDERS = ("algos", "analysis", "bench", "common", "compiler", "envs", "experiments")
+FOLDERS = (
+    "algos",
+    "analysis",
+    "bench",
+    "common",
+    "compiler",
+    "envs",
+    "experiments",
+    "verification",
+)
 
 
 def test_the_wheel_holds_every_source_file_and_nothing_else(tmp_path):

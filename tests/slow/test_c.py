@@ -18,9 +18,9 @@ from barrierbench.envs import make_system
 from barrierbench.envs.adapters.batches import make_batch
 from barrierbench.envs.adapters.uncertain_env import UncertainVectorEnv
 from barrierbench.envs.system import TOLERANCE
-from barrierbench.envs.trust.falsify import safe_states
+from barrierbench.verification.falsify import safe_states
 
-pytestmark = pytest.mark.filterwarnings("ignore::barrierbench.inputs.Caution")
+pytestmark = pytest.mark.filterwarnings("ignore::barrierbench.common.inputs.Caution")
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-O2"]
 BUILDS = {
     "plain": (["gcc"], []),
@@ -46,7 +46,7 @@ def export(cli, folder, *flags):
 
 
 def build(folder, *compiler, output="batch"):
-    sources = ["-I.", "controller.c", ROOT / "tests" / "batch.c", "-lm"]
+    sources = ["-I.", "controller.c", ROOT / "tests" / "helpers" / "batch.c", "-lm"]
     run(*compiler, "-std=c99", *STRICT, *sources, "-o", output, cwd=folder)
 
 

@@ -10,15 +10,15 @@ from numba.extending import is_jitted
 from support import trial_of
 
 from barrierbench.algos.overrides import SafeActions, make_override
+from barrierbench.common.inputs import Caution, InputError
 from barrierbench.envs import make_system
 from barrierbench.envs.adapters.plant import Plant
 from barrierbench.envs.adapters.uncertain_env import UncertainVectorEnv
 from barrierbench.envs.safe_sets.enclosure.choosing import robust_model_of
 from barrierbench.envs.safe_sets.enclosure.fitting import kept_share
 from barrierbench.envs.safe_sets.enclosure.model import EnclosedModel
-from barrierbench.inputs import Caution, InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore::barrierbench.inputs.Caution")
+pytestmark = pytest.mark.filterwarnings("ignore::barrierbench.common.inputs.Caution")
 STEPS = {
     "boat_compiled:Boat": 100,
     "quadrotor:Quadrotor": None,

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ....common.upgrades import upgraded_proposal
 from ....compiler.kernels.arrays import store, take
 from ....compiler.kernels.jit import kernel
 from ....envs.compiled import models
 from ....envs.system import Array, as_rows, to_actions, to_controls
 from ....envs.view import SystemLike, viewed
-from ....old_formats import upgraded_proposal
 from ...clock import Clock
 from ...networks import mlp
 from ...networks.adam import adam_step, new_moments

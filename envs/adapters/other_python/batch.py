@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium
 from pydantic import Field
 
-from ....inputs import Checked, is_reference
+from ....common.inputs import Checked, is_reference
 from ...system import Array
 from ..gym_batch import GymBatch
 from .child import Child

@@ -12,7 +12,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any, NoReturn
 
-from ....inputs import InputError
+from ....common.inputs import InputError
 from . import server
 
 _OUR_PYTHONS = "PYTHONPATH", "PYTHONHOME", "VIRTUAL_ENV"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ....inputs import InputError
+from ....common.inputs import InputError
 from ...compiled.assembly import Equations
 from ...compiled.backup import Backup, Completion
 from ...system import Array

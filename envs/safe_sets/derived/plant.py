@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ....common.inputs import InputError
 from ....compiler.symbolic.affine import require_enclosable
 from ....compiler.symbolic.graph import FALSE, variables_of
-from ....inputs import InputError
 from ...compiled.assembly import Equations
 from ...system import Array
 from ...tracing.comparison import require_agreement

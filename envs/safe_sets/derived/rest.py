@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....inputs import InputError
+from ....common.inputs import InputError
 from ...system import Array
 from .plant import NoBackup, Plant
 

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ....inputs import InputError
+from ....common.inputs import InputError
 from ...compiled_system import CompiledSystem
 from ...system import Array, System, episode_length, first_states
 from ...tracing.comparison import require_agreement

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ....inputs import InputError
+from ....common.inputs import InputError
 from ...compiled.dispatch import kernels_of, numbers_of
 from ...compiled.robust import CompiledRobustModel
 from ...compiled_system import CompiledSystem

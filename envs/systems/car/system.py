@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ....inputs import InputError
+from ....common.inputs import InputError
 from ...compiled_system import CompiledSystem
 from ...safe_sets.robust import RobustModel
 from ...system import Array, Trace

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ....inputs import InputError
+from ....common.inputs import InputError
 from ...simulator import mujoco_state
 from ...simulator.system import Rules
 from ...system import Array

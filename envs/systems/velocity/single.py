@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium
 from gymnasium.envs.registration import load_env_creator
 
-from ....inputs import InputError
+from ....common.inputs import InputError
 from .tasks import TASKS, Task
 
 

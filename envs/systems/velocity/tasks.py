@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....inputs import canonical
+from ....common.inputs import canonical
 from ...system import Array
 
 STEPS = 1000

@@ -5,7 +5,7 @@ import pytest
 from support import trained, trial_of
 
 from barrierbench.algos import CPO
-from barrierbench.inputs import InputError
+from barrierbench.common.inputs import InputError
 
 ENGINES, LIMITS = "tasks:Engines-v0", {"noise": 7, "heat": 2}
 SMALL = {"steps_per_epoch": 505, "num_envs": 5}

@@ -8,9 +8,9 @@ from support import experiment_of, shown, trained, trial_of, untimed
 
 from barrierbench.algos import PPO, TRPO
 from barrierbench.bench import load_policy
+from barrierbench.common.inputs import Caution, InputError
 from barrierbench.envs.adapters.batches import make_batch
 from barrierbench.envs.adapters.budget import BudgetBatch
-from barrierbench.inputs import Caution, InputError
 
 pytestmark = pytest.mark.usefixtures("embedded_ray")
 MINE = "own_learners:Mine"

@@ -12,8 +12,8 @@ from tasks import Repeating
 
 from barrierbench.algos import TRPO, with_override
 from barrierbench.algos.overrides import SafeActions
+from barrierbench.common.inputs import InputError
 from barrierbench.envs import make_env
-from barrierbench.inputs import InputError
 
 WING = "barrierbench.envs:barrierbench/FixedWing-v0"
 

@@ -8,9 +8,9 @@ from support import trained
 from untrue import HiddenPitInNumPy, IgnoringNoise
 
 from barrierbench.algos.overrides import SafeActions, make_override
+from barrierbench.common.inputs import SafetyWarning
 from barrierbench.envs import make_env, make_system, make_vector_env
 from barrierbench.envs.adapters.uncertain_env import UncertainVectorEnv
-from barrierbench.inputs import SafetyWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:(the override|safety is not guaranteed)")
 SURGE = 1099

@@ -3,9 +3,9 @@ import pytest
 from support import OVERRIDES, trial_of
 
 from barrierbench.algos.overrides import SafeActions, make_override
+from barrierbench.common.inputs import InputError
 from barrierbench.envs import make_env, make_system
 from barrierbench.envs.adapters.uncertain_env import UncertainVectorEnv
-from barrierbench.inputs import InputError
 
 COUNT = 16
 

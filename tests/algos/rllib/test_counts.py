@@ -7,8 +7,8 @@ from support import trained, trial_of, untimed
 
 from barrierbench.algos import TRPO
 from barrierbench.algos.clock import Stopwatch
+from barrierbench.common.inputs import Caution
 from barrierbench.compiler.kernels.timer import compiling_seconds
-from barrierbench.inputs import Caution
 
 pytestmark = pytest.mark.usefixtures("embedded_ray")
 SMALL = {"steps_per_epoch": 200, "num_envs": 2, "critic_steps": 2}

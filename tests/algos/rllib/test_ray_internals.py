@@ -9,7 +9,7 @@ from ray.air._internal import usage
 
 from barrierbench.algos.rllib import ray_internals
 from barrierbench.algos.rllib.embedded import on_loopback
-from barrierbench.inputs import InputError
+from barrierbench.common.inputs import InputError
 
 SWITCHES = [
     (ray_internals.without_side_processes, node.Node, "start_api_server"),

@@ -9,8 +9,8 @@ from tasks import Thermostat
 
 from barrierbench import algos
 from barrierbench.algos import TRPO, with_override
+from barrierbench.common.inputs import InputError
 from barrierbench.envs import make_env
-from barrierbench.inputs import InputError
 
 pytestmark = pytest.mark.usefixtures("embedded_ray")
 

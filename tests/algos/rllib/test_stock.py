@@ -5,7 +5,7 @@ import pytest
 from support import experiment_of, trial_of
 
 from barrierbench.bench.run.training import Training
-from barrierbench.inputs import InputError
+from barrierbench.common.inputs import InputError
 
 pytestmark = pytest.mark.usefixtures("embedded_ray")
 PPO, SAC = "ray.rllib.algorithms.ppo:PPO", "ray.rllib.algorithms.sac:SAC"

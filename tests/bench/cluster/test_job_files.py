@@ -6,9 +6,9 @@ import sys
 import pytest
 
 from barrierbench.bench.cluster import job_files, preflight
-from barrierbench.experiments.secrets import hide, keys_in_environment
-from barrierbench.inputs import InputError
-from barrierbench.plain_data import from_json
+from barrierbench.common.inputs import InputError
+from barrierbench.common.plain_data import from_json
+from barrierbench.common.secrets import hide, keys_in_environment
 
 
 def test_a_secret_survives_ray_s_expansion_and_only_those_that_are_needed_travel(monkeypatch):

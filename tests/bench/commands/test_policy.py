@@ -10,8 +10,8 @@ from support import shown, trained
 
 from barrierbench.algos.seeding import stream
 from barrierbench.bench import load_policy
+from barrierbench.common.inputs import Caution
 from barrierbench.envs import make_env
-from barrierbench.inputs import Caution
 
 pytestmark = pytest.mark.usefixtures("embedded_ray")
 SMALL = {"epochs": 8, "steps_per_epoch": 600, "critic_steps": 5, "max_kl": 0.1}

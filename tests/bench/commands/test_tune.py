@@ -14,10 +14,10 @@ from barrierbench.analysis.records import Records
 from barrierbench.bench.commands import tune
 from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
-from barrierbench.bench.run.suggesting import suggest
 from barrierbench.experiments.expansion import load_experiment
 from barrierbench.experiments.reading import read_yaml
-from barrierbench.experiments.search import Search
+from barrierbench.experiments.tuning.search import Search
+from barrierbench.experiments.tuning.suggesting import suggest
 
 SEARCH = """
 envs: [double-integrator]

@@ -11,7 +11,7 @@ from barrierbench.analysis.records import Records
 from barrierbench.bench.policy import load_trained
 from barrierbench.bench.records.study import Study
 from barrierbench.bench.run.training import Training
-from barrierbench.inputs import InputError
+from barrierbench.common.inputs import InputError
 
 SMALL = {"steps_per_epoch": 200, "num_envs": 2, "critic_steps": 2}
 

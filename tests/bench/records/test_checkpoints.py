@@ -8,7 +8,7 @@ from support import experiment_of, trial_of
 
 from barrierbench.bench.records.checkpoints import Checkpoints
 from barrierbench.bench.records.study import Study
-from barrierbench.inputs import InputError
+from barrierbench.common.inputs import InputError
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from barrierbench.bench.records.files import locked_for_training, records_if_fre
 from barrierbench.bench.records.mlflow_store import Store, mlflow
 from barrierbench.bench.records.study import Study
 from barrierbench.bench.run.mirroring import LiveMirror
-from barrierbench.inputs import InputError
+from barrierbench.common.inputs import InputError
 
 WHOLE = list(range(1, EPOCHS + 1))
 GRID = "--set=envs=double-integrator", "--set=algorithms=trpo", f"--set=epochs={EPOCHS}"

@@ -10,7 +10,7 @@ from support import experiment_of
 from barrierbench.bench.records.checkpoints import Checkpoints
 from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
-from barrierbench.inputs import InputError
+from barrierbench.common.inputs import InputError
 
 LEARNER = """
 from barrierbench.algos import TRPO, TRPOLearner

@@ -10,7 +10,7 @@ from barrierbench.bench.records.lookup import last_checkpoint, weights_in
 from barrierbench.bench.records.starts import hand_out_starts, keep_starts, read_starts
 from barrierbench.bench.records.study import Study
 from barrierbench.bench.run.training import Training
-from barrierbench.inputs import InputError
+from barrierbench.common.inputs import InputError
 
 SMALL = {"steps_per_epoch": 1000, "num_envs": 10, "normalise_observations": True}
 

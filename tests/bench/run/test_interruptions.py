@@ -56,7 +56,9 @@ def test_every_epoch_is_recorded_once_whatever_happens(no_ray, cli, tmp_path, re
     @contextlib.contextmanager
     def training(*flags):
         command = ["barrierbench", "run", file, "--out", out, *flags]
-        with started(command, log, cwd=ROOT / "tests", env={"GATE": str(gate)}) as driver:
+        with started(
+            command, log, cwd=ROOT / "tests" / "systems", env={"GATE": str(gate)}
+        ) as driver:
             target = epochs() + 2
             wait_for(lambda: epochs() >= target or driver.poll() is not None, "epochs", log=log)
             assert driver.poll() is None, log.read_text()

@@ -175,7 +175,7 @@ def test_an_edit_to_a_file_with_the_name_of_one_of_python_s_is_noticed(run, tmp_
 
 def test_a_change_to_our_own_compiler_code_is_noticed(run, tmp_path):
     package = tmp_path / "barrierbench"
-    for part in "compiler", "envs":
+    for part in "common", "compiler", "envs":
         shutil.copytree(ROOT / part, package / part)
     for file in ROOT.glob("*.py"):
         shutil.copy(file, package)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from support import trial_of
 
+from barrierbench.common.inputs import Caution, InputError
 from barrierbench.envs.adapters.batches import make_batch
-from barrierbench.inputs import Caution, InputError
 
 
 @pytest.mark.parametrize(

@@ -12,18 +12,18 @@ from support import ROOT, is_alive, trained, untimed, wait_for
 
 from barrierbench.bench.records.study import Study
 from barrierbench.bench.run.training import Training
+from barrierbench.common.inputs import InputError
 from barrierbench.envs import make_env
 from barrierbench.envs.adapters.batches import make_batch
 from barrierbench.envs.adapters.checking import check_environment
 from barrierbench.experiments.user_code import find_modules_in
-from barrierbench.inputs import InputError
 
 WALK = "far_tasks:Walk-v0"
 
 
 @pytest.fixture(autouse=True)
 def modules():
-    find_modules_in(ROOT / "tests")
+    find_modules_in(ROOT / "tests" / "systems")
 
 
 def batch_of(count=2, **parameters):
@@ -88,7 +88,9 @@ batch.reset(seed=[0])
 print(flush=True)
 batch.step([[0.0, 0.0]])"""
     command = [sys.executable, "-c", program]
-    with subprocess.Popen(command, cwd=Path(ROOT, "tests"), stdout=subprocess.PIPE) as trial:
+    with subprocess.Popen(
+        command, cwd=Path(ROOT, "tests", "systems"), stdout=subprocess.PIPE
+    ) as trial:
         trial.stdout.readline()
         processes = processes_in(notes)
         trial.kill()

@@ -9,8 +9,8 @@ from support import shown, trained, trial_of
 from tasks import SPACES
 
 from barrierbench.bench import load_policy
+from barrierbench.common.inputs import Caution, InputError
 from barrierbench.envs.adapters.spaces import Observations
-from barrierbench.inputs import Caution, InputError
 
 SMALL = {"steps_per_epoch": 600, "num_envs": 6}
 

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from support import trial_of
 
+from barrierbench.common.inputs import InputError
 from barrierbench.envs import make_env, make_system, make_vector_env
 from barrierbench.envs.adapters.uncertain_env import UncertainVectorEnv
-from barrierbench.inputs import InputError
 
 BOAT = {
     "parameters": {"speed": 0.2},

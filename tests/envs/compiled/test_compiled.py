@@ -11,8 +11,8 @@ from support import overridden
 
 from barrierbench.algos.overrides import make_override
 from barrierbench.algos.overrides.search import brackets
+from barrierbench.common.inputs import InputError
 from barrierbench.envs import CompiledSystem, make_system
-from barrierbench.inputs import InputError
 
 
 def braking(speed, limit):

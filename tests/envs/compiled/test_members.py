@@ -10,11 +10,11 @@ from promises import Drone, Tank, episode
 
 from barrierbench.algos.overrides import SafeActions, make_override
 from barrierbench.bench.export.c import to_c
+from barrierbench.common.inputs import InputError
 from barrierbench.envs import make_system
 from barrierbench.envs.adapters.gym_env import SystemEnv
 from barrierbench.envs.compiled.roles import ARGUMENTS
 from barrierbench.envs.tracing.traced import Traced
-from barrierbench.inputs import InputError
 
 
 class AssignedLate(Drone):
@@ -173,7 +173,7 @@ class InPlaceDrone(Drone):
         return world
 
 
-@pytest.mark.filterwarnings("ignore::barrierbench.inputs.Caution")
+@pytest.mark.filterwarnings("ignore::barrierbench.common.inputs.Caution")
 @pytest.mark.parametrize("name", ["bf-single", "bf-line", "bf-lag", "bf-optimal"])
 def test_a_system_that_works_in_place_is_filtered_like_one_that_does_not(name):
     kind, like = InPlaceTank, Tank

@@ -9,13 +9,13 @@ import pytest
 from support import experiment_of, hostile_margins, safe_states
 
 from barrierbench.algos.overrides import SafeActions, make_override
+from barrierbench.common.inputs import InputError
 from barrierbench.envs import make_system, make_vector_env
 from barrierbench.envs.compiled.backup import KEY
 from barrierbench.envs.compiled_system import backup_of
 from barrierbench.envs.guarantee import claimed_guarantee
 from barrierbench.envs.safe_sets.derived.certificate import certify, longest_sum
 from barrierbench.envs.tracing.traced import Traced
-from barrierbench.inputs import InputError
 
 WITH_A_TERMINAL_SET = ["balancing:Pendulum", "resting:Heater", "resting:Balanced"]
 

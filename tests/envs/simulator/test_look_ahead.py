@@ -7,12 +7,12 @@ import trolley
 from support import trained, trial_of, untimed
 
 from barrierbench.algos.overrides import SafeActions
+from barrierbench.common.inputs import InputError, SafetyWarning
 from barrierbench.envs import LookAhead, make_env
 from barrierbench.envs.adapters.approval import BypassError
 from barrierbench.envs.adapters.batches import make_batch
-from barrierbench.inputs import InputError, SafetyWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore::barrierbench.inputs.Caution")
+pytestmark = pytest.mark.filterwarnings("ignore::barrierbench.common.inputs.Caution")
 RULES = vars(trolley.looking_ahead().system.rules)
 
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from support import trial_of
 
+from barrierbench.common.inputs import InputError
 from barrierbench.envs import make_env
 from barrierbench.envs.adapters.batches import make_batch
 from barrierbench.envs.systems.velocity.tasks import TASKS
-from barrierbench.inputs import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*out of date")
 

@@ -1,1 +1,0 @@
-"""Evidence that a system is safe: falsification, and policies under stress."""

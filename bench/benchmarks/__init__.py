@@ -1,1 +1,0 @@
-"""The parts of `barrierbench speed`, and `barrierbench scale`."""

@@ -1,1 +1,0 @@
-"""Trying a system before a filter rests on it: the search for a fault, and the verdict."""

@@ -1,0 +1,119 @@
+"""The range of one setting in a search."""
+
+import math
+import types
+import typing
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from ...common.inputs import InputError, brief, canonical
+
+KINDS = "uniform", "log_uniform", "choice"
+MAX_CHOICES = 100
+"""Each is tried out before training."""
+
+
+class Range(NamedTuple):
+    kind: str
+    values: list[Any]
+    """The two ends, or all the choices."""
+
+    def rounded(self, value: float) -> float:
+        """A drawn number, cut to digits that can be printed in a paper as they were used.
+
+        Four digits tell thousands of values apart. A range such as [0.9999, 0.99999] gets as many
+        more as its ends have in common.
+        """
+        low, high = self.values
+        in_common = math.floor(math.log10(max(abs(low), abs(high)) / (high - low)))
+        digits = 4 + max(0, in_common)
+        return min(max(float(f"{value:.{digits}g}"), low), high)
+
+
+def ranges_in(values: Mapping[Any, Any], prefix: str = "") -> dict[str, Range]:
+    """The ranges among these values. One inside a mapping is named like `config.clip_param`."""
+    found = {}
+    for key, written in values.items():
+        name = f"{prefix}{key}"
+        if _is_range(written):
+            found[name] = _parsed(name, written)
+        elif isinstance(written, dict):
+            found |= ranges_in(written, f"{name}.")
+    return found
+
+
+def filled_in(values: Mapping[Any, Any], drawn: Mapping[str, Any], prefix: str = "") -> Any:
+    """The values with what was `drawn` in the place of each range, named as by `ranges_in`."""
+    filled = {}
+    for key, written in values.items():
+        name = f"{prefix}{key}"
+        if _is_range(written):
+            # Directly in an entry, a list would be a sweep over its items.
+            needs_brackets = isinstance(drawn[name], list) and not prefix
+            filled[key] = [drawn[name]] if needs_brackets else drawn[name]
+        elif isinstance(written, dict):
+            filled[key] = filled_in(written, drawn, f"{name}.")
+        else:
+            filled[key] = written
+    return filled
+
+
+def is_whole_type(annotation: Any) -> bool:
+    """Whether the only numbers that a declared type takes are whole ones."""
+    kinds = set(_alternatives(annotation))
+    return int in kinds and float not in kinds
+
+
+def _alternatives(annotation: Any) -> Iterator[Any]:
+    origin = typing.get_origin(annotation)
+    if origin is typing.Annotated:
+        yield from _alternatives(typing.get_args(annotation)[0])
+    elif origin in (typing.Union, types.UnionType):
+        for alternative in typing.get_args(annotation):
+            yield from _alternatives(alternative)
+    elif isinstance(annotation, str):
+        # With `from __future__ import annotations`, a signature holds its types as text.
+        yield from (kind for kind in (int, float) if kind.__name__ in annotation)
+    else:
+        yield annotation
+
+
+def _kind_of(written_key: object) -> str:
+    return canonical(str(written_key)).replace("-", "_")
+
+
+def _is_range(written: object) -> bool:
+    return isinstance(written, dict) and any(_kind_of(key) in KINDS for key in written)
+
+
+def _parsed(key: str, written: dict[Any, Any]) -> Range:
+    kind, values = next(iter(written.items()))
+    kind = _kind_of(kind)
+    if len(written) > 1 or not isinstance(values, list):
+        raise InputError(f"{key}: write a range as {{uniform: [LOW, HIGH]}}, got {brief(written)}")
+    if kind == "choice":
+        if len(values) > MAX_CHOICES:
+            raise InputError(
+                f"{key}: a choice of {len(values):,} values is over the limit of {MAX_CHOICES}. "
+                "For numbers, write uniform or log_uniform"
+            )
+        if len(set(map(repr, values))) < max(2, len(values)):
+            raise InputError(f"{key}: a choice needs two or more different values")
+        return Range(kind, values)
+    ends = list(map(_number, values))
+    if len(ends) != 2 or not all(map(math.isfinite, ends)) or ends[0] >= ends[1]:
+        raise InputError(f"{key}: {kind} needs two numbers, the lower first, got {brief(values)}")
+    if kind == "log_uniform" and ends[0] <= 0:
+        raise InputError(f"{key}: log_uniform needs positive ends, got {brief(values)}")
+    return Range(kind, ends)
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool):
+        return math.nan
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return math.nan
+    # An end is tried out as it is written, and RLlib takes no 2.0 for a count.
+    return value if isinstance(value, int) else number

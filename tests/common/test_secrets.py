@@ -1,0 +1,49 @@
+import pytest
+from support import experiment_of, files_with
+
+from barrierbench.bench.records.study import Study
+from barrierbench.common.secrets import escaped, hide, public, within
+
+
+@pytest.mark.parametrize(
+    ("uri", "kept"),
+    [
+        ("s3://key:XYZZY@bucket/x?scheme=http", "s3://bucket/x?scheme=http"),
+        ("postgresql://user:XY/ZZY@host/db", "postgresql://user@host/db"),
+        ("postgresql://me@corp:XYZZY@host:5432/db", "postgresql://me@corp@host:5432/db"),
+        ("mysql+pymysql://me:X@Y?a=Z#ZY@host/db", "mysql+pymysql://me@host/db"),
+        ("postgresql://me:12/ZZY@[::1]:5/db", "postgresql://me@[::1]:5/db"),
+        ("postgresql://host:5/db?user=a@b&password=X@ZZY", "postgresql://host:5/db?user=a@b"),
+        ("https://XYZZY@host/path", "https://host/path"),
+        ("https://host/x?X-Amz-Signature=XYZZY&a=1", "https://host/x?a=1"),
+    ],
+)
+def test_every_form_of_secret_goes(uri, kept):
+    assert public(uri) == public(escaped(uri)) == kept == public(kept)
+    assert "ZY" not in hide(f"cannot open '{uri}': denied")
+
+
+@pytest.mark.parametrize(
+    "harmless",
+    ["/a:b@c", "sqlite:////a:b@c.db", "postgresql://me@host/db", "s3://b/x@y?endpoint=h:9"],
+)
+def test_what_has_no_secret_stays(harmless):
+    assert public(harmless) == escaped(harmless) == harmless
+
+
+def test_a_secret_is_hidden_on_its_own_too():
+    public("s3://key:a%2Fb-long-one@bucket")
+    assert hide("bad key a/b-long-one!") == "bad key ***!"
+
+
+def test_a_folder_goes_before_the_query():
+    assert within("s3://b/x/?scheme=http&e=h:9", "y") == "s3://b/x/y?scheme=http&e=h:9"
+    assert within("/what?a=b", "y") == "/what?a=b/y"
+
+
+def test_a_uri_among_the_parameters_is_used_but_not_saved(tmp_path):
+    uri = "postgresql://me:XYZZY@host/db"
+    experiment = experiment_of({"name": "tasks:Thermostat-v0", "source": [uri]}, "trpo")
+    Study.extended(tmp_path, experiment).save()
+    assert files_with("XYZZY", tmp_path) == []
+    assert Study.extended(tmp_path, experiment).trials[0].cell.parameters == {"source": uri}

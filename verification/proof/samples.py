@@ -1,0 +1,42 @@
+"""States at which a guess can be tried at once. They save time, and no proof rests on them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...compiler.symbolic import floats
+from ...compiler.symbolic.graph import VARIABLE, Node, apply, in_order
+from ...envs.system import Array
+from .query import Goal
+
+_ROUNDING = 1e-9
+
+
+class Samples:
+    def __init__(self, variables: Sequence[Node], states: Array) -> None:
+        self._count = len(states)
+        self._rng = np.random.default_rng(0)
+        self._values: dict[Node, Any] = dict(zip(variables, states.T, strict=True))
+
+    def of(self, *roots: Node) -> list[Array]:
+        for node in in_order(roots, self._values):
+            if node.operation == VARIABLE:
+                self._values[node] = self._rng.uniform(-1.2, 1.2, self._count).clip(-1, 1)
+        return [
+            np.broadcast_to(values, self._count) for values in floats.evaluate(roots, self._values)
+        ]
+
+    def refute(self, goal: Goal) -> bool:
+        return bool(np.all(self.of(*goal.assumptions, ~_loosened(goal.claim)), axis=0).any())
+
+
+def _loosened(claim: Node) -> Node:
+    """So that rounding alone does not break it."""
+    if claim.operation in ("and", "or"):
+        return apply(claim.operation, *map(_loosened, claim.arguments))
+    if claim.operation not in ("lt", "le", "eq"):
+        return claim
+    first, second = claim.arguments
+    excess = abs(first - second) if claim.operation == "eq" else first - second
+    return ~(excess > _ROUNDING * (1 + abs(first)))
