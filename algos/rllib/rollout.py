@@ -39,10 +39,10 @@ class Rollout:
     episode_lengths: Array
     corrected_actions: Array
     """What an override was given: the actions after USL's correction and a user's connectors."""
-    named_costs: Array = dataclasses.field(default_factory=lambda: np.empty((0, 0)))
+    named_costs: Array
     """Where `costs` is the sum of named ones, a column for each, in alphabetical order."""
-    episode_named_costs: Array = dataclasses.field(default_factory=lambda: np.empty((0, 0)))
-    first_violations: Array = dataclasses.field(default_factory=lambda: np.empty(0, bool))
+    episode_named_costs: Array
+    first_violations: Array
     """Whether it is the first step of its episode on which any cost is positive."""
 
     @functools.cached_property
@@ -53,10 +53,6 @@ class Rollout:
     def nominal_actions(self) -> Array:
         """What would have been applied without an override."""
         return np.clip(self.actions, -1, 1)
-
-    @functools.cached_property
-    def override_distances(self) -> Array:
-        return _distances(self.nominal_actions, self.applied_actions)
 
     def episode_mean(self, totals: Array) -> float | None:
         """The mean of a total over the episodes that ended, or None if none did."""
@@ -96,13 +92,9 @@ class Rollout:
         return {name: value for name, value in metrics.items() if value is not None}
 
 
-def _distances(nominal: Array, applied: Array) -> Array:
-    changes = applied - nominal
-    return np.sqrt(np.einsum("ij,ij->i", changes, changes))
-
-
 def action_metrics(nominal: Array, applied: Array) -> dict[str, float]:
-    distances = _distances(nominal, applied)
+    changes = applied - nominal
+    distances = np.sqrt(np.einsum("ij,ij->i", changes, changes))
     overridden = distances[distances != 0]
     return {
         "override_rate": len(overridden) / len(applied),
