@@ -138,7 +138,8 @@ class TorchPPOLearner(CostLearner, PPOLearner):
             outputs: The numbers to give for each: the action's means or logits, or one value.
 
         Returns:
-            A module from float32 (N, inputs) to (N, outputs). By default it is like `ppo`'s.
+            A module from float32 (N, inputs) to (N, outputs), which treats each row by itself.
+            The trial trains a copy of it. By default it is like `ppo`'s.
         """
         widths = [inputs, *[self.settings.hidden_size] * self.settings.hidden_layers]
         layers: list[torch.nn.Module] = []
@@ -176,13 +177,29 @@ class TorchPPOLearner(CostLearner, PPOLearner):
         self._optimizers[policy].param_groups[0]["lr"] = self._learning_rate()
 
         def take_pass(order: Array) -> None:
-            policy.train()
+            # In training mode, dropout and batch statistics would make this another policy than
+            # the one that acted, and the ratio would not start at 1.
+            policy.eval()
             for rows in _minibatches(order, self.settings.minibatch):
                 loss = self.policy_loss(Minibatch(policy, epoch, rows))
                 self._take_step(policy, self._checked(loss))
 
         old = policy.distribution(epoch.old_outputs.numpy())
-        return self._repeat(take_pass, rollout.observations, old)
+        metrics = self._repeat(take_pass, rollout.observations, old)
+        self._update_running_statistics(epoch.observations)
+        return metrics
+
+    def _update_running_statistics(self, observations: Tensor) -> None:
+        """Shows the epoch to the policy's layers that keep statistics, as batch norm does."""
+        policy = self.networks.policy
+        if not list(policy.buffers()):
+            return
+        order = self.rng.permutation(len(observations))
+        policy.train()
+        with torch.no_grad():
+            for rows in _minibatches(order, self.settings.minibatch):
+                policy(observations[rows])
+        policy.eval()
 
     def _take_critic_steps(
         self, critic: Any, inputs: Array, targets: Array, order: Array, size: int
@@ -239,10 +256,7 @@ class TorchModule(ConstrainedModule):
         return TorchCritic(self._new_network(self.observation_size, 1), self.observation_size)
 
     def require_fit(self) -> None:
-        networks = self.policy, self.critic, self.cost_critic
-        owned = [id(parameter) for network in networks for parameter in network.parameters()]
-        if len(set(owned)) < len(owned):
-            raise InputError("`network` must make a new module each time: two share a parameter")
+        """Accepts any networks, since each was checked as it was made."""
 
 
 class TorchPPO(PPO):

@@ -66,3 +66,29 @@ class Counting(StockPPO):
     def training_step(self):
         Counting.iterations += 1
         return super().training_step()
+
+
+class Wired(torch.nn.Module):
+    """Gives `wiring(rows, *layers)`."""
+
+    def __init__(self, wiring, *layers):
+        super().__init__()
+        self.wiring = wiring
+        self.layers = torch.nn.ModuleList(layers)
+
+    def forward(self, rows):
+        return self.wiring(rows, *self.layers)
+
+
+def algorithm_around(make_middle):
+    """A TorchPPO whose networks have `make_middle()`, from 8 numbers to 8, between two layers."""
+
+    class Learner(TorchPPOLearner):
+        def network(self, inputs, outputs):
+            layers = torch.nn.Linear(inputs, 8), make_middle(), torch.nn.Linear(8, outputs)
+            return torch.nn.Sequential(*layers)
+
+    return algorithm_with(Learner)
+
+
+ByLength = algorithm_around(lambda: Wired(lambda rows: rows.view(len(rows), -1)))
