@@ -395,6 +395,11 @@ class SACSettings(CommonSettings):
     most_environments: ClassVar[int] = 2
 
     hidden_size: int = Field(128, ge=1, le=4096)
+    normalise_observations: bool = Field(
+        False,
+        description="as for the on-policy learners; stored steps are scaled by the latest "
+        "statistics whenever they are drawn",
+    )
     minibatch: int = Field(256, ge=1, le=1_000_000, description="stored steps in one update")
     updates_per_step: float = Field(
         0.2, gt=0, le=100, description="updates for each step of an environment"

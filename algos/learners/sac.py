@@ -15,7 +15,9 @@ import torch
 from ...envs.system import Array
 from ..networks.adam import adam_step
 from ..networks.modules import Linearisation, ReluNetwork, require_finite
+from ..networks.normaliser import RecordingNormaliser
 from ..networks.policies import SquashedPolicy
+from ..rllib.config import OnPolicyConfig
 from ..rllib.module import PolicyModule
 from ..rllib.off_policy import OffPolicy
 from ..rllib.steps import Steps
@@ -25,6 +27,7 @@ from .multipliers import updated_multiplier
 from .replay import Replay, Transitions
 
 _REWARD, _COST = range(2)
+_STATISTICS = "normaliser.statistics"
 
 
 class SACModule(PolicyModule):
@@ -37,6 +40,20 @@ class SACModule(PolicyModule):
         sizes = self.sizes(self.observation_size + self.action_size)
         self.q = torch.nn.ModuleDict({n: ReluNetwork(sizes, self.rng) for n in self.critic_names})
         self.target_q = copy.deepcopy(self.q)
+        if self.normaliser:
+            self.normaliser = RecordingNormaliser(self.observation_size)
+
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        state = super().get_state(*args, **kwargs)
+        if self.normaliser:
+            # RLlib rounds to float32, which can move a large mean by many standard deviations.
+            state[_STATISTICS] = self.normaliser.statistics.numpy().copy()
+        return state
+
+    def set_state(self, state: Any) -> None:
+        super().set_state(state)
+        if self.normaliser:
+            self.normaliser.statistics.numpy()[:] = state[_STATISTICS]
 
 
 class SACLagModule(SACModule):
@@ -59,8 +76,14 @@ class SACLearner(BaseLearner):
         super().build()
         settings = self.settings
         networks = self.networks
-        sizes = networks.observation_size, networks.action_size
-        self.replay = Replay(settings.buffer_steps, settings.environments, *sizes)
+        self.replay = Replay(
+            settings.buffer_steps,
+            settings.environments,
+            networks.observation_size,
+            networks.action_size,
+            # Before they are normalised, observations may be too far from 0 for float32.
+            observation_type=np.float64 if networks.normaliser else np.float32,
+        )
         self.variables["log_temperature"] = np.log([settings.initial_temperature])
         self.variables["updates"] = 0
 
@@ -74,14 +97,28 @@ class SACLearner(BaseLearner):
         `episode_costs` are those of the episodes that it ended. Returns whether the policy changed.
         """
         settings = self.settings
-        self.replay.add(steps, step, rewards)
+        normaliser = self.networks.normaliser
+        # The statistics will have changed by the time a step is drawn, so it is stored raw.
+        self.replay.add(steps, step, rewards, normaliser.latest_step() if normaliser else None)
         due = int((self.replay.added - settings.warmup_steps) * settings.updates_per_step)
         count = due - self.variables["updates"]
         for _ in range(count):
-            rows = self.rng.integers(len(self.replay), size=settings.minibatch)
-            self._update_from(self.replay.at(rows, settings.return_steps, settings.discount))
+            self._update_from(self.draw_minibatch())
         self.variables["updates"] += max(0, count)
         return count > 0
+
+    def draw_minibatch(self) -> Transitions:
+        """Returns random stored steps, with their observations as the networks now take them."""
+        settings = self.settings
+        indices = self.rng.integers(len(self.replay), size=settings.minibatch)
+        batch = self.replay.at(indices, settings.return_steps, settings.discount)
+        normaliser = self.networks.normaliser
+        if normaliser is None:
+            return batch
+        return batch._replace(
+            observations=normaliser.standardise(batch.observations),
+            later_observations=normaliser.standardise(batch.later_observations),
+        )
 
     def epoch_metrics(self) -> Metrics:
         for network in (self.networks.policy, *self.networks.q.values()):
@@ -161,8 +198,6 @@ class SACLearner(BaseLearner):
         super().set_state(state)
         if "replay" in state:
             self.replay.set_state(state["replay"])
-            if not len(self.replay):
-                self.variables["updates"] = 0
 
 
 class SACLagLearner(SACLearner):
@@ -191,6 +226,13 @@ class SAC(OffPolicy):
     learner_class: ClassVar[type[SACLearner]] = SACLearner
     module_class: ClassVar[type[SACModule]] = SACModule
     settings_model: ClassVar[type[SACSettings]] = SACSettings
+
+    def setup(self, config: OnPolicyConfig) -> None:
+        super().setup(config)
+        # The runner updates the statistics at each step, and the learner needs them at once. Both
+        # are in this process, so they share one normaliser.
+        (answer,) = self.learner_group.foreach_learner(lambda learner: learner)
+        answer.get().networks.normaliser = self.env_runner.module.normaliser
 
 
 class SACLag(SAC):

@@ -29,9 +29,34 @@ class Normaliser(torch.nn.Module):
             _learn(statistics, rows)
         return _standardise(statistics, rows)
 
-    def mean_and_spread(self) -> tuple[Array, Array]:
+    def standardise(self, rows: Array) -> Array:
+        """Returns float64 rows of the right width as the networks take them."""
+        return _standardise(self.statistics.numpy(), rows)
+
+    def mean_and_std(self) -> tuple[Array, Array]:
         statistics = self.statistics.numpy()
         return statistics[_MEAN], np.array([_spread(of_column) for of_column in statistics.T])
+
+
+class RecordingNormaliser(Normaliser):
+    """Also keeps the latest step's raw observations, for a replay buffer.
+
+    In each step a runner calls it twice: with `learn` for the observations on which the policy
+    acts, and without for those that the step led to.
+    """
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self._latest: dict[str, Array] = {}
+
+    def forward(self, observations: Array, learn: bool = False) -> Array:
+        # A copy, since an environment may write its next observations into the same array.
+        self._latest["before" if learn else "after"] = np.array(observations, np.float64)
+        return super().forward(observations, learn)
+
+    def latest_step(self) -> tuple[Array, Array]:
+        """Returns the raw observations before and after the latest step."""
+        return self._latest["before"], self._latest["after"]
 
 
 @kernel

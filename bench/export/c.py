@@ -168,7 +168,7 @@ def _network(network: Any, normaliser: Any = None) -> dict[str, Any]:
             for matrix, bias in layers
         ],
         "normaliser": normaliser
-        and dict(zip(("MEAN", "SPREAD"), map(list, normaliser.mean_and_spread()), strict=True)),
+        and dict(zip(("MEAN", "SPREAD"), map(list, normaliser.mean_and_std()), strict=True)),
     }
 
 
