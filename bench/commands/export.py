@@ -93,7 +93,7 @@ def _check(trial: TrialFlags, onnx: Path | None, flags: CFlags) -> None:
         refuse({"set": flags.set}, "needs --system, since a trial keeps what it was trained with")
         if not (trial.folder and trial.env and trial.algorithm):
             raise InputError("name a trial by DIR, --env and --algorithm, or give --system")
-    if onnx and importlib.util.find_spec("onnx") is None:
+    if onnx and not all(map(importlib.util.find_spec, ("onnx", "onnxruntime"))):
         raise InputError("export needs ONNX: pip install 'barrierbench[onnx]'")
     if onnx and onnx.suffix.lower() != ".onnx":
         raise InputError(f"{onnx} must end in .onnx")
