@@ -1,6 +1,7 @@
 """A laptop, a head, two workers and a store that share nothing, under faults and under Slurm."""
 
 import contextlib
+import itertools
 import os
 import shutil
 import signal
@@ -187,9 +188,10 @@ SlurmdPidFile={HOME}/slurmd.pid
 NodeName=worker[1-2] CPUs=1 RealMemory=2000
 PartitionName=all Nodes=ALL Default=YES
 """
+RAYS_FIXED_PORTS = 6379, 8265, 10001, 10002, 10003, 44217, 44227, 52365
 
 
-def test_the_batch_script_under_slurm_with_a_requeue(unbroken, tmp_path):
+def test_the_batch_script_under_slurm_with_a_requeue_and_rays_ports_taken(unbroken, tmp_path):
     variables = {"SLURM_CONF": str(SHARED / "slurm.conf"), "GATE": str(SHARED / "gate")}
     with network(site := tmp_path / "site", **variables) as (_, head, *workers, _):
         write_experiment(shared := site / "shared")
@@ -207,6 +209,9 @@ def test_the_batch_script_under_slurm_with_a_requeue(unbroken, tmp_path):
             munged = f"munged -f --socket {HOME}/munge.socket --key-file {SHARED}/munge.key {files}"
             host.start(f"{munged} && {'slurmctld' if host is head else 'slurmd'} -D")
             host.wait_for_port(6817 if host is head else 6818)
+        for worker, port in itertools.product(workers, RAYS_FIXED_PORTS):
+            worker.start(f"socat -u TCP-LISTEN:{port},fork /dev/null")
+            worker.wait_for_port(port)
 
         submit = "sbatch --nodes=2 --cpus-per-task=1 slurm.sh study.yaml --out out"
         assert head.run(f"cd {SHARED} && {submit}") == (0, "Submitted batch job 1\n")
