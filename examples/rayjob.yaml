@@ -1,6 +1,6 @@
 # The paper's grid as a KubeRay job, with an MLflow server. Not run here: the tests have no
-# Kubernetes. Push the image of examples/Dockerfile, put its name below, and run
-#     kubectl create secret generic ray-token --from-literal=token="$(openssl rand -hex 32)"
+# Kubernetes. It needs KubeRay 1.6 or later. Push the image of examples/Dockerfile, put its name
+# below, and run
 #     kubectl apply -f examples/rayjob.yaml
 # The report is in /shared/paper/report. Applying the file again does not restart a RayJob that has
 # ended: to go on from the checkpoints, run `kubectl delete rayjob barrierbench` first.
@@ -60,10 +60,11 @@ spec:
       containers:
         - name: submitter
           image: barrierbench
-          env: &token
-            - {name: RAY_AUTH_MODE, value: token}
-            - {name: RAY_AUTH_TOKEN, valueFrom: {secretKeyRef: {name: ray-token, key: token}}}
   rayClusterSpec:
+    # KubeRay makes a token, gives it to the nodes and the submitter, and sends it with its own
+    # requests. It refuses this without the image's version of Ray, which constraints.txt pins.
+    authOptions: {mode: token}
+    rayVersion: "2.61.0"
     headGroupSpec:
       rayStartParams: {num-cpus: "0"}  # The driver runs here.
       template:
@@ -72,7 +73,6 @@ spec:
           containers:
             - name: head
               image: barrierbench
-              env: *token
               resources: {limits: {cpu: 2, memory: 4Gi}}
               volumeMounts: [{name: shared, mountPath: /shared}]
           volumes: [{name: shared, persistentVolumeClaim: {claimName: barrierbench}}]
@@ -88,7 +88,6 @@ spec:
             containers:
               - name: worker
                 image: barrierbench
-                env: *token
                 resources: {limits: {cpu: 8, memory: 10Gi}}
                 volumeMounts: [{name: shared, mountPath: /shared}]
             volumes: [{name: shared, persistentVolumeClaim: {claimName: barrierbench}}]

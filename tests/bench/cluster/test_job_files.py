@@ -4,6 +4,8 @@ import os
 import sys
 
 import pytest
+import yaml
+from support import ROOT
 
 from barrierbench.bench.cluster import job_files, preflight
 from barrierbench.common.inputs import InputError
@@ -41,3 +43,10 @@ def test_a_node_is_asked_for_versions_and_extras(tmp_path, monkeypatch):
     assert problem == f"has mujoco {wanted['mujoco']}, and the driver 1.0"
     monkeypatch.setitem(sys.modules, "mujoco", None)
     assert "cannot run hopper-velocity" in preflight.node_problems([], tasks, wanted, *storage)[0]
+
+
+def test_the_rayjob_names_the_ray_of_its_image_and_has_kuberay_make_the_token():
+    *_, job = yaml.safe_load_all((ROOT / "examples" / "rayjob.yaml").read_text())
+    cluster = job["spec"]["rayClusterSpec"]
+    assert cluster["authOptions"] == {"mode": "token"}
+    assert f"ray=={cluster['rayVersion']}" in (ROOT / "constraints.txt").read_text().split()
