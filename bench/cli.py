@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ..common.environment import FIXED_HASH_SEED
 from .commands.errors import reporting_errors
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ app = typer.Typer(
 
 _EMBEDDED = "", "local"
 """The addresses that stand for a Ray of our own."""
+_COMMANDS_THAT_PLAY = "play", "stress"
+"""They step a task in the command's own process, and not in Ray's workers."""
 
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The output folder of `run`.")]
 Assignments = Annotated[
@@ -331,7 +334,20 @@ def publish(folder: Folder, target: Path) -> None:
 
 
 def main() -> None:
+    """Runs the `barrierbench` command."""
+    arguments = sys.argv[1:]
+    # A program that calls this with arguments of its own must not be started a second time.
+    is_whole_program = sys.orig_argv[2:] == arguments
+    if is_whole_program and arguments and arguments[0] in _COMMANDS_THAT_PLAY:
+        _restart_with_fixed_hash_seed()
     run_app(app)
+
+
+def _restart_with_fixed_hash_seed() -> None:
+    """Gives this process the workers' hash seed, which Python reads only as it starts."""
+    variables = os.environ | FIXED_HASH_SEED
+    if variables != os.environ:
+        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], variables)
 
 
 def run_app(commands: typer.Typer) -> None:

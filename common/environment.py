@@ -4,6 +4,10 @@ import contextlib
 import os
 from collections.abc import Iterator, Mapping
 
+FIXED_HASH_SEED = {"PYTHONHASHSEED": "0"}
+"""For every process of ours that steps a task. Python otherwise hashes text differently in each
+process, so a task that goes through a set of names would not repeat from its seed."""
+
 
 def set_variables(values: Mapping[str, str | None]) -> None:
     for name, value in values.items():

@@ -20,7 +20,7 @@ from ray.exceptions import RayError
 
 from ...algos.rllib.embedded import embedded_ray
 from ...algos.rllib.ray_internals import local_cluster_address, without_node_logs
-from ...common.environment import environment
+from ...common.environment import FIXED_HASH_SEED, environment
 from ...common.inputs import InputError
 from ...experiments.trials import Experiment
 from .shipping import stage_package
@@ -42,7 +42,7 @@ def connected(
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as afterwards:
         afterwards.enter_context(without_node_logs())
         folder = Path(scratch)
-        code: dict[str, Any] = {}
+        code: dict[str, Any] = {"env_vars": dict(FIXED_HASH_SEED)}
         code["py_modules"] = [stage_package(folder, experiment, is_local=not address)]
         if (python := shlex.quote(sys.executable)) != sys.executable:
             # Ray puts Python's path in a shell command unquoted, and then no worker starts.
@@ -72,6 +72,7 @@ def _join(address: str, runtime_env: dict[str, Any], **options: Any) -> None:
     of_job = json.loads(os.environ.get(JOB_CONFIG, "{}")).get("runtime_env") or {}
     merged = {key: value for key, value in runtime_env.items() if key not in of_job}
     merged["py_modules"] = [*runtime_env["py_modules"], *of_job.get("py_modules", ())]
+    merged["env_vars"] = of_job.get("env_vars", {}) | runtime_env["env_vars"]
     try:
         with environment({"RAY_OVERRIDE_JOB_RUNTIME_ENV": "1"}):
             ray.init(address=address, runtime_env=merged, **options)

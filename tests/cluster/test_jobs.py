@@ -17,11 +17,13 @@ from barrierbench.bench.records.study import Study
 
 SECRET = "t0p/s3cr3t+k3y"
 USERS_MODULE = """
+import sys
 import barrierbench
 from plugins import Gated, Halfway, Leaky
 
 class Reporting(Halfway):
     def learn(self, states, nominal):
+        assert not sys.flags.hash_randomization
         return {"is_shipped": "runtime_resources" in barrierbench.__file__}
 """
 EXPERIMENT = """
@@ -33,6 +35,14 @@ steps_per_epoch: 300
 num_envs: 10
 critic_steps: 1
 checkpoint_seconds: 0.5
+"""
+BROUGHT = """
+import os, sys
+from barrierbench.envs.systems.car import Car
+
+assert "OF_THE_JOB" in os.environ
+is_worker = sys.argv[0].endswith("default_worker.py")
+assert not (is_worker and sys.flags.hash_randomization)
 """
 SEARCH = """
 envs: [double-integrator]
@@ -115,14 +125,14 @@ def test_submit_detach_attach_resume_and_play_with_no_secret_left(cluster, site,
     assert files_with("s3cr3t", tmp_path, site, cluster.head_node.get_session_dir_path()) == []
 
 
-def test_a_job_of_one_s_own_may_bring_modules(cluster, site, tmp_path):
+def test_a_job_of_one_s_own_may_bring_modules_and_variables(cluster, site, tmp_path):
     jobs, flags = JobSubmissionClient(cluster.url), "--set=epochs=1 --set=steps_per_epoch=60"
     (module := tmp_path / "brought").mkdir()
-    (module / "__init__.py").write_text("from barrierbench.envs.car import Car")
+    (module / "__init__.py").write_text(BROUGHT)
     job = jobs.submit_job(
         entrypoint=f"barrierbench run timing --out {site}/own --set=envs=brought:Car "
         f"--set=algorithms=trpo {flags}",
-        runtime_env={"py_modules": [str(module)]},
+        runtime_env={"py_modules": [str(module)], "env_vars": {"OF_THE_JOB": "1"}},
     )
     wait_for(lambda: jobs.get_job_status(job).is_terminal(), "the job's end")
     assert jobs.get_job_status(job) == "SUCCEEDED", jobs.get_job_logs(job)

@@ -8,6 +8,7 @@ import pytest
 import ray
 from support import free_port
 
+from barrierbench.bench.cli import main
 from barrierbench.bench.cluster.connection import connected
 
 pytestmark = pytest.mark.usefixtures("no_ray")
@@ -82,3 +83,16 @@ def test_a_start_that_times_out_is_tried_again_and_leaves_nothing(monkeypatch):
     with connected(cpus=1):
         assert ray.is_initialized()
         assert left[0].wait(10) != 0
+
+
+def test_play_starts_again_with_the_workers_hash_seed(monkeypatch):
+    def execve(python, command, variables):
+        sys.exit((command[1:], variables["PYTHONHASHSEED"]))
+
+    monkeypatch.setattr("os.execve", execve)
+    monkeypatch.setattr("sys.orig_argv", ["python", "barrierbench", "play", "out"])
+    monkeypatch.setattr("sys.argv", ["barrierbench", "play", "out"])
+    monkeypatch.setenv("PYTHONHASHSEED", "random")
+    with pytest.raises(SystemExit) as restart:
+        main()
+    assert restart.value.code == (["barrierbench", "play", "out"], "0")

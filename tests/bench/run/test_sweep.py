@@ -1,6 +1,9 @@
 """Ray Tune's own tools work on our trials."""
 
+import sys
+
 import pytest
+import ray
 from ray import tune
 from support import experiment_of
 
@@ -29,6 +32,12 @@ def test_tune_s_results_have_each_trial_s_settings_and_metrics(tmp_path):
     smallest_step = results.get_best_result("epoch_metrics/kl", "min")
     assert smallest_step.config["trial"]["settings"]["max_kl"] == 1e-5
     assert smallest_step.metrics["epoch_metrics"]["env_steps"] == 400
+
+
+@pytest.mark.usefixtures("embedded_ray")
+def test_every_worker_hashes_text_alike():
+    is_randomised = ray.remote(lambda: sys.flags.hash_randomization)
+    assert ray.get(is_randomised.remote(), timeout=120) == 0
 
 
 def test_tune_takes_no_setting_for_code_or_for_a_search():
