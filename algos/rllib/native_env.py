@@ -30,7 +30,7 @@ class NotedStep(NamedTuple):
     gate: dict[str, int]
 
 
-class StockEnv(gymnasium.Env):
+class NativeEnv(gymnasium.Env):
     """RLlib makes it from `env_config`, which names the task, the seed and the override."""
 
     def __init__(self, config: Any) -> None:
