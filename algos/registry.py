@@ -109,22 +109,22 @@ class Method:
     def _stock_config(
         self, env: str, parameters: Mapping[str, Any], seed: int, values: Mapping[str, Any]
     ) -> Any:
-        from .rllib.stock import StockConfig
+        from .rllib.native_trainer import NativeConfig
 
         of_override = find_override(self.override)[1].values_in(values) if self.override else {}
         env_config = {"name": env, "parameters": dict(parameters), "seed": seed}
         env_config |= {"override": self.override, "override_settings": of_override}
         chosen = settings.RLlibSettings.parse(settings.RLlibSettings.values_in(values))
-        return StockConfig(self.algorithm_class, chosen, env_config)
+        return NativeConfig(self.algorithm_class, chosen, env_config)
 
     def require_trainable(self, values: Mapping[str, Any], spaces: Spaces) -> None:
         """Raises if it cannot train on these spaces, or not as a user's code reads."""
         chosen = self.learner_settings.parse(self.learner_settings.values_in(values))
         chosen.require_actions(spaces.is_discrete)
         if self.is_stock:
-            from .rllib.stock import rllib_config
+            from .rllib.native_config import require_trainable
 
-            rllib_config(self.algorithm_class, values["config"])
+            require_trainable(self.algorithm_class, chosen)
             for key in _OF_OUR_LEARNERS & values.keys():
                 if values[key] not in (0, self.default(key)):
                     raise InputError(f"{key} is not measured for RLlib's own algorithms")

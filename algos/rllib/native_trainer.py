@@ -2,76 +2,23 @@
 
 import dataclasses
 import pickle
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from ray import cloudpickle
-from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
-from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
+from ray.rllib.core import COMPONENT_ENV_RUNNER
+from ray.rllib.utils.replay_buffers.episode_replay_buffer import EpisodeReplayBuffer
 
-from ...common.inputs import InputError, unknown
 from ...compiler.kernels.timer import compiling_seconds, now
 from ...envs.adapters.spaces import Spaces
-from ..seeding import globals_for
+from ..seeding import globals_for, seed_for, stream
 from ..settings import RLlibSettings
 from .algorithm import EPOCH_METRICS
+from .native_config import rllib_config
+from .native_env import NotedStep
+from .native_learner import get_variables, set_variables, without_thread
 from .rollout import action_metrics
-from .native_env import NotedStep, NativeEnv
-
-_OURS = {
-    "env": "name it under envs",
-    "env_config": "put those keys into the entry under envs",
-    "seed": "list it under seeds",
-    "model": "that is RLlib's old API, so write model_config",
-}
-_ONE_PROCESS = {
-    **dict.fromkeys(("num_env_runners", "num_learners", "evaluation_num_env_runners"), 0),
-    **dict.fromkeys(("num_gpus_per_learner", "num_gpus_per_env_runner"), 0),
-    **dict.fromkeys(("enable_rl_module_and_learner", "enable_env_runner_and_connector_v2"), True),
-    "gym_env_vectorize_mode": "sync",
-}
-"""A trial has one core, and its steps are counted where they are taken."""
-
-
-def rllib_config(algorithm: Any, values: Mapping[str, Any]) -> Any:
-    """The algorithm's default config with these values. RLlib itself would take any key."""
-    config = algorithm.get_default_config()
-    # A subclass inherits a config that names its parent.
-    config.algo_class = algorithm
-    known = {"model_config", *(key.lstrip("_") for key in (*config.to_dict(), *vars(config)))}
-    known &= {"lambda", *dir(config)}
-    for key, value in values.items():
-        if key in _OURS:
-            raise InputError(f"config: {key} cannot be set here: {_OURS[key]}")
-        if key not in known:
-            raise unknown(f"key of {algorithm.__name__}'s config", key, known)
-        if value != _ONE_PROCESS.get(key, value):
-            raise InputError(f"config: {key} must be {_ONE_PROCESS[key]}: a trial has one core")
-    values = dict(values)
-    # By default an iteration lasts a second or more, which no seed could repeat.
-    usual = _ONE_PROCESS | {"min_time_s_per_iteration": 0, "log_sys_usage": False}
-    if model := values.pop("model_config", None):
-        _require_model_keys(config, model)
-        # RLlib fills in its defaults, all but this one, which a recurrent network needs.
-        config.rl_module(model_config={"max_seq_len": DefaultModelConfig.max_seq_len} | model)
-    try:
-        config.update_from_dict(usual | values)
-        config.environment(NativeEnv).copy().validate()
-    except (ValueError, TypeError, AssertionError) as error:
-        raise InputError(f"config: {' '.join(str(error).split())[:300]}") from None
-    return config
-
-
-def _require_model_keys(config: AlgorithmConfig, model: object) -> None:
-    if not isinstance(model, dict):
-        raise InputError("config: model_config must be a mapping")
-    # A module of the user's own may read any key.
-    if config.get_default_rl_module_spec().module_class.__module__.startswith("ray."):
-        known = {*config.model_config, *(f.name for f in dataclasses.fields(DefaultModelConfig))}
-        for key in model.keys() - known:
-            raise unknown("key of model_config", key, known)
 
 
 @dataclasses.dataclass
@@ -97,9 +44,18 @@ class NativeTrainer:
         self._seed = given.env_config["seed"]
         config = rllib_config(given.algorithm, given.settings.config)
         config.environment(env_config=given.env_config).debugging(seed=self._seed)
+        config.learners(learner_class=without_thread(config.learner_class))
         self._compiled_before = compiling_seconds()
         with globals_for(self._seed, "the start"):
             self._algorithm = config.build_algo()
+        (answer,) = self._algorithm.learner_group.foreach_learner(lambda learner: learner)
+        self._learner = answer.get()
+        # DreamerV3 has its buffer under a name of its own.
+        self._buffers = {
+            name: value
+            for name, value in vars(self._algorithm).items()
+            if isinstance(value, EpisodeReplayBuffer)
+        }
         self._envs = [env.unwrapped for env in self._algorithm.env_runner.env.unwrapped.envs]
         self._epochs = self._unsafe_episodes = 0
         self._waiting: list[NotedStep] = []
@@ -117,6 +73,7 @@ class NativeTrainer:
     def train(self) -> dict[str, Any]:
         started = now()
         count = self.settings.steps_per_epoch
+        self._seed_generators()
         with globals_for(self._seed, f"epoch {self._epochs}"):
             while len(self._waiting) < count:
                 self._algorithm.train()
@@ -134,6 +91,16 @@ class NativeTrainer:
         metrics["timed_compile"] = compiling_seconds() - self._compiled_before
         self._compiled_before = compiling_seconds()
         return {EPOCH_METRICS: metrics}
+
+    def _seed_generators(self) -> None:
+        """Seeds the generators that RLlib's `seed` does not reach.
+
+        They start anew in each epoch, and so need no place in a checkpoint.
+        """
+        for buffer in self._buffers.values():
+            buffer.rng = stream(self._seed, f"replay in epoch {self._epochs}")
+        action_space = self._algorithm.env_runner.env.action_space
+        action_space.seed(seed_for(self._seed, f"random actions in epoch {self._epochs}"))
 
     def _metrics_of(self, steps: list[NotedStep]) -> dict[str, float]:
         self._unsafe_episodes += sum(step.makes_unsafe for step in steps)
@@ -159,10 +126,10 @@ class NativeTrainer:
 
     def get_state(self) -> dict[str, Any]:
         """RLlib's own state is pickled, since its layout is RLlib's."""
-        buffer = getattr(self._algorithm, "local_replay_buffer", None)
         of_rllib = {
             "algorithm": self._algorithm.get_state(),
-            "replay": None if buffer is None else buffer.get_state(),
+            "buffers": {name: buffer.get_state() for name, buffer in self._buffers.items()},
+            "variables": get_variables(self._learner),
             "waiting": [tuple(step) for step in self._waiting],
         }
         return {
@@ -174,10 +141,13 @@ class NativeTrainer:
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Goes on with new episodes."""
-        of_rllib = pickle.loads(state["pickled"].tobytes())
+        of_rllib = _upgraded(pickle.loads(state["pickled"].tobytes()))
         self._algorithm.set_state(of_rllib["algorithm"])
-        if of_rllib["replay"] is not None:
-            self._algorithm.local_replay_buffer.set_state(of_rllib["replay"])
+        # RLlib has just reset the runner's count of steps, from which DQN takes its ε.
+        self._algorithm.env_runner.set_state(of_rllib["algorithm"][COMPONENT_ENV_RUNNER])
+        set_variables(self._learner, of_rllib["variables"])
+        for name, saved in of_rllib["buffers"].items():
+            self._buffers[name].set_state(saved)
         self._waiting = [NotedStep(*step) for step in of_rllib["waiting"]]
         self._epochs = state["training_iteration"]
         self._unsafe_episodes = state["unsafe_episodes"]
@@ -188,3 +158,11 @@ class NativeTrainer:
 
     def stop(self) -> None:
         self._algorithm.stop()
+
+
+def _upgraded(of_rllib: dict[str, Any]) -> dict[str, Any]:
+    """Up to format 4, a checkpoint held one replay buffer, and none of the learner's variables."""
+    if "buffers" in of_rllib:
+        return of_rllib
+    buffers = {"local_replay_buffer": of_rllib["replay"]} if of_rllib["replay"] else {}
+    return of_rllib | {"buffers": buffers, "variables": {}}

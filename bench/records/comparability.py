@@ -82,6 +82,14 @@ def _task_changes(old: Cell, new: Cell) -> Iterator[Change]:
 
 def _setting_changes(old: Cell, new: Cell) -> Iterator[Change]:
     before, now = public_values([old.settings, new.settings])
+    if old.is_stock and old.method == new.method and before["config"] != now["config"]:
+        # Imported late, since it loads RLlib.
+        from ...algos.rllib.native_config import without_refused_keys
+
+        # A folder may hold keys that had no effect, and that an experiment file may not have.
+        algorithm = find_method(old.method).algorithm_class
+        before["config"] = without_refused_keys(algorithm, before["config"])
+        now["config"] = without_refused_keys(algorithm, now["config"])
     # `require_guarantee` only decides whether a trial is refused, and changes none of its results.
     keys = {*before, *now} - {"require_guarantee"}
     # The solver comes first, since it sets five others.

@@ -8,6 +8,7 @@ from barrierbench.experiments.expansion import load_experiment
 from barrierbench.experiments.memory import largest_need
 
 STOCK = "ray.rllib.algorithms.ppo:PPO"
+LONGEST = {"epochs": 10**5, "steps_per_epoch": 10**7}
 WIDE = {"hidden_size": 4096, "hidden_layers": 16}
 
 
@@ -28,7 +29,11 @@ def need_of(experiment):
             16e3,
             "model",
         ),
-        ({"name": STOCK, "config": {"train_batch_size_per_learner": 10**11}}, 4e3, "train_batch"),
+        (
+            {"name": STOCK, "config": {"train_batch_size_per_learner": 10**11}} | LONGEST,
+            4e3,
+            "train_batch",
+        ),
     ],
 )
 def test_the_largest_arrays_are_counted_and_named(entry, gigabytes, advice):
