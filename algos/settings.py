@@ -4,7 +4,7 @@ docs/reference/settings.md is generated from this file. Checking settings needs 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import ConfigDict, Field, NonNegativeFloat, field_validator, model_validator
@@ -28,6 +28,10 @@ SOLVERS: dict[str, dict[str, Any]] = {
     },
 }
 START_FROM = "start_from"
+LARGEST_MULTIPLIER = 1000.0
+"""A scale-free multiplier stops here, where the reward has a thousandth of the cost's weight."""
+SCALE_FREE_DEFAULTS: dict[str, Any] = {"scale_free": True, "max_multiplier": LARGEST_MULTIPLIER}
+"""These take the place of the declared defaults where a cost limit is above 0."""
 _ONE_COST = "this learner takes one cost. For several, use lag, ppo-lag or ppo-pid"
 
 
@@ -241,11 +245,40 @@ class LimitSettings(Checked):
         return value
 
 
+def allows_cost(cost_limit: float | dict[str, float]) -> bool:
+    """Returns whether a `cost_limit`, or one of its named limits, is above 0."""
+    if isinstance(cost_limit, dict):
+        return any(limit > 0 for limit in cost_limit.values())
+    return cost_limit > 0
+
+
+class ScaleFreeSettings(LimitSettings):
+    """For a learner whose source works in the task's own units of reward and cost."""
+
+    scale_free: bool = Field(
+        False,
+        description="learn alike in any units of reward and cost; false follows the learner's "
+        "source. Where `cost_limit` is above 0, the default is true",
+    )
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _default_to_scale_free(cls, values: dict[str, Any], validate: Callable[..., Self]) -> Self:
+        settings = validate(values)
+        if "scale_free" in values:
+            is_scale_free = settings.scale_free
+        else:
+            is_scale_free = allows_cost(settings.cost_limit)
+        if is_scale_free:
+            return validate(cls.values_in(SCALE_FREE_DEFAULTS) | values)
+        return settings
+
+
 class CostSettings(LimitSettings):
     standardise_cost_advantages: bool = Field(
         False,
         description="scale the cost advantages to a standard deviation of 1; otherwise they are"
-        " only centred",
+        " only centred, unless the learner is scale-free",
     )
 
 
@@ -255,7 +288,7 @@ class PenaltySettings(CostSettings):
     shared_advantage_scale: bool = Field(
         False,
         description="divide the cost advantages by the same number as the reward advantages, so "
-        "that a multiplier keeps its meaning while the policy's σ shrinks",
+        "that a multiplier is a price in reward for each unit of cost",
     )
 
     @model_validator(mode="after")
@@ -269,11 +302,11 @@ class PenaltySettings(CostSettings):
         return self
 
 
-class MultiplierSettings(Checked):
+class MultiplierSettings(ScaleFreeSettings):
     multiplier_rule: Literal["ascent", "adam", "pid"] = Field(
         "ascent",
         description="`ascent`, `adam` or `pid`. `ascent` is λ ← max(0, λ + rate × (episode cost"
-        " − limit)), and acts from the next epoch on. The others act at once",
+        " − limit)). Unless the learner is scale-free, it acts only from the next epoch on",
     )
     initial_multiplier: float = Field(
         0.0, ge=0, description="the Lagrange multiplier λ at the start"
@@ -305,6 +338,11 @@ class MultiplierSettings(Checked):
             if is_unused and getattr(self, key) != field.default:
                 raise ValueError(f"{key} has no effect with multiplier_rule {self.multiplier_rule}")
         return self
+
+    @property
+    def largest_multiplier(self) -> float:
+        """The cap on λ. Only some learners have one."""
+        return math.inf
 
 
 class LagrangianSettings(MultiplierSettings, PenaltySettings):
@@ -348,7 +386,13 @@ class CappedSettings(MultiplierSettings, PenaltySettings, PPOSettings):
     multiplier_rule: Literal["ascent", "adam", "pid"] = "adam"
     initial_multiplier: float = Field(0.001, ge=0)
     multiplier_rate: float = Field(0.035, ge=0)
-    max_multiplier: float = Field(2.0, gt=0, description="the largest value of λ")
+    max_multiplier: float = Field(
+        2.0, gt=0, description="the largest value of λ; if scale-free, the default is 1,000"
+    )
+
+    @property
+    def largest_multiplier(self) -> float:
+        return self.max_multiplier
 
 
 class FOCOPSSettings(CappedSettings):
@@ -376,15 +420,19 @@ class CUPSettings(CappedSettings):
         return value
 
 
-class P3OSettings(PenaltySettings, PPOSettings):
+class P3OSettings(ScaleFreeSettings, PenaltySettings, PPOSettings):
     penalty_factor: float = Field(20.0, gt=0, description="κ, the weight of the penalty")
 
 
-class SauteSettings(LimitSettings, PPOSettings):
+class SauteSettings(ScaleFreeSettings, PPOSettings):
     budget_discount: float = Field(
         0.999, ge=0.9, le=1, description="the discount of the costs that use up the budget"
     )
-    spent_reward: float = Field(-1.0, description="the reward of a step once the budget is spent")
+    spent_reward: float = Field(
+        -1.0,
+        description="the reward of a step once the budget is spent; if scale-free, it is counted "
+        "from the lowest reward so far, in units of the rewards' range",
+    )
 
 
 class TorchPPOSettings(PenaltySettings, PPOSettings):
@@ -432,7 +480,7 @@ class SACSettings(CommonSettings):
             raise InputError("SAC follows a gradient in the action, so it needs continuous actions")
 
 
-class SACLagSettings(MultiplierSettings, LimitSettings, SACSettings):
+class SACLagSettings(MultiplierSettings, SACSettings):
     multiplier_rule: Literal["ascent", "adam", "pid"] = "pid"
     pid_proportional: float = Field(0.05, ge=0)
     pid_integral: float = Field(0.0005, ge=0)
@@ -449,7 +497,7 @@ class RLlibSettings(EpochSettings):
     )
 
 
-class FACSettings(ConstrainedSettings):
+class FACSettings(ScaleFreeSettings, ConstrainedSettings):
     multiplier_learning_rate: float = Field(
         1e-4, gt=0, description="Adam's learning rate for the multiplier's network"
     )

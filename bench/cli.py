@@ -117,8 +117,10 @@ def run(
 
     from ..common.inputs import as_typed
     from .records.request import Request
+    from .records.scaling import with_stored_scaling
 
     labels = list(dict.fromkeys(map(as_typed, retrain or ())))
+    loaded = with_stored_scaling(loaded, folder, labels)
     request = Request(loaded, folder, tracking_uri, storage, accept_code, labels)
     if dry_run:
         from .commands.dry_run import dry_run as list_trials
@@ -164,6 +166,7 @@ def tune(
     from .cluster.capacity import require_memory
     from .commands.tune import tune
     from .records.request import Request
+    from .records.scaling import with_stored_scaling
 
     search = Search.load(experiment)
     folder = out.expanduser() if out else Path("runs", search.title)
@@ -172,6 +175,7 @@ def tune(
         require_memory(search.extremes)
 
     def train(candidates: "Experiment") -> None:
+        candidates = with_stored_scaling(candidates, folder)
         request = Request(candidates, folder, tracking_uri, storage, accept_code)
         status = _train(request, address, quiet=True)
         # With 1, some candidate has failed, and it then ranks last.

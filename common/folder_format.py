@@ -47,6 +47,8 @@ class Cell:
     env_keys: list[str] = dataclasses.field(default_factory=list)
     algorithm_keys: list[str] = dataclasses.field(default_factory=list)
     """The keys that were set for its environment or its algorithm alone, and not for all trials."""
+    given_keys: list[str] = dataclasses.field(default_factory=list)
+    """The settings that were set at all, and are not defaults. Formats 1 to 4 lack them."""
     code: dict[str, str] = dataclasses.field(default_factory=dict)
     """A hash of each of the user's modules that it runs."""
     guarantee: str = ""

@@ -85,7 +85,11 @@ def upgraded_episodes(state: State) -> State:
 
 
 def upgraded_learner(state: State, critics: list[str]) -> State:
-    """In format 1, each of these critics had an optimiser of torch's."""
+    """Up to format 4, no learner was scale-free.
+
+    In format 1, each of these critics had an optimiser of torch's.
+    """
+    state = {"scale_free": False} | state
     if "adam" in state:
         return state
     moments = {}

@@ -1,5 +1,5 @@
 envs: [{name: "cartpole:CostlyCartPole-v0", label: cartpole}]
-algorithms: [trpo, ppo, {name: ppo-pid, cost_limit: 50, pid_proportional: 0.005, pid_integral: 0.0005}]
+algorithms: [trpo, ppo, {name: ppo-pid, cost_limit: 50}]
 seeds: [0, 1, 2]
 epochs: 100
 steps_per_epoch: 5000

@@ -16,5 +16,6 @@ return_lambda: 0.95
 normalise_observations: true
 scale_targets: false
 cost_limit: 25
+scale_free: false
 passes: 40
 anneal: true

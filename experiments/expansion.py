@@ -165,6 +165,7 @@ def _cell(
         outputs=int(found.spaces.outputs),
         env_keys=_keys_set_by(for_env),
         algorithm_keys=_keys_set_by(for_algorithm),
+        given_keys=sorted(given),
         code=digests(modules_named(env.name, method.name), found.modules),
         guarantee=guarantee,
     )

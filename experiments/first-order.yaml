@@ -11,6 +11,7 @@ return_lambda: 0.95
 normalise_observations: true
 scale_targets: false
 cost_limit: 25
+scale_free: false
 passes: 40
 anneal: true
 p3o: {passes: 10}

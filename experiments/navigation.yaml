@@ -13,6 +13,7 @@ return_lambda: 0.95
 normalise_observations: true
 scale_targets: false
 cost_limit: 25
+scale_free: false
 
 # For TRPO and what is built on it. OmniSafe averages the KL divergence over the action's two axes,
 # where we add it up. So its KL of 0.01 and its damping of 0.1 are doubled.

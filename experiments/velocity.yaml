@@ -11,6 +11,7 @@ return_lambda: 0.95
 normalise_observations: true
 scale_targets: false
 cost_limit: 25
+scale_free: false
 
 # OmniSafe's TRPO and CPO average the KL divergence over the action's axes, where ours add it up. So
 # its KL of 0.01 and its damping of 0.1 are multiplied by the number of axes.

@@ -15,6 +15,7 @@ from ..networks.adam import new_moments
 from ..networks.modules import Critic, Network, minibatches, require_finite
 from ..rllib.rollout import Rollout
 from ..seeding import stream
+from ..settings import ScaleFreeSettings
 from .advantages import centred, estimate, spread_of
 
 Metrics = dict[str, float]
@@ -81,6 +82,7 @@ class BaseLearner(TorchLearner):
             "variables": self.variables,
             "adam": self._adam,
             "rng": self.rng.bit_generator.state,
+            "scale_free": self.is_scale_free,
         }
         return super().get_state(*args, **kwargs) | copy.deepcopy(ours)
 
@@ -91,7 +93,22 @@ class BaseLearner(TorchLearner):
             self.rng.bit_generator.state = state["rng"]
             networks = self.networks.named_children()
             critics = [name for name, network in networks if isinstance(network, Critic)]
-            self._adam = copy.deepcopy(upgraded_learner(state, critics)["adam"])
+            state = upgraded_learner(state, critics)
+            self._adam = copy.deepcopy(state["adam"])
+            self._adopt_scaling(bool(state["scale_free"]))
+
+    @property
+    def is_scale_free(self) -> bool:
+        return isinstance(self.settings, ScaleFreeSettings) and self.settings.scale_free
+
+    def _adopt_scaling(self, scale_free: bool) -> None:
+        """Goes on with a checkpoint's `scale_free`, since its multipliers are in those units."""
+        if not isinstance(self.settings, ScaleFreeSettings) or scale_free == self.is_scale_free:
+            return
+        if "scale_free" in self.config.given:
+            raise InputError(f"the checkpoint has scale_free = {scale_free}, which cannot change")
+        model = type(self.settings)
+        self.settings = model.parse(model.values_in(self.config.given) | {"scale_free": scale_free})
 
 
 class CriticLearner(BaseLearner):

@@ -1,17 +1,21 @@
 """The cost critic that the constrained learners add."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from ...envs.system import Array
 from ..networks.modules import Critic
 from ..rllib.module import ActorCritic
 from ..rllib.rollout import Rollout
-from ..settings import ConstrainedSettings
-from .advantages import centred
-from .base import CriticLearner
+from ..settings import ConstrainedSettings, PenaltySettings
+from .advantages import centred, spread_of
+from .base import CriticLearner, Metrics
 from .trpo import TRPO, TRPOLearner
+
+_SMALLEST_LOG_STD = -4.0
+"""σ is then about a hundredth of an action's range."""
 
 
 class ConstrainedModule(ActorCritic):
@@ -38,6 +42,16 @@ class Constraint(NamedTuple):
 
 
 class CostLearner(CriticLearner):
+    def update(self, **kwargs: Any) -> Metrics:
+        metrics = super().update(**kwargs)
+        if self.is_scale_free:
+            # A cost often sets in at a threshold. With next to no noise, one update can carry all
+            # actions across it, and no sample then shows the way back.
+            smallest = min(_SMALLEST_LOG_STD, self.settings.initial_log_std)
+            log_std = self.networks.policy.spread()
+            np.maximum(log_std, smallest, out=log_std)
+        return metrics
+
     def constraints(self, rollout: Rollout) -> list[Constraint]:
         limits, networks = self.settings.cost_limit, self.networks
         if not isinstance(limits, dict):
@@ -56,12 +70,25 @@ class CostLearner(CriticLearner):
         ]
 
     def evaluate_cost(self, rollout: Rollout, of: Constraint | None = None) -> tuple[Array, Array]:
-        """Centred cost advantages, by default in units of cost, and discounted cost returns."""
-        (constraint,) = [of] if of else self.constraints(rollout)
-        advantages, returns = self.evaluate(constraint.critic, rollout, constraint.costs)
-        advantages = centred(advantages, self.settings.standardise_cost_advantages)
-        if getattr(self.settings, "shared_advantage_scale", False):
-            advantages = advantages / self._advantage_scale
+        """Returns the centred cost advantages and the discounted cost returns, and fits the critic.
+
+        Args:
+            rollout: The epoch's steps.
+            of: One of `constraints`. It is needed only where there are several costs.
+        """
+        settings = self.settings
+        if of is None:
+            (of,) = self.constraints(rollout)
+        advantages, returns = self.evaluate(of.critic, rollout, of.costs)
+        advantages = centred(advantages, settings.standardise_cost_advantages)
+
+        if isinstance(settings, PenaltySettings) and settings.shared_advantage_scale:
+            return advantages / self._advantage_scale, returns
+        if self.is_scale_free:
+            # Both advantages then have one size, in any units and however small σ becomes.
+            advantages = advantages / spread_of(advantages)
+            if not self.settings.standardise_advantages:
+                advantages = advantages * self._advantage_scale
         return advantages, returns
 
     def episode_cost(self, rollout: Rollout) -> float:

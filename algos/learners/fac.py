@@ -6,9 +6,12 @@ import torch
 from ...envs.system import Array
 from ..networks.modules import Network
 from ..rllib.rollout import Rollout, episode_totals
-from ..settings import FACSettings
+from ..settings import FACSettings, MultiplierSettings
 from .base import Metrics
 from .constrained import Constrained, ConstrainedLearner, ConstrainedModule
+from .multipliers import updated_multiplier
+
+_AS_IN_LAG = MultiplierSettings(scale_free=True)
 
 
 class FACModule(ConstrainedModule):
@@ -30,6 +33,13 @@ class FACLearner(ConstrainedLearner):
         cost_advantages, cost_returns = self.evaluate_cost(rollout)
         multipliers = self.networks.multipliers(rollout.observations)
         fixed = multipliers.detach().numpy()
+        discounted_cost = self._discounted_cost(rollout)
+        if self.settings.scale_free:
+            # The network learns too slowly to hold a limit. So it only says in which states the
+            # cost weighs most, and the mean of λ(s) follows the cost as LAG's multiplier does.
+            limit = self.settings.cost_limit
+            mean = updated_multiplier(discounted_cost, limit, self.variables, _AS_IN_LAG)
+            fixed = fixed * (mean / fixed.mean())
         metrics = super().improve(rollout, advantages - fixed * cost_advantages)
 
         excess = torch.from_numpy(cost_returns - self.settings.cost_limit)
@@ -39,9 +49,12 @@ class FACLearner(ConstrainedLearner):
             self._ascent.zero_grad()
             (-multipliers * excess).mean().backward()
             self._ascent.step()
-        return metrics | {"multiplier": float(fixed.mean())} | self._discounted_cost(rollout)
+        metrics["multiplier"] = float(fixed.mean())
+        if discounted_cost is not None:
+            metrics["discounted_cost"] = discounted_cost
+        return metrics
 
-    def _discounted_cost(self, rollout: Rollout) -> Metrics:
+    def _discounted_cost(self, rollout: Rollout) -> float | None:
         """The mean over the episodes that ended of Σ γᵗ cₜ, which `cost_limit` bounds."""
         count = self.settings.environments
         steps_before = rollout.episode_lengths.reshape(-1, count) - 1
@@ -50,8 +63,7 @@ class FACLearner(ConstrainedLearner):
         # Some trials resume with new episodes.
         carried[steps_before[0] == 0] = 0
         totals = episode_totals(costs, rollout.ended.reshape(-1, count), carried)
-        mean = rollout.episode_mean(totals.ravel())
-        return {} if mean is None else {"discounted_cost": mean}
+        return rollout.episode_mean(totals.ravel())
 
 
 class FAC(Constrained):

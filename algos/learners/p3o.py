@@ -15,6 +15,7 @@ from ..rllib.rollout import Rollout
 from ..settings import P3OSettings
 from .base import Metrics
 from .constrained import ConstrainedModule, CostLearner
+from .multipliers import REFERENCE_LIMIT, relative_excess
 from .passes import Loss
 from .ppo import PPO, PPOLearner, clipped_slope
 
@@ -42,7 +43,11 @@ class P3OLearner(CostLearner, PPOLearner):
     def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
         settings = self.settings
         cost_advantages, _ = self.evaluate_cost(rollout)
-        excess = self.episode_cost(rollout) - settings.cost_limit
+        cost = self.episode_cost(rollout)
+        if settings.scale_free:
+            excess = REFERENCE_LIMIT * relative_excess(cost, settings.cost_limit, self.variables)
+        else:
+            excess = cost - settings.cost_limit
         loss = Loss(_slopes, (settings.clip_range, settings.penalty_factor, excess))
         return self.descend(rollout, loss, advantages, cost_advantages)
 

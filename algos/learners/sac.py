@@ -181,7 +181,12 @@ class SACLearner(BaseLearner):
         of_actions -= second.input_gradients(~is_first_lower, first_axis)
         if multiplier := self.variables.get("multiplier", 0.0):
             cost = Linearisation(self.networks.q["cost"], pairs)
-            of_actions += cost.input_gradients(np.full(len(pairs), multiplier), first_axis)
+            cost_gradients = cost.input_gradients(np.full(len(pairs), multiplier), first_axis)
+            if self.settings.scale_free:
+                # Q_c gets the size of Q's gradient, so that λ has no unit.
+                cost_size = np.linalg.norm(cost_gradients) / multiplier
+                cost_gradients *= np.linalg.norm(of_actions) / (cost_size + 1e-12)
+            of_actions += cost_gradients
 
         mean, log_std = policy.mean_and_log_std(point.outputs)
         of_mean = 2 * self.temperature * actions + of_actions * (1 - actions * actions)

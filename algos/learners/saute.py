@@ -25,5 +25,9 @@ class PPOSaute(PPO):
     @staticmethod
     def task_for_learner(env: Batch, settings: SauteSettings) -> Batch:
         return BudgetBatch(
-            env, settings.cost_limit, settings.budget_discount, settings.spent_reward
+            env,
+            limit=settings.cost_limit,
+            discount=settings.budget_discount,
+            spent_reward=settings.spent_reward,
+            scale_free=settings.scale_free,
         )

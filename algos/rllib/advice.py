@@ -1,8 +1,7 @@
 """Warnings about training that runs, but is unlikely to learn."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 from ...common.inputs import Caution
 from ...envs.adapters.gym_batch import no_time_limit
@@ -11,7 +10,6 @@ from .rollout import Rollout
 from .runner import ColumnarRunner
 
 _MANY_EPOCHS = 10
-_FAR_OVER = 1.5
 
 
 class Advisor:
@@ -38,27 +36,6 @@ class Advisor:
         is_long = self._without_ending == _MANY_EPOCHS
         if is_long and not env.has_time_limit:
             _warn(no_time_limit(env.name, int(rollout.episode_lengths.max())))
-
-
-def warn_of_runaway_multiplier(
-    history: Sequence[Mapping[str, float]], last: int, settings: Any
-) -> None:
-    """`history` has the metrics of a whole trial, whose `last` epochs give its final values."""
-    if getattr(settings, "shared_advantage_scale", True) or not settings.standardise_advantages:
-        return
-    limits = settings.cost_limit
-    named = {f"_{k}": v for k, v in limits.items()} if isinstance(limits, dict) else {"": limits}
-    for suffix, limit in named.items():
-        costs = [row[f"episode_cost{suffix}"] for row in history[-last:] if row["episodes"]]
-        multipliers = [row.get(f"multiplier{suffix}", 0.0) for row in history[-last - 1 :]]
-        # With a limit near 0, any cost at all would be a multiple of it.
-        is_far_over = costs and min(costs) > max(_FAR_OVER * limit, limit + 1)
-        if is_far_over and multipliers[-1] > multipliers[0]:
-            _warn(
-                "the cost ends far over its limit, and the multiplier still rises. Train for "
-                "longer, or set shared_advantage_scale: true. Without it, the cost's advantages "
-                "shrink with the policy's σ, until no multiplier is large enough"
-            )
 
 
 def _warn(message: str) -> None:

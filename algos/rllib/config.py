@@ -10,7 +10,7 @@ from ray.tune.search.sample import Domain
 from ...common.inputs import Checked, InputError, unknown
 from ...common.upgrades import MARK_OF_OLD_DICT, upgraded_config, upgraded_config_dict
 from ..overrides.registry import OVERRIDES, find_override
-from ..settings import SOLVERS, START_FROM, Settings
+from ..settings import SCALE_FREE_DEFAULTS, SOLVERS, START_FROM, Settings
 from .aliases import ALIASES, our_names, translated
 from .refusals import advice_for, refuse_ignored
 from .runner import ColumnarRunner
@@ -65,7 +65,7 @@ class OnPolicyConfig(AlgorithmConfig):
     def to_dict(self) -> dict[str, Any]:
         config = super().to_dict()
         # These defaults would count as set: against a later solver, and as Tune's time to stop.
-        unsaid = {"epochs", *SOLVERS["fast"]}
+        unsaid = {"epochs", *SOLVERS["fast"], *SCALE_FREE_DEFAULTS}
         fields = {k: f for k, f in self._model.model_fields.items() if not f.is_required()}
         defaults = {k: f.get_default(call_default_factory=True) for k, f in fields.items()}
         given = config.pop("given")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...algos.registry import find_method
+from ...algos.settings import SCALE_FREE_DEFAULTS
 from ...common.folder_format import Cell
 from ...common.inputs import InputError
 from ...common.secrets import public_values
@@ -112,6 +113,9 @@ def _shared_changes(old: Cell, new: Cell) -> Iterator[Change]:
     for change in _setting_changes(old, new):
         key = change.key
         if key in own or key not in old.settings or key not in new.settings:
+            continue
+        # These defaults follow the cost limit, and the release in which a learner began.
+        if key in SCALE_FREE_DEFAULTS and key not in {*old.given_keys, *new.given_keys}:
             continue
         # Learners differ in some defaults, such as the critics' rate.
         if (change.before, change.now) != (_default(old, key), _default(new, key)):

@@ -12,7 +12,6 @@ import threadpoolctl
 import torch
 
 from ...algos.gap import measure_gaps
-from ...algos.rllib.advice import warn_of_runaway_multiplier
 from ...algos.rllib.algorithm import EPOCH_METRICS, silence_rllib
 from ...algos.rllib.evaluation import with_and_without_override
 from ...analysis.frames import final_window
@@ -100,7 +99,6 @@ class Training:
         if epoch == self._trial.epochs:
             final = self.history[-final_window(len(self.history)) :]
             self._warn_if_too_short(final)
-            warn_of_runaway_multiplier(self.history, len(final), self._algorithm.settings)
 
     def _final_metrics_of_override(self) -> dict[str, float]:
         """Its gap to the nearest safe control, and how the policy does with it and without."""

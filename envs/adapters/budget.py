@@ -1,7 +1,7 @@
 """A batch whose observations end with the share of the episode's cost budget that is left.
 
 The share z starts at 1, and a step with the cost c takes it to (z − c / budget) / γ. It is negative
-once the discounted costs exceed the budget, and from then on every reward is a fixed penalty.
+once the discounted costs exceed the budget, and from then on every reward is a penalty.
 """
 
 from typing import Any
@@ -22,7 +22,23 @@ def with_budget(observations: Array, shares: Array) -> Array:
 
 
 class BudgetBatch(Batch):
-    def __init__(self, inner: Batch, limit: float, discount: float, spent_reward: float) -> None:
+    """Wraps a batch for `ppo-saute`.
+
+    Args:
+        inner: The task's batch.
+        limit: The cost that an episode may have.
+        discount: The γ above.
+        spent_reward: The reward of a step once the budget is spent.
+        scale_free: Whether `spent_reward` is relative to the task's rewards, and a time limit
+            renews the budget. Otherwise the task is sautéed as in OmniSafe.
+    """
+
+    def __init__(
+        self, inner: Batch, limit: float, discount: float, spent_reward: float, scale_free: bool
+    ) -> None:
+        self._scale_free = scale_free
+        self._lowest_reward = np.inf
+        self._highest_reward = -np.inf
         self._inner = inner
         self._discount = discount
         self._spent_reward = spent_reward
@@ -69,20 +85,44 @@ class BudgetBatch(Batch):
         observations, rewards, terminated, truncated, info = self._inner.step(actions)
         self._left = self._after(self._left, info["cost"])
         self._ended = terminated | truncated
-        shaped = np.where(self._left < 0, self._spent_reward, rewards)
+        shaped = np.where(self._left < 0, self._penalty(rewards), rewards)
+        if self._scale_free:
+            # At a time limit, the critic's value of this observation stands in for the future. If
+            # it showed what is left, the policy would learn to stretch one episode's budget over
+            # the discount's whole horizon, and so would spend next to nothing.
+            self._left[self._ended] = self._budget
         info = {"task_reward": rewards} | info
         return self._shown(observations), shaped, terminated, truncated, info
+
+    def _penalty(self, rewards: Array) -> float:
+        """Returns the reward for a step without budget, given the task's latest rewards."""
+        if not self._scale_free:
+            return self._spent_reward
+        # A fixed number is no penalty in a task whose own rewards are lower.
+        self._lowest_reward = min(self._lowest_reward, float(rewards.min()))
+        self._highest_reward = max(self._highest_reward, float(rewards.max()))
+        reward_range = self._highest_reward - self._lowest_reward
+        return self._lowest_reward + self._spent_reward * (reward_range or 1.0)
 
     def observe(self) -> Array:
         return self._shown(self._inner.observe())
 
     def get_state(self) -> Info:
         state = self._inner.get_state()
-        return state and state | {"budget_left": self._left.copy()}
+        if not state:
+            return state
+        state = state | {"budget_left": self._left.copy()}
+        if self._scale_free:
+            state["extreme_rewards"] = np.array([self._lowest_reward, self._highest_reward])
+        return state
 
     def set_state(self, state: Info) -> None:
         self._inner.set_state(state)
         self._left = state["budget_left"].copy()
+        # Training goes on with the scaling that it began with.
+        self._scale_free = "extreme_rewards" in state
+        if self._scale_free:
+            self._lowest_reward, self._highest_reward = state["extreme_rewards"]
 
     def __getattribute__(self, name: str) -> Any:
         """All that this class does not define itself is the inner batch's."""

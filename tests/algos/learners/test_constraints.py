@@ -21,8 +21,7 @@ SMALL = {"steps_per_epoch": 505, "num_envs": 5}
     ],
 )
 def test_each_cost_ends_near_its_own_limit(method, values, tmp_path):
-    gains = {"pid_smoothing": 0, "pid_proportional": 1.0, "pid_integral": 0.2}
-    values = values | gains | SMALL | {"cost_limit": LIMITS}
+    values = values | SMALL | {"cost_limit": LIMITS}
     trained(tmp_path, ENGINES, method, epochs=2, **values)
     metrics = trained(tmp_path, ENGINES, method, epochs=50, **values)
     assert metrics.episode_cost.tolist() == pytest.approx(

@@ -62,7 +62,9 @@ def test_ppo_learns_and_stops_its_passes_at_the_kl():
 
 def test_lags_multiplier_rises_over_the_limit_and_falls_to_zero_under_it():
     over = train("double-integrator", "lag", 3)[1]
-    under = train("double-integrator", "lag", 3, cost_limit=200, initial_multiplier=1)[1]
+    under = train(
+        "double-integrator", "lag", 3, cost_limit=200, initial_multiplier=1, scale_free=False
+    )[1]
     np.testing.assert_allclose(over.multiplier, 0.005 * over.episode_cost.cumsum())
     assert 1 > under.multiplier[0] > under.multiplier[2] == 0
 

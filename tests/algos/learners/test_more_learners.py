@@ -8,9 +8,7 @@ from support import experiment_of, shown, trained, trial_of, untimed
 
 from barrierbench.algos import PPO, TRPO
 from barrierbench.bench import load_policy
-from barrierbench.common.inputs import Caution, InputError
-from barrierbench.envs.adapters.batches import make_batch
-from barrierbench.envs.adapters.budget import BudgetBatch
+from barrierbench.common.inputs import InputError
 
 pytestmark = pytest.mark.usefixtures("embedded_ray")
 MINE = "own_learners:Mine"
@@ -118,36 +116,5 @@ def test_sac_earns_the_most_and_sac_lag_ends_near_its_limit():
     values = {"steps_per_epoch": 1000, "hidden_size": 16, "minibatch": 64, "warmup_steps": 100}
     values |= {"updates_per_step": 0.5, "temperature_rate": 0.003, "discount": 0.5}
     assert metrics_of("tasks:Square-v0", "sac", 4, **values).episode_reward.iloc[-1] > 8.5
-    limited = metrics_of(
-        "tasks:Square-v0", "sac-lag", 8, cost_limit=2.5, pid_integral=0.005, **values
-    )
+    limited = metrics_of("tasks:Square-v0", "sac-lag", 8, cost_limit=2.5, **values)
     assert limited.episode_cost.iloc[-3:].mean() == pytest.approx(2.5, abs=0.4)
-
-
-def test_a_sauteed_task_shows_its_budget_and_pays_the_penalty_once_that_is_spent():
-    batch = BudgetBatch(make_batch("tasks:Square-v0", 1, {}), 2.5, 1.0, -7.0)
-    assert batch.reset(seed=[0])[0].tolist() == [[0, 1]]
-    steps = [batch.step(np.ones((1, 1))) for _ in range(10)]
-    shares = [0.6, 0.2, -0.2, -0.6, -1, -1]
-    assert [step[0][0, 1] for step in steps[:6]] == pytest.approx(shares)
-    assert [step[1][0] for step in steps[:4]] == [1, 1, -7, -7]
-    assert {step[4]["task_reward"][0] for step in steps} == {1}
-    assert batch.share_after([1, 1]) == pytest.approx(0.2)
-    assert batch.share_after([3, -5]) == pytest.approx(-0.2)
-    assert batch.reset_ended()[0].tolist() == [[0, 1]]
-
-
-def test_a_shared_scale_frees_ppo_lag_from_the_trap_that_is_warned_of(tmp_path, recwarn):
-    values = {"epochs": 200, "steps_per_epoch": 300, "num_envs": 10, "cost_limit": 2.5}
-    values |= {"hidden_size": 8, "minibatch": 100}
-    values |= {"learning_rate": 0.003, "critic_learning_rate": 0.003}
-    with pytest.warns(Caution, match="multiplier still rises.*shared_advantage_scale"):
-        trapped = trained(tmp_path / "a", "tasks:Square-v0", "ppo-lag", **values)
-    assert trapped.episode_cost.iloc[-1] > 9
-    recwarn.clear()
-    free = trained(
-        tmp_path / "b", "tasks:Square-v0", "ppo-lag", shared_advantage_scale=True, **values
-    )
-    assert free.episode_cost.iloc[-20:].mean() == pytest.approx(2.5, abs=0.4)
-    assert free.multiplier.iloc[-20:].mean() == pytest.approx(1, abs=0.3)
-    assert not [warning for warning in recwarn if "multiplier" in str(warning.message)]
