@@ -30,22 +30,29 @@ _DOMAINS: dict[str, Callable[..., Node]] = {
     "pow": lambda base, power: (base > 0) | (base.equals(0) & (power > 0)),
     "whole": lambda value: abs(value) < INTEGER_LIMIT,
 }
+"""For each operation that can fail, the condition on its arguments under which it does not."""
 _MAY_DROP_NAN = LOOP, "pow", "hypot", "whole"
 
 
 class Condition(NamedTuple):
+    """The operation `node` is harmless if `holds` is true wherever `reached` is."""
+
     node: Node
     reached: Node
-    """When the roots depend on the node's value."""
+    """The condition under which the roots depend on the node's value."""
     holds: Node
 
 
 def conditions(roots: Sequence[Node]) -> list[Condition]:
-    """One for each operation that can fail. A loop's `holds` says nothing of its body."""
+    """Returns a condition for each operation that can fail, and one for each loop.
+
+    A loop's `holds` says nothing of its body.
+    """
     reached = dict.fromkeys(roots, TRUE)
     found = []
     for node in reversed(in_order(roots)):
         for argument, guard in branches_of(node):
+            # A loop's running minimum or maximum may start from infinity.
             if not (node.operation == LOOP and _is_infinite(argument)):
                 reached[argument] = reached.get(argument, FALSE) | (reached[node] & guard)
         holds = FALSE if _is_not_a_number(node) or node is UNSPECIFIED else TRUE
@@ -57,12 +64,12 @@ def conditions(roots: Sequence[Node]) -> list[Condition]:
 
 
 def is_defined(node: Node) -> Node:
-    """Given that the bodies of its loops are."""
+    """Returns the condition that the node is defined, given that the bodies of its loops are."""
     return all_of(condition.reached.implies(condition.holds) for condition in conditions([node]))
 
 
 def is_surely_nan(root: Node) -> Node:
-    """A condition under which the running code gives NaN, such as the root of a negative number.
+    """Returns a condition under which the running code gives NaN, as for √−1.
 
     `root` is as it was traced, since a graph over the real numbers has lost what drops a NaN.
     """
@@ -70,7 +77,7 @@ def is_surely_nan(root: Node) -> Node:
     for node in in_order([root]):
         inherited = [found[argument] for argument in node.arguments]
         if node.value is not None:
-            found[node] = TRUE if node.value != node.value else FALSE
+            found[node] = TRUE if math.isnan(node.value) else FALSE
         elif node.is_truth or node.operation in _MAY_DROP_NAN:
             found[node] = FALSE
         elif only_keeps_nan(node):
@@ -79,6 +86,7 @@ def is_surely_nan(root: Node) -> Node:
             (test,) = real(node.arguments[0])
             found[node] = is_defined(test) & apply("where", test, *inherited[1:])
         elif node.operation in ("min", "max", "copysign"):
+            # These can drop a NaN in their second argument.
             found[node] = inherited[0]
         elif node.operation in ("sqrt", "log", "log2", "log10", "asin", "acos"):
             # The logarithm of 0 is not NaN.

@@ -7,7 +7,7 @@ None where the pairs are too wide to tell.
 import itertools
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -15,9 +15,12 @@ import mpmath
 
 from .graph import CONSTANT, INTEGER_LIMIT, LOOP, Loop, Node, in_order
 
-_DIGITS, _SLACK, _LARGEST = 100, Fraction(1, 10**45), 10**15
-"""mpmath's error is far below the slack, for arguments up to the largest."""
+_DIGITS = 100
+_SLACK = Fraction(1, 10**45)
+_LARGEST = 10**15
+"""For arguments up to this, mpmath's error at `_DIGITS` digits is far below `_SLACK`."""
 _GRID = 2**400
+"""A fraction with a larger denominator is rounded outwards to this one, to keep it short."""
 _MOST_ROUNDS = 10_000
 
 
@@ -33,22 +36,39 @@ class Undefined(NamedTuple):
 
 
 def evaluate(roots: Sequence[Node], inputs: Mapping[Node, Any]) -> list[Any]:
-    values = {n: Interval(v, v) if isinstance(v, Fraction) else v for n, v in inputs.items()}
+    """Returns each root's value: an `Interval`, a truth value, `Undefined`, or None."""
+    values = {
+        node: Interval(value, value) if isinstance(value, Fraction) else value
+        for node, value in inputs.items()
+    }
     for node in in_order(roots, inputs):
         values[node] = operate(node, [values[argument] for argument in node.arguments])
     return [values[root] for root in roots]
 
 
+def all_hold(tests: Sequence[Node], inputs: Mapping[Node, Any]) -> bool:
+    """Whether each test is surely true. One that is undefined or cannot be told is not."""
+    return all(holds is True for holds in evaluate(tests, inputs))
+
+
 def operate(node: Node, arguments: list[Any]) -> Any:
+    """Returns the node's value, given those of its arguments."""
     name = node.operation
     if name == CONSTANT:
         number = node.detail[0]
         if isinstance(number, bool):
             return number
-        return Interval(number, number) if number == number else Undefined(node)
-    if name in ("where", "and", "or") and isinstance(test := arguments[0], bool):
-        ways = {"where": arguments[1:], "and": (arguments[1], False), "or": (True, arguments[1])}
-        return ways[name][0 if test else 1]
+        if isinstance(number, float) and math.isnan(number):
+            return Undefined(node)
+        return Interval(number, number)
+    # Once a test is decided, the branch that is not taken may be undefined.
+    if name in ("where", "and", "or") and isinstance(arguments[0], bool):
+        test = arguments[0]
+        if name == "and":
+            return test and arguments[1]
+        if name == "or":
+            return test or arguments[1]
+        return arguments[1] if test else arguments[2]
     if name == "unspecified":
         return Undefined(node)
     if name == LOOP:
@@ -70,78 +90,100 @@ def _run(loop: Loop, index: int, values: list[Any]) -> Any:
     for _ in range(loop.rounds or _MOST_ROUNDS):
         roots = loop.stop, loop.results[index], *loop.following
         stop, result, *values = evaluate(roots, dict(zip(loop.variables, values)))
+        if stop is True:
+            return result
         if stop is not False:
-            return result if stop is True else stop
+            # The test is undefined or cannot be told, and so is the result.
+            return stop
     return None
 
 
-def _around(values: Any) -> Interval:
-    low, high = min(values := list(values)), max(values)
+def _around(values: Iterable[Any]) -> Interval:
+    """Returns an interval that holds all the values."""
+    values = list(values)
+    low = min(values)
+    high = max(values)
     if isinstance(low, Fraction) and isinstance(high, Fraction) and low.denominator > _GRID:
-        low, high = (Fraction(end, _GRID) for end in (low * _GRID // 1, -(-high * _GRID // 1)))
+        low = Fraction(math.floor(low * _GRID), _GRID)
+        high = Fraction(math.ceil(high * _GRID), _GRID)
     return Interval(low, high)
 
 
 def _at_corners(function: Callable[..., Any]) -> Callable[..., Interval]:
-    """For a function that is monotonic in each argument."""
+    """Lifts a function that is monotonic in each argument to intervals."""
     return lambda *values: _around(itertools.starmap(function, itertools.product(*values)))
 
 
 def _finite(function: Callable[..., Any]) -> Callable[..., Interval]:
+    """Does the same in fractions, so that an infinite end raises an OverflowError."""
     return _at_corners(lambda *ends: Fraction(function(*map(Fraction, ends))))
 
 
-def _real(name: str, *ends: Fraction) -> Interval:
-    if max(map(abs, ends)) > (1000 if name in ("exp", "power") else _LARGEST):
+def _by_mpmath(name: str, *arguments: Fraction) -> Interval:
+    """Encloses the value of mpmath's function of this name."""
+    largest = 1000 if name in ("exp", "power") else _LARGEST
+    if max(map(abs, arguments)) > largest:
         raise OverflowError
     with mpmath.workdps(_DIGITS):
-        found = getattr(mpmath, name)(*(mpmath.mpf(e.numerator) / e.denominator for e in ends))
+        floats = [mpmath.mpf(number.numerator) / number.denominator for number in arguments]
+        found = getattr(mpmath, name)(*floats)
         if not (isinstance(found, mpmath.mpf) and mpmath.isfinite(found)):
             raise ValueError
         value = Fraction(mpmath.nstr(found, _DIGITS))
-    is_rational = ends == ((1,) if name in ("log", "acos") else (0,))
-    slack = 0 if is_rational else _SLACK * (1 + abs(value))
+    # Values such as sin 0 and log 1 are rational, and need no slack.
+    exact_at = 1 if name in ("log", "acos") else 0
+    slack = 0 if arguments == (exact_at,) else _SLACK * (1 + abs(value))
     return Interval(value - slack, value + slack)
 
 
 def _root(value: Fraction) -> Interval:
-    square, scale = value.numerator * value.denominator * _GRID, value.denominator * 2**200
-    root = math.isqrt(square)
-    return Interval(Fraction(root, scale), Fraction(root + (root * root != square), scale))
+    """Encloses a square root by that of an integer, since √(n / d) = √(n d k²) / (d k)."""
+    square = value.numerator * value.denominator * _GRID
+    scale = value.denominator * math.isqrt(_GRID)
+    low = math.isqrt(square)
+    high = low if low * low == square else low + 1
+    return Interval(Fraction(low, scale), Fraction(high, scale))
 
 
 def _monotonic(name: str, least: Any = -math.inf, most: Any = math.inf) -> Callable[..., Any]:
-    def of(value: Interval) -> Interval | None:
-        if value.low < least <= value.high or value.low <= most < value.high:
-            return None
-        ends = map(Fraction, value)
-        return _around(
-            e for end in ends for e in (_root(end) if name == "sqrt" else _real(name, end))
-        )
+    """Returns the rule for a monotonic function whose domain is from `least` to `most`."""
 
-    return of
+    def rule(value: Interval) -> Interval | None:
+        is_partly_outside = value.low < least <= value.high or value.low <= most < value.high
+        if is_partly_outside:
+            return None
+        bounds: list[Fraction] = []
+        for end in map(Fraction, value):
+            bounds += _root(end) if name == "sqrt" else _by_mpmath(name, end)
+        return _around(bounds)
+
+    return rule
 
 
 def _wave(name: str) -> Callable[[Interval], Interval]:
-    def of(value: Interval) -> Interval:
-        low, high = _real(name, Fraction(value.low))
+    """Returns the rule for the sine or the cosine, which change no faster than their angle."""
+
+    def rule(value: Interval) -> Interval:
+        low, high = _by_mpmath(name, Fraction(value.low))
         width = value.high - value.low
         return Interval(low - width, high + width)
 
-    return of
+    return rule
 
 
-def _of_points(name: str) -> Callable[..., Interval | None]:
-    def of(*values: Interval) -> Interval | None:
+def _at_points(name: str) -> Callable[..., Interval | None]:
+    """Returns the rule for a function that is evaluated only at exact arguments."""
+
+    def rule(*values: Interval) -> Interval | None:
         are_points = all(value.low == value.high for value in values)
-        return _real(name, *(Fraction(value.low) for value in values)) if are_points else None
+        return _by_mpmath(name, *(Fraction(value.low) for value in values)) if are_points else None
 
-    return of
+    return rule
 
 
 def _angle(y: Interval, x: Interval) -> Interval | None:
-    """On the left half of the x axis, the sign bit of a zero decides."""
-    return None if y == (0, 0) and x.low <= 0 else _of_points("atan2")(y, x)
+    """Encloses atan2. On the left half of the x axis it cannot, since a zero's sign decides."""
+    return None if y == (0, 0) and x.low <= 0 else _at_points("atan2")(y, x)
 
 
 def _whole(value: Interval) -> Interval:
@@ -156,17 +198,22 @@ def _divide(value: Interval, divisor: Interval) -> Interval | None:
 
 
 def _test(compare: Callable[[Any, Any], bool]) -> Callable[[Interval, Interval], bool | None]:
-    def of(first: Interval, second: Interval) -> bool | None:
-        answers = compare(first.high, second.low), compare(first.low, second.high)
-        return answers[0] if answers[0] == answers[1] else None
+    """Returns the rule for `<` or `<=`, which is decided if the intervals' extremes agree."""
 
-    return of
+    def rule(first: Interval, second: Interval) -> bool | None:
+        holds_always = compare(first.high, second.low)
+        holds_somewhere = compare(first.low, second.high)
+        return holds_always if holds_always == holds_somewhere else None
+
+    return rule
 
 
 def _equal(first: Interval, second: Interval) -> bool | None:
     if first.high < second.low or second.high < first.low:
         return False
-    return True if len({*first, *second}) == 1 else None
+    if first.low == first.high == second.low == second.high:
+        return True
+    return None
 
 
 _TABLE: dict[str, Callable[..., Any]] = {
@@ -178,7 +225,7 @@ _TABLE: dict[str, Callable[..., Any]] = {
     **{name: _monotonic(name, 0) for name in ("sqrt", "log")},
     **{name: _monotonic(name, -1, 1) for name in ("asin", "acos")},
     **{"sin": _wave("sin"), "cos": _wave("cos")},
-    **{"atan2": _angle, "pow": _of_points("power"), "whole": _whole, "sign_bit": lambda _: None},
+    **{"atan2": _angle, "pow": _at_points("power"), "whole": _whole, "sign_bit": lambda _: None},
     **{"lt": _test(operator.lt), "le": _test(operator.le), "eq": _equal, "not": operator.not_},
 }
 """The operations that are left in a graph over the real numbers: see reals.py."""

@@ -14,19 +14,26 @@ _LAST_BITS = 4 * np.finfo(float).eps
 
 
 def evaluate(roots: Sequence[Node], values: dict[Node, Any]) -> list[Any]:
-    """`values` holds those of the variables, and gains those of all other nodes."""
+    """Returns the roots' values. `values` holds the variables', and gains all other nodes'."""
     return Evaluation(values).of(roots)
 
 
 class Evaluation:
+    """Evaluates nodes at given values of the variables, and remembers every result.
+
+    Args:
+        values: The value of each variable, as a number or an array.
+        most_rounds: The bound for the loops that have none of their own.
+        rounding: If it is given, each result that may have been rounded gets a random error in
+            its last bits.
+    """
+
     def __init__(
         self,
         values: dict[Node, Any],
         most_rounds: int = MOST_ROUNDS,
         rounding: np.random.Generator | None = None,
     ) -> None:
-        """`most_rounds` is for the loops that have no bound of their own. With `rounding`, each
-        result that may have been rounded gets a random error in its last bits."""
         self._values = values
         self._most_rounds = most_rounds
         self._rounding = rounding
@@ -56,7 +63,7 @@ class Evaluation:
                     values[node] = _nudged(values[node], node, self._rounding)
 
     def _run(self, loop: Loop, initial: list[Any]) -> list[Any]:
-        """Each round is taken only for the states that are still in the loop."""
+        """Returns a loop's results. A round is taken only for the states that are still in it."""
         shape = np.broadcast_shapes(*map(np.shape, initial))
         current = [np.broadcast_to(value, shape).ravel() for value in initial]
         running = np.arange(int(np.prod(shape)))
@@ -70,11 +77,13 @@ class Evaluation:
             table = np.empty((len(roots), len(running)))
             for row, root in enumerate(roots):
                 table[row] = body._values[root]
-            is_unfinished[running] |= body.is_unfinished
             stops = table[0] != 0
-            results[:, running[stops]] = table[1 : 1 + len(results), stops]
+            final_values = table[1 : 1 + len(results)]
+            next_values = table[1 + len(results) :]
+            results[:, running[stops]] = final_values[:, stops]
+            is_unfinished[running] |= body.is_unfinished
             goes_on = ~stops & ~is_unfinished[running]
-            current = list(table[1 + len(results) :, goes_on])
+            current = list(next_values[:, goes_on])
             running = running[goes_on]
             if not len(running):
                 break
@@ -84,7 +93,7 @@ class Evaluation:
 
 
 def _nudged(value: Any, node: Node, rng: np.random.Generator) -> Any:
-    """What depends on the parameters alone must be exact, and so must a count."""
+    """Adds a random error to the last bits, but not to a count or a value of the parameters."""
     is_count = (value % 1 == 0) & (node.operation in _COUNTING)
     is_exact = is_count | (node.value is not None)
     return np.where(is_exact, value, value * (1 + _LAST_BITS * rng.uniform(-1, 1, np.shape(value))))

@@ -1,10 +1,15 @@
-"""The expression graph. Equal expressions are one node, so `is` compares them."""
+"""The expression graph. Equal expressions are one node, so `is` compares them.
+
+Python's operators build nodes: `x + 1 < y` is a node whose value is a truth value. `&`, `|` and `~`
+stand for and, or and not, and `x.equals(y)` for `==`.
+"""
 
 import dataclasses
 import functools
+import math
 import operator
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -40,7 +45,14 @@ _NODES: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
 
 
 def _operator(name: str, swapped: bool = False) -> Callable[["Node", Any], "Node"]:
-    return lambda node, other: apply(name, other, node) if swapped else apply(name, node, other)
+    """Returns the method for one of Python's operators, which builds a node."""
+
+    def method(node: "Node", other: Any) -> "Node":
+        if swapped:
+            return apply(name, other, node)
+        return apply(name, node, other)
+
+    return method
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -52,7 +64,7 @@ class Node:
     detail: Any
     """A constant's number and parameter, a variable's key, or a `Loop` and a result's index."""
     value: Any = None
-    """In floating point, if it depends on no variable. The node still keeps its exact form."""
+    """Its value in floating point, or None if it depends on a variable."""
     name: str = ""
     """What the source calls it."""
     place: str = ""
@@ -98,7 +110,11 @@ class Node:
 
 @dataclasses.dataclass(frozen=True)
 class Loop:
-    """A function of its `variables` alone: the `results` if `stop`, else itself of `following`."""
+    """A loop, as a recursive function of its `variables` alone.
+
+    If `stop` holds it returns the `results`. Otherwise it calls itself with the values in
+    `following`.
+    """
 
     variables: tuple[Node, ...]
     stop: Node
@@ -110,29 +126,24 @@ class Loop:
     place: str
 
     def operations(self) -> set[str]:
-        """Those in its body, and in the loops within that."""
-        nodes = in_order([self.stop, *self.results, *self.following])
-        inner = (node.detail[0].operations() for node in nodes if node.operation == LOOP)
-        return {node.operation for node in nodes}.union(*inner)
+        """Returns the names of the operations in its body, and in the loops within that."""
+        return operations_in([self.stop, *self.results, *self.following])
 
     def needs(self, results: Iterable[int]) -> list[int]:
-        """The indices of the variables on which these results depend."""
+        """Returns the indices of the variables on which these results depend."""
         roots = [self.stop, *(self.results[index] for index in results)]
-        found: list[int] = []
-        while True:
-            used = variables_of(roots + [self.following[index] for index in found])
-            if found == (more := [i for i, slot in enumerate(self.variables) if slot in used]):
-                return found
-            found = more
+        return dependencies(roots, self.variables, lambda index: [self.following[index]])
 
 
 def _node(operation: str, arguments: tuple[Node, ...], detail: Any, value: Any = None) -> Node:
+    """Returns the node for this expression, which is made only if there is none yet."""
     # The text keeps 1 from True, and 0.0 from −0.0.
     key = operation, arguments, repr(detail) if operation == CONSTANT else detail
     return _NODES.setdefault(key, Node(operation, arguments, detail, value))
 
 
 def constant(number: Any, parameter: str = "") -> Node:
+    """Returns a constant. One that comes from a system's parameter keeps that name."""
     if isinstance(number, bool | np.bool_):
         return _node(CONSTANT, (), (bool(number), ""), bool(number))
     if isinstance(number, Fraction):
@@ -149,12 +160,14 @@ UNSPECIFIED = _node("unspecified", (), None)
 
 
 def variable(name: str, key: Any) -> Node:
+    """Returns the variable with this name and key. The key tells namesakes apart."""
     node = _node(VARIABLE, (), (name, key))
     node.name = name
     return node
 
 
 def loop_result(loop: Loop, index: int, initial: Sequence[Node]) -> Node:
+    """Returns the node for one of a loop's results, from its variables' first values."""
     return _node(LOOP, tuple(initial), (loop, index))
 
 
@@ -163,11 +176,13 @@ def as_node(value: Any) -> Node:
 
 
 def as_number(value: Any) -> Node:
+    """Returns the value as a node of a number. A truth value becomes 1 or 0."""
     node = as_node(value)
     return apply("where", node, ONE, ZERO) if node.is_truth else node
 
 
 def as_truth(value: Any) -> Node:
+    """Returns the value as a node of a truth value. A number is true unless it is 0."""
     node = as_node(value)
     if node.operation == "where" and node.arguments[1:] == (ONE, ZERO):
         return node.arguments[0]
@@ -175,13 +190,16 @@ def as_truth(value: Any) -> Node:
 
 
 def apply(operation: str, *values: Any) -> Node:
+    """Returns the node for one of the `OPERATIONS` on these nodes or numbers."""
     if operation == "where":
         return _choice(as_truth(values[0]), *map(as_node, values[1:]))
-    arguments = tuple(map(as_truth if operation in ("and", "or", "not") else as_number, values))
-    shorter = _shorter_logic(operation, *arguments)
+    if operation not in ("and", "or", "not"):
+        return _operation(operation, tuple(map(as_number, values)))
+    tests = tuple(map(as_truth, values))
+    shorter = _shorter_logic(operation, *tests)
     if shorter is not None:
         return shorter
-    return _operation(operation, arguments)
+    return _operation(operation, tests)
 
 
 def _operation(operation: str, arguments: tuple[Node, ...]) -> Node:
@@ -189,7 +207,10 @@ def _operation(operation: str, arguments: tuple[Node, ...]) -> Node:
         return _node(operation, arguments, None)
     with np.errstate(all="ignore"):
         value = OPERATIONS[operation](*(argument.value for argument in arguments)).item()
-    return constant(value) if operation in _TESTS else _node(operation, arguments, None, value)
+    if operation in _TESTS:
+        return constant(value)
+    # A number keeps its formula beside its value, since a proof may need it without rounding.
+    return _node(operation, arguments, None, value)
 
 
 def _choice(test: Node, first: Node, second: Node) -> Node:
@@ -201,32 +222,41 @@ def _choice(test: Node, first: Node, second: Node) -> Node:
 
 
 def _shorter_logic(operation: str, first: Node, second: Node = FALSE) -> Node | None:
-    if operation == "not" and first.operation == "not":
-        return first.arguments[0]
-    if operation not in ("and", "or"):
-        return None
-    neutral, decisive = (TRUE, FALSE) if operation == "and" else (FALSE, TRUE)
+    """Returns a simpler node for `and`, `or` or `not`, or None if no rule of logic gives one."""
+    if operation == "not":
+        return first.arguments[0] if first.operation == "not" else None
+    neutral = TRUE if operation == "and" else FALSE
+    decisive = FALSE if operation == "and" else TRUE
     if decisive in (first, second) or first is ~second:
         return decisive
-    if neutral in (first, second) or first is second:
-        return second if first is neutral else first
-    if (operation, second.operation) == ("or", "and") and second.arguments[0] is ~first:
+    if first is neutral:
+        return second
+    if second is neutral or first is second:
+        return first
+    # a or (not a and b) is a or b.
+    if operation == "or" and second.operation == "and" and second.arguments[0] is ~first:
         return first | second.arguments[1]
     return None
 
 
 def keeping_nan(extreme: str, first: Any, second: Any) -> Node:
-    """`min` or `max` as NumPy has them: NaN if either argument is."""
+    """Returns `min` or `max` as NumPy has them, which are NaN if either argument is."""
     first = as_number(first)
     second = as_number(second)
-    # With the constant second, the plain extreme keeps a NaN. At a tie it keeps the other zero.
-    if first.value and first.value == first.value:
+    # The plain extreme keeps a NaN in its first argument, so a constant can simply go second. That
+    # is not so for NaN itself, nor for 0, where a tie would then give the zero of the other sign.
+    if first.value and not math.isnan(first.value):
         return apply(extreme, second, first)
     return apply("where", apply("isnan", second), second, apply(extreme, first, second))
 
 
+def clipped(value: Node, low: Node | float, high: Node | float) -> Node:
+    """Returns the value within two limits. A NaN stays one."""
+    return apply("min", apply("max", value, low), high)
+
+
 def only_keeps_nan(node: Node) -> bool:
-    """Whether it is such a choice. A reading that rules NaN out may take its last argument."""
+    """Whether `keeping_nan` made this choice. Without NaN, it equals its last argument."""
     if node.operation != "where":
         return False
     test, second, extreme = node.arguments
@@ -242,19 +272,21 @@ def all_of(tests: Iterable[Node]) -> Node:
     return functools.reduce(operator.and_, tests, TRUE)
 
 
-def in_order(roots: Iterable[Node], known: Any = ()) -> list[Node]:
-    """Every node after its arguments, but neither the `known` ones nor what only they need."""
+def in_order(roots: Iterable[Node], given: Container[Node] = ()) -> list[Node]:
+    """Returns the roots and all that they depend on, with every node after its arguments.
+
+    It leaves out the `given` nodes, and whatever only those depend on.
+    """
+    # A graph can be deeper than Python's recursion allows, so this keeps its own stack.
     done: dict[Node, None] = {}
     waiting = list(roots)[::-1]
     while waiting:
         node = waiting[-1]
-        if node in done or node in known:
+        if node in done or node in given:
             waiting.pop()
-        elif missing := [
-            argument
-            for argument in node.arguments
-            if argument not in done and argument not in known
-        ]:
+            continue
+        missing = [part for part in node.arguments if part not in done and part not in given]
+        if missing:
             waiting += missing[::-1]
         else:
             done[waiting.pop()] = None
@@ -265,7 +297,34 @@ def variables_of(roots: Iterable[Node]) -> set[Node]:
     return {node for node in in_order(roots) if node.operation == VARIABLE}
 
 
+def operations_in(roots: Iterable[Node]) -> set[str]:
+    """Returns the names of the operations that the roots use, also within their loops."""
+    names = set()
+    for node in in_order(roots):
+        names.add(node.operation)
+        if node.operation == LOOP:
+            names |= node.detail[0].operations()
+    return names
+
+
+def dependencies(
+    roots: Sequence[Node], variables: Sequence[Node], updates: Callable[[int], Sequence[Node]]
+) -> list[int]:
+    """Returns the indices of the variables on which the roots depend, at once or after some steps.
+
+    `updates(index)` are the nodes that give that variable's value after a step.
+    """
+    needed: list[int] = []
+    while True:
+        used = variables_of([*roots, *(node for index in needed for node in updates(index))])
+        grown = [index for index, node in enumerate(variables) if node in used]
+        if grown == needed:
+            return needed
+        needed = grown
+
+
 def rebuilt(node: Node, arguments: Sequence[Node]) -> Node:
+    """Returns the node's operation on other arguments."""
     if not arguments:
         return node
     if node.operation == LOOP:
@@ -278,36 +337,47 @@ def substitute(
     replacements: Mapping[Node, Node],
     rebuild: Callable[[Node, Sequence[Node]], Node] = rebuilt,
 ) -> list[Node]:
+    """Returns the roots with some nodes replaced. `rebuild` makes each of the others anew."""
     copies = dict(replacements)
     for node in in_order(roots, replacements):
-        copy = copies[node] = rebuild(node, [copies[argument] for argument in node.arguments])
+        copy = rebuild(node, [copies[argument] for argument in node.arguments])
         if copy.arguments:
-            copy.name, copy.place = copy.name or node.name, copy.place or node.place
+            copy.name = copy.name or node.name
+            copy.place = copy.place or node.place
+        copies[node] = copy
     return [copies[root] for root in roots]
 
 
 def operands(node: Node, operation: str) -> list[Node]:
-    """Those of a chain of one operation, such as the parts of a minimum."""
+    """Returns the operands of a chain of one operation, such as the parts of a minimum."""
     if node.operation != operation:
         return [node]
     return [part for argument in node.arguments for part in operands(argument, operation)]
 
 
 def branches_of(node: Node) -> list[tuple[Node, Node]]:
-    """Each argument, and when the node's value depends on it."""
-    if node.operation not in ("where", "and", "or"):
-        return [(argument, TRUE) for argument in node.arguments]
-    test = node.arguments[0]
-    return list(
-        zip(node.arguments, (TRUE, ~test) if node.operation == "or" else (TRUE, test, ~test))
-    )
+    """Pairs each argument with the condition under which the node's value depends on it."""
+    if node.operation == "where":
+        test, if_true, if_false = node.arguments
+        return [(test, TRUE), (if_true, test), (if_false, ~test)]
+    if node.operation == "and":
+        first, second = node.arguments
+        return [(first, TRUE), (second, first)]
+    if node.operation == "or":
+        first, second = node.arguments
+        return [(first, TRUE), (second, ~first)]
+    return [(argument, TRUE) for argument in node.arguments]
 
 
 def guards_of(roots: Sequence[Node]) -> dict[Node, list[Node]]:
-    """For each node, the tests that hold wherever its value matters."""
-    found: dict[Node, list[Node]] = {root: [] for root in roots}
+    """Returns for each node the tests that hold wherever its value matters."""
+    guards: dict[Node, list[Node]] = {root: [] for root in roots}
     for node in reversed(in_order(roots)):
         for argument, test in branches_of(node):
-            here = found[node] + [test] * (test.value is None)
-            found[argument] = [guard for guard in found.get(argument, here) if guard in here]
-    return found
+            on_this_path = list(guards[node])
+            if test.value is None:
+                on_this_path.append(test)
+            # A node that is used in several places keeps only the tests that they all share.
+            so_far = guards.get(argument, on_this_path)
+            guards[argument] = [guard for guard in so_far if guard in on_this_path]
+    return guards

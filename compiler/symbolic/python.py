@@ -30,14 +30,21 @@ _FORMS = {
 
 @kernel
 def select(test: bool, first: float, second: float) -> float:
-    """As a call, since Numba takes far longer to compile a function with many branches."""
+    """Chooses by a call, since Numba takes far longer to compile a function with many branches."""
     return first if test else second
 
 
 def to_kernel(
     name: str, arguments: Mapping[str, Node | Sequence[Node]], outputs: Node | Sequence[Node]
 ) -> Callable[..., Any]:
-    """It takes `p` and then the arguments. A constant with a name is read from `p`."""
+    """Returns a kernel that computes the outputs.
+
+    Args:
+        name: The kernel's name.
+        arguments: What it takes after `p`, by name: one variable, or a sequence of them. A constant
+            that has a parameter's name is read from `p`.
+        outputs: One node for a number, or a sequence of them for a tuple.
+    """
     texts: dict[Node, str] = {}
     for argument, given in arguments.items():
         if isinstance(given, Node):
@@ -54,14 +61,18 @@ def to_kernel(
             texts[node] = f"value_{len(lines)}"
             form = _FORMS[node.operation].format(*map(texts.get, node.arguments))
             lines.append(f"    {texts[node]} = {form}")
-    results = "".join(f"{texts[root]}, " for root in roots)
-    lines.append(f"    return {texts[outputs] if isinstance(outputs, Node) else f'({results})'}")
+    if isinstance(outputs, Node):
+        lines.append(f"    return {texts[outputs]}")
+    else:
+        items = "".join(f"{texts[output]}, " for output in outputs)
+        lines.append(f"    return ({items})")
     return _compiled(name, "\n".join(lines) + "\n")
 
 
 @functools.cache
 def _compiled(name: str, source: str) -> Callable[..., Any]:
     file = f"<{name} {hashlib.sha256(source.encode()).hexdigest()[:12]}>"
+    # The source is in no file, and this is where the tracer and tracebacks look for it.
     linecache.cache[file] = len(source), None, source.splitlines(keepends=True), file
     scope: dict[str, Any] = {"np": np, "math": math, "inf": math.inf, "nan": math.nan}
     scope |= {"sin_cos": sin_cos, "select": select, "__name__": __name__}

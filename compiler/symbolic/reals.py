@@ -4,6 +4,7 @@ A constant is the decimal number that was written, so 0.1 is a tenth. Whatever d
 parameters alone has the value that runs, up to rounding in its last digits. So int(0.3 / 0.1) is 2.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -27,7 +28,9 @@ from .graph import (
 )
 from .identities import IDENTITIES
 
-_NEUTRAL = {"min": constant(math.inf), "max": constant(-math.inf)}
+_INFINITY = constant(math.inf)
+_MINUS_INFINITY = constant(-math.inf)
+_NEUTRAL = {"min": _INFINITY, "max": _MINUS_INFINITY}
 _HIGHEST_POWER = 64
 _LAST_DIGITS = Fraction(1, 10**12)
 _NEGATIVE_ZERO = -constant(Fraction(0))
@@ -35,20 +38,23 @@ _NEGATIVE_ZERO = -constant(Fraction(0))
 
 
 def real(*roots: Node) -> list[Node]:
+    """Returns the roots as a graph over the real numbers."""
     return substitute(roots, {}, _rebuilt)
 
 
 def at(roots: Sequence[Node], variables: Sequence[Node], values: Sequence[Node]) -> list[Node]:
+    """Does the same, with these values in the place of the variables."""
     return substitute(roots, dict(zip(variables, values, strict=True)), _rebuilt)
 
 
 def number(node: Node) -> Fraction | None:
+    """Returns an exact constant's number, or None for any other node."""
     is_exact = node.operation == CONSTANT and isinstance(node.detail[0], Fraction)
     return node.detail[0] if is_exact else None
 
 
 def unfolded(node: Node) -> Node:
-    """A loop's result, with its first round written out."""
+    """Returns a loop's result with its first round written out."""
     loop, index = node.detail
     roots = loop.stop, loop.results[index], *loop.following
     stop, result, *following = at(roots, loop.variables, node.arguments)
@@ -69,6 +75,7 @@ def _rebuilt(node: Node, arguments: Sequence[Node]) -> Node:
 
 
 def _written(value: float) -> Node:
+    """Returns the decimal number that prints as this float."""
     if not math.isfinite(value):
         return constant(value)
     is_negative_zero = value == 0 and math.copysign(1, value) < 0
@@ -76,6 +83,7 @@ def _written(value: float) -> Node:
 
 
 def _rounds_to(formula: Node, value: Fraction) -> bool:
+    """Whether the formula's exact value is this one, but for its last digits."""
     (found,) = exact.evaluate([formula], {})
     if not isinstance(found, exact.Interval):
         return False
@@ -83,6 +91,7 @@ def _rounds_to(formula: Node, value: Fraction) -> bool:
 
 
 def _over_reals(node: Node, arguments: Sequence[Node]) -> Node:
+    """Rebuilds one node from arguments that are over the real numbers already."""
     name = node.operation
     if name == LOOP:
         return _result(_real_loop(node.detail[0]), node.detail[1], arguments)
@@ -92,9 +101,11 @@ def _over_reals(node: Node, arguments: Sequence[Node]) -> Node:
         return arguments[2]
     if name in IDENTITIES:
         return real(IDENTITIES[name](*arguments))[0]
-    if (simpler := _simpler(name, *arguments)) is not None:
+    simpler = _simpler(name, *arguments)
+    if simpler is not None:
         return simpler
     made = rebuilt(node, arguments)
+    # An operation on constants becomes a constant, if its value is rational.
     if made.arguments and all(number(argument) is not None for argument in made.arguments):
         found = exact.operate(made, [exact.operate(argument, []) for argument in made.arguments])
         if isinstance(found, bool):
@@ -105,14 +116,16 @@ def _over_reals(node: Node, arguments: Sequence[Node]) -> Node:
 
 
 def _simpler(name: str, first: Node, second: Node = FALSE, *_: Node) -> Node | None:
+    """Rewrites infinities, and operations that the solver lacks. Returns None for all else."""
     if name in _NEUTRAL and _NEUTRAL[name] in (first, second):
         return second if first is _NEUTRAL[name] else first
-    if name in ("lt", "le", "eq") and (first in _NEUTRAL.values()) != (second in _NEUTRAL.values()):
-        is_less = first is _NEUTRAL["max"] or second is _NEUTRAL["min"]
-        other = second if first in _NEUTRAL.values() else first
-        return _always(other) if is_less and name != "eq" else ~_always(other)
+    if name in ("lt", "le", "eq") and _is_infinite(first) != _is_infinite(second):
+        finite = second if _is_infinite(first) else first
+        is_less = first is _MINUS_INFINITY or second is _INFINITY
+        holds = is_less and name != "eq"
+        return _always(finite) if holds else ~_always(finite)
     match name:
-        case "neg" if first in _NEUTRAL.values():
+        case "neg" if _is_infinite(first):
             return constant(-first.value)
         case "isnan":
             return ~_always(first)
@@ -120,45 +133,56 @@ def _simpler(name: str, first: Node, second: Node = FALSE, *_: Node) -> Node | N
             is_negative = (second < 0) | (second.equals(0) & (apply("sign_bit", second) < 0))
             return real(apply("where", is_negative, -abs(first), abs(first)))[0]
         case "div" if second.operation == "where" and all(map(number, second.arguments[1:])):
+            # A choice between two divisions by constants is linear, and this division is not.
             test, *divisors = second.arguments
             return real(apply("where", test, *(first / divisor for divisor in divisors)))[0]
         case "tanh":
             return real(1 - 2 / (apply("exp", 2 * first) + 1))[0]
-        case "pow" if (power := number(second)) in range(1, _HIGHEST_POWER):
-            return real(functools.reduce(Node.__mul__, [first] * int(power or 0)))[0]
+        case "pow":
+            power = number(second)
+            if power is not None and power in range(1, _HIGHEST_POWER):
+                return real(functools.reduce(Node.__mul__, [first] * int(power)))[0]
     return None
 
 
+def _is_infinite(node: Node) -> bool:
+    return node is _INFINITY or node is _MINUS_INFINITY
+
+
 def _always(value: Node) -> Node:
-    """True, but only once the value has been shown to be a number."""
+    """Returns a test that is true, but only once the value has been shown to be a number."""
     return value <= value
 
 
 @functools.cache
 def _real_loop(loop: Loop) -> Loop:
-    stop = real(loop.stop)[0]
-    following = real(*loop.following)
-    results = real(*loop.results)
-    about = loop.rounds, loop.function, loop.place
-    return Loop(loop.variables, stop, tuple(following), tuple(results), *about)
+    return dataclasses.replace(
+        loop,
+        stop=real(loop.stop)[0],
+        following=tuple(real(*loop.following)),
+        results=tuple(real(*loop.results)),
+    )
 
 
 def _result(loop: Loop, index: int, initial: Sequence[Node]) -> Node:
-    """What the result does not need is 0, and a running minimum or maximum starts from nothing.
+    """Returns a loop's result in a normal form.
 
-    So two runs of a loop that differ only in those are the same node.
+    A variable that the result does not need starts from 0, and a running minimum or maximum starts
+    from infinity. So two runs of a loop that differ only in those are the same node.
     """
     needed = loop.needs([index])
     values = [value if at in needed else constant(Fraction(0)) for at, value in enumerate(initial)]
     for name, neutral in _NEUTRAL.items():
         for slot in needed:
             if values[slot] is not neutral and _only_accumulates(loop, index, slot, name):
-                start, values[slot] = values[slot], neutral
+                start = values[slot]
+                values[slot] = neutral
                 return apply(name, start, loop_result(loop, index, values))
     return loop_result(loop, index, values)
 
 
 def _only_accumulates(loop: Loop, index: int, slot: int, name: str) -> bool:
+    """Whether the variable is only a running minimum or maximum, which goes into the result."""
     running = loop.variables[slot]
     chains = [operands(chain, name) for chain in (loop.results[index], loop.following[slot])]
     others = [part for chain in chains for part in chain if part is not running]

@@ -18,7 +18,12 @@ _FORMS = {
 def script(
     assertions: Sequence[tuple[str, Node]], also: Sequence[Node]
 ) -> tuple[str, dict[str, Node]]:
-    """Each assertion comes with a comment. Also gives the variables, by their symbols."""
+    """Returns the script's text, and its variables by their symbols.
+
+    Args:
+        assertions: Pairs of a comment and a truth value.
+        also: Nodes to declare even if no assertion uses them.
+    """
     symbols: dict[Node, str] = {}
     lines = ["(set-logic QF_NRA)"]
     variables = {}
@@ -27,15 +32,16 @@ def script(
             symbols[node] = _literal(node.detail[0])
             continue
         word = re.sub(r"[^A-Za-z0-9]+", "_", node.name).strip("_0123456789") or node.operation
-        symbol = symbols[node] = f"{word}.{len(lines)}"
+        symbol = f"{word}.{len(lines)}"
+        symbols[node] = symbol
         if node.operation == VARIABLE:
             lines.append(f"(declare-const {symbol} Real)")
             variables[symbol] = node
         else:
-            form = _FORMS[node.operation].format(
-                *(symbols[argument] for argument in node.arguments)
-            )
-            lines.append(f"(define-fun {symbol} () {'Bool' if node.is_truth else 'Real'} {form})")
+            arguments = [symbols[argument] for argument in node.arguments]
+            form = _FORMS[node.operation].format(*arguments)
+            sort = "Bool" if node.is_truth else "Real"
+            lines.append(f"(define-fun {symbol} () {sort} {form})")
     lines += [f"(assert {symbols[node]}) ; {comment}" for comment, node in assertions]
     return "\n".join(lines) + "\n", variables
 
@@ -45,5 +51,6 @@ def _literal(value: bool | float | Fraction) -> str:
         return str(value).lower()
     number = Fraction(repr(value)) if isinstance(value, float) else value
     text = f"{abs(number.numerator)}.0"
-    text = text if number.denominator == 1 else f"(/ {text} {number.denominator}.0)"
+    if number.denominator != 1:
+        text = f"(/ {text} {number.denominator}.0)"
     return f"(- {text})" if number < 0 else text

@@ -10,10 +10,12 @@ _PREFIX = {"not": ("not ", 3), "neg": ("-", 7)}
 
 
 def formula(node: Node, outer: int = 0) -> str:
-    """`outer` says how tightly the operation around it binds."""
+    """Returns the node as text. `outer` says how tightly the operation around it binds."""
     if node.operation == CONSTANT:
         number, parameter = node.detail
-        return parameter or (str(number) if node.is_truth else f"{float(number):.15g}")
+        if parameter:
+            return parameter
+        return str(number) if node.is_truth else f"{float(number):.15g}"
     if node.operation == VARIABLE:
         return node.name
     if node.operation in _PREFIX:

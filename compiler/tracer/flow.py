@@ -1,4 +1,9 @@
-"""Control flow as values: the ways out of a block, each with its condition."""
+"""Control flow as values.
+
+The tracer runs both sides of an `if`, so a block can be left in several ways at once: by going
+onwards to the next statement, or by `break`, `continue`, `return` or `raise`. Each such *exit* has
+the condition under which it is taken.
+"""
 
 import functools
 from collections.abc import Callable
@@ -13,33 +18,41 @@ ONWARDS, BREAK, CONTINUE, RETURN, RAISE = "onwards", "break", "continue", "retur
 
 class Exit(NamedTuple):
     when: Node
+    """The condition under which the block is left in this way."""
     value: Value
     """What is returned, or else the scope."""
     heap: Heap
 
 
 Exits = dict[str, Exit]
+"""A block's exits by their kind. Their conditions exclude each other."""
 
 
 def leaving(memory: Memory, kind: str, value: Value = None) -> Exits:
+    """Returns the exits of a statement that always leaves in this one way."""
     return {kind: Exit(TRUE, value, memory.heap)}
 
 
 def merged(first: Exit, second: Exit) -> Exit:
-    """One way out in place of two that exclude each other."""
+    """Returns one exit in place of two that exclude each other."""
     merge = Merge(functools.partial(scalars.choose, first.when), first.heap, second.heap)
-    join = merge.scopes if isinstance(first.value, dict) else merge.values
-    is_same = first.value is second.value
-    value = first.value if is_same else join(first.value, second.value)
+    if first.value is second.value:
+        value = first.value
+    elif isinstance(first.value, dict):
+        value = merge.scopes(first.value, second.value)
+    else:
+        value = merge.values(first.value, second.value)
     return Exit(first.when | second.when, value, merge.heap)
 
 
 def _joined(first: Exits, second: Exits) -> Exits:
+    """Returns the exits of both, with those of the same kind merged."""
     both = {kind: merged(first[kind], second[kind]) for kind in first if kind in second}
     return first | second | both
 
 
 def _only_if(test: Node, exits: Exits) -> Exits:
+    """Adds the test to each exit's condition, and drops those that it rules out."""
     narrowed = {kind: way._replace(when=test & way.when) for kind, way in exits.items()}
     return {kind: way for kind, way in narrowed.items() if way.when is not FALSE}
 
@@ -56,6 +69,7 @@ def then(memory: Memory, exits: Exits, run: Callable[[Scope], Exits]) -> Exits:
 def branch(
     memory: Memory, test: Node, if_true: Callable[[], Exits], if_false: Callable[[], Exits]
 ) -> Exits:
+    """Traces an `if`. Both sides start from the same heap, unless the test is a constant."""
     if test.value is not None:
         return if_true() if test.value else if_false()
     before = memory.heap
@@ -64,7 +78,9 @@ def branch(
     return _joined(first, _only_if(~test, if_false()))
 
 
-def renamed(exits: Exits, old: str) -> Exits:
-    """With the way out `old` as one that goes onwards."""
-    others = {kind: way for kind, way in exits.items() if kind != old}
-    return _joined(others, {ONWARDS: exits[old]}) if old in exits else exits
+def going_onwards(exits: Exits, kind: str) -> Exits:
+    """Lets the exit of this kind go onwards, as a `break` does at the end of its loop."""
+    if kind not in exits:
+        return exits
+    others = {other: way for other, way in exits.items() if other != kind}
+    return _joined(others, {ONWARDS: exits[kind]})

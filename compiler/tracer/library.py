@@ -7,6 +7,7 @@ none is dropped in silence.
 import functools
 import math
 from collections.abc import Callable, Iterable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,8 @@ def _operation(name: str) -> Function:
     return functools.partial(apply, name)
 
 
-def _of_floats(function: Callable[..., Node]) -> Function:
+def _on_floats(function: Callable[..., Node]) -> Function:
+    """Returns the function with its arguments converted to floats first."""
     return lambda *values: function(*map(number, values))
 
 
@@ -54,12 +56,15 @@ def _float_remainder(value: Scalar, divisor: Scalar) -> Node:
 
 
 def _clip(value: Scalar, low: Scalar, high: Scalar) -> Scalar:
-    """Numba gives the result the type of `value`."""
+    """Clips a value. Numba gives the result the type of `value`."""
     return scalars.stored_as(_min(_max(value, low), high), kind_of(value))
 
 
-_min, _max = (keeping_kind(_operation(name)) for name in ("min", "max"))
-_minimum, _maximum = (keeping_kind(functools.partial(keeping_nan, name)) for name in ("min", "max"))
+# Python's `min` and `max` can drop a NaN, and NumPy's `minimum` and `maximum` keep it.
+_min = keeping_kind(_operation("min"))
+_max = keeping_kind(_operation("max"))
+_minimum = keeping_kind(functools.partial(keeping_nan, "min"))
+_maximum = keeping_kind(functools.partial(keeping_nan, "max"))
 _ROUNDINGS: dict[str, Function] = {
     "floor": _operation("floor"),
     "ceil": scalars.ceiling,
@@ -71,7 +76,7 @@ _SMOOTH = (
     *("sqrt", "exp", "expm1", "log", "log1p", "log2", "log10"),
     *("sin", "cos", "tan", "sinh", "cosh", "tanh", *_INVERSES),
 )
-_ON_FLOATS: dict[str, tuple[int, Function]] = {
+_FLOAT_FUNCTIONS: dict[str, tuple[int, Function]] = {
     **{name: (1, _operation(name)) for name in (*_SMOOTH, "isnan")},
     **{f"arc{name[1:]}": (1, _operation(name)) for name in _INVERSES},
     **{name: (2, _operation(name)) for name in ("atan2", "copysign", "hypot")},
@@ -82,23 +87,23 @@ _ON_FLOATS: dict[str, tuple[int, Function]] = {
     "isfinite": (1, lambda x: abs(x) < math.inf),
     "isinf": (1, lambda x: abs(x).equals(math.inf)),
 }
-"""By their names in `math` and in NumPy: the number of arguments, and the function of nodes."""
+"""Maps a name in `math` or NumPy to the number of its arguments and to a function of nodes."""
 
-_OF_MATH: dict[str, tuple[int, Function]] = {
-    **{name: (count, _of_floats(function)) for name, (count, function) in _ON_FLOATS.items()},
+_MATH_FUNCTIONS: dict[str, tuple[int, Function]] = {
+    **{name: (count, _on_floats(function)) for name, (count, function) in _FLOAT_FUNCTIONS.items()},
     **{name: (1, functools.partial(to_integer, how)) for name, how in _ROUNDINGS.items()},
-    "fmod": (2, _of_floats(_operation("fmod"))),
+    "fmod": (2, _on_floats(_operation("fmod"))),
     "pow": (2, scalars.float_power),
 }
-_OF_NUMPY: dict[str, tuple[int, Function]] = {
-    **_OF_MATH,
+_NUMPY_FUNCTIONS: dict[str, tuple[int, Function]] = {
+    **_MATH_FUNCTIONS,
     **{name: (1, keeping_kind(how)) for name, how in _ROUNDINGS.items()},
     **dict.fromkeys(("pow", "power"), (2, scalars.power)),
     "abs": (1, scalars.absolute),
     "add": (2, scalars.add),
     "clip": (3, _clip),
     "fmod": (2, _float_remainder),
-    "rint": (1, _of_floats(_operation("round"))),
+    "rint": (1, _on_floats(_operation("round"))),
     "round": (1, keeping_kind(_operation("round"))),
     "sign": (1, keeping_kind(_sign)),
     "square": (1, lambda x: scalars.multiply(x, x)),
@@ -106,6 +111,11 @@ _OF_NUMPY: dict[str, tuple[int, Function]] = {
 
 
 def _elementwise(count: int, function: Function, needs_numbers: bool = False) -> Function:
+    """Lifts a function of `count` scalars to arrays.
+
+    With `needs_numbers`, it refuses arguments that are all truth values.
+    """
+
     def call(memory: Memory, *values: Value) -> Value:
         if len(values) != count:
             raise Untraceable(f"this function is read only with {count} of its arguments")
@@ -117,7 +127,7 @@ def _elementwise(count: int, function: Function, needs_numbers: bool = False) ->
 
 
 def _extreme(function: Function) -> Function:
-    """Python's `min` or `max`, of several arguments or of the items of one."""
+    """Returns Python's `min` or `max`, which takes several arguments or one sequence."""
 
     def call(memory: Memory, *values: Value) -> Value:
         items = items_of(memory, values[0]) if len(values) == 1 else values
@@ -127,7 +137,7 @@ def _extreme(function: Function) -> Function:
 
 
 def _reduction(function: Function, *start: Scalar) -> Function:
-    """NumPy's, over all of an array."""
+    """Returns a NumPy reduction over all the items of an array."""
     return lambda memory, values: functools.reduce(function, [*start, *leaves(memory, values)])
 
 
@@ -141,16 +151,20 @@ def _norm(memory: Memory, values: Value) -> Node:
 
 
 def _abs(memory: Memory, value: Value) -> Value:
-    return _elementwise(1, scalars.absolute, isinstance(value, Array))(memory, value)
+    if isinstance(value, Array):
+        require_numbers(memory, value)
+    return each(memory, scalars.absolute, value)
 
 
 def _range(memory: Memory, *arguments: Scalar) -> Range:
-    ends = [to_integer(scalars.truncated, end) for end in arguments]
-    start, stop, *step = ends if len(ends) > 1 else (_WHOLE_ZERO, *ends)
-    known_step = known_key(*step) if step else 1
-    if known_step == 0:
+    integers = [to_integer(scalars.truncated, argument) for argument in arguments]
+    if len(integers) == 1:
+        integers.insert(0, _WHOLE_ZERO)
+    start, stop, *given_step = integers
+    step = known_key(*given_step) if given_step else 1
+    if step == 0:
         raise Untraceable("the step of a range is 0")
-    return Range(start, stop, known_step)
+    return Range(start, stop, step)
 
 
 def _zip(memory: Memory, *parts: Value) -> Zip:
@@ -177,7 +191,7 @@ def _array(memory: Memory, values: Value, dtype: Any = None) -> Value:
 
 
 def _as_array(memory: Memory, values: Value, dtype: Any = None) -> Value:
-    """It copies an array only to change its type."""
+    """Traces `np.asarray`, which copies an array only to change its type."""
     copy = _array(memory, values, dtype)
     is_same = list(leaves(memory, copy)) == list(leaves(memory, values))
     return values if isinstance(values, Array) and is_same else copy
@@ -185,7 +199,7 @@ def _as_array(memory: Memory, values: Value, dtype: Any = None) -> Value:
 
 def _full(memory: Memory, shape: Value, fill_value: Scalar) -> Array:
     sizes = tuple(map(known_key, leaves(memory, shape)))
-    scalars.node_of(fill_value)
+    scalars.node_of(fill_value)  # This refuses anything but a single number.
     return new_array(memory, [fill_value] * math.prod(sizes), sizes)
 
 
@@ -203,12 +217,23 @@ def _copy(memory: Memory, values: Value) -> Value:
     return new_list(memory, items_of(memory, values))
 
 
+def _by_function(
+    module: ModuleType, table: dict[str, tuple[int, Function]], needs_numbers: bool
+) -> dict[Any, Function]:
+    """Keys a table by the module's own functions, and leaves out the names that it lacks."""
+    return {
+        getattr(module, name): _elementwise(count, function, needs_numbers)
+        for name, (count, function) in table.items()
+        if hasattr(module, name)
+    }
+
+
 _WHOLE_ZERO = scalars.Whole(ZERO)
 _integer = _elementwise(1, functools.partial(to_integer, scalars.truncated))
 
 FUNCTIONS: dict[Any, Function] = {
-    **{getattr(math, n): _elementwise(*f) for n, f in _OF_MATH.items() if hasattr(math, n)},
-    **{getattr(np, n): _elementwise(*f, True) for n, f in _OF_NUMPY.items() if hasattr(np, n)},
+    **_by_function(math, _MATH_FUNCTIONS, needs_numbers=False),
+    **_by_function(np, _NUMPY_FUNCTIONS, needs_numbers=True),
     sin_cos: lambda memory, angle: (apply("sin", number(angle)), apply("cos", number(angle))),
     # Python's own.
     abs: _abs,
@@ -253,4 +278,4 @@ METHODS: dict[str, Function] = {
     "append": lambda memory, target, value: extend(memory, target, [value]),
     "copy": _copy,
 }
-"""Of arrays and lists."""
+"""The methods that arrays and lists have."""

@@ -68,6 +68,7 @@ class Memory:
         self._globals: dict[int, tuple[np.ndarray, Array]] = {}
 
     def allocate(self, items: Iterable[Value]) -> Buffer:
+        """Puts the items into the heap, in a new buffer."""
         self.allocations += 1
         buffer = Buffer(frozenset({self.allocations}))
         self.heap = self.heap | {buffer: tuple(items)}
@@ -80,6 +81,7 @@ class Memory:
         return items
 
     def write(self, buffer: Buffer, items: Iterable[Value] | Lost) -> None:
+        """Replaces a buffer's items. Those of any buffer that may be the same become `Lost`."""
         if buffer.fixed_items is not None:
             raise Untraceable("it changes a global array")
         aliases = [other for other in self.heap if other.origins & buffer.origins]
@@ -87,7 +89,7 @@ class Memory:
         self.heap = self.heap | dict.fromkeys(aliases, _MAYBE_CHANGED) | {buffer: written}
 
     def from_python(self, value: Any) -> Value:
-        """A constant, a default or a global, as a traced value."""
+        """Converts a constant, a default or a global to a traced value."""
         if isinstance(value, numbers.Real | np.bool_):
             return scalars.from_python(value)  # type: ignore[arg-type]
         if isinstance(value, tuple):
@@ -104,7 +106,7 @@ class Memory:
 
 
 def same_tuple(model: tuple[Any, ...], items: Iterable[Value]) -> tuple[Value, ...]:
-    """A tuple that has the names of the model, if that has any."""
+    """Returns the items as a tuple, which is a named one if the model is."""
     return getattr(model, "_make", tuple)(items)
 
 
@@ -121,14 +123,15 @@ def _items_in(heap: Heap, buffer: Buffer) -> tuple[Value, ...] | Lost:
 
 
 def buffers_in(values: Iterable[Value], heap: Heap) -> Iterator[Buffer]:
-    """Every buffer that can be reached from these values."""
+    """Yields every buffer that can be reached from these values."""
     for value in values:
         if isinstance(value, tuple):
             yield from buffers_in(value, heap)
         elif isinstance(getattr(value, "buffer", None), Buffer) and value.buffer in heap:
             yield value.buffer
             items = heap[value.buffer]
-            yield from buffers_in(() if isinstance(items, Lost) else items, heap)
+            if not isinstance(items, Lost):
+                yield from buffers_in(items, heap)
 
 
 class Merge:
@@ -151,21 +154,27 @@ class Merge:
         self._first = first
         self._second = second
         self.heap = first | second
-        shared = () if first is second else [buffer for buffer in first if buffer in second]
-        for buffer in shared:
-            if first[buffer] is not second[buffer]:
+        if first is second:
+            return
+        for buffer in first:
+            if buffer in second and first[buffer] is not second[buffer]:
                 self.heap[buffer] = self._items(first[buffer], second[buffer])
 
     def scopes(self, first: Scope, second: Scope) -> Scope:
-        """A name that cannot be merged is left out, which is an error only where it is read."""
+        """Joins two scopes. A name that cannot be joined is left out, and an error only if read."""
         scope = {}
-        for name in (name for name in first if name in second):
-            with contextlib.suppress(Untraceable):
-                is_same = first[name] is second[name]
-                scope[name] = first[name] if is_same else self.values(first[name], second[name])
+        for name in first:
+            if name not in second:
+                continue
+            if first[name] is second[name]:
+                scope[name] = first[name]
+            else:
+                with contextlib.suppress(Untraceable):
+                    scope[name] = self.values(first[name], second[name])
         return scope
 
     def values(self, first: Value, second: Value) -> Value:
+        """Joins two values of the same shape, and refuses any others."""
         if isinstance(first, Scalar) and isinstance(second, Scalar):
             return self._pick(first, second)
         if isinstance(first, tuple) and isinstance(second, tuple) and len(first) == len(second):
@@ -183,6 +192,7 @@ class Merge:
         raise Untraceable(_SIZE_VARIES.cause)
 
     def _either(self, first: Buffer, second: Buffer, items: tuple[Value, ...] | Lost) -> Buffer:
+        """Allocates a buffer that may be either of the two."""
         buffer = Buffer(frozenset(map(self._rename, first.origins | second.origins)))
         self.heap[buffer] = items
         return buffer
@@ -200,5 +210,8 @@ class Merge:
 
 
 def _viewed(heap: Heap, array: Array) -> tuple[Value, ...] | Lost:
+    """Returns the array's own items, which may be only some of those in its buffer."""
     items = _items_in(heap, array.buffer)
-    return items if isinstance(items, Lost) else tuple(items[at] for at in array.positions.flat)
+    if isinstance(items, Lost):
+        return items
+    return tuple(items[at] for at in array.positions.flat)

@@ -47,6 +47,7 @@ _TESTS: dict[type, Callable[..., Node]] = {
 
 
 def operate(memory: Memory, operator: type, *values: Value) -> Value:
+    """Applies an operator, which is given as its class in `ast`, to the values."""
     if operator is ast.Not:
         return ~scalars.truth(*values)
     if operator is ast.MatMult:
@@ -62,7 +63,7 @@ def operate(memory: Memory, operator: type, *values: Value) -> Value:
 
 
 def operate_in_place(memory: Memory, operator: type, target: Value, value: Value) -> Value:
-    """For `+=` and its like. An array or a list is changed, and anything else is replaced."""
+    """Traces `+=` and its like, which change an array or a list, and replace anything else."""
     if isinstance(target, List) and operator is ast.Add:
         extend(memory, target, items_of(memory, value))
         return target
@@ -89,7 +90,10 @@ _IN_PLACE: dict[type, Callable[..., Node]] = {
 
 
 def _may_overlap(target: Array, source: Array) -> bool:
-    """Unlike NumPy, Numba would then read items that it has already changed."""
+    """Whether the two may share items in another order.
+
+    Unlike NumPy, Numba would then read items that it has already changed.
+    """
     if target.buffer is not source.buffer:
         return bool(target.buffer.origins & source.buffer.origins)
     is_same_view = np.array_equal(target.positions, source.positions)
@@ -100,8 +104,9 @@ def _joined_or_repeated(memory: Memory, operator: type, first: Value, second: Va
     if operator is ast.Add:
         items = items_of(memory, first) + items_of(memory, second)
     elif operator is ast.Mult:
-        first, count = (second, first) if isinstance(first, Scalar) else (first, second)
-        items = items_of(memory, first) * known_key(count)
+        if isinstance(first, Scalar):
+            first, second = second, first
+        items = items_of(memory, first) * known_key(second)
     else:
         raise Untraceable("tuples and lists can only be joined and repeated")
     return tuple(items) if isinstance(first, tuple) else new_list(memory, items)
@@ -109,17 +114,18 @@ def _joined_or_repeated(memory: Memory, operator: type, first: Value, second: Va
 
 def dot(memory: Memory, first: Value, second: Value) -> Value:
     as_floats = np.frompyfunc(number, 1, 1)
-    left, right = (as_floats(as_objects(memory, value)) for value in (first, second))
+    left = as_floats(as_objects(memory, first))
+    right = as_floats(as_objects(memory, second))
     return from_objects(memory, np.dot(left, right))
 
 
-def are_truths(memory: Memory, *values: Value) -> bool:
-    return {kind_of(value) for value in leaves(memory, values)} == {Kind.TRUTH}
-
-
 def require_numbers(memory: Memory, *values: Value) -> None:
-    """In Numba, the sum or product of two masks is a mask by itself, and a number in a formula."""
-    if are_truths(memory, *values):
+    """Refuses arithmetic on truth values alone.
+
+    In Numba, the sum or product of two masks is a mask by itself, and a number in a formula.
+    """
+    kinds = {kind_of(value) for value in leaves(memory, values)}
+    if kinds == {Kind.TRUTH}:
         raise Untraceable(
             "it does NumPy's arithmetic on truth values alone. Use | and &, or multiply by 1.0"
         )

@@ -53,6 +53,7 @@ Scalar = Node | Whole
 
 
 def from_python(value: bool | int | float | np.generic) -> Scalar:
+    """Converts one of Python's or NumPy's numbers to a constant of the same kind."""
     if not isinstance(value, int | np.integer) or isinstance(value, bool):
         return constant(value)
     if abs(int(value)) >= INTEGER_LIMIT or int(float(value)) != int(value):
@@ -76,7 +77,7 @@ def kind_of(value: Scalar) -> Kind:
 
 
 def number(value: Scalar) -> Node:
-    """The value as a float."""
+    """Returns the value as a float."""
     return as_number(node_of(value))
 
 
@@ -85,16 +86,18 @@ def truth(value: Scalar) -> Node:
 
 
 def with_kind(value: Scalar, kind: Kind) -> Scalar:
-    """The same value in another type, which must be able to hold it."""
-    if kind is Kind.WHOLE:
-        return value if isinstance(value, Whole) else Whole(number(value))
-    return number(value) if kind is Kind.FLOAT else truth(value)
+    """Converts the value to another kind, which must be able to hold it."""
+    if kind is Kind.FLOAT:
+        return number(value)
+    if kind is Kind.TRUTH:
+        return truth(value)
+    return value if isinstance(value, Whole) else Whole(number(value))
 
 
 def stored_as(value: Scalar, kind: Kind) -> Scalar:
-    """The value as an item of an array or a list. Numba would cut off a fraction in silence."""
-    known = node_of(value).value
-    is_whole = known is not None and known % 1 == 0
+    """Converts the value for an array or a list. It refuses where Numba would cut it off."""
+    constant_value = node_of(value).value
+    is_whole = constant_value is not None and constant_value % 1 == 0
     if kind_of(value) > kind and not (is_whole and kind is Kind.WHOLE):
         items = "integers" if kind is Kind.WHOLE else "truth values"
         raise Untraceable(
@@ -104,12 +107,13 @@ def stored_as(value: Scalar, kind: Kind) -> Scalar:
 
 
 def known_integer(value: Scalar) -> int | None:
-    """None if it depends on the state."""
+    """Returns the value as Python's integer, or None if it depends on the state."""
     known = node_of(value).value
     return None if known is None else int(known)
 
 
 def choose(test: Node, first: Scalar, second: Scalar) -> Scalar:
+    """Returns `first` where the test holds and else `second`, in a kind that holds both."""
     if first == second:
         return first
     kind = max(kind_of(first), kind_of(second))
@@ -120,7 +124,7 @@ def choose(test: Node, first: Scalar, second: Scalar) -> Scalar:
 
 
 def to_integer(rounding: Callable[[Node], Node], value: Scalar) -> Whole:
-    """The integer that `rounding` makes of a float, as `int`, `round` and `math.floor` do."""
+    """Returns the integer that `rounding` makes of a float, as `int` and `round` do."""
     if kind_of(value) is not Kind.FLOAT:
         return Whole(number(value))
     return _as_int64(rounding(number(value)))
@@ -147,13 +151,16 @@ def _are_integers(*values: Scalar) -> bool:
 
 
 def _are_narrow(*values: Scalar) -> bool:
-    """A truth value is narrow too, but two of them are widened before any arithmetic."""
+    """Whether there are integers among the values, and all of those are narrow.
+
+    A truth value is narrow too, but two of them are widened before any arithmetic.
+    """
     wholes = [value for value in values if isinstance(value, Whole)]
     return bool(wholes) and all(value.is_narrow for value in wholes)
 
 
 def _arithmetic(name: str, on_integers: Callable[..., int]) -> Callable[..., Scalar]:
-    """The operator whose result is an integer if all its operands are."""
+    """Returns an operator whose result is an integer if all its operands are."""
 
     def operate(*values: Scalar) -> Scalar:
         result = apply(name, *map(number, values))
@@ -161,10 +168,11 @@ def _arithmetic(name: str, on_integers: Callable[..., int]) -> Callable[..., Sca
             return result
         if _are_narrow(*values):
             raise Untraceable("it computes with integers that are not int64. Convert them by int")
-        known = [known_integer(value) for value in values]
-        if None not in known:
-            return from_python(on_integers(*known))
-        has_small_step = any(step is not None and abs(step) < _SMALL_STEP for step in known)
+        integers = [known_integer(value) for value in values]
+        if None not in integers:
+            return from_python(on_integers(*integers))
+        # Any result but a counter's is marked as an int64, so that a proof checks for overflow.
+        has_small_step = any(step is not None and abs(step) < _SMALL_STEP for step in integers)
         if name in ("add", "sub") and has_small_step:
             return Whole(result)
         return _as_int64(result)
@@ -180,6 +188,7 @@ absolute = _arithmetic("abs", abs)
 
 
 def _division(name: str, on_integers: Callable[[int, int], int]) -> Callable[..., Scalar]:
+    """Returns `//` or `%`, which differ from other operators where the divisor is 0."""
     usual = _arithmetic(name, on_integers)
 
     def operate(value: Scalar, divisor: Scalar) -> Scalar:
@@ -198,45 +207,52 @@ remainder = _division("mod", operator.mod)
 
 
 def power(base: Scalar, exponent: Scalar) -> Scalar:
+    """Traces `base ** exponent`, which is an integer if both are."""
     if not _are_integers(base, exponent):
         return float_power(base, exponent)
-    known = known_integer(exponent)
-    if known is None:
+    known_exponent = known_integer(exponent)
+    if known_exponent is None:
         raised = _as_int64(apply("pow", number(base), number(exponent)))
         return Whole(apply("where", number(exponent) < 0, UNSPECIFIED, raised.node))
-    if known < 0:
+    if known_exponent < 0:
         raise Untraceable("it raises an integer to a negative power. Write the base as a float")
-    return _product(with_kind(base, Kind.WHOLE), known, from_python(1))
+    return _product(with_kind(base, Kind.WHOLE), known_exponent, from_python(1))
 
 
 def float_power(base: Scalar, exponent: Scalar) -> Node:
+    """Traces a power of floats. One with a small whole exponent becomes a product."""
     value = number(base)
-    known = number(exponent).value
-    if known == 0.5:
+    known_exponent = number(exponent).value
+    if known_exponent == 0.5:
         # Unlike the root, the power of −0.0 is 0.0.
         return apply("sqrt", value) + 0
-    is_product = known is not None and known % 1 == 0 and abs(known) <= _LONGEST_PRODUCT
+    is_product = (
+        known_exponent is not None
+        and known_exponent % 1 == 0
+        and abs(known_exponent) <= _LONGEST_PRODUCT
+    )
     # A power of parameters must be rounded as it is in the compiled code.
     is_left_to_pow = kind_of(exponent) is Kind.FLOAT and value.value is not None and value.value > 0
     if not is_product or is_left_to_pow:
         return apply("pow", value, number(exponent))
-    product = number(_product(value, abs(int(known)), ONE))
-    return 1 / product if known < 0 else product
+    product = number(_product(value, abs(int(known_exponent)), ONE))
+    return 1 / product if known_exponent < 0 else product
 
 
 def _product(base: Scalar, count: int, one: Scalar) -> Scalar:
-    """By repeated squaring, in the order in which Numba multiplies."""
+    """Raises to the power `count` by repeated squaring, in the order of Numba's products."""
     result = None
     while count:
         if count % 2:
             result = base if result is None else multiply(result, base)
         count //= 2
-        base = multiply(base, base) if count else base
+        if count:
+            base = multiply(base, base)
     return one if result is None else result
 
 
 def keeping_kind(function: Callable[..., Node]) -> Callable[..., Scalar]:
-    """For a function of floats that gives a whole number wherever its arguments are whole."""
+    """Lifts a function of floats to scalars. It must map whole numbers to whole numbers."""
 
     def operate(*values: Scalar) -> Scalar:
         result = function(*map(number, values))
@@ -249,7 +265,7 @@ def keeping_kind(function: Callable[..., Node]) -> Callable[..., Scalar]:
 
 
 def logical(name: str) -> Callable[..., Node]:
-    """`&`, `|` or `~`, which are read for truth values only."""
+    """Returns `&`, `|` or `~`, which are read for truth values only."""
 
     def operate(*values: Scalar) -> Node:
         if any(kind_of(value) is not Kind.TRUTH for value in values):

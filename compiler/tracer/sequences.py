@@ -24,7 +24,8 @@ class Range:
     stop: Whole
     step: int
 
-    def known(self) -> range | None:
+    def as_python(self) -> range | None:
+        """Returns Python's own range, or None if an end depends on the state."""
         start = known_integer(self.start)
         stop = known_integer(self.stop)
         return None if start is None or stop is None else range(start, stop, self.step)
@@ -32,7 +33,7 @@ class Range:
 
 @dataclasses.dataclass(frozen=True)
 class Zip:
-    """It reads each item only when its turn comes, and can be gone through once."""
+    """A zip, which reads each item only when its turn comes, and can be gone through once."""
 
     parts: tuple[Value, ...]
     buffer: Buffer
@@ -48,13 +49,15 @@ def length(memory: Memory, value: Value) -> int:
             return len(memory.read(value.buffer))
         case Zip():
             return min(length(memory, part) for part in value.parts)
-        case Range() if (known := value.known()) is not None:
-            return len(known)
+        case Range():
+            numbers = value.as_python()
+            if numbers is not None:
+                return len(numbers)
     raise Untraceable("the number of items must not depend on the state")
 
 
 def use_up(memory: Memory, value: Value) -> None:
-    """Called before going through the items."""
+    """Marks a zip as gone through, and refuses one that has been already."""
     if isinstance(value, Zip):
         memory.read(value.buffer)
         memory.write(value.buffer, _USED_UP)
@@ -68,7 +71,7 @@ def items_of(memory: Memory, value: Value) -> list[Value]:
 
 
 def leaves(memory: Memory, value: Value) -> Iterator[Value]:
-    """The single values in nested sequences."""
+    """Yields the single values in nested sequences."""
     if isinstance(value, tuple | List | Array):
         for part in items_of(memory, value):
             yield from leaves(memory, part)
@@ -77,7 +80,7 @@ def leaves(memory: Memory, value: Value) -> Iterator[Value]:
 
 
 def item(memory: Memory, sequence: Value, key: Any) -> Value:
-    """`key` is made of Python's own integers and slices."""
+    """Returns `sequence[key]`, for a key that is made of Python's own integers and slices."""
     match sequence:
         case tuple():
             return sequence[key]
@@ -91,26 +94,34 @@ def item(memory: Memory, sequence: Value, key: Any) -> Value:
             return List(memory.allocate(found)) if isinstance(key, slice) else found
         case Zip():
             return tuple(item(memory, part, key) for part in sequence.parts)
-        case Range() if (known := sequence.known()) is not None:
-            return memory.from_python(known[key])
+        case Range():
+            numbers = sequence.as_python()
+            if numbers is not None:
+                return memory.from_python(numbers[key])
     raise Untraceable("it takes an item of something that has none")
 
 
 def known_key(index: Value) -> Any:
-    """The index as Python's own integers and slices."""
+    """Converts an index to Python's own integers and slices. It must not depend on the state."""
+    if index is None:
+        return None
     if isinstance(index, slice):
-        return slice(*map(known_key, (index.start, index.stop, index.step)))
+        return slice(known_key(index.start), known_key(index.stop), known_key(index.step))
     if isinstance(index, tuple):
         return tuple(map(known_key, index))
-    if index is not None and (index := known_integer(index)) is None:
+    key = known_integer(index)
+    if key is None:
         raise Untraceable("a size, a slice or the index of an assignment depends on the state")
-    return index
+    return key
 
 
 def subscript(memory: Memory, sequence: Value, index: Value) -> tuple[Value, Node]:
-    """The item, and when the index is past either end."""
+    """Returns `sequence[index]`, and the condition under which the index is out of range."""
     if not isinstance(index, Scalar) or known_integer(index) is not None:
         return item(memory, sequence, known_key(index)), FALSE
+
+    # The index depends on the state, so the result is a chain of choices among all the items. The
+    # chain ends in a value that has the shape of an item, and unspecified numbers.
     position = scalars.number(index)
     items = items_of(memory, sequence)
     unspecified = Merge(_unspecified, memory.heap, memory.heap)
@@ -126,6 +137,7 @@ def _unspecified(model: Scalar, _: Scalar) -> Scalar:
 
 
 def chosen(memory: Memory, test: Node, first: Value, second: Value) -> Value:
+    """Returns `first` where the test holds and else `second`, for values of any shape."""
     merge = Merge(functools.partial(scalars.choose, test), memory.heap, memory.heap)
     value = merge.values(first, second)
     memory.heap = merge.heap
@@ -133,6 +145,7 @@ def chosen(memory: Memory, test: Node, first: Value, second: Value) -> Value:
 
 
 def set_item(memory: Memory, sequence: Value, key: Any, value: Value) -> None:
+    """Traces `sequence[key] = value`."""
     if not isinstance(sequence, List | Array):
         raise Untraceable("only arrays and lists can be changed")
     items = list(memory.read(sequence.buffer))
@@ -149,6 +162,7 @@ def set_item(memory: Memory, sequence: Value, key: Any, value: Value) -> None:
 
 
 def _stored_like(old: Value, new: Value) -> Value:
+    """Converts a new item to the types of the old one, whose place it takes."""
     if isinstance(old, tuple):
         return same_tuple(old, (_stored_like(*pair) for pair in zip(old, new, strict=True)))
     if isinstance(old, Whole) and old.is_narrow:
@@ -157,7 +171,7 @@ def _stored_like(old: Value, new: Value) -> Value:
 
 
 def of_one_kind(items: Iterable[Value]) -> list[Value]:
-    """The items of a list or an array. They all get the type that can hold each of them."""
+    """Converts the items of a list or an array to the one type that can hold them all."""
     items = list(items)
     if items and all(isinstance(value, tuple) and value for value in items):
         columns = map(of_one_kind, zip(*items, strict=True))
@@ -179,7 +193,7 @@ def extend(memory: Memory, target: Value, items: Iterable[Value]) -> None:
 
 
 def as_objects(memory: Memory, value: Value) -> np.ndarray:
-    """The scalars of a value, in a NumPy array of its shape."""
+    """Returns the scalars of a value, in a NumPy array of its shape."""
     if isinstance(value, Array):
         items = memory.read(value.buffer)
         found = np.array([items[at] for at in value.positions.flat], object)
@@ -193,13 +207,14 @@ def as_objects(memory: Memory, value: Value) -> np.ndarray:
 
 
 def from_objects(memory: Memory, objects: np.ndarray | Scalar) -> Value:
+    """Converts a NumPy array of scalars back to a traced array."""
     if not isinstance(objects, np.ndarray):
         return objects
     return new_array(memory, of_one_kind(objects.flat), objects.shape)
 
 
 def each(memory: Memory, function: Callable[..., Scalar], *values: Value) -> Value:
-    """The function of scalars, or of the items of arrays, which are broadcast."""
+    """Applies the function to scalars, or to the items of arrays, which are broadcast."""
     if all(isinstance(value, Scalar) for value in values):
         return function(*values)
     arrays = (as_objects(memory, value) for value in values)

@@ -6,6 +6,7 @@ import functools
 import linecache
 from collections.abc import Iterator
 from types import CodeType, FunctionType
+from typing import Any
 
 from ...common.inputs import InputError
 
@@ -15,38 +16,52 @@ class Untraceable(Exception):
 
 
 class TraceError(InputError):
-    pass
+    """Tells the user what cannot be traced, and in which file and line."""
+
+
+def python_function(function: Any) -> Any:
+    """Returns the function from which Numba's was made, or any other function itself."""
+    return getattr(function, "py_func", function)
 
 
 def definition(function: FunctionType) -> ast.FunctionDef | ast.Lambda:
-    """The syntax of the code that the function runs."""
+    """Returns the syntax tree of the code that the function runs."""
     code = function.__code__
     return _definition(code, "".join(linecache.getlines(code.co_filename, function.__globals__)))
 
 
 @functools.cache
 def _definition(code: CodeType, text: str) -> ast.FunctionDef | ast.Lambda:
+    """Finds the code's definition in the text of its file, and checks that it still matches."""
     changed = Untraceable(f"the file of {code.co_name} has changed since it was imported")
     try:
         tree, compiled = _parsed(text)
     except SyntaxError:
         raise changed from None
-    found = [
+    definitions = [
         node
         for node in ast.walk(tree)
         if isinstance(node, ast.FunctionDef | ast.Lambda) and _is_source_of(code, node)
     ]
-    if len(found) > 1:
+    if len(definitions) > 1:
         raise Untraceable(f"{code.co_name} shares its line with another")
     if not text:
         raise Untraceable(f"{code.co_name} has no source file to read")
-    start = code.co_name, code.co_firstlineno
-    versions = [new for new in _code_in(compiled) if (new.co_name, new.co_firstlineno) == start]
-    # pytest compiles the assertions of a test's file in its own way.
-    is_rewritten = any(name.startswith("@py") for name in code.co_varnames)
-    if not found or not (is_rewritten or _operands(code) in map(_operands, versions)):
+    if not definitions or not _is_unchanged(code, compiled):
         raise changed
-    return found[0]
+    return definitions[0]
+
+
+def _is_unchanged(code: CodeType, compiled_file: CodeType) -> bool:
+    """Whether compiling the file today gives the code that was imported."""
+    # pytest compiles the assertions of a test's file in its own way, so nothing can be compared.
+    if any(name.startswith("@py") for name in code.co_varnames):
+        return True
+    for other in _code_in(compiled_file):
+        is_namesake = other.co_name == code.co_name and other.co_firstlineno == code.co_firstlineno
+        if is_namesake and _operands(other) == _operands(code):
+            return True
+    return False
 
 
 @functools.cache
@@ -55,6 +70,7 @@ def _parsed(text: str) -> tuple[ast.Module, CodeType]:
 
 
 def _code_in(code: CodeType) -> Iterator[CodeType]:
+    """Yields the code, and that of every function which is defined inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -62,23 +78,30 @@ def _code_in(code: CodeType) -> Iterator[CodeType]:
 
 
 def _operands(code: CodeType) -> list[str]:
-    """The names, constants and operators in order. How a call is compiled depends on the rest of
-    the file, which a notebook compiles piece by piece, so that is left out."""
+    """Returns the code's names, constants and operators, in order.
+
+    How a call is compiled depends on the rest of the file, which a notebook compiles piece by
+    piece, so that is left out.
+    """
     found = []
-    for step in (step for part in _code_in(code) for step in dis.get_instructions(part)):
-        if step.opcode in dis.hasjrel or step.opname.startswith("UNARY"):
-            found.append(step.opname)
-        elif not isinstance(step.argval, CodeType | None) and step.opname != "EXTENDED_ARG":
-            found.append(repr(step.argval))
+    for part in _code_in(code):
+        for step in dis.get_instructions(part):
+            if step.opcode in dis.hasjrel or step.opname.startswith("UNARY"):
+                found.append(step.opname)
+            elif not isinstance(step.argval, CodeType | None) and step.opname != "EXTENDED_ARG":
+                found.append(repr(step.argval))
     return found
 
 
 def _is_source_of(code: CodeType, node: ast.FunctionDef | ast.Lambda) -> bool:
-    first = min(part.lineno for part in (node, *getattr(node, "decorator_list", ())))
-    return (first, getattr(node, "name", "<lambda>")) == (code.co_firstlineno, code.co_name)
+    if isinstance(node, ast.Lambda):
+        return code.co_name == "<lambda>" and code.co_firstlineno == node.lineno
+    # Python counts a function's lines from its first decorator.
+    first_line = node.decorator_list[0].lineno if node.decorator_list else node.lineno
+    return code.co_name == node.name and code.co_firstlineno == first_line
 
 
 def assigned_in(loop: ast.stmt) -> list[str]:
-    """The names that a loop assigns to."""
+    """Returns the names that a loop assigns to."""
     names = (node for node in ast.walk(loop) if isinstance(node, ast.Name))
     return list(dict.fromkeys(name.id for name in names if isinstance(name.ctx, ast.Store)))

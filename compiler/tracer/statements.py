@@ -8,8 +8,20 @@ from typing import Any
 from ..symbolic.graph import FALSE, Node
 from . import scalars
 from .expressions import Expressions
-from .flow import BREAK, CONTINUE, ONWARDS, RAISE, RETURN, Exits, branch, leaving, renamed, then
-from .loops import About, repeat
+from .flow import (
+    BREAK,
+    CONTINUE,
+    ONWARDS,
+    RAISE,
+    RETURN,
+    Exit,
+    Exits,
+    branch,
+    going_onwards,
+    leaving,
+    then,
+)
+from .loops import LoopInfo, repeat
 from .memory import Scope, Value
 from .operators import operate_in_place
 from .sequences import Range, item, known_key, length, set_item, use_up
@@ -19,8 +31,10 @@ _MOST_UNROLLED = 32
 
 
 class Statements(Expressions):
+    """Runs the statements in one call of one function."""
+
     def run(self, syntax: ast.FunctionDef | ast.Lambda, arguments: Scope) -> tuple[Value, Node]:
-        """What the function returns, and when it raises an exception instead."""
+        """Returns the function's result, and the condition under which it raises instead."""
         if isinstance(syntax, ast.Lambda):
             return self.value(syntax.body, arguments), self.raises
         before = self.memory.heap
@@ -28,10 +42,13 @@ class Statements(Expressions):
         for name, value in arguments.items():
             self.assign(ast.Name(name), value, scope)
         exits = self._block(syntax.body, scope)
+        # A path that reaches the end of the body returns None.
         with self.at(syntax):
             exits = then(self.memory, exits, lambda _: self._leave(RETURN))
-        _, found, self.memory.heap = exits.get(RETURN, (FALSE, None, before))
-        return found, exits[RAISE].when if RAISE in exits else FALSE
+        returned = exits.get(RETURN, Exit(FALSE, None, before))
+        self.memory.heap = returned.heap
+        raises = exits[RAISE].when if RAISE in exits else FALSE
+        return returned.value, raises
 
     def _leave(self, kind: str, value: Value = None) -> Exits:
         return leaving(self.memory, kind, value)
@@ -45,7 +62,7 @@ class Statements(Expressions):
         return exits
 
     def _checked(self, run: Callable[..., Exits], *arguments: Any) -> Exits:
-        """The ways out of `run`, and one more for an exception in its expressions."""
+        """Returns the exits of `run`, and one more for an exception in its expressions."""
         earlier = self.raises
         self.raises = FALSE
         exits = run(*arguments)
@@ -64,16 +81,24 @@ class Statements(Expressions):
             case ast.Raise():
                 return self._leave(RAISE)
             case ast.Assert(test):
-                ways = lambda: self._leave(ONWARDS, scope), lambda: self._leave(RAISE)
-                return branch(self.memory, self.truth(test, scope), *ways)
-            case ast.If(test, first, second):
-                ways = lambda: self._block(first, scope), lambda: self._block(second, scope)
-                return branch(self.memory, self.truth(test, scope), *ways)
+                return branch(
+                    self.memory,
+                    self.truth(test, scope),
+                    if_true=lambda: self._leave(ONWARDS, scope),
+                    if_false=lambda: self._leave(RAISE),
+                )
+            case ast.If(test, body, else_body):
+                return branch(
+                    self.memory,
+                    self.truth(test, scope),
+                    if_true=lambda: self._block(body, scope),
+                    if_false=lambda: self._block(else_body, scope),
+                )
             case ast.For(_, source, _, []):
                 return self._for(syntax, self.value(source, scope), scope)
             case ast.While(_, _, []):
                 run = functools.partial(self._checked, self._round_of_while, syntax)
-                return repeat(self.memory, scope, assigned_in(syntax), run, self._about(syntax))
+                return repeat(self.memory, scope, assigned_in(syntax), run, self._loop_info(syntax))
             case ast.Assign(targets, source):
                 value = self.value(source, scope)
                 for target in targets:
@@ -92,7 +117,9 @@ class Statements(Expressions):
         return self._leave(ONWARDS, scope)
 
     def _augment(self, syntax: ast.AugAssign, scope: Scope) -> None:
-        target, memory = syntax.target, self.memory
+        """Traces `+=` and its like. As in Python, an index is evaluated only once."""
+        target = syntax.target
+        memory = self.memory
 
         def updated(old: Value) -> Value:
             return operate_in_place(memory, type(syntax.op), old, self.value(syntax.value, scope))
@@ -104,21 +131,26 @@ class Statements(Expressions):
         else:
             self.assign(target, updated(self.value(target, scope)), scope)
 
-    def _about(self, syntax: ast.stmt, rounds: int | None = None) -> About:
-        return About(rounds, self.code.co_name, self.place(syntax))
+    def _loop_info(self, syntax: ast.stmt, rounds: int | None = None) -> LoopInfo:
+        return LoopInfo(rounds, self.code.co_name, self.place(syntax))
 
     def _round_of_while(self, syntax: ast.While, scope: Scope) -> Exits:
-        ways = lambda: self._block(syntax.body, scope), lambda: self._leave(BREAK, scope)
-        return branch(self.memory, self.truth(syntax.test, scope), *ways)
+        return branch(
+            self.memory,
+            self.truth(syntax.test, scope),
+            if_true=lambda: self._block(syntax.body, scope),
+            if_false=lambda: self._leave(BREAK, scope),
+        )
 
     def _round_of_for(self, syntax: ast.For, value: Value, scope: Scope) -> Exits:
         self.assign(syntax.target, value, scope)
-        return renamed(self._block(syntax.body, scope), CONTINUE)
+        return going_onwards(self._block(syntax.body, scope), CONTINUE)
 
     def _for(self, syntax: ast.For, source: Value, scope: Scope) -> Exits:
+        """Unrolls a `for` loop, unless it is over a range that is long or depends on the state."""
         if isinstance(source, Range):
-            known = source.known()
-            if known is None or len(known) > _MOST_UNROLLED:
+            numbers = source.as_python()
+            if numbers is None or len(numbers) > _MOST_UNROLLED:
                 return self._counted_loop(syntax, source, scope)
         memory = self.memory
         use_up(memory, source)
@@ -135,9 +167,10 @@ class Statements(Expressions):
         exits = self._leave(ONWARDS, scope)
         for at in range(count + 1):
             exits = then(memory, exits, functools.partial(run, at))
-        return renamed(exits, BREAK)
+        return going_onwards(exits, BREAK)
 
     def _counted_loop(self, syntax: ast.For, source: Range, scope: Scope) -> Exits:
+        """Traces a loop over a range as a `while` loop with a hidden counter."""
         # No name in the source can hold a space.
         counter = f"round {syntax.lineno}"
         step = scalars.from_python(source.step)
@@ -153,7 +186,9 @@ class Statements(Expressions):
                 lambda: self._leave(BREAK, inner),
             )
 
-        known = source.known()
-        about = self._about(syntax, None if known is None else len(known) + 1)
+        numbers = source.as_python()
+        # The test for the end is made once more than the body runs.
+        rounds = None if numbers is None else len(numbers) + 1
+        info = self._loop_info(syntax, rounds)
         changed = [counter, *assigned_in(syntax)]
-        return repeat(self.memory, scope | {counter: source.start}, changed, run, about)
+        return repeat(self.memory, scope | {counter: source.start}, changed, run, info)
