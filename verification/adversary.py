@@ -11,7 +11,7 @@ from .falsify import TURN_EVERY, WITHSTANDS, Budget, Evidence
 
 
 class _Hostile(UncertainVectorEnv):
-    """Every other episode starts anywhere safe, and runs where all else does its worst.
+    """Episodes of which every other starts anywhere safe, and moves as the barrier's model does.
 
     Errors are always at a bound. Some episodes hold them, some flip them now and then, and half
     push h down while they make it look higher.
@@ -40,12 +40,18 @@ class _Hostile(UncertainVectorEnv):
         return world
 
     def move(self, controls: Array) -> tuple[Array, ...]:
-        size, rows = self.system.state_size, self._in_model
+        size = self.system.state_size
+        rows = self._in_model
         worlds, rewards, terminated = super().move(controls)
         worlds[rows, :size] = self.plant.step(self.worlds[:, :size].copy(), controls)[rows]
 
-        self.signs[self._rng.random(self.signs.shape) < self._flip_rates[:, None, None]] *= -1
-        states = worlds[self._is_greedy, :size]
+        flips = self._rng.random(self.signs.shape) < self._flip_rates[:, None, None]
+        self.signs[flips] *= -1
+        self._turn_against_barrier(worlds[self._is_greedy, :size])
+        return worlds, rewards, terminated & ~rows
+
+    def _turn_against_barrier(self, states: Array) -> None:
+        """In the greedy episodes, points the disturbance down h's gradient and the noise up it."""
         barriers = self.system.barrier(states)
         signs = self.signs[self._is_greedy]
         for column in np.flatnonzero(self._probes.any(axis=1)):
@@ -53,7 +59,6 @@ class _Hostile(UncertainVectorEnv):
             matters = np.abs(gradient_signs) == 1
             signs[matters, :, column] = gradient_signs[matters, None] * (-1, 1)
         self.signs[self._is_greedy] = signs
-        return worlds, rewards, terminated & ~rows
 
 
 def attack_with_errors(
@@ -65,9 +70,16 @@ def attack_with_errors(
     seed: int,
     evidence: Evidence,
 ) -> None:
-    """Hostile actions behind `filtered(states, actions)`, under the `actual` errors.
+    """Runs episodes of hostile actions behind a filter, and notes their lowest margin.
 
-    Some episodes start at the safe ones among the `samples`.
+    Args:
+        system: The exact model.
+        actual: The bounds at which the plant's errors are held.
+        filtered: The filter, from states and actions to the actions to apply.
+        samples: Some episodes start at the safe ones among these states.
+        budget: How many episodes to run, and for how long.
+        seed: For the actions and the errors.
+        evidence: What is found is added to this.
     """
     rng = np.random.default_rng(seed)
     episodes = budget.episodes

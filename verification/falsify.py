@@ -72,7 +72,7 @@ class Counterexample(NamedTuple):
 
 
 def measure(system: System, states: Array) -> dict[str, Array]:
-    """For states with h ≥ 0: each promise, as a number that must not be negative."""
+    """Returns each promise's values at states with h ≥ 0. None of them may be negative."""
     evasive = system.evasive(states.copy())
     values = {
         MARGIN: system.margin(states.copy()),
@@ -91,6 +91,8 @@ def measure(system: System, states: Array) -> dict[str, Array]:
 
 @dataclasses.dataclass
 class Evidence:
+    """What a search has tried, and the worst that it has found."""
+
     states: int = 0
     near_boundary: int = 0
     episode_steps: int = 0
@@ -98,8 +100,10 @@ class Evidence:
     """Each promise's lowest value, and the state that gave it."""
 
     def note(self, promise: str, values: Array, states: Array) -> None:
+        """Keeps the lowest of a promise's values, if it is the lowest so far. NaN counts as −∞."""
         values = np.nan_to_num(values, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-        if len(values) and values.min() < self.worst.get(promise, (np.inf,))[0]:
+        lowest_so_far = self.worst[promise][0] if promise in self.worst else np.inf
+        if len(values) and values.min() < lowest_so_far:
             self.worst[promise] = float(values.min()), states[values.argmin()].copy()
 
     def examine(self, system: System, states: Array) -> None:
@@ -109,6 +113,7 @@ class Evidence:
 
     @property
     def broken(self) -> list[str]:
+        """The promises that fail by more than rounding."""
         broken = []
         for promise, (value, _) in self.worst.items():
             # Over an episode, what each step's check forgives can add up.
@@ -127,7 +132,11 @@ class Evidence:
 def falsify(system: System, budget: Budget, seed: int, sample: Sampler) -> Evidence:
     """Looks for a counterexample among safe states, and then in episodes. It stops at the first.
 
-    `sample(rng, count)` gives states on both sides of the safe set's edge.
+    Args:
+        system: The system whose barrier is tried.
+        budget: How many states and episodes to try.
+        seed: For all that is drawn.
+        sample: `sample(rng, count)` gives states on both sides of the safe set's edge.
     """
     evidence = Evidence()
     rng = np.random.default_rng(seed)
@@ -146,7 +155,11 @@ def falsify(system: System, budget: Budget, seed: int, sample: Sampler) -> Evide
 def safe_states(
     system: System, rng: np.random.Generator, size: int, sample: Sampler
 ) -> Iterator[Array]:
-    """Samples with h ≥ 0, each followed by one pushed towards an unsafe sample by bisection."""
+    """Yields batches of safe states without end.
+
+    Each holds the safe ones among `size` samples, and copies of them that bisection has moved
+    towards an unsafe sample.
+    """
 
     def is_inside(states: Array) -> Array:
         return (system.barrier(states.copy()) >= 0) & system.in_domain(states)
@@ -154,7 +167,8 @@ def safe_states(
     while True:
         samples = np.asarray(sample(rng, size), np.float64)
         is_safe = is_inside(samples)
-        safe, unsafe = samples[is_safe], samples[~is_safe]
+        safe = samples[is_safe]
+        unsafe = samples[~is_safe]
         if len(safe) == 0:
             raise InputError(
                 f"none of {len(samples):,} sampled states has h ≥ 0: perhaps the safe set is empty"
@@ -173,13 +187,14 @@ def safe_states(
             if len(rows):
                 middle = np.where(is_discrete, inside[rows], (inside[rows] + outside[rows]) / 2)
                 kept = is_inside(middle)
-                inside[rows[kept]], outside[rows[~kept]] = middle[kept], middle[~kept]
+                inside[rows[kept]] = middle[kept]
+                outside[rows[~kept]] = middle[~kept]
         moved = (inside != safe).any(axis=1)
         yield rng.permutation(np.concatenate([safe, inside[moved]]))
 
 
 def _attack(system: System, budget: Budget, rng: np.random.Generator, evidence: Evidence) -> None:
-    """Episodes of an adversary that may use any control with c_h ≥ 0.
+    """Runs episodes of an adversary that may use any control with c_h ≥ 0.
 
     Half of them run in the task. The others run in the barrier's own model, where whatever else
     moves does its worst.
@@ -225,9 +240,11 @@ def _attack(system: System, budget: Budget, rng: np.random.Generator, evidence: 
 def worst_allowed(
     system: System, states: Array, headings: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Of the allowed corners and random controls, the one that lowers h most, or ũ. And h.
+    """Returns an adversary's control for each state, and h at the states.
 
-    With a heading, it is the one farthest that way, which reaches limits that greed would not.
+    Among some corners and random controls that meet the constraint, it takes the one that lowers h
+    most, or ũ if there is none. A row whose heading is not 0 takes the one farthest that way, which
+    reaches limits that greed would not.
     """
     count, axes = headings.shape
     corners = np.array(list(itertools.islice(itertools.product((-1.0, 1.0), repeat=axes), 64)))

@@ -24,6 +24,7 @@ from ..envs.compiled.batched import Batched
 from ..envs.safe_sets.robust import RobustModel
 from ..envs.system import Array, System, episode_length
 from ..envs.walks import random_walks
+from .short_search import is_all_compiled
 
 Fault = TypeVar("Fault")
 
@@ -34,10 +35,10 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 class Notes:
-    """Those of one system, together with its robust `model` if one is given."""
+    """The notes of one system, together with its robust `model` if one is given."""
 
     def __init__(self, system: System, model: RobustModel | None = None) -> None:
-        self._is_exact = isinstance(system, Batched) and system.is_compiled and model is None
+        self._is_exact = is_all_compiled(system, model)
         with np.errstate(all="ignore"):
             parts = [*_behaviour(system), *_definition(system)]
             if model:
@@ -46,15 +47,17 @@ class Notes:
         self._hash = fingerprint(*parts, episode_length(system), _our_source())
 
     def unless_passed(self, name: str, check: Callable[[], Fault | None]) -> Fault | None:
-        """The fault that the check of this name finds, or None if it has found none before."""
+        """Runs the check and returns its fault, unless a check of this name has passed before."""
         folder = cache_folder()
-        note = folder and folder / f"passed_{name}_{self._hash}"
-        if note and note.exists():
+        if folder is None:
+            return check()
+        note = folder / f"passed_{name}_{self._hash}"
+        if note.exists():
             return None
         started = time.process_time()
         fault = check()
         is_worth_noting = self._is_exact or time.process_time() - started > _SLOW_SECONDS
-        if note and fault is None and is_worth_noting:
+        if fault is None and is_worth_noting:
             # On a full disk the next process checks again, and nothing else is lost.
             with contextlib.suppress(OSError):
                 note.touch()
@@ -63,13 +66,13 @@ class Notes:
 
 @functools.cache
 def _our_source() -> str:
-    """A better search must try every system again."""
+    """Returns a hash of our own code, since a better search must try every system again."""
     files = sorted([*_PACKAGE.glob("envs/**/*.py"), *_PACKAGE.glob("verification/*.py")])
     return fingerprint(*(file.read_bytes() for file in files))
 
 
 def _definition(system: System) -> Iterator[Any]:
-    """Its values, the members of its classes, and the user's files that those can reach."""
+    """Yields the system's values, its classes' members, and the user's files that they reach."""
     if isinstance(system, Batched):
         # The record's type stands for all code and constants that the kernels reach.
         yield system.record.dtype, system.record[0].item(), system.limits
@@ -83,6 +86,7 @@ def _definition(system: System) -> Iterator[Any]:
 
 
 def _members(owner: object) -> Iterator[Any]:
+    """Yields the code of an object's functions, and the pickles of its other attributes."""
     for name, member in sorted(vars(owner).items()):
         function = member.__func__ if isinstance(member, staticmethod) else member
         if inspect.isfunction(function):
@@ -94,7 +98,7 @@ def _members(owner: object) -> Iterator[Any]:
 
 
 def _users_files(module: ModuleType | None, seen: set[ModuleType]) -> Iterator[bytes]:
-    """The source of a user's module, and of those from which it has imported anything."""
+    """Yields the source of a user's module, and of those from which it has imported anything."""
     # A notebook has no file.
     file = getattr(module, "__file__", None)
     if module is None or file is None or module in seen or is_library(module):
@@ -111,6 +115,7 @@ def _users_files(module: ModuleType | None, seen: set[ModuleType]) -> Iterator[b
 
 
 def _behaviour(system: System) -> list[Array]:
+    """Returns the system's results along some episodes, which show a change that no file does."""
     rng = np.random.default_rng(0)
     walks = random_walks(system, rng, _WALKS)
     margins = system.margin(walks.copy())

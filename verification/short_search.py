@@ -26,14 +26,19 @@ _SLOW_SECONDS = 1.5
 _WALKS = 64
 
 
+def is_all_compiled(system: System, model: RobustModel | None) -> bool:
+    """Whether a search runs on kernels alone. Only a robust model in NumPy is ever searched."""
+    return isinstance(system, Batched) and system.is_compiled and model is None
+
+
 def refutation(system: System, model: RobustModel | None = None) -> Counterexample | None:
-    """A state at which the system's barrier or its plant breaks a promise.
+    """Returns a state at which the system's barrier or its plant breaks a promise, or None.
 
     With a robust `model`, it looks for an episode in which that lets an error through.
     """
     # Python code can be of any speed, so there the search grows only while it stays short.
-    is_fast = isinstance(system, Batched) and system.is_compiled and model is None
-    for budget in _ROUNDS[-1:] if is_fast else _ROUNDS:
+    budgets = _ROUNDS[-1:] if is_all_compiled(system, model) else _ROUNDS
+    for budget in budgets:
         started = _cpu_seconds()
         with np.errstate(all="ignore"):
             found = _search(system, model, budget).counterexample()
@@ -43,7 +48,7 @@ def refutation(system: System, model: RobustModel | None = None) -> Counterexamp
 
 
 def _cpu_seconds() -> float:
-    """Neither a busy machine nor the compiling of our own kernels should shorten the search."""
+    """Reads a clock on which neither a busy machine nor compiling shortens the search."""
     return time.process_time() - compiling_seconds()
 
 

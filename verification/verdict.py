@@ -20,7 +20,7 @@ from .short_search import refutation
 def tried_guarantee(
     system: System, *, robust: bool, gated: bool, require_guarantee: bool
 ) -> tuple[RobustModel | None, Guarantee]:
-    """The robust model that a filter works with, if there is one, and what the filter promises.
+    """Returns the robust model that a filter works with, if any, and what the filter promises.
 
     The keywords are an override's settings. With `require_guarantee`, it raises unless the
     guarantee survives a short search and covers whole episodes.
@@ -64,17 +64,19 @@ def tried_guarantee(
 
 
 def _faults_of(system: System, checks_starts: bool) -> tuple[str | None, Counterexample | None]:
-    """What is wrong with its starts, or else the state that refutes it."""
+    """Returns what is wrong with the system's starts, and else a state that refutes it."""
     notes = Notes(system)
     notes.unless_passed("scale", lambda: require_visible_violations(system))
     if checks_starts:
         rng = np.random.default_rng(0)
-        if problem := notes.unless_passed("starts", lambda: unsafe_start(system, rng)):
+        problem = notes.unless_passed("starts", lambda: unsafe_start(system, rng))
+        if problem:
             return problem, None
     return None, notes.unless_passed("search", lambda: refutation(system))
 
 
 def require_whole_episodes(guarantee: Guarantee) -> None:
+    """Raises unless the guarantee covers an episode, or the user has chosen to do without."""
     if not (guarantee.covers_an_episode or guarantee.is_waived):
         raise refusal(f"{guarantee.statement()}. {guarantee.remedy}")
 

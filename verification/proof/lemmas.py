@@ -15,6 +15,7 @@ from ...compiler.symbolic.reals import real
 from .atoms import Atom, Atoms, cos, outwards, sin
 
 Model = Mapping[Node, Fraction]
+"""The solver's word for the values that it proposes for the unknowns."""
 _SCALES = [10**digits for digits in (1, 2, 3, 4, 6, 8, 12)]
 
 
@@ -24,25 +25,31 @@ class _Angle(NamedTuple):
     cosine: Any
 
 
-def against(atoms: Atoms, model: Model, known: list[Node]) -> list[Node]:
-    """The simplest lemmas that this model breaks. None, if it is as good as a true state."""
+def against(atoms: Atoms, model: Model, learned: list[Node]) -> list[Node]:
+    """Returns the simplest new lemmas that the model breaks, or none if it breaks none."""
 
     def broken(lemmas: Iterator[Node]) -> list[Node]:
-        new = [lemma for lemma in dict.fromkeys(real(*lemmas)) if lemma not in known]
-        return [
-            lemma
-            for lemma, holds in zip(new, exact.evaluate(new, model), strict=True)
-            if holds is False
-        ]
+        new = [lemma for lemma in dict.fromkeys(real(*lemmas)) if lemma not in learned]
+        truths = exact.evaluate(new, model)
+        return [lemma for lemma, holds in zip(new, truths, strict=True) if holds is False]
 
+    # Linear lemmas cost the solver little, so it gets them all. Of any other kind it gets one.
     linear, *others = kinds(atoms, model)
-    return broken(linear) or next((found[:1] for found in map(broken, others) if found), [])
+    found = broken(linear)
+    if found:
+        return found
+    for lemmas in others:
+        found = broken(lemmas)
+        if found:
+            return found[:1]
+    return []
 
 
 def kinds(atoms: Atoms, model: Model) -> list[Iterator[Node]]:
-    """From the linear ones to those with the longest numbers."""
+    """Returns all lemmas in groups, from the linear ones to those with the longest numbers."""
     linear = itertools.chain(_whole_numbers(atoms, model), _linear_bounds(atoms))
-    return [linear, _order(atoms), _series(atoms), *(_tangents(atoms, model, s) for s in _SCALES)]
+    tangents = [_tangents(atoms, model, scale) for scale in _SCALES]
+    return [linear, _order(atoms), _series(atoms), *tangents]
 
 
 def _angles(atoms: Atoms) -> list[_Angle]:
@@ -51,29 +58,33 @@ def _angles(atoms: Atoms) -> list[_Angle]:
 
 
 def at_once(atoms: Atoms) -> Iterator[Node]:
-    """Equal arguments give equal values, and a whole number near 0 is one of a few. These lemmas
-    are linear, and their equations let the solver drop unknowns."""
+    """Yields the lemmas that the solver gets from the start.
+
+    They say that a whole number near 0 is one of a few, and that equal arguments give equal values.
+    They are linear, and their equations let the solver drop unknowns.
+    """
     for whole in _wholes(atoms):
         yield any_of([whole <= -2, *(whole.equals(near) for near in (-1, 0, 1)), whole >= 2])
     for a, b in itertools.combinations(atoms.of(LOOP, "sin", "cos", "exp", "round"), 2):
         if (a.operation, a.detail) == (b.operation, b.detail) and not _reads_sign_bits(a):
-            same = all_of(
-                x.equals(y) for x, y in zip(a.arguments, b.arguments, strict=True) if x is not y
-            )
+            pairs = zip(a.arguments, b.arguments, strict=True)
+            same = all_of(x.equals(y) for x, y in pairs if x is not y)
             yield same.implies(a.value.equals(b.value))
 
 
 def _reads_sign_bits(atom: Atom) -> bool:
-    """Such a loop can give different results for 0.0 and −0.0, which are equal."""
+    """Whether it is a loop that may give different results for 0.0 and −0.0, which are equal."""
     return atom.operation == LOOP and bool(atom.detail[0].operations() & {"sign_bit", "atan2"})
 
 
 def _wholes(atoms: Atoms) -> list[Node]:
+    """Returns the values that are whole numbers: the rounded ones, and their differences."""
     floors = [atom.value for atom in atoms.of("floor", "round")]
     return floors + [a - b for a, b in itertools.combinations(floors, 2)]
 
 
 def _whole_numbers(atoms: Atoms, model: Model) -> Iterator[Node]:
+    """Yields that each whole number is not strictly between the two around the model's value."""
     wholes = _wholes(atoms)
     for whole, found in zip(wholes, exact.evaluate(wholes, model), strict=True):
         below = Fraction(math.floor(found.low))
@@ -81,6 +92,7 @@ def _whole_numbers(atoms: Atoms, model: Model) -> Iterator[Node]:
 
 
 def _linear_bounds(atoms: Atoms) -> Iterator[Node]:
+    """Yields |sin x| ≤ |x|, sin x ≥ 2x / 5 from 0 to 2, and exp x ≥ 1 + x."""
     for x, sine, _ in _angles(atoms):
         for angle, value in ((x, sine), (-x, -sine)):
             yield (angle >= 0).implies((value <= angle) & (value >= -angle))
@@ -90,6 +102,7 @@ def _linear_bounds(atoms: Atoms) -> Iterator[Node]:
 
 
 def _order(atoms: Atoms) -> Iterator[Node]:
+    """Yields that sin, cos and exp keep or reverse the order of two arguments."""
     for a, b in itertools.combinations(_angles(atoms), 2):
         for other in (b, _Angle(-b.value, -b.sine, b.cosine)):
             # The sine rises within ±π/2.
@@ -108,12 +121,14 @@ def _same_sign(a: Node, b: Node) -> Node:
     return ((a >= 0) & (b >= 0)) | ((a <= 0) & (b <= 0))
 
 
-def _same_order(a: Node, b: Node, of_a: Node, of_b: Node) -> Node:
-    return apply("where", a < b, of_a < of_b, apply("where", b < a, of_b < of_a, of_a.equals(of_b)))
+def _same_order(a: Node, b: Node, f_a: Node, f_b: Node) -> Node:
+    """Returns the test that f(a) compares with f(b) as a does with b."""
+    unless_less = apply("where", b < a, f_b < f_a, f_a.equals(f_b))
+    return apply("where", a < b, f_a < f_b, unless_less)
 
 
 def _series(atoms: Atoms) -> Iterator[Node]:
-    """Pythagoras' theorem, and Taylor's at 0 and from one argument to another."""
+    """Yields Pythagoras' theorem, and Taylor's at 0 and from one argument to another."""
     angles = _angles(atoms)
     for x, sine, cosine in angles:
         yield cosine >= 1 - x * x / 2
@@ -133,34 +148,40 @@ def _series(atoms: Atoms) -> Iterator[Node]:
 
 
 def _to_first_order(angle: _Angle, near: _Angle, error: Fraction) -> Iterator[Node]:
-    """`error` bounds that of the sine and the cosine of `near`."""
+    """Yields Taylor's theorem at `near`, whose sine and cosine are known to within `error`."""
     step = angle.value - near.value
-    rest = step * step / 2 + (1 + abs(step)) * error
+    remainder = step * step / 2 + (1 + abs(step)) * error
     for miss in (
         angle.sine - near.sine - step * near.cosine,
         angle.cosine - near.cosine + step * near.sine,
     ):
-        yield miss <= rest
-        yield -miss <= rest
+        yield miss <= remainder
+        yield -miss <= remainder
 
 
 def _tangents(atoms: Atoms, model: Model, scale: int) -> Iterator[Node]:
-    """At a short fraction near the model's argument, since long ones slow the solver down."""
+    """Yields bounds by the tangent near each of the model's arguments.
+
+    The point is a multiple of 1 / scale, since long fractions slow the solver down.
+    """
+    denominator = 10 * scale**2
 
     def point_near(x: Node) -> Node:
-        return constant(Fraction(round(exact.evaluate([x], model)[0].low * scale), scale))
+        (found,) = exact.evaluate([x], model)
+        return constant(Fraction(round(found.low * scale), scale))
 
     for angle in _angles(atoms):
         near = point_near(angle.value)
-        fine = 10 * scale**2
         found = exact.evaluate([sin(near), cos(near)], {})
         if None not in found:
-            sine, cosine = (outwards(bound, fine)[0] for bound in found)
-            yield from _to_first_order(angle, _Angle(near, sine, cosine), Fraction(2, fine))
+            sine, cosine = (outwards(bound, denominator)[0] for bound in found)
+            yield from _to_first_order(angle, _Angle(near, sine, cosine), Fraction(2, denominator))
     for atom in atoms.of("exp"):
-        step = atom.arguments[0] - (near := point_near(atom.arguments[0]))
-        if (value := exact.evaluate([apply("exp", near)], {})[0]) is not None:
-            low, high = outwards(value, 10 * scale**2)
+        near = point_near(atom.arguments[0])
+        step = atom.arguments[0] - near
+        (value,) = exact.evaluate([apply("exp", near)], {})
+        if value is not None:
+            low, high = outwards(value, denominator)
             # Times a negative 1 + step, a bound that was rounded to below 0 would be positive.
             low = max(low, Fraction(0))
             yield (atom.value >= (1 + step) * low) & (atom.value * (1 - step) <= high)

@@ -20,6 +20,7 @@ from ...compiler.symbolic.graph import (
     in_order,
     only_keeps_nan,
     operands,
+    operations_in,
 )
 from ...compiler.symbolic.reals import at, real
 from ...envs.system import Array
@@ -31,6 +32,7 @@ from .query import Goal
 DEFINED = "nothing divides by zero or leaves a function's domain"
 DOMAIN = "the domain is invariant"
 _PROGRESS = Fraction(1, 10**9)
+"""By this much, a loop must come nearer to its end in each round."""
 LARGEST_STATE = 1e9
 
 
@@ -55,27 +57,37 @@ class Maths:
         self.level_role = "margin" if self.is_rollout else "barrier"
         """The obligations are about the states at which this function is not negative."""
         self.share = 1 - Fraction(repr(float(traced.system.barrier_lambda)))
+        """1 − λ: the share of h that a step must keep."""
 
         evasive = self.as_traced("evasive")
         self.traced_moved = self.as_traced("step")
+        """The next state under any control."""
         self.traced_following = self.as_traced("step", *self.state, *evasive)
-        self.evasive, self.following = real(*evasive), real(*self.traced_following)
-        self.margin, self.barrier = self.now("margin"), self.now("barrier")
+        """The next state under ũ."""
+        self.evasive = real(*evasive)
+        self.following = real(*self.traced_following)
+        self.margin = self.now("margin")
+        self.barrier = self.now("barrier")
         self.domain = self.domain_at(self.state)
 
     def as_traced(self, role: str, *inputs: Node) -> list[Node]:
-        """At these inputs, or at the variables. NaN stands for an exception."""
+        """Returns a function's outputs at these inputs, or at the variables if none are given.
+
+        They are not yet over the real numbers. NaN stands for an exception.
+        """
         function = self.traced.function(role)
         return _outputs(function.at(*inputs) if inputs else function)
 
     def now(self, role: str) -> Node:
+        """Returns a function's value at the state."""
         return real(*self.as_traced(role))[0]
 
     def next(self, role: str) -> Node:
-        """After a step with ũ."""
+        """Returns a function's value after a step with ũ."""
         return real(*self.as_traced(role, *self.traced_following))[0]
 
     def domain_at(self, state: Sequence[Node]) -> Node:
+        """Returns the test that this state is in the system's domain."""
         if self.traced.domain is None:
             return TRUE
         return real(as_truth(*_outputs(self.traced.domain.at(*state))))[0]
@@ -85,15 +97,16 @@ class Maths:
         return np.broadcast_to(found, len(states))
 
     def within_limits(self, controls: Sequence[Node]) -> list[Node]:
-        low, high = (real(*map(constant, side)) for side in self.traced.system.limits)
-        return real(*map(Node.__ge__, controls, low), *map(Node.__le__, controls, high))
+        """Returns a test for each lower limit, and then one for each upper limit."""
+        lows, highs = (real(*map(constant, side)) for side in self.traced.system.limits)
+        above = [control >= low for control, low in zip(controls, lows)]
+        below = [control <= high for control, high in zip(controls, highs)]
+        return real(*above, *below)
 
     def assumptions(self) -> list[str]:
-        """What a proof takes for granted."""
+        """Returns what a proof takes for granted, in words."""
         found = ["arithmetic is on the real numbers, without rounding or overflow of a float"]
-        nodes = in_order([*self.following, self.margin, self.barrier])
-        inner = (node.detail[0].operations() for node in nodes if node.operation == LOOP)
-        if "whole" in {node.operation for node in nodes}.union(*inner):
+        if "whole" in operations_in([*self.following, self.margin, self.barrier]):
             found += [
                 f"the state and the variables of each loop stay within ±{LARGEST_STATE:.0e}, "
                 "since only there is it shown that no integer overflows"
@@ -106,12 +119,13 @@ def _outputs(function: Function) -> list[Node]:
 
 
 def obligations(maths: Maths) -> Iterator[Obligation]:
-    """What must be proved. Each obligation may rely on the first, that all is defined.
+    """Yields what must be proved. Each obligation may rely on the first, that all is defined.
 
     For a rollout they must hold wherever the margin is not negative. That includes the safe set,
     and every state that a rollout from it visits.
     """
-    role, is_rollout = maths.level_role, maths.is_rollout
+    role = maths.level_role
+    is_rollout = maths.is_rollout
     level = maths.now(role)
     domain = tuple(operands(maths.domain, "and"))
     safe = domain + not_negative(level)
@@ -119,6 +133,7 @@ def obligations(maths: Maths) -> Iterator[Obligation]:
     used = [*maths.evasive, *maths.following, maths.margin, maths.next(role)]
     if is_rollout and maths.traced.has("settled"):
         used += [maths.now("settled"), maths.next("settled")]
+    # Each step rests on the one before: the domain, then what makes a state safe, then the rest.
     defined = [
         *_defined((), [maths.domain]),
         *_defined(domain + _may_be_safe(*maths.as_traced(role)), [level]),
@@ -133,6 +148,7 @@ def obligations(maths: Maths) -> Iterator[Obligation]:
         yield Obligation(MARGIN, AllOf(()), "h is the lowest margin of a rollout that starts there")
         yield _rollout(maths, safe)
     if maths.domain is not TRUE:
+        # The others assume the domain, so no control that passes the gate may lead out of it.
         after = maths.domain_at(maths.traced_moved)
         (level_after,) = maths.as_traced(role, *maths.traced_moved)
         passing = safe + tuple(maths.within_limits(maths.control)) + _may_be_safe(level_after)
@@ -141,8 +157,11 @@ def obligations(maths: Maths) -> Iterator[Obligation]:
 
 
 def _rollout(maths: Maths, safe: Assumptions) -> Obligation:
-    """The paper's theorem: before a rollout has settled, the next state's rollout is the rest of
-    this one, so h does not fall. Once it has settled, h is the margin."""
+    """Returns the obligation that ũ meets the constraint, for a barrier that is a rollout.
+
+    It rests on the paper's theorem. Before a rollout has settled, the next state's rollout is the
+    rest of this one, so h does not fall. Once it has settled, h is the margin.
+    """
     if not maths.traced.has("settled"):
         return Obligation(
             CONSTRAINT,
@@ -162,7 +181,7 @@ def _each(assumptions: Assumptions, claims: Sequence[Node]) -> Plan:
 
 
 def _may_be_safe(level: Node) -> Assumptions:
-    """What `level` ≥ 0 in the running code implies, even where a part of it is not a number.
+    """Returns what `level` ≥ 0 in the running code implies, even where a part of it is NaN.
 
     `level` is as it was traced. `min` keeps its first argument if the second is NaN, so only a
     chain to the left is split.
@@ -170,18 +189,23 @@ def _may_be_safe(level: Node) -> Assumptions:
     parts = []
     rest = level
     while rest.operation == "min" or only_keeps_nan(rest):
-        rest, last = (rest if rest.operation == "min" else rest.arguments[2]).arguments
+        extreme = rest if rest.operation == "min" else rest.arguments[2]
+        rest, last = extreme.arguments
         parts.append(last)
     bounds = (is_defined(part).implies(part >= 0) for part in real(rest, *parts))
     return tuple(real(~is_surely_nan(level), *bounds))
 
 
 def _defined(assumptions: Assumptions, roots: Sequence[Node]) -> Iterator[Plan]:
+    """Yields a plan for each operation in the roots that could fail."""
     for node, reached, holds in conditions(roots):
         if node.operation == LOOP:
             yield from _loop_is_defined(node)
             continue
-        given = assumptions + (_bounded(node) if node.operation == "whole" else ())
+        given = assumptions
+        if node.operation == "whole":
+            given += _bounded(node)
+        # The goal without the guards is smaller, and often true as well.
         guards = tuple(operands(reached, "and"))
         yield AnyOf((Goal(given, holds), Goal(given + guards, holds)))
 
@@ -193,7 +217,7 @@ def _bounded(root: Node) -> Assumptions:
 
 
 def _loop_is_defined(node: Node) -> Iterator[Plan]:
-    """The goals that a loop is defined and ends, from any values of its variables."""
+    """Yields the goals that a loop is defined and ends, from any values of its variables."""
     loop, index = node.detail
     yield from _defined((), [loop.stop])
     yield from _defined((loop.stop,), [loop.results[index]])
@@ -203,8 +227,10 @@ def _loop_is_defined(node: Node) -> Iterator[Plan]:
     # Some distance in the test for its end is positive, and shrinks by a fixed amount each round.
     tests = [part for part in in_order([loop.stop]) if part.operation in ("lt", "le")]
     alternatives = []
-    for distance in (a - b for test in tests for a, b in (test.arguments[::-1], test.arguments)):
-        stops, later = at([loop.stop, distance], loop.variables, loop.following)
-        shrinks = stops | ((distance >= 0) & (later <= distance - _PROGRESS))
-        alternatives.append(Goal((~loop.stop,), *real(shrinks)))
+    for test in tests:
+        left, right = test.arguments
+        for distance in (right - left, left - right):
+            stops, later = at([loop.stop, distance], loop.variables, loop.following)
+            shrinks = stops | ((distance >= 0) & (later <= distance - _PROGRESS))
+            alternatives.append(Goal((~loop.stop,), *real(shrinks)))
     yield AnyOf((*alternatives, Goal((), loop.stop)))

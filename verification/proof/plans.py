@@ -1,6 +1,6 @@
 """Ways to split a goal into smaller ones that imply it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -24,17 +24,19 @@ _COSTLY = {LOOP, "floor", "round", "sin", "cos", "exp", "log"}
 
 
 class AllOf(NamedTuple):
+    """A plan that is proved once all of its parts are."""
+
     plans: tuple["Plan", ...]
 
 
 class AnyOf(NamedTuple):
-    """Each plan is enough. The last one is also needed."""
+    """A plan that is proved once any part is. The last part is equivalent to the whole."""
 
     plans: tuple["Plan", ...]
 
 
 class AtLeast(NamedTuple):
-    """Wherever `before` ≥ 0, `after` ≥ `share` × `before`."""
+    """The goal that `after` ≥ `share` × `before`, wherever `before` ≥ 0."""
 
     assumptions: Assumptions
     after: Node
@@ -46,6 +48,7 @@ Plan = Goal | AllOf | AnyOf | AtLeast
 
 
 def not_negative(value: Node) -> Assumptions:
+    """Returns value ≥ 0 as assumptions, with one for each part of a minimum."""
     return tuple(real(*(part >= 0 for part in operands(value, "min"))))
 
 
@@ -61,6 +64,7 @@ def split(goal: AtLeast) -> Plan:
         return AllOf(tuple(compared(part, before) for part in operands(after, "min")))
     alternatives: list[Plan] = []
     if before.operation == "min":
+        # It is enough to stay above any one part. The most similar one is tried first.
         parts = sorted(operands(before, "min"), key=lambda part: -_likeness(part, after))
         alternatives += [compared(after, part) for part in parts]
     if before.operation == "max":
@@ -74,57 +78,58 @@ def split(goal: AtLeast) -> Plan:
 
 
 def _likeness(first: Node, second: Node) -> float:
+    """Returns the share of their variables that the two have in common."""
     ours = variables_of([first])
     other = variables_of([second])
     return len(ours & other) / (len(ours | other) or 1)
 
 
 def with_fewer_assumptions(goal: Goal) -> list[Goal]:
-    """Versions of the goal with ever more of its assumptions. The last is the goal itself."""
-    inside = set(in_order([goal.claim]))
-
-    def adds(assumption: Node) -> set[str]:
-        return {node.operation for node in in_order([assumption], inside)}
-
-    given = [
-        (assumption, adds(assumption)) for assumption in goal.assumptions if assumption is not TRUE
+    """Returns versions of the goal with ever more of its assumptions. The last has them all."""
+    in_claim = set(in_order([goal.claim]))
+    # For each assumption, the operations that it would add to the solver's problem.
+    additions = [
+        (assumption, {node.operation for node in in_order([assumption], in_claim)})
+        for assumption in goal.assumptions
+        if assumption is not TRUE
     ]
-    tiers = {VARIABLE, *_COSTLY}, {VARIABLE}, set[str]()
-    chosen = (
-        tuple(assumption for assumption, added in given if not added & banned) for banned in tiers
-    )
-    return [Goal(assumptions, goal.claim) for assumptions in dict.fromkeys(chosen)]
+    versions = []
+    for banned in ({VARIABLE, *_COSTLY}, {VARIABLE}, set()):
+        kept = tuple(assumption for assumption, added in additions if added.isdisjoint(banned))
+        if kept not in versions:
+            versions.append(kept)
+    return [Goal(assumptions, goal.claim) for assumptions in versions]
 
 
 def with_unknown_cosines(goal: Goal, samples: Samples) -> AllOf | None:
-    """A sum of products of sines that stays within ±1 becomes any number in that range.
+    """Returns a plan in which a sum of products of sines is just some number within ±1, or None.
 
-    The cosine of a sum is one, when it is written out. Often no more about it matters.
+    The cosine of a sum is such a sum, when it is written out. Often no more about it matters.
     """
-    found = list(dict.fromkeys(_bounded_sums(goal.claim, samples)))
-    if not found:
+    sums = list(dict.fromkeys(_bounded_sums(goal.claim, samples)))
+    if not sums:
         return None
-    unknowns = {node: variable("within_one", node) for node in found}
+    unknowns = {node: variable("within_one", node) for node in sums}
     *assumptions, claim = substitute([*goal.assumptions, goal.claim], unknowns)
-    bounds = [
-        Goal(goal.assumptions, *real(side <= 1))
-        for wave_sum in found
-        for side in (wave_sum, -wave_sum)
-    ]
-    assumptions += real(
-        *(side <= 1 for unknown in unknowns.values() for side in (unknown, -unknown))
-    )
+    bounds = []
+    for node, unknown in unknowns.items():
+        assumptions += real(unknown <= 1, -unknown <= 1)
+        # The samples only suggest that the sum is within ±1, so that is proved too.
+        bounds += [Goal(goal.assumptions, bound) for bound in real(node <= 1, -node <= 1)]
     return AllOf((Goal(tuple(assumptions), claim), *bounds))
 
 
 def _bounded_sums(root: Node, samples: Samples) -> Iterator[Node]:
-    def is_wave_times(node: Node) -> bool:
-        factors: Sequence[Node] = operands(node, "mul")
-        is_constant = sum(number(factor) is None for factor in factors) < 2
-        return not is_constant and any(factor.operation in ("sin", "cos") for factor in factors)
-
+    """Yields the sums of products of sines in the root that stay within ±1 at the samples."""
     for node in in_order([root]):
-        is_sum = node.operation in ("add", "sub") and all(map(is_wave_times, node.arguments))
-        is_part = is_sum and variables_of([node]) < variables_of([root])
-        if is_part and (abs(samples.of(node)[0]) <= 1 + 1e-9).all():
+        if node.operation not in ("add", "sub") or not all(map(_is_wave_product, node.arguments)):
+            continue
+        has_fewer_variables = variables_of([node]) < variables_of([root])
+        if has_fewer_variables and (abs(samples.of(node)[0]) <= 1 + 1e-9).all():
             yield node
+
+
+def _is_wave_product(node: Node) -> bool:
+    """Whether it is a sine or a cosine times something else that is not constant."""
+    varying = [factor for factor in operands(node, "mul") if number(factor) is None]
+    return len(varying) >= 2 and any(factor.operation in ("sin", "cos") for factor in varying)

@@ -12,7 +12,7 @@ from ...common.inputs import InputError
 from ...compiler.symbolic import exact
 from ...compiler.symbolic.graph import FALSE, Node
 from ...compiler.symbolic.reals import real
-from ...envs.system import Array, System
+from ...envs.system import Array, System, first_states
 from ...envs.tracing.comparison import FAILURES, compare, require_agreement
 from ...envs.tracing.traced import Traced
 from ..falsify import safe_states
@@ -26,8 +26,12 @@ from .samples import Samples
 from .search import Search
 
 _ROLES = "evasive", "step", "margin", "barrier"
-_SAMPLES, _STARTS = 2000, 100
-_FIRST_TRY, _GROWTH = 4.0, 4
+_SAMPLES = 2000
+_STARTS = 100
+_FIRST_TRY = 4.0
+"""The seconds that each goal gets in the first round."""
+_GROWTH = 4
+"""Each round gives a goal this many times as long as the last one did."""
 
 
 @dataclasses.dataclass
@@ -53,13 +57,23 @@ class Result:
 def prove(
     system: System, seconds: float, tell: Callable[[Verdict], None] = lambda _: None
 ) -> Result:
-    """Tries to prove each obligation within `seconds`. It calls `tell` after each try."""
+    """Tries to prove each of a system's obligations.
+
+    Args:
+        system: A compiled system.
+        seconds: The time for all the obligations together.
+        tell: It is called with a verdict after each try.
+
+    Returns:
+        A verdict for each obligation, and the counterexample if one was found.
+    """
     deadline = time.monotonic() + seconds
     maths = Maths(Traced(system))
     result = Result([Verdict(obligation) for obligation in obligations(maths)], maths.assumptions())
     states = _sampled(maths)
-    states = states if len(states) else _solved_for(maths, deadline)
-    if not len(states):
+    if len(states) == 0:
+        states = _solved_for(maths, deadline)
+    if len(states) == 0:
         unknown = Obligation("the safe set is not empty", None, "no state in it was found")
         return Result([Verdict(unknown), *result.verdicts], result.assumptions)
     examiner = Examiner(maths, states)
@@ -77,8 +91,10 @@ def prove(
 
 
 def _probe(maths: Maths, examiner: Examiner, samples: Array) -> list[Obligation]:
-    """Holds the proof's reading of the system against the code that runs. A difference raises an
-    error, or is an obligation that cannot be met."""
+    """Holds the proof's reading of the system against the code that runs.
+
+    A difference raises an error, or is returned as an obligation that cannot be met.
+    """
     traced = maths.traced
     size = len(maths.state)
     probes = require_agreement(traced, _ROLES)
@@ -91,8 +107,10 @@ def _probe(maths: Maths, examiner: Examiner, samples: Array) -> list[Obligation]
 def _work(
     search: Search, verdicts: list[Verdict], deadline: float, tell: Callable[[Verdict], None]
 ) -> None:
-    """Gives each goal more time in each round, so a hard one does not hide an easy
-    counterexample."""
+    """Works on the verdicts in rounds, until each is decided or the time is up.
+
+    A goal gets more time in each round, so that a hard one does not hide an easy counterexample.
+    """
     patience = _FIRST_TRY
     waiting = list(verdicts)
     while waiting and time.monotonic() < deadline:
@@ -111,28 +129,30 @@ def _work(
 
 
 def _sampled(maths: Maths) -> Array:
-    """Safe states in the domain, many of them at its edge. There may be none."""
+    """Returns safe states in the domain, many of them at the edge. There may be none."""
     system = maths.traced.system
     rng = np.random.default_rng(0)
     starts = states = np.empty((0, system.state_size))
     # There may be no safe start, or the system's own code may raise.
     with contextlib.suppress(*FAILURES):
-        starts = np.array([system.start(rng)[: system.state_size] for _ in range(_STARTS)], float)
+        starts = first_states(system, rng, _STARTS)
         states = next(safe_states(system, rng, _SAMPLES, system.sample))[:_SAMPLES]
-    if len(outside := starts[~maths.in_domain(starts)]):
+    outside = starts[~maths.in_domain(starts)]
+    if len(outside):
         raise InputError(f"an episode starts at {outside[0].tolist()}, which is not in the domain")
     return states[maths.in_domain(states)]
 
 
 def _solved_for(maths: Maths, deadline: float) -> Array:
-    """One safe state from the solver, or none if it cannot tell."""
+    """Asks the solver for one safe state. The result is empty if it cannot tell."""
+    # A counterexample to the claim "false" is any state that meets the assumptions.
     query = Query(Goal((maths.domain, *not_negative(maths.now(maths.level_role))), FALSE))
     found = []
     inside: list[Node] = real(maths.domain, maths.barrier >= 0)
 
     def is_safe(model: Model) -> bool:
         state = {coordinate: model.get(coordinate, Fraction(0)) for coordinate in maths.state}
-        if all(holds is True for holds in exact.evaluate(inside, state)):
+        if exact.all_hold(inside, state):
             found.append(list(state.values()))
         return bool(found)
 

@@ -12,17 +12,22 @@ from .atoms import Atoms
 
 
 class Goal(NamedTuple):
+    """The statement that the claim holds at every state which meets the assumptions."""
+
     assumptions: tuple[Node, ...]
     claim: Node
 
 
 class Query:
+    """A goal in the solver's terms, with the lemmas that have been learned for it so far."""
+
     def __init__(self, goal: Goal) -> None:
         self.goal = goal
         self.holds: bool | None = None
-        """True only once the solver has found that no such state exists."""
+        """True once it is proved, False once more time would not help, and None until then."""
         self._atoms = Atoms()
-        loops = [n for n in in_order([*goal.assumptions, goal.claim]) if n.operation == LOOP]
+        nodes = in_order([*goal.assumptions, goal.claim])
+        loops = [node for node in nodes if node.operation == LOOP]
         given = [
             *(("assumed", assumption) for assumption in goal.assumptions),
             *(("one round of a loop", loop.equals(unfolded(loop))) for loop in loops),
@@ -32,6 +37,7 @@ class Query:
         self._lemmas = list(lemmas.at_once(self._atoms))
 
     def script(self) -> tuple[str, dict[str, Node]]:
+        """Returns the question as SMT-LIB, and its variables by their symbols."""
         facts = [("defines a root, quotient, sine or the like", fact) for fact in self._atoms.facts]
         learned = [("a lemma about those", lemma) for lemma in self._lemmas]
         atoms = self._atoms.found.values()
@@ -40,16 +46,29 @@ class Query:
         return smt.script([*facts, *learned, *self._given], unknowns)
 
     def work(self, seconds: float, is_real: Callable[[lemmas.Model], bool]) -> None:
-        """`is_real` says whether the solver's state breaks the goal with the true functions."""
+        """Asks the solver, and adds lemmas against each false counterexample, until `holds` is set.
+
+        Args:
+            seconds: After this long it gives up for now.
+            is_real: Says whether the solver's state breaks the goal with the true functions.
+        """
         deadline = time.monotonic() + seconds
-        while self.holds is None and (left := deadline - time.monotonic()) > 0:
+        while self.holds is None:
+            seconds_left = deadline - time.monotonic()
+            if seconds_left <= 0:
+                return
             text, variables = self.script()
-            if (answer := solver.solve(text, variables, left)) is None:
+            answer = solver.solve(text, variables, seconds_left)
+            if answer is None:
                 return
             if not answer.is_satisfiable:
                 self.holds = True
                 return
             model = {node: answer.values[symbol] for symbol, node in variables.items()}
-            more = [] if is_real(model) else lemmas.against(self._atoms, model, self._lemmas)
-            self._lemmas += more
-            self.holds = None if more else False
+            if is_real(model):
+                self.holds = False
+                return
+            new_lemmas = lemmas.against(self._atoms, model, self._lemmas)
+            if not new_lemmas:
+                self.holds = False
+            self._lemmas += new_lemmas

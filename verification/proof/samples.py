@@ -20,19 +20,22 @@ class Samples:
         self._values: dict[Node, Any] = dict(zip(variables, states.T, strict=True))
 
     def of(self, *roots: Node) -> list[Array]:
+        """Returns each root's values at the states."""
         for node in in_order(roots, self._values):
             if node.operation == VARIABLE:
+                # A variable that is no part of the state gets random values, some at ±1 exactly.
                 self._values[node] = self._rng.uniform(-1.2, 1.2, self._count).clip(-1, 1)
-        return [
-            np.broadcast_to(values, self._count) for values in floats.evaluate(roots, self._values)
-        ]
+        columns = floats.evaluate(roots, self._values)
+        return [np.broadcast_to(column, self._count) for column in columns]
 
     def refute(self, goal: Goal) -> bool:
-        return bool(np.all(self.of(*goal.assumptions, ~_loosened(goal.claim)), axis=0).any())
+        """Whether some state meets all the assumptions and breaks the claim."""
+        tests = self.of(*goal.assumptions, ~_loosened(goal.claim))
+        return bool(np.all(tests, axis=0).any())
 
 
 def _loosened(claim: Node) -> Node:
-    """So that rounding alone does not break it."""
+    """Returns a weaker claim, which rounding alone does not break."""
     if claim.operation in ("and", "or"):
         return apply(claim.operation, *map(_loosened, claim.arguments))
     if claim.operation not in ("lt", "le", "eq"):

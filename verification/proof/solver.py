@@ -19,6 +19,8 @@ _METHODS = (
 )
 """They race, since each takes minutes on some goals that another closes at once."""
 _POLL = 0.002
+_VALUE = re.compile(r"\((\w+\.\d+)\s+((?:[^a-z(]|\([-/])+)\)")
+"""Matches a symbol with a fraction or a decimal, as in `(speed.3 (- (/ 1.0 8.0)))`."""
 
 
 class Answer(NamedTuple):
@@ -32,12 +34,22 @@ def version() -> str:
 
 @functools.cache
 def _program() -> Path:
+    """Returns the Z3 executable that the package z3-solver has installed."""
     files = importlib.metadata.files("z3-solver") or []
     return Path(next(file for file in files if file.name in ("z3", "z3.exe")).locate())
 
 
 def solve(script: str, symbols: Collection[str], seconds: float) -> Answer | None:
-    """None if no method has answered in time."""
+    """Races Z3's methods on a script.
+
+    Args:
+        script: The declarations and assertions, in SMT-LIB.
+        symbols: The variables whose values are wanted, if the assertions can be met.
+        seconds: How long to wait.
+
+    Returns:
+        The first answer, or None if no method has given one in time.
+    """
     deadline = time.monotonic() + seconds
     ask = f"(get-value ({' '.join(symbols)}))" if symbols else ""
     # An irrational value is of use only as a decimal, and a rational one is best as a fraction.
@@ -49,10 +61,13 @@ def solve(script: str, symbols: Collection[str], seconds: float) -> Answer | Non
         ]
         while running and time.monotonic() < deadline:
             time.sleep(_POLL)
-            for process, output in [entry for entry in running if entry[0].poll() is not None]:
+            for process, output in list(running):
+                if process.poll() is None:
+                    continue
                 running.remove((process, output))
                 output.seek(0)
-                if answer := _read(output.read()):
+                answer = _read(output.read())
+                if answer is not None:
                     return answer
     return None
 
@@ -60,6 +75,7 @@ def solve(script: str, symbols: Collection[str], seconds: float) -> Answer | Non
 def _start(
     text: str, seconds: float, stack: contextlib.ExitStack
 ) -> tuple[subprocess.Popen[str], IO[str]]:
+    """Starts Z3 on the text, and returns it with its output file. The stack kills it."""
     given = stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
     output = stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
     given.write(text)
@@ -74,13 +90,16 @@ def _start(
 
 
 def _read(output: str) -> Answer | None:
+    """Parses Z3's output. Returns None if it has given up."""
     verdict, _, rest = output.partition("\n")
     if verdict.startswith('(error "line'):
         raise RuntimeError(f"Z3 could not read an obligation: {verdict}")
     if verdict not in ("sat", "unsat"):
         return None
     values: dict[str, Fraction] = {}
-    for symbol, text in re.findall(r"\((\w+\.\d+)\s+((?:[^a-z(]|\([-/])+)\)", rest):
-        top, *bottom = map(Fraction, re.findall(r"[\d.]+", text))
-        values.setdefault(symbol, (-top if "-" in text else top) / (bottom[0] if bottom else 1))
+    for symbol, text in _VALUE.findall(rest):
+        numerator, *denominator = map(Fraction, re.findall(r"[\d.]+", text))
+        size = numerator / denominator[0] if denominator else numerator
+        # The fractions come first, and a decimal is taken only where there was none.
+        values.setdefault(symbol, -size if "-" in text else size)
     return Answer(verdict == "sat", values)

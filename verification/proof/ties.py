@@ -18,12 +18,17 @@ from ...envs.system import ROUNDING
 
 _MOST_CONSTANTS = 64
 _STEPS = {"floor", "round", "floordiv"}
+"""These give whole numbers, so they are constant in countless regions."""
 _JUMPS = {*_STEPS, "mod", "fmod", "lt", "le", "eq"}
+"""At these, the last digit of an argument can change the result by much."""
 _SELECTIONS = {"where", "min", "max", "neg", "abs", "copysign", "whole"}
+"""These pass on an argument, at most with another sign, and round nothing."""
 _EXACT_ON_SHORT_NUMBERS = {"add", "sub", "mul", "mod", "fmod", *_STEPS}
 
 
 class _Constant(NamedTuple):
+    """One constant, as the running code has it and as it is in exact arithmetic."""
+
     running: float
     true: Any
 
@@ -45,40 +50,46 @@ class _Constants(NamedTuple):
     """Whether there are others, such as the countless ones of floor(x)."""
     rounded: _Rounded = _Rounded.NEVER
 
-    def __bool__(self) -> bool:
+    @property
+    def exist(self) -> bool:
+        """Whether the value is constant in any region."""
         return bool(self.listed) or self.has_more
 
 
 def decided_by_rounding(roots: Sequence[Node]) -> Node | None:
-    """The first node of a graph, as it was traced, at which the two arithmetics may part."""
+    """Returns the first node at which the two arithmetics may part, in a graph as it was traced."""
     found: dict[Node, _Constants] = {}
     for node in in_order(roots):
         arguments = [found[argument] for argument in node.arguments]
         if node.value is not None:
-            found[node] = _of_parameters(node)
+            found[node] = _constants_of_parameters(node)
         elif not node.arguments or node.operation in (LOOP, "and", "or", "not"):
             found[node] = _Constants()
         else:
-            found[node] = constants = _of_operation(node, arguments)
-            is_unlisted = all(arguments) and any(argument.has_more for argument in arguments)
-            may_tie = is_unlisted and node.operation in _JUMPS and _is_inexact(node, arguments)
-            if may_tie or any(map(_differs, constants.listed)):
+            found[node] = _constants_of_operation(node, arguments)
+            if _may_tie(node, arguments) or any(map(_differs, found[node].listed)):
                 return node
     return None
 
 
-def _of_parameters(node: Node) -> _Constants:
+def _constants_of_parameters(node: Node) -> _Constants:
+    """Returns the one constant of a node that depends on no variable."""
     if node.is_truth or not math.isfinite(node.value):
         return _Constants()
     (true,) = exact.evaluate(real(node), {})
+    # A number with few binary digits after the point, such as 0.25, is a float exactly.
     is_short = node.value * 2**10 % 1 == 0
-    rounded = _Rounded.OFTEN if node.arguments else _Rounded.ONCE
-    return _Constants(
-        frozenset({_Constant(node.value, true)}), False, _Rounded.NEVER if is_short else rounded
-    )
+    if is_short:
+        rounded = _Rounded.NEVER
+    elif node.arguments:
+        rounded = _Rounded.OFTEN
+    else:
+        rounded = _Rounded.ONCE
+    return _Constants(frozenset({_Constant(node.value, true)}), has_more=False, rounded=rounded)
 
 
-def _of_operation(node: Node, arguments: list[_Constants]) -> _Constants:
+def _constants_of_operation(node: Node, arguments: list[_Constants]) -> _Constants:
+    """Returns a node's constants, given those of its arguments."""
     name = node.operation
     if name in ("where", "min", "max"):
         parts = arguments[-2:]
@@ -90,21 +101,34 @@ def _of_operation(node: Node, arguments: list[_Constants]) -> _Constants:
         parts = arguments
         listed = _combined(name, parts)
     if name == "mul":
+        # A factor of 0 makes the product constant, whatever the other one is.
         listed |= {zero for part in parts for zero in part.listed if zero.running == 0}
 
-    rounded = max(part.rounded for part in parts)
+    can_be_constant = name in _SELECTIONS or all(part.exist for part in parts)
+    inherits_more = can_be_constant and any(part.has_more for part in parts)
+    is_too_long = len(listed) > _MOST_CONSTANTS
+    # A list that is too long is dropped, unless it holds a difference that must be reported.
+    if is_too_long and not any(map(_differs, listed)):
+        listed = frozenset()
+    has_more = name in _STEPS or inherits_more or is_too_long
+    return _Constants(listed, has_more, _rounded_after(name, max(part.rounded for part in parts)))
+
+
+def _rounded_after(name: str, before: _Rounded) -> _Rounded:
+    """Returns how often a result has been rounded, given how often its arguments have."""
     if name in _STEPS:
-        rounded = _Rounded.NEVER
-    elif name not in _SELECTIONS and (rounded or name not in _EXACT_ON_SHORT_NUMBERS):
-        rounded = _Rounded.ONCE if name == "div" and not rounded else _Rounded.OFTEN
-    inherits = any(part.has_more for part in parts) and (name in _SELECTIONS or all(parts))
-    has_more = name in _STEPS or inherits or len(listed) > _MOST_CONSTANTS
-    is_too_many = len(listed) > _MOST_CONSTANTS and not any(map(_differs, listed))
-    return _Constants(frozenset() if is_too_many else listed, has_more, rounded)
+        return _Rounded.NEVER
+    if name in _SELECTIONS:
+        return before
+    if before is _Rounded.NEVER and name in _EXACT_ON_SHORT_NUMBERS:
+        return _Rounded.NEVER
+    if before is _Rounded.NEVER and name == "div":
+        return _Rounded.ONCE
+    return _Rounded.OFTEN
 
 
 def _combined(name: str, arguments: Sequence[_Constants]) -> frozenset[_Constant]:
-    """The operation's result for each combination of its arguments' constants."""
+    """Returns the operation's result for each combination of its arguments' constants."""
     slots = [variable("argument", at) for at in range(len(arguments))]
     found = set()
     for constants in itertools.product(*(argument.listed for argument in arguments)):
@@ -116,12 +140,18 @@ def _combined(name: str, arguments: Sequence[_Constants]) -> frozenset[_Constant
     return frozenset(found)
 
 
-def _is_inexact(node: Node, arguments: list[_Constants]) -> bool:
+def _may_tie(node: Node, arguments: list[_Constants]) -> bool:
+    """Whether the node jumps on rounded constants which are not listed, and so cannot be tried."""
+    if node.operation not in _JUMPS or not all(argument.exist for argument in arguments):
+        return False
+    if not any(argument.has_more for argument in arguments):
+        return False
     allowed = _Rounded.NEVER if node.operation in ("floordiv", "mod", "fmod") else _Rounded.ONCE
     return any(argument.rounded > allowed for argument in arguments)
 
 
 def _differs(constant: _Constant) -> bool:
+    """Whether the two arithmetics differ in more than the constant's last digits."""
     if isinstance(constant.true, exact.Interval):
         return not math.isclose(
             constant.running, constant.true.low, rel_tol=ROUNDING, abs_tol=ROUNDING
