@@ -58,19 +58,31 @@ class RobustModel(System):
 
     @abstractmethod
     def backup(self, measured: Array, pending: Array) -> Array:
-        """Controls (N, m) within the limits, for states (N, n) and controls (N, delay, m)."""
+        """Returns controls (N, m) within the limits.
+
+        Args:
+            measured: The measured states, (N, n).
+            pending: The controls that have yet to act, (N, delay, m).
+        """
 
     @abstractmethod
     def lowest_margin(self, measured: Array, planned: Array) -> Array:
-        """(N,): not negative only if the true margin is not, whatever the errors, once the
-        `planned` controls (N, k, m) have acted, and ever after under the backup. k ≤ delay + 1."""
+        """Returns a bound (N,) that vouches for the true margin, whatever the errors.
+
+        Where the bound is not negative, neither is the true margin once the planned controls have
+        acted, nor ever after under the backup.
+
+        Args:
+            measured: The measured states, (N, n).
+            planned: The next controls to act, (N, k, m), where k ≤ delay + 1.
+        """
 
     def clearance(self, states: Array) -> Array:
-        """The lowest bound from now on if the backup takes over. Episodes start where it is ≥ 0."""
+        """Returns the lowest bound if the backup takes over now. Episodes start where it is ≥ 0."""
         return _clearance(self, states)
 
     def margin(self, states: Array) -> Array:
-        """That of the measured state."""
+        """Returns the margin of the measured state."""
         return self.system.margin(self.split(states)[0].copy())
 
     def may_keep_margin(self, states: Array) -> Array:
@@ -91,12 +103,15 @@ class RobustModel(System):
         return self.backup(*self.split(states))
 
     def features(self, states: Array) -> Array:
-        """Those of the state at which the control will act."""
+        """Returns the features of the state at which the control will act."""
         return self.system.features(self._after(*self.split(states)))
 
     def may_be_safe(self, states: Array) -> Array:
-        """Whether the exact model has h ≥ 0, now and once the pending controls have acted, at the
-        measurement or at a corner of the noise around it. If not, the guarantee has been lost."""
+        """Whether the noise can explain the measurement as one of a safe state.
+
+        The exact model must have h ≥ 0, now and once the pending controls have acted, at the
+        measurement or at a corner of the noise around it. If not, the guarantee has been lost.
+        """
         measured, pending = self.split(states)
         is_safe = self._stays_safe(measured, pending)
         if not is_safe.all():
@@ -111,24 +126,27 @@ class RobustModel(System):
         return np.asarray((self.system.barrier(both) >= -ROUNDING).reshape(2, -1).all(axis=0))
 
     def _after(self, states: Array, pending: Array) -> Array:
+        """Returns the exact model's states once the pending controls have acted."""
         states = states.copy()
         for controls in pending.transpose(1, 0, 2):
             states = self.system.step(states, controls.copy())
         return states
 
     def noise_corners(self) -> Array:
-        signs = itertools.product(*((-1, 1) if bound else (0,) for bound in self.bounds.noise))
-        return np.array(list(itertools.islice(signs, _MOST_CORNERS))) * self.bounds.noise
+        """Returns the corners of the box that the noise lies in, a row for each."""
+        sides = [(-1, 1) if bound else (0,) for bound in self.bounds.noise]
+        signs = itertools.islice(itertools.product(*sides), _MOST_CORNERS)
+        return np.array(list(signs)) * self.bounds.noise
 
     def split(self, states: Array) -> tuple[Array, Array]:
+        """Returns the measured states (N, n) and the pending controls (N, delay, m)."""
         size = self.system.state_size
         shape = (self.bounds.delay, len(self.control_low))
         return states[:, :size], states[:, size:].reshape(len(states), *shape)
 
     def start(self, rng: np.random.Generator) -> Array:
-        return with_idle_pending(
-            self.system, self.system.start(rng)[: self.system.state_size], self.bounds.delay
-        )
+        state = self.system.start(rng)[: self.system.state_size]
+        return with_idle_pending(self.system, state, self.bounds.delay)
 
     def _only_the_exact_model_can(self, *arguments: Any) -> NoReturn:
         raise TypeError("a robust model bounds many plants: ask its `system` for the exact one")
@@ -139,7 +157,7 @@ class RobustModel(System):
 def robust_formulas(
     exact_barrier: Formula, backup: Formula, lowest_margin: Formula, jit: Any = lambda f: f
 ) -> tuple[Formula, Formula, Formula]:
-    """The clearance, h and c_h, both for batches in NumPy and for one state in a kernel.
+    """Builds the clearance, h and c_h, for batches in NumPy or for one state in a kernel.
 
     `lowest_margin(p, state, control, count)` plans the first `count` of the state's pending
     controls and `control`.
@@ -182,8 +200,14 @@ _clearance, _barrier, _constraint = robust_formulas(
 
 
 def with_idle_pending(system: System, state: Any, delay: int) -> Array:
+    """Returns the state followed by the idle controls that are pending at an episode's start."""
     idle = system.idle(np.array([state], np.float64))[0].clip(*system.limits)
     return np.concatenate([state, *[idle] * delay])
+
+
+def exact_system_of(system: System) -> System:
+    """Returns the system that a robust model is for, and any other system itself."""
+    return system.system if isinstance(system, RobustModel) else system
 
 
 class BeyondControl(InputError):

@@ -44,7 +44,7 @@ def longest_rollout(steps: int, can_settle: bool) -> int:
 def follow(
     step: Callable[[Array, Array], Array], evasive: OfStates, states: Array
 ) -> Iterator[Array]:
-    """The states, and then without end those that the backup controller leads to.
+    """Yields the states, and then without end those that the backup controller leads to.
 
     Each function gets its own copy, since it may work in place.
     """
@@ -54,12 +54,14 @@ def follow(
 
 
 def under_backup(system: System, states: Array) -> Iterator[Array]:
-    """`follow` for a system, whose backup controller is held to the limits as the gate holds it."""
+    """Follows a system's backup controller, held to the limits as the gate holds it."""
     return follow(system.step, lambda rows: system.evasive(rows).clip(*system.limits), states)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Rollout:
+    """The barrier that `rollout_barrier` returns. Call it with states to get h."""
+
     step: Callable[[Array, Array], Array]
     safety: OfStates
     evasive: OfStates
@@ -71,6 +73,7 @@ class _Rollout:
         states = np.array(states, np.float64)
         margins, settled, last = self._follow(states, self.steps)
         barriers, is_known = self._conclude(margins, settled)
+        # Without settled states, a rollout whose margin is still falling goes on for longer.
         more = longest_rollout(self.steps, can_settle) - self.steps
         if more and not is_known.all():
             later, _, _ = self._follow(last[~is_known], more)
@@ -79,7 +82,7 @@ class _Rollout:
         return barriers
 
     def _follow(self, states: Array, steps: int) -> tuple[Array, Array, Array]:
-        """The margins and which states have settled, a row for each step, and the last states."""
+        """Returns the margins and the settled flags, a row for each step, and the last states."""
         count = len(states)
         margins = []
         settled = []
@@ -97,7 +100,7 @@ class _Rollout:
         return np.concatenate(margins), np.array(settled, bool), last
 
     def _conclude(self, margins: Array, settled: Array) -> tuple[Array, Array]:
-        """h, and for which states the rollout was conclusive."""
+        """Returns h, and for which states the rollout was conclusive."""
         lowest = np.minimum.accumulate(margins)
         before = np.vstack([margins[:1], margins[:-1]])
         is_late = np.arange(len(margins))[:, None] >= self.steps
@@ -171,7 +174,8 @@ def minimum(*functions: OfStates) -> OfStates:
     """
     rollouts = [part for part in functions if isinstance(part, _Rollout)]
     backups = [(part.step, part.evasive, part.steps, part.settled) for part in rollouts]
-    if len(rollouts) == len(functions) > 1 and all(backup == backups[0] for backup in backups):
+    are_all_rollouts = len(functions) > 1 and len(rollouts) == len(functions)
+    if are_all_rollouts and all(backup == backups[0] for backup in backups):
         # One rollout then serves all.
         return dataclasses.replace(rollouts[0], safety=minimum(*(part.safety for part in rollouts)))
     return functools.partial(_reduced, np.minimum, functions)

@@ -7,7 +7,7 @@ import numpy as np
 from ...compiler.symbolic import floats
 from ...compiler.symbolic.graph import UNSPECIFIED
 from ...compiler.tracer.source import TraceError
-from ..safe_sets.robust import RobustModel
+from ..safe_sets.robust import RobustModel, exact_system_of
 from ..system import Array
 from . import probes
 from .probes import Branches, Probes
@@ -44,7 +44,8 @@ def compare(traced: Traced, roles: Sequence[str], rows: Array) -> None:
         # Numba raises for a few divisions by zero, such as 0.0 ** -2.
         agrees |= failed & ~np.isfinite(expected).all(axis=1)
         doubtful = np.flatnonzero(~agrees)
-        wrong = doubtful[~_is_rounding(function, inputs[doubtful], ran[doubtful], tolerance)]
+        is_excused = _is_rounding(function, inputs[doubtful], ran[doubtful], tolerance)
+        wrong = doubtful[~is_excused]
         if len(wrong):
             row = wrong[0]
             compiled = "raises an exception" if failed[row] else ran[row].tolist()
@@ -56,16 +57,19 @@ def compare(traced: Traced, roles: Sequence[str], rows: Array) -> None:
 
 
 def _probes_of(traced: Traced, roles: Sequence[str]) -> Probes:
+    """Returns rows from episodes, from far away, from beside each branch and from the edge."""
     system = traced.system
     rng = np.random.default_rng(0)
     functions = [traced.function(role) for role in roles]
     roots = [root for function in functions for root in (function.raises, *function.outputs)]
     is_robust = isinstance(system, RobustModel)
     # A robust model's loops are over its own generated code, and far too large to bisect.
-    roots = roots if is_robust else probes.with_first_rounds(roots)
+    if not is_robust:
+        roots = probes.with_first_rounds(roots)
     branches = Branches(roots, [*traced.state, *traced.control, traced.barrier_before])
 
     visited = probes.visited(system, rng)
+    # Loops get enough rounds to end at some ordinary state. Rows that need more are left out.
     rounds = _LEAST_ROUNDS
     while rounds < floats.MOST_ROUNDS and not _can_run(functions, visited, rounds).any():
         rounds *= 4
@@ -73,7 +77,7 @@ def _probes_of(traced: Traced, roles: Sequence[str]) -> Probes:
     def runnable(rows: Array) -> Array:
         return rows[_can_run(functions, rows, rounds)]
 
-    coordinates = (system.system if is_robust else system).state_size
+    coordinates = exact_system_of(system).state_size
     ordinary = np.vstack([visited, probes.far_from(visited, coordinates, rng)])
     # The last column is h before the step, which a robust model's constraint takes.
     ordinary = np.column_stack([ordinary, rng.random(len(ordinary))])
@@ -92,7 +96,10 @@ def _probes_of(traced: Traced, roles: Sequence[str]) -> Probes:
         return levels[:, 0] > 0 if is_robust else levels[:, 0] >= 0
 
     edge = probes.edge(np.vstack([ordinary, neighbours]), is_safe, rng)
-    return Probes(*map(np.vstack, zip((ordinary, neighbours), map(runnable, edge))))
+    return Probes(
+        ordinary=np.vstack([ordinary, runnable(edge.ordinary)]),
+        neighbours=np.vstack([neighbours, runnable(edge.neighbours)]),
+    )
 
 
 def _inputs(function: Function, rows: Array) -> Array:
@@ -100,9 +107,12 @@ def _inputs(function: Function, rows: Array) -> Array:
 
 
 def _can_run(functions: Sequence[Function], rows: Array, rounds: int) -> Array:
-    """The rows at which compiled code will neither hang nor crash. It could not be stopped."""
+    """Says at which rows compiled code will neither hang nor crash, since it cannot be stopped."""
     usable = np.ones(len(rows), bool)
-    for function in (function for function in functions if function.may_not_return):
+    for function in functions:
+        if not function.may_not_return:
+            continue
+        # An unchecked index out of range raises where `UNSPECIFIED` is NaN, and not where it is 0.
         values = dict(zip(function.inputs, rows.T))
         evaluation = floats.Evaluation(dict(values), rounds)
         may_raise, *_ = evaluation.of([function.raises, *function.outputs])
@@ -112,15 +122,19 @@ def _can_run(functions: Sequence[Function], rows: Array, rounds: int) -> Array:
 
 
 def run(traced: Traced, role: str, rows: Array) -> tuple[Array, Array]:
-    """What the kernel gives, and where it raises an exception instead. The result is NaN there."""
+    """Returns what the kernel gives, and the rows at which it raises. The result is NaN there."""
     system = traced.system
     size = len(traced.state)
 
     def kernel(rows: Array) -> Array:
         states = rows[:, :size]
         controls = rows[:, size : size + len(traced.control)]
-        arguments = {"step": (controls,), "constraint": (controls, rows[:, -1].copy())}
-        return getattr(system, role)(states, *arguments.get(role, ()))
+        if role == "step":
+            return system.step(states, controls)
+        if role == "constraint":
+            return system.constraint(states, controls, rows[:, -1].copy())
+        # Each of the other roles is a method of the states alone.
+        return getattr(system, role)(states)
 
     width = len(traced.function(role).outputs)
     found = np.full((len(rows), width), np.nan)
@@ -142,8 +156,11 @@ def _fill(kernel: Callable[[Array], Array], rows: Array, found: Array, failed: A
 
 
 def _is_rounding(function: Function, inputs: Array, ran: Array, tolerance: float) -> Array:
-    """Whether other rounding errors make the graph give what ran. Libraries differ in the last
-    bit of a sine, and right beside a branch that decides which way it goes."""
+    """Says for each row whether other rounding errors make the graph give what ran.
+
+    Libraries differ in the last bit of a sine, and right beside a branch that decides which way it
+    goes.
+    """
     if not len(inputs):
         return np.zeros(0, bool)
     tries = function.evaluate(inputs.repeat(_TRIES, axis=0), np.random.default_rng(0))
@@ -152,5 +169,6 @@ def _is_rounding(function: Function, inputs: Array, ran: Array, tolerance: float
     low = np.fmin.reduce(tries, axis=1)
     high = np.fmax.reduce(tries, axis=1)
     with np.errstate(invalid="ignore"):
+        # The tries show only a part of the range, so it is taken three times as wide.
         is_among = (low - (high - low) <= ran) & (ran <= high + (high - low))
     return (is_among | is_close.any(axis=1)).all(axis=1)

@@ -12,13 +12,16 @@ import numpy as np
 
 from ...compiler.symbolic import floats
 from ...compiler.symbolic.graph import LOOP, Node, all_of, apply, guards_of, in_order, substitute
-from ..safe_sets.robust import RobustModel
+from ..safe_sets.robust import exact_system_of
 from ..system import Array, System, first_states
 
-_STARTS, _FAR = 100, 1500
+_STARTS = 100
+_FAR = 1500
 _FARTHEST = 6
 """The far states are up to ten to this power away, in each coordinate."""
-_PAIRS, _EDGE_PAIRS, _MOST_BRANCHES = 6, 400, 400
+_PAIRS = 6
+_EDGE_PAIRS = 400
+_MOST_BRANCHES = 400
 _HALVINGS = 20
 """After these, a pair is near what lies between them, and still too far for rounding to matter."""
 _SIGN = np.int64(np.iinfo(np.int64).min)
@@ -37,36 +40,43 @@ class Branches:
     def __init__(self, roots: Sequence[Node], inputs: Sequence[Node]) -> None:
         self._inputs = inputs
         nodes = in_order(roots)
-        behind_loop = set[Node]()
+        # What follows a loop is too slow to evaluate in each step of a bisection.
+        behind_loop: set[Node] = set()
         for node in nodes:
             if node.operation == LOOP or not behind_loop.isdisjoint(node.arguments):
                 behind_loop.add(node)
         guards = guards_of(roots)
-        reached = {
-            choice: all_of(guard for guard in guards[node] if guard not in behind_loop)
-            for node in nodes
-            if node not in behind_loop
-            and node.value is None
-            and (choice := _choice(node)) is not None
-        }
-        self._choices = list(reached)[:: 1 + len(reached) // _MOST_BRANCHES]
+        reached = {}
+        for node in nodes:
+            if node in behind_loop or node.value is not None:
+                continue
+            choice = _choice(node)
+            if choice is not None:
+                reached[choice] = all_of(
+                    guard for guard in guards[node] if guard not in behind_loop
+                )
+        stride = 1 + len(reached) // _MOST_BRANCHES
+        self._choices = list(reached)[::stride]
         self._reached = [reached[choice] for choice in self._choices]
+        """For each choice, the condition under which it matters."""
 
     def taken(self, rows: Array) -> Array:
-        """For each row and choice, a number that tells which way it goes."""
+        """Returns for each row and choice a number that tells which way it goes."""
         return self._table(self._choices, rows)
 
     def crossings(self, rows: Array, rng: np.random.Generator) -> Probes:
-        """Probes on both sides of each choice, from pairs of rows that it sends different ways."""
+        """Returns probes on both sides of each choice, from pairs of rows that it tells apart."""
         taken = self.taken(rows)
         reached = self._table(self._reached, rows)
         pairs = []
         for column in range(len(self._choices)):
+            # Rows at which the choice matters come first, in a random order.
             ranks = reached[:, column] + rng.random(len(rows))
             order = np.argsort(-ranks)
             for first in order[:_PAIRS]:
                 others = order[taken[order, column] != taken[first, column]][:_PAIRS]
-                pairs += [(first, rng.choice(others), column)] if len(others) else []
+                if len(others):
+                    pairs.append((first, rng.choice(others), column))
         firsts, seconds, columns = np.array(pairs, int).reshape(-1, 3).T
         way = taken[firsts, columns]
 
@@ -83,6 +93,7 @@ class Branches:
 
 
 def _choice(node: Node) -> Node | None:
+    """Returns a node whose value changes where this one jumps, bends or fails, or None."""
     match node.operation:
         case "lt" | "le" | "isnan" | "floor" | "round" | "floordiv":
             return node
@@ -98,7 +109,7 @@ def _choice(node: Node) -> Node | None:
 
 
 def with_first_rounds(roots: Sequence[Node]) -> list[Node]:
-    """The roots, and the first round of each of their loops, whose branches would be hidden."""
+    """Returns the roots and the first round of each of their loops, to expose its branches."""
     calls = {(node.detail[0], node.arguments) for node in in_order(roots) if node.operation == LOOP}
     found = list(roots)
     for loop, initial in sorted(calls, key=lambda call: call[0].place):
@@ -108,40 +119,51 @@ def with_first_rounds(roots: Sequence[Node]) -> list[Node]:
 
 
 def bisect(first: Array, second: Array, is_like_first: Callable[[Array], Array]) -> Probes:
-    """Moves each pair of rows together, with one of each kind."""
-    ordinary = np.vstack([first, second])
-    for step in range(_HALVINGS + 64 if len(first) else 0):
-        # Halving the distance would never reach a number such as 0 itself.
-        middle = (first + second) / 2 if step < _HALVINGS else _middle_floats(first, second)
+    """Moves each pair of rows together, so that it always has one row of each kind."""
+    if len(first) == 0:
+        return Probes(np.vstack([first, second]), np.vstack([first, second]))
+
+    def narrowed(first: Array, second: Array, middle: Array) -> tuple[Array, Array]:
         is_first = is_like_first(middle)[:, None]
-        first = np.where(is_first, middle, first)
-        second = np.where(is_first, second, middle)
-        if step == _HALVINGS - 1:
-            ordinary = np.vstack([first, second])
+        return np.where(is_first, middle, first), np.where(is_first, second, middle)
+
+    for _ in range(_HALVINGS):
+        first, second = narrowed(first, second, (first + second) / 2)
+    ordinary = np.vstack([first, second])
+    # Halving the distance would never reach a number such as 0 itself. Halving the count of
+    # floats in between leaves two neighbours after as many steps as a float has bits.
+    for _ in range(64):
+        first, second = narrowed(first, second, _middle_floats(first, second))
     return Probes(ordinary, np.vstack([first, second]))
 
 
 def _middle_floats(first: Array, second: Array) -> Array:
-    """The floats that have equally many others between themselves and either end."""
+    """Returns the floats that have equally many others between themselves and either end."""
 
     def ordered(bits: Array) -> Array:
+        """Turns a float's bits into an integer that sorts as the float does, or back."""
         return np.where(bits < 0, _SIGN - bits, bits)
 
-    low, high = (ordered(np.ascontiguousarray(end).view(np.int64)) for end in (first, second))
-    return ordered((low >> 1) + (high >> 1) + (low & high & 1)).view(np.float64)
+    low = ordered(np.ascontiguousarray(first).view(np.int64))
+    high = ordered(np.ascontiguousarray(second).view(np.int64))
+    # This is (low + high) // 2, whose sum could overflow.
+    middle = (low >> 1) + (high >> 1) + (low & high & 1)
+    return ordered(middle).view(np.float64)
 
 
 def edge(rows: Array, is_safe: Callable[[Array], Array], rng: np.random.Generator) -> Probes:
-    """Where the safe set ends, between rows inside it and rows outside."""
+    """Returns probes where the safe set ends, between rows inside it and rows outside."""
     is_inside = is_safe(rows)
-    count = _EDGE_PAIRS if is_inside.any() and not is_inside.all() else 0
-    inside, outside = (rng.choice(np.flatnonzero(side), count) for side in (is_inside, ~is_inside))
+    has_both_sides = is_inside.any() and not is_inside.all()
+    count = _EDGE_PAIRS if has_both_sides else 0
+    inside = rng.choice(np.flatnonzero(is_inside), count)
+    outside = rng.choice(np.flatnonzero(~is_inside), count)
     return bisect(rows[inside], rows[outside], is_safe)
 
 
 def visited(system: System, rng: np.random.Generator) -> Array:
-    """Rows with episodes' starts and the system's own samples, or the origin if it has none."""
-    plant = system.system if isinstance(system, RobustModel) else system
+    """Returns rows with episodes' starts and the system's samples, or else with the origin."""
+    plant = exact_system_of(system)
     states = [np.zeros((1, plant.state_size))]
     # Parameters that break an assumption may leave no safe start.
     with contextlib.suppress(ValueError):
@@ -157,7 +179,7 @@ def visited(system: System, rng: np.random.Generator) -> Array:
 
 
 def far_from(rows: Array, coordinates: int, rng: np.random.Generator) -> Array:
-    """The rows with some of their first `coordinates` moved, by distances of every size."""
+    """Returns rows with some of their first `coordinates` moved, by distances of every size."""
     far = rows[rng.integers(len(rows), size=_FAR)]
     shape = (_FAR, coordinates)
     is_moved = rng.random(shape) < rng.uniform(0.2, 1, (_FAR, 1))

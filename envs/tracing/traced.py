@@ -27,27 +27,30 @@ from ...compiler.tracer.expressions import Record
 from ...compiler.tracer.memory import Memory
 from ...compiler.tracer.scalars import number
 from ...compiler.tracer.sequences import leaves
-from ...compiler.tracer.source import TraceError, Untraceable
+from ...compiler.tracer.source import TraceError, Untraceable, python_function
 from ..compiled.batched import Batched
 from ..compiled.dispatch import kernels_of, numbers_of
-from ..safe_sets.robust import RobustModel
+from ..safe_sets.robust import RobustModel, exact_system_of
 from ..simulator.system import Simulator
 from ..system import Array, System, require_rate
 
 
 class Function(NamedTuple):
+    """A traced function: its input variables, and the nodes of its outputs."""
+
     inputs: tuple[Node, ...]
     outputs: tuple[Node, ...]
     raises: Node = FALSE
-    """When the source raises an exception, and gives no outputs."""
+    """The condition under which the source raises an exception, and gives no outputs."""
 
     def at(self, *values: Node) -> "Function":
+        """Returns the function with these nodes in the place of its inputs."""
         roots = [self.raises, *self.outputs]
         raises, *outputs = substitute(roots, dict(zip(self.inputs, values, strict=True)))
         return Function(values, tuple(outputs), raises)
 
     def with_plain_extremes(self) -> "Function":
-        """The function with Python's `min` and `max` for NumPy's. They differ only at NaN."""
+        """Returns it with Python's `min` and `max` for NumPy's. They differ only at NaN."""
 
         def plain(node: Node, arguments: Sequence[Node]) -> Node:
             return arguments[2] if only_keeps_nan(node) else rebuilt(node, arguments)
@@ -65,7 +68,7 @@ class Function(NamedTuple):
         return self.raises is not FALSE or _has_endless_loop(self.outputs)
 
     def evaluate(self, rows: Array, rounding: np.random.Generator | None = None) -> Array:
-        """The outputs for each row of inputs, with NaN where the source raises an exception.
+        """Returns the outputs for each row of inputs, with NaN where the source raises.
 
         With `rounding`, results get random errors in their last bits.
         """
@@ -93,7 +96,7 @@ class Traced:
         require_rate(system.barrier_lambda)
         self.system: Any = system
         record = cast(Batched, system).record
-        plant = getattr(system, "system", system)
+        plant = exact_system_of(system)
         self._values = numbers_of(record)
         numbers = {
             name: constant(value, name) if isinstance(value, float) else value
@@ -108,7 +111,7 @@ class Traced:
         self._functions: dict[str, Function] = {}
 
     def has(self, role: str) -> bool:
-        """Whether the system defines it, where it would otherwise get a default."""
+        """Whether the system defines this role itself, and does not take the default."""
         return role in self.system.written_functions
 
     @functools.cached_property
@@ -122,7 +125,8 @@ class Traced:
         return found
 
     def assumptions(self) -> list[str]:
-        """What a guarantee that rests on the graph assumes, beside what every one does."""
+        """Returns what a guarantee that rests on the graph assumes, beside what every one does."""
+        # Tracing these tells which parameters they read.
         for role in ("step", "margin", "evasive", "barrier"):
             self.function(role)
         used = {"barrier_lambda", *self._record.read}
@@ -133,6 +137,7 @@ class Traced:
         return found
 
     def function(self, role: str) -> Function:
+        """Returns the graph of one of the system's kernels, such as `step`."""
         inputs: tuple[Any, ...] = (self.state,)
         if role == "step":
             inputs += (self.control,)
@@ -143,24 +148,24 @@ class Traced:
         return self._functions[role]
 
     def place_of(self, role: str) -> str:
-        """The file and line at which it is written."""
+        """Returns the file and line at which the role's function is written."""
         written = self.system.written_functions
         return _place(written.get(role, self._record.kernels[role]))
 
     def trace(self, function: Any, *inputs: Any) -> Function:
-        """The graph of any function that takes the parameters first."""
+        """Returns the graph of any function that takes the parameters first."""
         memory = Memory()
         try:
             found, raises = call(memory, function, [self._record, *inputs], {})
             outputs = tuple(map(number, leaves(memory, found)))
             return Function(tuple(leaves(memory, inputs)), outputs, raises)
         except (Untraceable, TypeError) as error:
-            name = getattr(function, "py_func", function).__name__
+            name = python_function(function).__name__
             raise TraceError(f"{_place(function)}: cannot trace {name}: {error}") from error
 
 
 def _place(function: Any) -> str:
-    code = getattr(function, "py_func", function).__code__
+    code = python_function(function).__code__
     return f"{code.co_filename}, line {code.co_firstlineno}"
 
 

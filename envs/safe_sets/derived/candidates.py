@@ -1,7 +1,5 @@
 """The controllers that the search tries: LQR at first, and then random changes to the best."""
 
-import contextlib
-
 import numpy as np
 import scipy.linalg
 
@@ -17,34 +15,39 @@ _DEAD_ZONE = 0.3
 
 
 def lqr(plant: Plant, rest: Rest, log_weights: Array) -> Controller | None:
-    """There is a weight for each coordinate, and a last one for all the controls.
+    """Returns the linear-quadratic regulator at a state of rest, or None if there is none.
 
-    With one weight for them all, a symmetric system gets a symmetric controller.
+    There is a weight for each coordinate, and a last one for all the controls. With one weight for
+    them all, a symmetric system gets a symmetric controller.
     """
-    of_point, of_control = plant.linearised(*rest)
+    # The names are the textbook's: s′ = A s + B u, with the cost sᵀ Q s + uᵀ R u.
+    a, b = plant.linearised(*rest)
     weights = np.exp(np.pad(log_weights, (0, len(rest.control) - 1), "edge")) / plant.units**2
-    on_point, on_control = map(np.diag, np.split(weights, [len(of_point)]))
-    with contextlib.suppress(np.linalg.LinAlgError, ValueError):
-        cost = scipy.linalg.solve_discrete_are(of_point, of_control, on_point, on_control)
-        curvature = on_control + of_control.T @ cost @ of_control
-        return Controller(
-            rest=rest,
-            gain=np.linalg.solve(curvature, of_control.T @ cost @ of_point),
-            caps=np.tile(_NO_CAP * plant.scales, (2, 1)),
-            pairs=np.empty((0, 2), int),
-            pair_gain=np.empty((len(rest.control), 0)),
-            dead_zones=_DEAD_ZONE * plant.scales,
-        )
-    return None
+    q = np.diag(weights[: len(a)])
+    r = np.diag(weights[len(a) :])
+    try:
+        cost_to_go = scipy.linalg.solve_discrete_are(a, b, q, r)
+        gain = np.linalg.solve(r + b.T @ cost_to_go @ b, b.T @ cost_to_go @ a)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    return Controller(
+        rest=rest,
+        gain=gain,
+        caps=np.tile(_NO_CAP * plant.scales, (2, 1)),
+        pairs=np.empty((0, 2), int),
+        pair_gain=np.empty((len(rest.control), 0)),
+        dead_zones=_DEAD_ZONE * plant.scales,
+    )
 
 
 def changed(plant: Plant, controller: Controller, rng: np.random.Generator) -> Controller | None:
-    """The controller after one random change, or None if that leads nowhere."""
+    """Returns the controller after one random change, or None if that leads nowhere."""
     if plant.steering_coordinates and rng.random() < 0.3:
         return _with_other_products(plant, controller, rng)
     size = rng.choice([0.05, 0.15, 0.5])
     kind = rng.random()
     if kind < 0.1:
+        # Move the state of rest.
         rest = controller.rest
         moved = rest.point + size * plant.scales * rng.normal(size=len(rest.point))
         nearby = rest_near(plant, moved, rest.control)
@@ -53,26 +56,29 @@ def changed(plant: Plant, controller: Controller, rng: np.random.Generator) -> C
     at = rng.integers(len(plant.scales))
     caps = controller.caps.copy()
     if kind < 0.2:
+        # Draw a new cap for one coordinate.
         caps[:, at] = plant.scales[at] * np.exp(rng.uniform(*np.log([_SMALLEST_CAP, _NO_CAP])))
         return controller._replace(caps=caps)
     if kind < 0.3:
+        # Scale one side of its cap.
         caps[rng.integers(2), at] *= np.exp(3 * size * rng.normal())
         return controller._replace(caps=caps)
 
+    # Scale the gains and the caps of about half the coordinates, and all gains together.
     is_changed = rng.random(len(plant.scales)) < 0.5
-    on_gain, on_caps = np.exp(size * rng.normal(size=(2, len(plant.scales))) * is_changed)
-    on_all = np.exp(size * rng.normal())
+    gain_factors, cap_factors = np.exp(size * rng.normal(size=(2, len(plant.scales))) * is_changed)
+    common_factor = np.exp(size * rng.normal())
     return controller._replace(
-        gain=controller.gain * on_gain * on_all,
-        caps=np.minimum(caps * on_caps / on_gain, _NO_CAP * plant.scales),
-        pair_gain=controller.pair_gain * on_all,
+        gain=controller.gain * gain_factors * common_factor,
+        caps=np.minimum(caps * cap_factors / gain_factors, _NO_CAP * plant.scales),
+        pair_gain=controller.pair_gain * common_factor,
     )
 
 
 def _with_other_products(
     plant: Plant, controller: Controller, rng: np.random.Generator
 ) -> Controller:
-    """With one more product of two errors, or with one of them scaled or left out."""
+    """Returns the controller with one more product of two errors, or one scaled or left out."""
     pairs = controller.pairs
     pair_gain = controller.pair_gain.copy()
     at = rng.integers(max(len(pairs), 1))

@@ -19,15 +19,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ....compiler.symbolic.affine import Form, OverEllipsoid, total
-from ....compiler.symbolic.graph import ONE, ZERO, Node, apply, as_node
+from ....compiler.symbolic.graph import ONE, ZERO, Node, as_node, clipped
 from ....compiler.symbolic.python import to_kernel
 from ...compiled.backup import Backup
 from ...compiled.roles import Functions
 from ...system import Array
 from ...tracing.traced import Function, Traced
 
-_SLACK, _WORST_CONDITION = 1e-6, 1e6
-"""Up to that condition number, this slack covers the rounding of the matrices' own arithmetic."""
+_SLACK = 1e-6
+_WORST_CONDITION = 1e6
+"""Up to this condition number, the slack covers the rounding of the matrices' own arithmetic."""
 _WEIGHTS_OF_ERRORS = np.geomspace(1e-6, 0.9, 25)
 """The values of 1 − α₀ that are tried. Each gives a true bound."""
 
@@ -36,42 +37,40 @@ class Certificate(NamedTuple):
     growth: float
     lowest_margin: float
     jacobian: Array
-    """J."""
+    """The matrix J of the formula above."""
 
     def holds_for(self, backup: Backup) -> bool:
         return self.growth < 1 and self.lowest_margin >= backup.floor > 0
 
 
 def _offsets(traced: Traced, backup: Backup) -> list[Node]:
+    """Returns s − r, for the coordinates that matter."""
     return [traced.state[at] - rest for at, rest in zip(backup.coordinates, backup.rest)]
 
 
-def _products(matrix: Sequence[Sequence[float]], vector: list[Node]) -> list[Node]:
+def _matrix_times(matrix: Sequence[Sequence[float]], vector: list[Node]) -> list[Node]:
     return [total(entry * node for entry, node in zip(row, vector) if entry) for row in matrix]
 
 
-def _clipped(node: Node, low: float, high: float) -> Node:
-    return apply("min", apply("max", node, low), high)
-
-
 def controls_of(traced: Traced, backup: Backup) -> list[Node]:
-    """The backup controller as a graph. This very graph is both certified and run."""
+    """Returns the backup controller as a graph. This very graph is both certified and run."""
     if backup.gain:
         offsets = zip(_offsets(traced, backup), *backup.caps)
-        capped = [_clipped(offset, -below, above) for offset, below, above in offsets]
+        capped = [clipped(offset, -below, above) for offset, below, above in offsets]
         zones = zip(capped, backup.dead_zones)
-        excesses = [error - _clipped(error, -width, width) for error, width in zones]
+        excesses = [error - clipped(error, -width, width) for error, width in zones]
         terms = capped + [excesses[first] * capped[second] for first, second in backup.pairs]
-        feedback = _products(np.hstack([backup.gain, backup.pair_gain]).tolist(), terms)
+        feedback = _matrix_times(np.hstack([backup.gain, backup.pair_gain]).tolist(), terms)
         wanted = [hold - part for hold, part in zip(backup.hold, feedback)]
     else:
         wanted = list(traced.function("evasive").outputs)
     limits = zip(wanted, *(side.tolist() for side in traced.system.limits))
-    return [_clipped(control, low, high) for control, low, high in limits]
+    return [clipped(control, low, high) for control, low, high in limits]
 
 
 def functions_of(traced: Traced, backup: Backup) -> Functions:
-    squares = (part * part for part in _products(backup.shape, _offsets(traced, backup)))
+    """Returns the kernels that a system gains from this backup, by their roles."""
+    squares = (part * part for part in _matrix_times(backup.shape, _offsets(traced, backup)))
     state = {"state": traced.state}
     return {
         "evasive": to_kernel("backup", state, controls_of(traced, backup)),
@@ -81,6 +80,7 @@ def functions_of(traced: Traced, backup: Backup) -> Functions:
 
 
 def certify(traced: Traced, backup: Backup) -> Certificate:
+    """Bounds the growth in a step and the margin, over all of the backup's terminal set."""
     shape = np.array(backup.shape)
     rest = np.array(backup.rest)
     state = [traced.state[at] for at in backup.coordinates]
@@ -97,6 +97,7 @@ def certify(traced: Traced, backup: Backup) -> Certificate:
         plain = Function((), tuple(roots)).with_plain_extremes().outputs
         return arithmetic.evaluate(plain, forms)
 
+    # Enclose the controls over the set, and then the step that they drive.
     limits = zip(traced.control, enclosed(controls_of(traced, backup)), *traced.system.limits)
     for control, form, low, high in limits:
         # A control is rounded to an action and back.
@@ -116,7 +117,7 @@ def certify(traced: Traced, backup: Backup) -> Certificate:
 
 
 def longest_sum(matrix: Array, segments: Array) -> float:
-    """A bound on |M z + Σ gᵢ tᵢ|, where the gᵢ are the columns of `segments`.
+    """Returns a bound on |M z + Σ gᵢ tᵢ|, where the gᵢ are the columns of `segments`.
 
     Adding up the lengths would be simpler. But errors mostly act where the controller is quick to
     undo them, and this bound sees that. It certifies sets that are twice as wide.

@@ -24,7 +24,7 @@ _CONVERGING = 0.99
 
 
 def complete(equations: Equations, hints: Hints, must_compile: bool) -> Completion:
-    """A certified terminal set for these equations, with a backup controller if they have none.
+    """Derives a certified terminal set, and a backup controller too if the equations have none.
 
     Deriving needs compiled code. Unless they `must_compile`, equations that do not gain nothing.
     """
@@ -40,9 +40,9 @@ def complete(equations: Equations, hints: Hints, must_compile: bool) -> Completi
     limits = np.array(equations.limits).tobytes()
     guides = hints.starts.tobytes(), repr(hints.equilibrium)
     key = equations.name, equations.rollout_steps, *code_and_parameters, limits, *guides
-    known = _COMPLETED.get(key)
-    if known and hints.stored in (None, known.backup):
-        return known
+    remembered = _COMPLETED.get(key)
+    if remembered and hints.stored in (None, remembered.backup):
+        return remembered
 
     try:
         with np.errstate(all="ignore"):
@@ -58,6 +58,7 @@ def complete(equations: Equations, hints: Hints, must_compile: bool) -> Completi
 
 
 def _certified_backup(plant: Plant, stored: Backup | None) -> Backup:
+    """Returns the stored backup or a new one, once its certificate holds. Else it raises."""
     if stored:
         backup = stored
     elif plant.has_backup:
@@ -65,6 +66,7 @@ def _certified_backup(plant: Plant, stored: Backup | None) -> Backup:
     else:
         backup = tuned_backup(plant)
     plant.require_agreement()
+    # A backup has gains exactly if the system has no controller of its own.
     fits = backup.coordinates == plant.coordinates and bool(backup.gain) != plant.has_backup
     if not (fits and certify(plant.traced, backup).holds_for(backup)):
         raise NoBackup("the terminal set that was stored is not certified for today's code")
@@ -72,6 +74,7 @@ def _certified_backup(plant: Plant, stored: Backup | None) -> Backup:
 
 
 def _without_terminal_set(equations: Equations, hints: Hints, reason: str) -> Completion:
+    """Returns what is left when deriving has failed: the user's own backup, or an obstacle."""
     if hints.stored:
         raise InputError(f"{equations.name} cannot use its stored backup, since {reason}") from None
     if "evasive" in equations.functions:
@@ -84,7 +87,7 @@ def _without_terminal_set(equations: Equations, hints: Hints, reason: str) -> Co
 
 
 def _around_own_backup(plant: Plant) -> Backup:
-    """A terminal set around the one state to which the user's backup controller leads."""
+    """Finds a terminal set around the one state to which the user's backup controller leads."""
 
     def controller(states: Array) -> Array:
         controls = plant.system.evasive(states)
@@ -94,7 +97,8 @@ def _around_own_backup(plant: Plant) -> Backup:
         return controls
 
     with contextlib.suppress(*FAILURES):
-        if not (rollouts := plant.safe_rollouts(controller)).size:
+        rollouts = plant.safe_rollouts(controller)
+        if rollouts.size == 0:
             raise NoBackup("its backup controller is unsafe")
         ends = rollouts[-1]
         # Over a tiny set, the enclosure's matrix is the closed loop's Jacobian.

@@ -30,7 +30,7 @@ class Hints(NamedTuple):
 
 
 def stand_ins(equations: Equations) -> Functions:
-    """What lets a system without `evasive` be compiled. No filter ever runs on these."""
+    """Returns kernels that let a system without `evasive` compile. No filter runs on them."""
     if "evasive" in equations.functions:
         return {}
     middle = [constant(value) for value in np.mean(equations.limits, axis=0)]
@@ -43,7 +43,7 @@ def _margin_for_barrier(p: Record, state: Row) -> float:
 
 
 class Draft(Batched):
-    """It has no task: an episode starts at one of the given states, and moves as `step` says."""
+    """A system with no task: an episode starts at a given state, and moves as `step` says."""
 
     def __init__(self, equations: Equations, starts: Array) -> None:
         self.written_functions = equations.functions

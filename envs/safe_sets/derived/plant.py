@@ -8,7 +8,7 @@ import numpy as np
 
 from ....common.inputs import InputError
 from ....compiler.symbolic.affine import require_enclosable
-from ....compiler.symbolic.graph import FALSE, variables_of
+from ....compiler.symbolic.graph import FALSE, dependencies
 from ...compiled.assembly import Equations
 from ...system import Array
 from ...tracing.comparison import require_agreement
@@ -16,8 +16,13 @@ from ...tracing.traced import Traced
 from ..rollout import follow
 from .draft import Draft, Hints
 
-_WALKS, _LONGEST_WALK, _SAMPLES = 300, 200, 700
-_NUDGE, _SNAPSHOTS = 1e-6, 50
+_WALKS = 300
+_LONGEST_WALK = 200
+_SAMPLES = 700
+_DIFFERENCE = 1e-6
+"""Half the width of the central differences."""
+_SNAPSHOTS = 50
+"""About this many states of each rollout are kept."""
 
 
 class NoBackup(Exception):
@@ -25,6 +30,8 @@ class NoBackup(Exception):
 
 
 class Plant:
+    """A system's equations. A *point* is a state with only the `coordinates` that matter."""
+
     def __init__(self, equations: Equations, hints: Hints) -> None:
         self.name = equations.name
         self.has_backup = "evasive" in equations.functions
@@ -58,21 +65,19 @@ class Plant:
 
     @functools.cached_property
     def coordinates(self) -> list[int]:
-        """Those on which the margin depends, at once or after some steps."""
+        """The indices of the state on which the margin depends, at once or after some steps."""
         traced = self.traced
         following = traced.function("step").outputs
-        roots = [output for role in self._roles[1:] for output in traced.function(role).outputs]
-        found: list[int] = []
-        while True:
-            used = variables_of([*roots, *(following[at] for at in found)])
-            if found == (more := [at for at, node in enumerate(traced.state) if node in used]):
-                if not found:
-                    raise NoBackup("its margin does not depend on the state")
-                return found
-            found = more
+        roots = list(traced.function("margin").outputs)
+        if self.has_backup:
+            roots += traced.function("evasive").outputs
+        found = dependencies(roots, traced.state, lambda at: [following[at]])
+        if not found:
+            raise NoBackup("its margin does not depend on the state")
+        return found
 
     def states_of(self, points: Array) -> Array:
-        """Whole states, from rows of the `coordinates`."""
+        """Returns whole states, whose other coordinates are those of the first start."""
         states = np.tile(self.starts[0], (len(points), 1))
         states[:, self.coordinates] = points
         return states
@@ -84,9 +89,10 @@ class Plant:
         return self.system.margin(self.states_of(points))
 
     def safe_rollouts(self, controller: Callable[[Array], Array]) -> Array:
-        """Those from the starts and samples that keep the margin, as (time, rollout, coordinate).
+        """Returns the rollouts from the starts and samples that keep the margin.
 
-        The times are evenly spaced, and end with the last of `rollout_steps`.
+        The array's axes are time, rollout and coordinate. The times are evenly spaced, and end with
+        the last of `rollout_steps`.
         """
         states = np.vstack([self.starts, self.states_of(self.samples)])
         is_safe = np.ones(len(states), bool)
@@ -110,17 +116,19 @@ class Plant:
         return np.array(snapshots)[:, is_safe][:, :, self.coordinates]
 
     def linearised(self, point: Array, control: Array) -> tuple[Array, Array]:
-        """The step's Jacobians in the point and in the control. They only guide the search."""
-        nudges = _NUDGE * np.eye(len(point) + len(control))
+        """Returns the step's Jacobians in the point and the control. They only guide the search."""
+        nudges = _DIFFERENCE * np.eye(len(point) + len(control))
         rows = np.concatenate([point, control]) + np.vstack([nudges, -nudges])
         above, below = np.split(self.step(rows[:, : len(point)], rows[:, len(point) :]), 2)
-        jacobian = (above - below).T / (2 * _NUDGE)
+        jacobian = (above - below).T / (2 * _DIFFERENCE)
         return jacobian[:, : len(point)], jacobian[:, len(point) :]
 
     @functools.cached_property
     def samples(self) -> Array:
-        """Points whose margin is not negative: some that random controls lead to, and others from
-        a box around those. The safe set should hold as many as it can."""
+        """Points whose margin is not negative. The safe set should hold as many as it can.
+
+        Random controls lead to some of them, and the others are from a box around those.
+        """
         rng = np.random.default_rng(0)
         points = self.starts[rng.integers(len(self.starts), size=_WALKS)][:, self.coordinates]
         held = rng.uniform(-1.5, 1.5, (_WALKS, len(self.low)))
@@ -132,13 +140,14 @@ class Plant:
             turning = rng.random(held.shape) < 0.05
             held = np.where(turning, rng.uniform(-1.5, 1.5, held.shape), held)
             points = self.step(points, self.system.to_controls(held))
-        if not len(seen := np.vstack(visited)):
+        seen = np.vstack(visited)
+        if len(seen) == 0:
             raise NoBackup("no episode starts with a margin of 0 or more")
         low, high = np.quantile(seen, [0.002, 0.998], axis=0)
         # Walks end early where the system is unstable, and so reach only part of the safe set.
-        spread = np.maximum(high - low, 1e-3)
+        widths = np.maximum(high - low, 1e-3)
         around = [
-            rng.uniform(low - k * spread, high + k * spread, (10**4, len(low))) for k in (0, 1)
+            rng.uniform(low - k * widths, high + k * widths, (10**4, len(low))) for k in (0, 1)
         ]
         inside = [rows[self.margin(rows) >= 0][:_SAMPLES] for rows in around]
         return np.vstack([seen[rng.integers(len(seen), size=_SAMPLES // 2)], *inside])
@@ -155,7 +164,7 @@ class Plant:
 
     @functools.cached_property
     def steering_coordinates(self) -> list[int]:
-        """Those that change the controls' effect by much, as a rotor's tilt does."""
+        """The coordinates that change the controls' effect by much, as a rotor's tilt does."""
         centre = np.median(self.samples, axis=0)
         middle = (self.low + self.high) / 2
         points = np.vstack([centre, centre + np.diag(self.scales)])

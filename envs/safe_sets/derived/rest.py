@@ -8,7 +8,8 @@ from ....common.inputs import InputError
 from ...system import Array
 from .plant import NoBackup, Plant
 
-_NEWTON_STEPS, _GUESSES = 40, 24
+_NEWTON_STEPS = 40
+_GUESSES = 24
 _STILL = 1e-11
 """The most that a state of rest may move in a step, in units of its coordinates' scales."""
 
@@ -19,18 +20,24 @@ class Rest(NamedTuple):
 
 
 def rest_near(plant: Plant, point: Array, control: Array) -> Rest | None:
-    """By Newton's shortest steps. None if that finds no rest, or one on a limit or beyond it."""
+    """Finds a state of rest near this point and control, by Newton's shortest steps.
+
+    Returns None if that finds no rest, or one on a limit or beyond it.
+    """
     for _ in range(_NEWTON_STEPS):
         moved = (plant.step(point[None], control[None])[0] - point) / plant.scales
         if np.abs(moved).max() <= _STILL:
             has_room = (plant.low < control).all() and (control < plant.high).all()
-            return Rest(point, control) if has_room and plant.margin(point[None])[0] > 0 else None
-        of_point, of_control = plant.linearised(point, control)
-        jacobian = np.hstack([of_point - np.eye(len(point)), of_control])
+            if has_room and plant.margin(point[None])[0] > 0:
+                return Rest(point, control)
+            return None
+        state_jacobian, control_jacobian = plant.linearised(point, control)
+        jacobian = np.hstack([state_jacobian - np.eye(len(point)), control_jacobian])
         jacobian = jacobian * plant.units / plant.scales[:, None]
         if not (np.isfinite(jacobian).all() and np.isfinite(moved).all()):
             return None
         change = np.linalg.lstsq(jacobian, -moved, rcond=1e-7)[0]
+        # No step goes farther than one usual size.
         change *= plant.units / max(1.0, np.abs(change).max())
         point = point + change[: len(point)]
         control = control + change[len(point) :]
@@ -38,7 +45,7 @@ def rest_near(plant: Plant, point: Array, control: Array) -> Rest | None:
 
 
 def rests_of(plant: Plant) -> list[Rest]:
-    """The one near the system's `equilibrium`, or else those near its starts and its samples."""
+    """Returns the rest near the system's `equilibrium`, or those near its starts and samples."""
     middle = (plant.low + plant.high) / 2
     if plant.equilibrium is not None:
         guesses = [_given_guess(plant)]
@@ -46,7 +53,8 @@ def rests_of(plant: Plant) -> list[Rest]:
         centres = plant.starts[:, plant.coordinates].mean(axis=0), np.median(plant.samples, axis=0)
         others = plant.samples[:: len(plant.samples) // _GUESSES]
         guesses = [(point, middle) for point in (*centres, *others)]
-    found = [rest for guess in guesses if (rest := rest_near(plant, *guess))]
+    rests = [rest_near(plant, point, control) for point, control in guesses]
+    found = [rest for rest in rests if rest is not None]
     if not found:
         raise NoBackup(
             "no state of rest was found inside its constraints, with a control strictly within the "

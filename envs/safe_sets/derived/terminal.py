@@ -17,32 +17,42 @@ from .plant import Plant
 
 _KEPT_MARGIN = 0.1
 """The margin in the set stays above this share of that at rest, since h can be no higher."""
-_HALVINGS, _TRIES, _CERTIFICATES, _POINTS = 30, 1000, 60, 5000
+_HALVINGS = 30
+_TRIES = 1000
+_CERTIFICATES = 60
+_POINTS = 5000
 _SLOWEST = 0.9999
 _ROUNDED_DOWN = decimal.Context(prec=3, rounding=decimal.ROUND_FLOOR)
 """For the floor, so that it is also certified on a CPU that rounds differently."""
 
 
 def decay_of(closed_loop: Array) -> float:
-    """The factor by which a linear system's slowest mode shrinks in a step."""
+    """Returns the factor by which a linear system's slowest mode shrinks in a step."""
     is_finite = np.isfinite(closed_loop).all()
     return float(np.abs(np.linalg.eigvals(closed_loop)).max()) if is_finite else np.inf
 
 
-def contracted_shape(closed_loop: Array, pushes: Array, slack: float = 0.5) -> Array | None:
-    """A matrix W such that each step of this linear system shortens W s. None if it is unstable.
+def contracted_shape(closed_loop: Array, noise_std: Array, slack: float = 0.5) -> Array | None:
+    """Returns a matrix W such that each step of a linear system shortens W s.
 
-    The ellipsoid |W s| ≤ 1 is the spread that the system would have if each step pushed its
-    coordinates at random, by `pushes`. So it is long in the directions from which rollouts arrive.
-    `slack` is the share of the slowest mode's decay that the ellipsoid does without.
+    The ellipsoid |W s| ≤ 1 has the shape of the state's covariance under random disturbances. So it
+    is long in the directions from which rollouts arrive.
+
+    Args:
+        closed_loop: The system's matrix. If it is unstable, the result is None.
+        noise_std: The standard deviation of the disturbance of each coordinate.
+        slack: The share of the slowest mode's decay that the ellipsoid does without.
     """
-    if (decay := decay_of(closed_loop)) > _SLOWEST:
+    decay = decay_of(closed_loop)
+    if decay > _SLOWEST:
         return None
-    scaled = closed_loop * pushes / pushes[:, None]
+    scaled = closed_loop * noise_std / noise_std[:, None]
     slowed = scaled / (decay + slack * (1 - decay))
     try:
-        spread = scipy.linalg.solve_discrete_lyapunov(slowed, np.eye(len(pushes)), "bilinear")
-        return np.linalg.inv(np.linalg.cholesky(spread)) / pushes
+        covariance = scipy.linalg.solve_discrete_lyapunov(
+            slowed, np.eye(len(noise_std)), "bilinear"
+        )
+        return np.linalg.inv(np.linalg.cholesky(covariance)) / noise_std
     except np.linalg.LinAlgError:
         return None
 
@@ -50,15 +60,18 @@ def contracted_shape(closed_loop: Array, pushes: Array, slack: float = 0.5) -> A
 def with_terminal_set(
     plant: Plant, backup: Backup, closed_loop: Array, rollouts: Array
 ) -> Backup | None:
-    """The backup with a `shape` that holds many of the rollouts' points, and with its `floor`."""
+    """Returns the backup with a certified `shape` and `floor`, or None if none is found.
+
+    It looks for a shape that holds many of the rollouts' points.
+    """
     floor = float(f"{_KEPT_MARGIN * plant.margin(np.array([backup.rest]))[0]:.3g}")
     rng = np.random.default_rng(0)
     points = rng.permutation(rollouts.reshape(-1, len(backup.rest)))[:_POINTS]
 
     def candidate(choice: Array) -> Backup | None:
-        """A choice holds the logarithm of each push, and then the logit of the slack."""
-        pushes = plant.scales * np.exp(choice[:-1])
-        shape = contracted_shape(closed_loop, pushes, scipy.special.expit(choice[-1]))
+        """A choice holds the logarithm of each `noise_std`, and then the logit of the slack."""
+        noise_std = plant.scales * np.exp(choice[:-1])
+        shape = contracted_shape(closed_loop, noise_std, scipy.special.expit(choice[-1]))
         if shape is None:
             return None
         return backup.model_copy(update={"shape": shape.tolist(), "floor": floor})
@@ -69,14 +82,17 @@ def with_terminal_set(
     def points_in(tried: Backup) -> int:
         return int(np.count_nonzero(tried.contains(points)))
 
+    # Halve the ellipsoid until it is certified.
     choice = np.zeros(len(backup.rest) + 1)
     for _ in range(_HALVINGS):
-        if (best := candidate(choice)) and is_certified(best):
+        best = candidate(choice)
+        if best and is_certified(best):
             break
         choice[:-1] -= np.log(2)
     else:
         return None
 
+    # Then change it at random. Certifying is slow, so only a change for the better is certified.
     certificates = 0
     for _ in range(_TRIES):
         changed = choice + rng.choice([0.15, 0.5]) * rng.normal(size=len(choice))

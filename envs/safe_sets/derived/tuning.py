@@ -18,7 +18,11 @@ from .reaching import Controller, roll_out
 from .rest import rests_of
 from .terminal import contracted_shape, decay_of, with_terminal_set
 
-_ROUNDS, _STEPS_PER_ROUND, _PATIENCE, _FINALISTS = 7, 5e7, 200, 4
+_ROUNDS = 7
+_STEPS_PER_ROUND = 5e7
+_PATIENCE = 200
+"""A round ends after this many tries in a row without progress."""
+_FINALISTS = 4
 _STEP_PENALTY = 3e-4
 """The share by which each step of a rollout lowers a sample's score, since steps take time."""
 _START_SCORE = 50.0
@@ -29,13 +33,16 @@ the samples' mean margin."""
 _GENTLE = 0.3
 """The share of the controls' room that the stand-in for the terminal set uses. High gains magnify
 the enclosures' errors, so their real terminal set is small."""
-_SAMPLES, _PARTS, _SHRINK = 1200, 8, 0.8
+_SAMPLES = 1200
+_PARTS = 8
+"""The samples are scored in this many parts, so that a bad try can be dropped early."""
+_SHRINK = 0.8
 
 
 class _Candidate(NamedTuple):
     controller: Controller
     shape: Array
-    """That of an ellipsoid which stands in for the terminal set, since certifying takes long."""
+    """An ellipsoid that stands in for the terminal set, since certifying takes long."""
     scores: Array
     """One for each of the search's states."""
 
@@ -46,7 +53,7 @@ class _Search:
         self._samples = plant.samples
         self._band = _BAND * plant.margin(plant.samples).mean()
         self.steps = 0.0
-        """All that have been simulated. A limit on them repeats exactly, unlike one on time."""
+        """How many steps have been simulated. A limit on them repeats, unlike one on time."""
         self.improvements: list[_Candidate] = []
         """Each was the best so far when it was tried."""
 
@@ -55,7 +62,7 @@ class _Search:
         return self.improvements[-1]
 
     def scores(self, controller: Controller, shape: Array) -> Iterator[Array]:
-        """The scores of the starts, and then those of the samples, in parts."""
+        """Yields the scores of the starts, and then those of the samples, in parts."""
         plant = self._plant
         # The real terminal set may be smaller, and a slow controller would take long to reach it.
         time_constant = 1 / (1 - decay_of(_closed_loop(plant, controller)))
@@ -74,24 +81,28 @@ class _Search:
         return sum(part.sum() for part in self.scores(controller, shape))
 
     def attempt(self, controller: Controller | None) -> bool:
-        """Whether that controller is the best so far."""
+        """Scores the controller, and keeps it if it is the best so far. Returns whether it is."""
         if controller is None:
             return False
-        if (shape := _stand_in(self._plant, controller)) is None:
+        shape = _stand_in(self._plant, controller)
+        if shape is None:
             return False
-        scores = gains = np.empty(0)
+        scores = advantages = np.empty(0)
         for part in self.scores(controller, shape):
             scores = np.concatenate([scores, part])
-            gains = scores - (self.best.scores[: len(scores)] if self.improvements else -1)
+            # No score is negative, so the first controller of all is sure to be kept.
+            to_beat = self.best.scores[: len(scores)] if self.improvements else -1
+            advantages = scores - to_beat
             # Most tries are worse, which their first samples show by more than chance would.
-            if gains.sum() < -np.linalg.norm(gains) - 1e-9:
+            if advantages.sum() < -np.linalg.norm(advantages) - 1e-9:
                 return False
-        if gains.sum() > 0:
+        is_better = bool(advantages.sum() > 0)
+        if is_better:
             self.improvements.append(_Candidate(controller, shape, scores))
-        return bool(gains.sum() > 0)
+        return is_better
 
     def tries(self) -> Iterator[None]:
-        """One round, which ends when it has used its steps or has stopped making progress."""
+        """Yields once for each try of a round, until its steps are used or its progress stops."""
         last_step = self.steps + _STEPS_PER_ROUND
         failures = 0
         while self.steps < last_step and failures < _PATIENCE:
@@ -108,7 +119,9 @@ class _Search:
         def are_safe(points: Array) -> Array:
             return roll_out(plant, plant.states_of(points), controller, shape)[0] >= 0
 
-        if (is_safe := are_safe(self._samples)).any():
+        is_safe = are_safe(self._samples)
+        if is_safe.any():
+            # Draw from a larger box, and keep the points that are safe if moved inwards a little.
             offsets = (self._samples[is_safe] - centre) / _SHRINK
             drawn = rng.uniform(offsets.min(0), offsets.max(0), (20 * _SAMPLES, len(centre)))
             drawn = drawn[plant.margin(centre + drawn) >= 0]
@@ -119,13 +132,13 @@ class _Search:
         self.improvements[-1] = _Candidate(controller, shape, np.concatenate(list(scores)))
 
     def finalists(self) -> list[_Candidate]:
-        """The best may have no certificate, so these reach back to the gentle first tries."""
+        """Returns the best candidate and some gentler, earlier ones, since it may not certify."""
         places = np.geomspace(1, len(self.improvements), _FINALISTS).round().astype(int)
         return [self.improvements[-place] for place in dict.fromkeys(places)]
 
 
 def _stand_in(plant: Plant, controller: Controller) -> Array | None:
-    """An ellipsoid in which nothing saturates, within the constraints. None if unstable."""
+    """Returns an ellipsoid within the constraints in which nothing saturates, if it is stable."""
     shape = contracted_shape(_closed_loop(plant, controller), plant.scales)
     if shape is None:
         return None
@@ -140,12 +153,12 @@ def _stand_in(plant: Plant, controller: Controller) -> Array | None:
 
 
 def _closed_loop(plant: Plant, controller: Controller) -> Array:
-    of_point, of_control = plant.linearised(*controller.rest)
-    return of_point - of_control @ controller.gain
+    state_jacobian, control_jacobian = plant.linearised(*controller.rest)
+    return state_jacobian - control_jacobian @ controller.gain
 
 
 def _linear_region(plant: Plant, controller: Controller) -> Array:
-    """Rows such that the controller is linear and gentle while |row · (s − rest)| ≤ 1 for each."""
+    """Returns rows such that the controller is linear and gentle while |row · (s − rest)| ≤ 1."""
     hold = controller.rest.control
     room = _GENTLE * np.minimum(plant.high - hold, hold - plant.low)
     widths = controller.caps.min(axis=0)
@@ -155,6 +168,7 @@ def _linear_region(plant: Plant, controller: Controller) -> Array:
 
 
 def tuned_backup(plant: Plant) -> Backup:
+    """Searches for a backup controller, and returns the best one that can be certified."""
     rng = np.random.default_rng(0)
     search = _Search(plant)
     _tune_weights(search, plant, rng)
@@ -163,13 +177,19 @@ def tuned_backup(plant: Plant) -> Backup:
         for _ in search.tries():
             search.attempt(changed(plant, search.best.controller, rng))
 
-    best, most = None, -np.inf
+    best = None
+    best_score = -np.inf
     for controller, shape, _ in search.finalists():
-        if search.total_score(controller, shape) <= most:
+        if search.total_score(controller, shape) <= best_score:
             continue
         backup = _certified(plant, controller, shape)
-        if backup and (score := search.total_score(controller, np.array(backup.shape))) > most:
-            best, most = backup, score
+        if backup is None:
+            continue
+        # What counts is the score with the real terminal set.
+        score = search.total_score(controller, np.array(backup.shape))
+        if score > best_score:
+            best = backup
+            best_score = score
     if best is None:
         raise NoBackup("no region around its state of rest could be certified")
     return best
@@ -193,6 +213,7 @@ def _tune_weights(search: _Search, plant: Plant, rng: np.random.Generator) -> No
 
 
 def _certified(plant: Plant, controller: Controller, shape: Array) -> Backup | None:
+    """Returns the controller with a certified terminal set, or None if none is found."""
     backup = Backup(
         coordinates=plant.coordinates,
         rest=controller.rest.point.tolist(),

@@ -13,16 +13,18 @@ _REMEMBERED = 32
 
 
 def robust_model_of(system: System) -> RobustModel | None:
-    """The robust model for the system's uncertainty, if any. Bounds that are too large raise."""
+    """Returns the robust model for the system's uncertainty, if any. Too large bounds raise."""
     found = model_or_reason(system)
     return found if isinstance(found, RobustModel) else None
 
 
 def model_or_reason(system: System) -> RobustModel | str | None:
-    """The model, or why none can be derived. None for a system without an uncertainty."""
-    if not (bounds := system.error_bounds):
+    """Returns the model, or why none can be derived, or None if there is no uncertainty."""
+    bounds = system.error_bounds
+    if not bounds:
         return None
-    if isinstance(written := system.robust_model(bounds), RobustModel):
+    written = system.robust_model(bounds)
+    if isinstance(written, RobustModel):
         return written
     if written is not None:
         raise TypeError(f"robust_model must give a RobustModel, not a {type(written).__name__}")

@@ -22,21 +22,36 @@ from ..rollout import under_backup
 from .model import EnclosedModel, NoEnclosure
 from .terminal import Terminal, enlarged, find_inner
 
-_SAMPLES, _STARTS, _FEWEST_STARTS = 1000, 100, 3
+_SAMPLES = 1000
+_STARTS = 100
+_FEWEST_STARTS = 3
 _KEPT = 0.5
 """A guarantee for more steps is chosen while it keeps this share of what the shortest keeps."""
 _SHARES = 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.05, 0.02, 0.01, 0.001
+"""The shares of the bounds among which a refusal looks for one that would do."""
 
 
 def derive(system: CompiledSystem, bounds: Uncertainty) -> EnclosedModel:
+    """Returns a robust model for these bounds.
+
+    Raises:
+        NoEnclosure: If the system is written in a way that has none.
+        BeyondControl: If the bounds are too large.
+    """
     try:
         require_agreement(Traced(system), ("step", "margin", "evasive"))
     except InputError as error:
         raise NoEnclosure(str(error)) from error
     exact = _Exact(system, bounds.delay)
-    if model := _fitted(exact, bounds):
+    model = _fitted(exact, bounds)
+    if model:
         return model
-    at = bisect.bisect(_SHARES, False, key=lambda s: bool(_fitted(exact, _scaled(bounds, s))))
+
+    def would_do(share: float) -> bool:
+        return _fitted(exact, _scaled(bounds, share)) is not None
+
+    # The shares fall, so those that fail come first. This finds the first one after them.
+    at = bisect.bisect(_SHARES, False, key=would_do)
     if at == len(_SHARES):
         refuse("the backup controller is not shown to be safe, even at 0.1% of the bounds")
     return refuse(
@@ -46,7 +61,7 @@ def derive(system: CompiledSystem, bounds: Uncertainty) -> EnclosedModel:
 
 
 def kept_share(model: RobustModel, states: Array) -> float:
-    """Of these states, the share from which the backup is safe under the errors."""
+    """Returns the share of these states from which the backup is safe under the errors."""
     return float(np.mean(model.clearance(_with_idle(model.system, states, model.delay)) >= 0))
 
 
@@ -75,12 +90,15 @@ class _Exact:
                 break
             margins.append(system.margin(states))
         self.rest = np.nanmedian(_with_idle(system, states, delay), axis=0)
-        # The step at which a rollout first comes within a hundredth of its lowest margin.
+        # A rollout has seen its worst once it is within a hundredth of its lowest margin.
         is_low = margins <= np.min(margins, axis=0) + 0.01 * np.ptp(margins[0])
-        self.shortest = 2 * (math.ceil(np.quantile(is_low.argmax(axis=0), 0.99)) + delay + 2)
+        steps_to_worst = math.ceil(np.quantile(is_low.argmax(axis=0), 0.99))
+        self.shortest = 2 * (steps_to_worst + delay + 2)
+        """The shortest horizon that is tried."""
 
 
 def _fitted(exact: _Exact, bounds: Uncertainty) -> EnclosedModel | None:
+    """Returns the model with the longest guarantee that is not too timid, or None."""
     model = EnclosedModel(exact.system, bounds, exact.rest)
     system = exact.system
 
@@ -110,24 +128,22 @@ def _fitted(exact: _Exact, bounds: Uncertainty) -> EnclosedModel | None:
 
 
 def _is_for_ever(model: EnclosedModel, exact: _Exact) -> bool:
-    """Gives the model a terminal set, if there is one. It lasts if nothing drifts towards harm."""
+    """Gives the model a terminal set if it can, and returns whether that is safe for good."""
     loop = model.loop
-    columns = [loop.row.index(coordinate) for coordinate in loop.coordinates]
-    is_integrator = np.array(
-        [coordinate in loop.integrators for coordinate in loop.coordinates], bool
-    )
-    if (inner := find_inner(model.hulls, exact.rest[columns], is_integrator)) is None:
+    columns = [loop.row.index(node) for node in loop.coordinates]
+    is_integrator = np.array([node in loop.integrators for node in loop.coordinates], bool)
+    inner = find_inner(model.hulls, exact.rest[columns], is_integrator)
+    if inner is None:
         return False
-    directions = (
-        np.array([loop.direction(coordinate) or 0 for coordinate in loop.coordinates])
-        * is_integrator
-    )
-    is_harmless = np.array([directions == -1, directions == 1])
+
+    # An integrator may move for ever to the side on which the margin does not fall.
+    directions = np.array([loop.direction(node) for node in loop.coordinates])
+    is_harmless = np.array([directions == -1, directions == 1]) & is_integrator
 
     def harmful(terminal: Terminal) -> Terminal:
-        return Terminal(
-            terminal.box, *(np.where(is_harmless, 0.0, bound) for bound in terminal[1:])
-        )
+        reach = np.where(is_harmless, 0.0, terminal.reach)
+        drift = np.where(is_harmless, 0.0, terminal.drift)
+        return Terminal(terminal.box, reach, drift)
 
     rows = _with_idle(model.system, exact.safe, model.delay)
     limits = np.array([rows.min(axis=0), rows.max(axis=0)])
@@ -142,8 +158,10 @@ def _is_for_ever(model: EnclosedModel, exact: _Exact) -> bool:
 
 
 def _reserve(model: EnclosedModel, states: Array, steps: int) -> float:
-    """About how far the bound can fall while the backup is in charge: by new noise, and as the end
-    of the horizon moves on."""
+    """Estimates how far the bound can fall while the backup is in charge.
+
+    It falls by new noise, and as the end of the horizon moves on.
+    """
     rng = np.random.default_rng(0)
     system = model.system
     shift = 2 * np.array(model.bounds.noise) + model.bounds.disturbance

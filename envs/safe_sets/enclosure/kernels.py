@@ -25,42 +25,51 @@ def field(kind: str, index: int) -> str:
 
 
 def kernels_for(loop: ClosedLoop, barrier: Kernel, features: Kernel) -> dict[str, Kernel]:
-    """`barrier` and `features` are the exact system's."""
+    """Returns the model's kernels by role. `barrier` and `features` are the exact system's."""
     layout = Layout(loop)
-    coordinates = loop.coordinates
-    now, row, control = layout.general, loop.row, loop.control
-    measured = Zonotope.box(
-        loop, {coordinate: coordinate for coordinate in coordinates}, loop.noise
-    )
-    low, high = ([variable(side, at) for at in range(len(coordinates))] for side in ("low", "high"))
+    row = loop.row
+    control = loop.control
+    low = [variable("low", at) for at in range(len(loop.coordinates))]
+    high = [variable("high", at) for at in range(len(loop.coordinates))]
     index = variable("index", 0)
     steps_left = variable("steps_left", 0)
-    # Index 2k puts axis k at its lower limit, and 2k + 1 at its upper one.
-    varied = []
-    for axis, (usual, (least, most)) in enumerate(zip(control, loop.limits)):
-        unless_lower = apply("where", index.equals(2 * axis + 1), most, usual)
-        varied.append(apply("where", index.equals(2 * axis), least, unless_lower))
+    now = layout.general
+    measured = Zonotope.box(loop, {node: node for node in loop.coordinates}, loop.noise)
+    after_control = measured.after_step(control)
+
     parts = {
+        # These give a control or a state.
         "backup": to_kernel("backup", {"row": row}, loop.backup),
-        "vary": to_kernel("vary", {"control": control, "index": index}, varied),
+        "vary": to_kernel("vary", {"control": control, "index": index}, _at_limit(loop, index)),
         "predict": to_kernel("predict", {"row": row, "control": control}, loop.predicted_next),
+        # These give a zonotope.
         "around": to_kernel("around", {"row": row}, layout.numbers(measured)),
         "first": to_kernel(
-            "first", {"row": row, "control": control}, layout.numbers(measured.after_step(control))
+            "first", {"row": row, "control": control}, layout.numbers(after_control)
         ),
         "advance": layout.kernel("advance", layout.numbers(now.after_step())),
+        "of_box": to_kernel(
+            "of_box", {"low": low, "high": high}, layout.numbers(_box(loop, low, high))
+        ),
+        # These say something of a zonotope.
         "margin_of": layout.kernel("margin_of", now.lowest_margin()),
         "has_arrived": layout.kernel("has_arrived", _has_arrived(loop, now)),
         "beyond": layout.kernel("beyond", _beyond(loop, now, steps_left), steps_left=steps_left),
         "hull": layout.kernel("hull", now.hull()),
-        "of_box": to_kernel(
-            "of_box", {"low": low, "high": high}, layout.numbers(_box(loop, low, high))
-        ),
     }
     measure = to_kernel("measure", {"row": row}, row[: len(loop.predicted)])
     predict = to_kernel("predict", {"row": row}, loop.predicted)
     exact = {"exact_barrier": _after(measure, barrier), "features": _after(predict, features)}
     return exact | _assembled(len(control), barrier=barrier, **parts)
+
+
+def _at_limit(loop: ClosedLoop, index: Node) -> list[Node]:
+    """Returns the control with axis k at its lower limit for index 2k, or its upper for 2k + 1."""
+    varied = []
+    for axis, (usual, (least, most)) in enumerate(zip(loop.control, loop.limits)):
+        unless_lower = apply("where", index.equals(2 * axis + 1), most, usual)
+        varied.append(apply("where", index.equals(2 * axis), least, unless_lower))
+    return varied
 
 
 @functools.cache
@@ -69,6 +78,7 @@ def _after(first: Kernel, second: Kernel) -> Kernel:
 
 
 def _box(loop: ClosedLoop, low: Sequence[Node], high: Sequence[Node]) -> Zonotope:
+    """Returns the box between two corners, a little wider for the rounding of its centre."""
     centre = {coordinate: (a + b) / 2 for coordinate, a, b in zip(loop.coordinates, low, high)}
     radii = {
         coordinate: (b - a) / 2 + ROUNDING * (abs(a) + abs(b))
@@ -83,34 +93,38 @@ def _terminal(kind: str, loop: ClosedLoop) -> list[Node]:
 
 
 def _has_arrived(loop: ClosedLoop, now: Zonotope) -> Node:
+    """Returns the test that the zonotope is in the terminal set's box."""
     hull = now.hull()
     count = len(loop.coordinates)
-    box = _terminal("box_low", loop), _terminal("box_high", loop)
-    sides = zip(loop.coordinates, hull, hull[count:], *box)
-    inside = (
-        (low >= least) & (high <= most)
-        for coordinate, low, high, least, most in sides
+    box_low = _terminal("box_low", loop)
+    box_high = _terminal("box_high", loop)
+    return all_of(
+        (hull[at] >= box_low[at]) & (hull[count + at] <= box_high[at])
+        for at, coordinate in enumerate(loop.coordinates)
         if coordinate not in loop.integrators
     )
-    return all_of(inside)
 
 
 def _beyond(loop: ClosedLoop, now: Zonotope, steps_left: Node) -> Node:
-    """The lowest margin over all that can follow, once the zonotope is in the terminal set."""
+    """Returns the lowest margin in all that can follow, from a zonotope in the terminal set."""
+
+    def farthest(side: str, corner: list[Node], outwards: float) -> list[Node]:
+        reaches = _terminal(f"reach_{side}", loop)
+        drifts = _terminal(f"drift_{side}", loop)
+        ends = []
+        for coordinate, end, reach, drift in zip(loop.coordinates, corner, reaches, drifts):
+            if coordinate in loop.integrators:
+                ends.append(end + reach + steps_left * (drift + outwards * abs(end)))
+            else:
+                # Times 0, the present end adds nothing unless it is NaN.
+                ends.append(reach + 0 * end)
+        return ends
+
     hull = now.hull()
     count = len(loop.coordinates)
-    ends: list[list[Node]] = []
-    for side, name, outwards in (
-        (hull[:count], "low", -ROUNDING),
-        (hull[count:], "high", ROUNDING),
-    ):
-        bounds = _terminal(f"reach_{name}", loop), _terminal(f"drift_{name}", loop)
-        ends.append([])
-        for coordinate, end, reach, drift in zip(loop.coordinates, side, *bounds):
-            drifted = end + reach + steps_left * (drift + outwards * abs(end))
-            # The product keeps a NaN.
-            ends[-1].append(drifted if coordinate in loop.integrators else reach + 0 * end)
-    return _box(loop, *ends).lowest_margin()
+    low = farthest("low", hull[:count], -ROUNDING)
+    high = farthest("high", hull[count:], ROUNDING)
+    return _box(loop, low, high).lowest_margin()
 
 
 @functools.cache

@@ -20,7 +20,10 @@ class NoEnclosure(Exception):
 
 
 class EnclosedModel(CompiledRobustModel):
-    """Its terminal set and its horizon are numbers in its record, which fitting.py chooses."""
+    """A robust model from enclosures. fitting.py chooses its terminal set and its horizon.
+
+    Both are numbers in its record, so changing them compiles nothing.
+    """
 
     system: CompiledSystem
 
@@ -54,13 +57,12 @@ class EnclosedModel(CompiledRobustModel):
     @property
     def backup_floor(self) -> float:  # type: ignore[override]
         """A guarantee that can run out is claimed only where it has just been renewed."""
-        return (
-            -np.inf if self.guaranteed_steps is None else -float(self.record["enclosed_reserve"][0])
-        )
+        if self.guaranteed_steps is None:
+            return -np.inf
+        return -float(self.record["enclosed_reserve"][0])
 
     def set_horizon(self, steps: int | None, reserve: float = 0.0) -> None:
-        """Sets the guarantee's steps, or None for good. The policy must leave `reserve` of
-        margin."""
+        """Sets the guarantee's steps, or None for good, and the margin that a policy must leave."""
         self.record["enclosed_steps"] = self.system.rollout_steps if steps is None else steps
         self.record["enclosed_for_ever"] = steps is None
         self.record["enclosed_reserve"] = reserve
@@ -72,10 +74,11 @@ class EnclosedModel(CompiledRobustModel):
                 self.record[field(kind, at)] = value
 
     def hulls(self, box: Array, steps: int) -> Array:
-        """(steps + 1, 2, coordinates): the boxes around all trajectories from this one."""
+        """Returns the boxes around all trajectories from this one: (steps + 1, 2, coordinates)."""
         return self._kernels["hulls"](self.record, *np.array(box, np.float64), steps)
 
     def terminal_margins(self, points: Array, terminal: Terminal) -> Array:
+        """Sets the terminal set, and returns the lowest margin in it from each of the points."""
         self.set_terminal(terminal)
         return self._kernels["terminal_margins"](self.record, np.ascontiguousarray(points))
 
