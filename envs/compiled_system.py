@@ -155,7 +155,8 @@ class CompiledSystem(Batched):
         self._take_functions()
 
     def barrier(self, states: Array) -> Array:
-        if obstacle := self.why_no_backup():
+        obstacle = self.why_no_backup()
+        if obstacle:
             raise InputError(obstacle)
         return super().barrier(states)
 
@@ -163,7 +164,7 @@ class CompiledSystem(Batched):
         return self._compiled.completion.obstacle
 
     def broken_assumptions(self) -> list[str]:
-        """What the barrier assumes and these parameters do not meet, with the numbers."""
+        """Lists what the barrier assumes and these parameters do not meet, with the numbers."""
         return []
 
     def keeps_functions_of(self, parent: type["CompiledSystem"]) -> bool:
@@ -192,7 +193,7 @@ class CompiledSystem(Batched):
 
     @functools.cached_property
     def _compiled(self) -> _Compiled:
-        """Made on first use, so that `__init__` may set parameters and limits."""
+        """The kernels, which are made on first use so that `__init__` may set parameters."""
         equations = Equations(
             name=type(self).__name__,
             functions=self.written_functions,
@@ -220,7 +221,7 @@ class CompiledSystem(Batched):
         return python_record(equations, added)
 
     def _derive(self, equations: Equations) -> Completion:
-        """A terminal set, and a backup controller too if the system has none."""
+        """Derives a terminal set, and a backup controller too if the system has none."""
         # Imported late, since few systems need it and SciPy's linear algebra is slow to load.
         from .safe_sets.derived.completing import complete
         from .safe_sets.derived.draft import Hints, stand_ins
@@ -247,7 +248,7 @@ class CompiledSystem(Batched):
             del self._compiled
 
     def _steps_without_settling(self) -> int:
-        """A whole episode, unless the user has chosen `rollout_steps`."""
+        """Returns the rollout's length: a whole episode, unless the user has set `rollout_steps`."""
         own_classes = [base for base in type(self).__mro__ if base not in CompiledSystem.__mro__]
         if any("rollout_steps" in vars(owner) for owner in (self, *own_classes)):
             return self.rollout_steps
@@ -262,14 +263,14 @@ _NOT_SAVED = {
 
 
 def backup_of(system: System) -> Backup | None:
-    """The certified terminal set that a system's barrier rests on, if it has one."""
+    """Returns the certified terminal set that a system's barrier rests on, if it has one."""
     if isinstance(system, CompiledSystem):
         return system._compiled.completion.backup
     return None
 
 
 def outside_debugger(system: System) -> System:
-    """For a check that calls a system thousands of times: the system, compiled if it can be.
+    """Returns the system compiled if it can be, for a check that calls it thousands of times.
 
     That is far faster, and a user's breakpoint stops only at their own states.
     """

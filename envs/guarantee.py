@@ -1,5 +1,5 @@
 """What a safety filter claims for a system. Errors, `prove`, the report and the exported C all
-state it from here. The package `trust` tries the claim before a filter rests on it."""
+state it from here. The package `verification` tries the claim before a filter rests on it."""
 
 import dataclasses
 
@@ -51,21 +51,23 @@ class Guarantee:
     def all_assumptions(self) -> list[str]:
         if self.steps == 0:
             return []
+        if self.is_proved:
+            return list(self.assumptions)
         unproved = (
             "the backup controller keeps the safe set safe, which was not proved here: see "
             "`barrierbench verify` and `barrierbench prove`"
         )
-        return [*self.assumptions, *([] if self.is_proved else [unproved])]
+        return [*self.assumptions, unproved]
 
     def sentences(self) -> str:
-        """The statement and its assumptions, as one paragraph."""
+        """Returns the statement and its assumptions, as one paragraph."""
         statement = self.statement()
         assumptions = "; ".join(self.all_assumptions())
         text = f"{statement[0].upper()}{statement[1:]}."
         return f"{text} It assumes that {assumptions}." if assumptions else text
 
     def warning(self) -> Warning | None:
-        """What a user must be told, if it does not hold for good."""
+        """Returns what a user must be told, if the guarantee does not hold for good."""
         # Whoever has switched it off knows.
         if self.steps is None or self in (UNGATED, NOT_ROBUST):
             return None
@@ -88,21 +90,21 @@ NOT_ROBUST = Guarantee(
 def claimed_guarantee(
     system: System, name: str, is_robust: bool = True
 ) -> tuple[RobustModel | None, Guarantee]:
-    """The robust model that a filter works with, if there is one, and what the filter promises.
+    """Returns the robust model that a filter works with, if any, and what the filter promises.
 
     `name` is what the statement calls the system. Bounds that are too large raise an error.
     """
     if obstacle := system.why_no_backup():
         raise InputError(obstacle)
     if isinstance(system, Simulator):
-        return None, _of_simulator(system, name)
+        return None, _simulator_guarantee(system, name)
     if not system.error_bounds:
-        return None, _of_exact_model(system, name)
+        return None, _exact_guarantee(system, name)
     if not is_robust:
         return None, NOT_ROBUST
     model = model_or_reason(system)
     if isinstance(model, RobustModel):
-        return model, _of_robust_model(model, name)
+        return model, _robust_guarantee(model, name)
     return None, Guarantee(
         0,
         f"{name} has an uncertainty, and no robust_model for it. None can be derived: {model}",
@@ -111,14 +113,14 @@ def claimed_guarantee(
 
 
 def promised_steps(system: System) -> int | None:
-    """The `guaranteed_steps` of an exact system."""
+    """Returns the `guaranteed_steps` of an exact system."""
     if not isinstance(system, CompiledSystem):
         # A NumPy `barrier` may build its rollout as it runs, which tells the system only then.
         system.barrier(first_states(system, np.random.default_rng(0), 1))
     return system.guaranteed_steps
 
 
-def _of_exact_model(system: System, name: str) -> Guarantee:
+def _exact_guarantee(system: System, name: str) -> Guarantee:
     assumptions = "the plant moves as `step` says", "the filter sees its true state"
     steps = promised_steps(system)
     if steps is None:
@@ -133,7 +135,7 @@ def _of_exact_model(system: System, name: str) -> Guarantee:
     )
 
 
-def _of_robust_model(model: RobustModel, name: str) -> Guarantee:
+def _robust_guarantee(model: RobustModel, name: str) -> Guarantee:
     written = model.bounds.written(model.system.names())
     bounds = "; ".join(f"{part} {value}" for part, value in written.items() if value)
     assumptions = (
@@ -151,7 +153,7 @@ def _of_robust_model(model: RobustModel, name: str) -> Guarantee:
     )
 
 
-def _of_simulator(simulator: Simulator, name: str) -> Guarantee:
+def _simulator_guarantee(simulator: Simulator, name: str) -> Guarantee:
     if simulator.rules.settled is None:
         return Guarantee(
             0,

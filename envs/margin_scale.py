@@ -33,6 +33,7 @@ def require_visible_violations(system: System) -> None:
 
 
 def _finding(system: System) -> str | None:
+    """Describes how the margin is too small, or returns None if it is not."""
     rng = np.random.default_rng(0)
     states = random_walks(system, rng, _WALKS)
     margins = system.margin(states.copy())
@@ -61,10 +62,11 @@ def _finding(system: System) -> str | None:
 
 
 def _before_ends(ends: Array, inside: Array, rng: np.random.Generator) -> Array:
-    """States on the way from a safe one to each unsafe end, since a walk can step over a region."""
+    """Returns states on the way from a safe one to each unsafe end, which a walk may skip."""
     shares = rng.random((_ON_THE_WAY, 1, 1))
     return (inside + shares * (ends - inside)).reshape(-1, len(inside))
 
 
 def _is_hidden(margins: Array) -> Array:
+    """Says which margins are negative, and yet within the tolerance."""
     return (margins >= -TOLERANCE) & (margins < -_LEAST_VIOLATION)

@@ -11,7 +11,7 @@ AGENT, OTHER, LIMIT = "#0072B2", "#666666", "#D55E00"
 
 
 def pixels(figure: Figure) -> Array:
-    """The figure as uint8 (height, width, 3)."""
+    """Returns the figure as uint8 (height, width, 3)."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()

@@ -200,7 +200,7 @@ class System(ABC):
         return np.ones(len(states), bool)
 
     def why_no_backup(self) -> str | None:
-        """For a system that has no backup controller, and so takes no override."""
+        """Says why the system has no backup controller and so takes no override, or gives None."""
         return None
 
     def robust_model(self, bounds: Uncertainty) -> "System | None":
@@ -233,9 +233,11 @@ class System(ABC):
         """`control_low` and `control_high` as the float64 arrays that kernels need."""
         for name in vars(self).keys() & {"control_low", "control_high"}:
             # A later change to one of their items would reach nothing.
-            if isinstance(given := vars(self)[name], np.ndarray):
-                vars(self)[name] = given.copy()
-                vars(self)[name].flags.writeable = False
+            given = vars(self)[name]
+            if isinstance(given, np.ndarray):
+                frozen = given.copy()
+                frozen.flags.writeable = False
+                vars(self)[name] = frozen
         return np.array(self.control_low, np.float64), np.array(self.control_high, np.float64)
 
 
@@ -271,17 +273,17 @@ def require_well_formed(system: System) -> None:
 
 
 def episode_length(system: System) -> int:
-    """The most steps that an episode of this system has."""
+    """Returns the most steps that an episode of this system has."""
     return system._time_limit or system.horizon
 
 
 def first_states(system: System, rng: np.random.Generator, count: int) -> Array:
-    """The states at which `count` episodes start."""
+    """Returns the states at which `count` episodes start."""
     return np.array([system.start(rng)[: system.state_size] for _ in range(count)], np.float64)
 
 
 def as_rows(values: ArrayLike, width: int, name: str, count: int | None = None) -> Array:
-    """`values` as contiguous float64 rows. Kernels check no bounds, so this checks the shape."""
+    """Returns contiguous float64 rows. Kernels check no bounds, so this checks the shape."""
     rows = np.ascontiguousarray(values, np.float64)
     if rows.ndim != 2 or rows.shape[1] != width or (count is not None and len(rows) != count):
         wanted = "N" if count is None else count

@@ -26,20 +26,21 @@ class Uncertainty:
     """Steps before a control acts."""
 
     def scaled(self, size: float, parts: Collection[str] = PARTS) -> Self:
-        """These parts `size` times as large, and none of the others."""
+        """Returns bounds in which these parts are `size` times as large, and the others are 0."""
         factor = {part: size if part in parts else 0.0 for part in PARTS}
         errors = {name: factor["parameters"] * error for name, error in self.parameters.items()}
-        if too_large := [name for name, error in errors.items() if error >= 1]:
-            raise InputError(f"{size:g} times the error of {too_large[0]} is 100% or more")
+        for name, error in errors.items():
+            if error >= 1:
+                raise InputError(f"{size:g} times the error of {name} is 100% or more")
         return type(self)(
-            errors,
-            tuple(factor["disturbance"] * bound for bound in self.disturbance),
-            tuple(factor["noise"] * bound for bound in self.noise),
-            math.floor(factor["delay"] * self.delay),
+            parameters=errors,
+            disturbance=tuple(factor["disturbance"] * bound for bound in self.disturbance),
+            noise=tuple(factor["noise"] * bound for bound in self.noise),
+            delay=math.floor(factor["delay"] * self.delay),
         )
 
     def written(self, names: Sequence[str]) -> dict[str, Any]:
-        """As in an experiment file, with every bound spelled out."""
+        """Returns the bounds as an experiment file has them, given the coordinates' names."""
 
         def by_name(bounds: Sequence[float]) -> dict[str, float]:
             return {name: bound for name, bound in zip(names, bounds) if bound}
@@ -54,7 +55,14 @@ def read_uncertainty(
     names: Sequence[str],
     parameters: Collection[str],
 ) -> Uncertainty | None:
-    """From `none`, `standard`, or a mapping of parts. A part may be `standard` too."""
+    """Reads the key `uncertainty`. Returns None if there is none.
+
+    Args:
+        given: `none`, `standard`, or a mapping of parts. A part may be `standard` too.
+        standard: The system's `standard_uncertainty`.
+        names: The names of the state's coordinates.
+        parameters: The names of the parameters that may have an error.
+    """
     if given is None or _is_word(given, "none"):
         return None
     if _is_word(given, "standard"):
@@ -69,15 +77,19 @@ def read_uncertainty(
             raise unknown(f"part of {KEY}", str(part), PARTS)
         if _is_word(value, "standard") and standard is None:
             raise InputError(f"{KEY}: this system has no standard_uncertainty, so give the bounds")
-        parts[part] = standard.get(part) if standard and _is_word(value, "standard") else value
+        if _is_word(value, "standard") and standard:
+            value = standard.get(part)
+        parts[part] = value
 
     delay = parts.get("delay") or 0
     if type(delay) is not int or not 0 <= delay <= LONGEST_DELAY:
         raise InputError(f"{KEY}: delay takes 0 to {LONGEST_DELAY} whole steps, got {brief(delay)}")
-    errors = _named("parameters", parts.get("parameters") or {}, parameters)
-    if too_large := [name for name, error in errors.items() if error >= 1]:
-        raise InputError(f"{KEY}: the error of {too_large[0]} is a share below 1, such as 0.05")
-    disturbance, noise = (_of_state(part, parts.get(part), names) for part in PARTS[1:3])
+    errors = _named_bounds("parameters", parts.get("parameters") or {}, parameters)
+    for name, error in errors.items():
+        if error >= 1:
+            raise InputError(f"{KEY}: the error of {name} is a share below 1, such as 0.05")
+    disturbance = _state_bounds("disturbance", parts.get("disturbance"), names)
+    noise = _state_bounds("noise", parts.get("noise"), names)
     return Uncertainty(errors, disturbance, noise, delay)
 
 
@@ -85,26 +97,36 @@ def _is_word(value: Any, word: str) -> bool:
     return isinstance(value, str) and canonical(value) == word
 
 
-def _of_state(part: str, given: Any, names: Sequence[str]) -> tuple[float, ...]:
-    if given is not None and not isinstance(given, Mapping | str) and hasattr(given, "__len__"):
+def _state_bounds(part: str, given: Any, names: Sequence[str]) -> tuple[float, ...]:
+    """Reads a bound for each coordinate, from a list or by name. `_deg` names are in degrees."""
+    if isinstance(given, Collection) and not isinstance(given, Mapping | str):
         if len(given) != len(names):
             raise InputError(f"{KEY}: {part} needs a bound for each of {', '.join(names)}")
         given = dict(zip(names, given))
-    bounds = _named(part, given or {}, [*names, *(f"{name}_deg" for name in names)])
-    if twice := [name for name in names if {name, f"{name}_deg"} <= bounds.keys()]:
-        raise InputError(f"{KEY}: {part} has both {twice[0]} and {twice[0]}_deg")
-    return tuple(bounds.get(name, math.radians(bounds.get(f"{name}_deg", 0))) for name in names)
+    written = _named_bounds(part, given or {}, [*names, *(f"{name}_deg" for name in names)])
+    bounds = []
+    for name in names:
+        in_degrees = f"{name}_deg"
+        if name in written and in_degrees in written:
+            raise InputError(f"{KEY}: {part} has both {name} and {in_degrees}")
+        if in_degrees in written:
+            bounds.append(math.radians(written[in_degrees]))
+        else:
+            bounds.append(written.get(name, 0.0))
+    return tuple(bounds)
 
 
-def _named(part: str, given: Any, known: Collection[str]) -> dict[str, float]:
+def _named_bounds(part: str, given: Any, allowed: Collection[str]) -> dict[str, float]:
     if not isinstance(given, Mapping):
         raise InputError(f"{KEY}: {part} takes {{name: bound}}, got {brief(given)}")
-    for name in given.keys() - set(known):
-        raise unknown(f"name in {KEY}'s {part}", str(name), known)
+    for name in given:
+        if name not in allowed:
+            raise unknown(f"name in {KEY}'s {part}", str(name), allowed)
     return {name: _bound(f"{part} of {name}", value) for name, value in given.items()}
 
 
 def _bound(what: str, value: Any) -> float:
+    """Reads one bound. That of a parameter may be a percentage."""
     try:
         is_share = isinstance(value, str) and value.endswith("%") and what.startswith("parameters")
         bound = float(value[:-1]) / 100 if is_share else float(value)

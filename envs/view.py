@@ -49,7 +49,7 @@ class SystemView:
 
 
 def viewed(system: Any) -> System:
-    """The system itself, from it or from a view of it."""
+    """Returns the system itself, given it or a view of it."""
     if isinstance(system, SystemView):
         return system._viewed
     return system

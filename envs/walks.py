@@ -10,7 +10,7 @@ _TURNING_RATES = 0.0, 0.01, 0.05, 0.3
 
 
 def random_walks(system: System, rng: np.random.Generator, count: int) -> Array:
-    """The states of `count` episodes, in order of time.
+    """Returns the states of `count` episodes, in order of time.
 
     Each ends with its first unsafe state, since a user's functions need not work far beyond.
     """

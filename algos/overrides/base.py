@@ -79,7 +79,7 @@ class Override(ABC):
     def model_and_guarantee(
         cls, system: System, settings: OverrideSettings
     ) -> tuple[System, Guarantee]:
-        """The system that the gate would work with, and its guarantee. Raises if there is none."""
+        """Returns the system that the gate would work with, and its guarantee, or raises."""
         if isinstance(system, Simulator) and (cls._needs_equations or settings.gap_states):
             what = cls.__name__ if cls._needs_equations else "gap_states"
             raise InputError(
@@ -133,7 +133,7 @@ class Override(ABC):
         return {}
 
     def get_state(self) -> dict[str, Any]:
-        """What checkpoints must hold: arrays, numbers and strings, in lists and dicts."""
+        """Returns what checkpoints must hold: arrays, numbers and strings, in lists and dicts."""
         return {
             "rng": self.rng.bit_generator.state,
             "penalty": self.penalty.get_state(),
@@ -258,7 +258,7 @@ class Override(ABC):
         return self._ledger.infeasible_steps
 
     def known(self, states: Array, pending: Array | None = None) -> Array:
-        """The states of `self.system`, which under a delay include the pending controls.
+        """Returns the states of `self.system`, which under a delay include the pending controls.
 
         Args:
             states: (N, n), as they are measured. Each may end in its pending controls.
@@ -271,7 +271,7 @@ class Override(ABC):
 
     @functools.cached_property
     def _search(self) -> Search:
-        """Made at the first decision, when a subclass's `__init__` has finished."""
+        """The search, which is made at the first decision, after a subclass's `__init__`."""
         return Search(ask_replace, self)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -288,7 +288,7 @@ class Override(ABC):
 
 
 def ask_replace(question: Question, override: Override) -> Array:
-    """The search that is an override's `replace`."""
+    """Answers the gate's question by calling an override's `replace`."""
     answers = override.replace(
         question.states, question.nominal, question.evasive, question.barriers
     )

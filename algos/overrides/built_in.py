@@ -11,7 +11,7 @@ from .question import Question, Search
 
 
 class KernelOverride(Override):
-    """Around a NumPy system, the same search runs as Python."""
+    """An override whose search is a kernel. Around a NumPy system, it runs as Python."""
 
     kernel: ClassVar[Callable[[Question, Any], Array]]
 
@@ -21,7 +21,7 @@ class KernelOverride(Override):
         return search(question, self._arguments())
 
     def _arguments(self) -> Any:
-        """What the kernel takes after the question."""
+        """Returns what the kernel takes after the question."""
         return ()
 
     @functools.cached_property

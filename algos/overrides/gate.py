@@ -36,7 +36,10 @@ class Decision(NamedTuple):
 
 
 class Gate:
-    """`system` is the robust model, if there is one. `recovery` searches for the way back."""
+    """Decides on each batch of controls, and keeps track of which steps are guaranteed.
+
+    `system` is the robust model, if there is one. `recovery` searches for the way back.
+    """
 
     def __init__(
         self, system: System, guarantee: Guarantee, is_gated: bool, recovery: Search, ledger: Ledger
@@ -57,7 +60,7 @@ class Gate:
     def decide(
         self, states: Array, given: Array, are_actions: bool, search: Search, seconds: Array
     ) -> Decision:
-        """`given` are the policy's actions or controls. `seconds` collects the time of h and ũ."""
+        """Filters the policy's `given` actions or controls. `seconds` gains the time of h and ũ."""
         outcome = self._apply_rule(search, self._is_gated, states, given, are_actions, seconds)
         self._ledger.infeasible_steps += outcome.failures
         if outcome.rejections:
@@ -68,7 +71,7 @@ class Gate:
         return Decision(outcome.applied, outcome.overridden, self._guaranteed(outcome, states))
 
     def after_step(self, guaranteed: Array, worse: Array) -> Array:
-        """The flags of a step, once it is known where the plant did `worse` than promised."""
+        """Returns a step's flags, once it is known where the plant did `worse` than promised."""
         broken = guaranteed & worse
         if broken.any():
             self._ledger.note_broken(int(broken.sum()))
@@ -128,8 +131,11 @@ class Gate:
     def _guaranteed_under_errors(
         self, model: RobustModel, outcome: Outcome, states: Array
     ) -> Array:
-        """With h > 0, a measured state is safe by itself. Noise can take h to 0 or below while the
-        last step's guarantee still covers the true state, as long as the backup stays in charge."""
+        """Returns the flags for a robust model.
+
+        With h > 0, a measured state is safe by itself. Noise can take h to 0 or below while the
+        last step's guarantee still covers the true state, as long as the backup stays in charge.
+        """
         guaranteed = outcome.passed.copy()
         at_the_edge = outcome.barriers <= 0
         if at_the_edge.any():
@@ -148,7 +154,7 @@ class Gate:
         return guaranteed
 
     def _covered_rows(self, count: int) -> Array:
-        """Which rows follow a guaranteed step. None does in a batch of another size."""
+        """Says which rows follow a guaranteed step. None does in a batch of another size."""
         if self.covered.shape in ((), (count,)):
             return self.covered
         return np.zeros(count, bool)

@@ -12,7 +12,7 @@ _CALLER_OF_THE_OVERRIDE = 6
 class Ledger:
     def __init__(self, name: str) -> None:
         self.name = name
-        """The override's, for its warnings."""
+        """The override's name, for its warnings."""
         self.outside_steps = 0
         """Rows without a guarantee, the broken ones included."""
         self.broken_steps = 0
@@ -31,7 +31,7 @@ class Ledger:
         )
 
     def note_outside(self, count: int, cause: str, state: Array, barrier: float) -> None:
-        """The state and its h are those of one of the rows."""
+        """Counts rows without a guarantee. The state and its h are those of one of them."""
         self.outside_steps += count
         if cause not in self._causes:
             where = f"h = {barrier:.3g} at the state {state.round(4).tolist()}"

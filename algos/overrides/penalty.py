@@ -6,6 +6,7 @@ from ...envs.system import Array
 from ..settings import OverrideSettings
 
 _FREE_SHARE = 0.2
+"""For this share of its ramp, the penalty stays at 0."""
 
 
 class Penalty:
@@ -14,18 +15,23 @@ class Penalty:
         self._steps = 0
         self._total_reward = 0.0
         self.planned_steps = 0
-        """Those of the whole training. Where that is not known, there is no ramp."""
+        """The steps of the whole training. Where they are not known, there is no ramp."""
 
     def charge(self, rewards: Array, distances: Array) -> Array:
-        """The penalty of each step, given how far the override moved its action."""
+        """Returns the penalty of each step, given how far the override moved its action."""
         self._steps += len(rewards)
         self._total_reward += float(np.abs(rewards).sum())
-        settings = self._settings
-        unit = self._total_reward / self._steps or 1.0
+        # The unit is the mean size of a reward so far, so that one setting suits every task.
+        unit = self._total_reward / self._steps
+        if unit == 0:
+            unit = 1.0
         # Charged in full from the start, a policy turns timid before it has learned the task.
-        progress = min(1.0, self._steps / max(1, round(settings.penalty_ramp * self.planned_steps)))
+        ramp_steps = max(1, round(self._settings.penalty_ramp * self.planned_steps))
+        progress = min(1.0, self._steps / ramp_steps)
         ramp = max(0.0, (progress - _FREE_SHARE) / (1 - _FREE_SHARE)) ** 2
-        return settings.override_penalty * ramp * unit * ((distances > 0) + distances)
+        # Being overridden at all costs one unit, and the distance comes on top of that.
+        is_overridden = distances > 0
+        return self._settings.override_penalty * ramp * unit * (is_overridden + distances)
 
     def get_state(self) -> list[float]:
         return [self._steps, self._total_reward]

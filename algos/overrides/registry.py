@@ -9,7 +9,7 @@ from ...envs.view import viewed
 from ..settings import ON_A_SIMULATOR, LineSettings, OverrideSettings, ProposalSettings
 from .base import Override
 
-# References, so that torch is loaded for BF Lag only.
+# These are references, so that only the override in use is imported.
 OVERRIDES: dict[str, tuple[str, type[OverrideSettings]]] = {
     "bf-single": (f"{__package__}.single:BFSingle", OverrideSettings),
     "bf-line": (f"{__package__}.line:BFLine", LineSettings),
@@ -53,7 +53,7 @@ def make_override(name: str, system: System, *, seed: int | None = 0, **settings
 
 
 def find_override(name: object) -> tuple[str, type[OverrideSettings]]:
-    """An override's usual spelling, and its settings."""
+    """Returns an override's usual spelling, and the class of its settings."""
     if not isinstance(name, str):
         raise InputError(f"override: expected a name, got {brief(name)}")
     if is_reference(name):

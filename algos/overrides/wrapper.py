@@ -47,7 +47,8 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     def __init__(self, env: gymnasium.Env, override: str | Override, **settings: Any) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, override=override, **settings)
-        super().__init__(env := looking_ahead(env))
+        env = looking_ahead(env)
+        super().__init__(env)
         self.override = _override_for(env, override, settings)
         self._approver = Approver(env)
         self._states: Array | None = None
@@ -79,6 +80,8 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
 
 class BatchedSafeActions(VectorWrapper):
+    """What `SafeActions` makes of a vector environment."""
+
     def __init__(self, env: VectorEnv, override: str | Override, **settings: Any) -> None:
         super().__init__(env)
         self.override = _override_for(env, override, settings)
@@ -104,8 +107,8 @@ class BatchedSafeActions(VectorWrapper):
         with self._approver.open_for(states, applied):
             observations, rewards, *endings, info = self.env.step(applied)
         # An environment that resets in the step that ends its episode has that step's info apart.
-        for of_step in (info, info.get("final_info", {})):
-            guaranteed = self.override._check_plant(guaranteed, of_step)
+        for step_info in (info, info.get("final_info", {})):
+            guaranteed = self.override._check_plant(guaranteed, step_info)
         added = {"applied_action": applied, "overridden": overridden, "guaranteed": guaranteed}
         if self.override.settings.override_penalty:
             # The step that only resets an environment ignores its action.
@@ -114,18 +117,16 @@ class BatchedSafeActions(VectorWrapper):
             rewards = np.where(self._resetting, rewards, charged)
             self._resetting = np.logical_or(*endings) & self._resets_by_stepping
         self._states = known_from(info)
+        # In Gymnasium's vector infos, `_key` says which environments have `key`.
         everyone = np.ones(self.num_envs, bool)
-        return (
-            observations,
-            rewards,
-            *endings,
-            info | added | {f"_{key}": everyone for key in added},
-        )
+        masks = {f"_{key}": everyone for key in added}
+        return observations, rewards, *endings, info | added | masks
 
 
 def system_of(env: gymnasium.Env | VectorEnv) -> System:
     """The system behind an environment. Checkpoints of format 1 refer to this by its name."""
-    if (system := find_system(env)) is None:
+    system = find_system(env)
+    if system is None:
         raise InputError(
             f"an override needs a barrier, and {env.unwrapped} has no System. For one that can "
             "only be simulated, see LookAhead"
@@ -136,6 +137,7 @@ def system_of(env: gymnasium.Env | VectorEnv) -> System:
 def _override_for(
     env: gymnasium.Env | VectorEnv, override: str | Override, settings: dict[str, Any]
 ) -> Override:
+    """Makes the named override for the environment, or checks that a given one fits it."""
     system = system_of(env)
     inner: Any = env
     # The approver would catch these too, but only at the first step.
@@ -163,6 +165,7 @@ def _override_for(
 
 
 def _charged(override: Override, rewards: Array, actions: Array, applied: Array) -> Array:
+    """Returns the rewards less the penalty for being overridden."""
     wanted = np.nan_to_num(np.clip(actions, -1, 1))
     return rewards - override.penalty.charge(rewards, np.linalg.norm(applied - wanted, axis=1))
 

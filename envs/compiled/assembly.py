@@ -54,7 +54,7 @@ machine code too."""
 
 
 def compiled_record(equations: Equations, added: Functions) -> Array:
-    """The record of these equations. `added` are kernels for roles that the user left out."""
+    """Compiles the equations and returns their record. `added` has kernels for missing roles."""
     translated = _translated(equations.functions, Translator(compiles=True))
     functions = equations.functions | translated | added
     sizes = equations.state_size, len(equations.limits[0])
@@ -69,7 +69,7 @@ def compiled_record(equations: Equations, added: Functions) -> Array:
 
 
 def python_record(equations: Equations, added: Functions) -> Array:
-    """The same with plain functions in place of the kernels, for a debugger."""
+    """Returns a record with plain functions in place of the kernels, for a debugger."""
     translated = _translated(equations.functions, Translator(compiles=False))
     added = {role: as_python(function) for role, function in added.items()}
     functions = _all_kernels(equations, translated, added, lambda function: function)
@@ -78,12 +78,16 @@ def python_record(equations: Equations, added: Functions) -> Array:
 
 
 def _translated(functions: Functions, translate: Translator) -> Functions:
-    return {role: translate(f) for role, f in functions.items() if not is_jitted(f)}
+    """Translates the plain functions, and leaves out those that are Numba's already."""
+    return {
+        role: translate(function) for role, function in functions.items() if not is_jitted(function)
+    }
 
 
 def _all_kernels(
     equations: Equations, translated: Functions, added: Functions, jit: Any
 ) -> Functions:
+    """Returns a kernel for every role: the user's function in its adapter, or a default."""
     as_state = floats(equations.state_size, "step")
     as_control = floats(len(equations.limits[0]), "evasive")
     kernels: Functions = {}
@@ -120,7 +124,7 @@ def _all_kernels(
 
 
 def _on_tuples(role: str, function: Function, as_state: Function, as_control: Function) -> Function:
-    """A plain function's adapter. It hands over tuples, which the function cannot change."""
+    """Returns a plain function's adapter. It hands over tuples, which cannot be changed."""
     if role == "step":
         convert = as_state
     elif role == "evasive":
@@ -141,7 +145,7 @@ def _on_tuples(role: str, function: Function, as_state: Function, as_control: Fu
 
 
 def _on_copies(role: str, function: Function) -> Function:
-    """The adapter of a user's own Numba function. It takes arrays, and so gets copies."""
+    """Returns the adapter of a user's own Numba function, which gets copies of arrays."""
     if role == "advance":
         return lambda p, world, control: function(p, world, private(control))
     if "control" in ARGUMENTS[role]:
@@ -155,6 +159,7 @@ def _unchanged(value: Any) -> Any:
 
 
 def _usual_advance(kernels: Functions, state_size: int) -> Function:
+    """Returns the `advance` of a task whose world is just its state."""
     step = kernels["step"]
     reward = kernels["reward"]
     terminal = kernels["terminal"]

@@ -43,10 +43,11 @@ class Backup(Checked):
         return np.linalg.norm((points - self.rest) @ np.transpose(self.shape), axis=1) <= 1
 
     def lines(self, names: list[str]) -> list[str]:
-        """For people to read."""
+        """Describes the backup in sentences, given the names of the state's coordinates."""
 
         def written(values: Any) -> str:
             if isinstance(values, float):
+                # Adding 0.0 turns −0 into 0.
                 return f"{round(values, 9) + 0.0:.4g}"
             return f"[{', '.join(map(written, values))}]"
 

@@ -15,12 +15,12 @@ _PYTHON_LOOPS = types.SimpleNamespace(
 
 
 class Batched(System):
-    """The methods check shapes, since kernels check no bounds."""
+    """A system whose methods run kernels. They check shapes, since kernels check no bounds."""
 
     record: Array
     """The parameters, which kernels take as `p`."""
     written_functions: Functions
-    """Those that were written for it, without the defaults."""
+    """The functions that were written for it, without the defaults."""
     world_size: int
     is_compiled = True
     """False while a user's functions run as Python, for a debugger."""
@@ -71,13 +71,15 @@ class Batched(System):
         return self.loops.observations(self.record, as_rows(worlds, self.world_size, "worlds"))
 
     def _limit_guarantee(self, steps: int) -> None:
-        """Its barrier is a kernel, so a rollout in NumPy is no part of it."""
+        """Does nothing, since its barrier is a kernel and a rollout in NumPy is no part of that."""
 
     def in_domain(self, states: Array) -> Array:
         return self.loops.in_domain(self.record, self.checked(states))
 
     def checked(self, states: Array) -> Array:
+        """Returns the states as float64 rows, and raises if their shape is wrong."""
         return as_rows(states, self.state_size, "states")
 
     def paired(self, controls: Array, states: Array) -> Array:
+        """Does the same for controls, of which there must be one for each state."""
         return as_rows(controls, len(self.control_low), "controls", len(states))

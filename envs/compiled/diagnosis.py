@@ -45,7 +45,10 @@ def require_compilable(
 
 
 def _size_of(result: Any) -> int | None:
-    """None for a list or an array, whose length is checked when the function runs."""
+    """Returns how many numbers a type holds, or None for a list or an array.
+
+    The length of those is checked when the function runs.
+    """
     if isinstance(result, numba.types.Number):
         return 1
     if isinstance(result, numba.types.BaseTuple):
@@ -54,7 +57,7 @@ def _size_of(result: Any) -> int | None:
 
 
 def _explained(error: Exception, code: CodeType) -> InputError:
-    """Numba's pages of report, cut to the innermost place in the user's code and the cause."""
+    """Cuts Numba's pages of report to the cause, and the innermost place in the user's code."""
     report = _COLOURS.sub("", str(error))
     if isinstance(error, KeyError):
         # Numba raises this for a field that the record lacks, and gives no place.

@@ -24,22 +24,25 @@ _KERNELS_BY_RECORD: dict[Any, Kernels] = {}
 
 
 def make_record(numbers: Mapping[str, float], kernels: Kernels) -> Array:
-    """A one-row structured array. It is an argument, so a change of value does not recompile."""
+    """Returns a one-row structured array. Kernels take it, so a new value compiles nothing."""
     fields: Any = tuple((name, type(value)) for name, value in numbers.items())
     return np.array([(*numbers.values(), 0.0)], _record_type(fields, tuple(kernels.items())))
 
 
 @functools.cache
 def _record_type(fields: tuple[Any, ...], kernels: tuple[Any, ...]) -> np.dtype:
-    """One more field is named after the kernels' code. So the type stands for this very code, in
-    this process and in the cache, even where two systems have the same parameters."""
+    """Returns the record's type, with one more field that is named after the kernels' code.
+
+    So the type stands for this very code, in this process and in the cache, even where two systems
+    have the same parameters.
+    """
     dtype = np.dtype([*fields, (f"kernels_{fingerprint(kernels)}", float)], align=True)
     _KERNELS_BY_RECORD[numba.from_dtype(dtype)] = dict(kernels)
     return dtype
 
 
 def numbers_of(record: Any) -> dict[str, Any]:
-    """The parameters in a record, without the last field, which only names its kernels."""
+    """Returns the parameters in a record, without the last field, which names its kernels."""
     return dict(zip(record.dtype.names[:-1], record[0].item()))
 
 
@@ -48,7 +51,7 @@ def kernels_of(p: Record) -> Kernels:
 
 
 def by_system(name: str) -> Callable[..., Any]:
-    """A function for use in kernels that stands for the kernel `name` of p's system."""
+    """Returns a function for use in kernels, which calls the kernel `name` of p's system."""
 
     def call(p: Record, *arguments: Any) -> Any:
         return kernels_of(p)[name](p, *arguments)

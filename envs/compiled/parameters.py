@@ -15,7 +15,7 @@ _KINDS = {float: float, int: int, bool: bool, "float": float, "int": int, "bool"
 
 
 def quantity(default: float, symbol: str, unit: str, description: str, **limits: Any) -> Any:
-    """A parameter with the paper's symbol and its unit, for the report's tables."""
+    """Declares a parameter, with the paper's symbol and its unit for the report's tables."""
     extra: dict[str, Any] = {"symbol": symbol, "unit": unit}
     limits = {"le": 1e6} | limits
     return pydantic.Field(default, description=description, json_schema_extra=extra, **limits)
@@ -30,7 +30,7 @@ class Parameters(Checked):
 def with_annotated_numbers(
     model: type[Parameters], system_class: type, reserved: Collection[str]
 ) -> type[Parameters]:
-    """The model, with a new field for each number that the class's own body annotates."""
+    """Returns the model with a new field for each number that the class's own body annotates."""
     fields: dict[str, Any] = {}
     for name, annotation in inspect.get_annotations(system_class).items():
         if annotation not in _KINDS or name in model.model_fields or name in SIZES:
@@ -44,7 +44,7 @@ def with_annotated_numbers(
 
 
 def as_numbers(parameters: Parameters) -> dict[str, Any]:
-    """The values for a record. One that is declared a float is one, also if it was typed as 2."""
+    """Returns the values for a record. One that is declared a float is one, even if given as 2."""
     fields = type(parameters).model_fields
     numbers = parameters.model_dump()
     for name, value in numbers.items():

@@ -37,7 +37,7 @@ _DESCRIBE_THE_BARRIER = "ceiling", "barrier_parts"
 
 
 def written_functions(system_class: type, base: type) -> Functions:
-    """The functions that a subclass of `base` defines or inherits.
+    """Returns the functions that a subclass of `base` defines or inherits.
 
     Raises if one is missing, or is not written for one state.
     """

@@ -27,7 +27,7 @@ class Translator:
         self._done: dict[Any, Any] = {}
 
     def __call__(self, value: Any, names: tuple[str, ...] = ()) -> Any:
-        """What a kernel can use in the value's place. `names` are the attributes that it reads."""
+        """Returns what a kernel can use in the value's place, if it reads the attributes `names`."""
         if isinstance(value, np.ndarray):
             # Numba reads an array whenever a kernel is first called. With a copy, all kernels of
             # a system see the numbers that its cache files are named after.
@@ -66,7 +66,7 @@ class Translator:
         return self._done[function]
 
     def _namespace(self, owner: Any, names: tuple[str, ...]) -> ModuleType:
-        """A module that stands for a user's module or system class, as in `Boat.margin(p, state)`.
+        """Returns a module that stands for a user's module or class, as in `Boat.margin(p, state)`.
 
         Numba reads attributes from modules only.
         """
@@ -81,7 +81,7 @@ class Translator:
         return stand_in
 
     def _taking_slices(self, step: Callable[..., Any], state_size: int) -> Callable[..., Any]:
-        """`step` is written for a tuple, and `advance` has only slices of its array to give it."""
+        """Lets `step`, which is written for a tuple, take the slices that `advance` has for it."""
         as_tuple = tuple_from_array(state_size)
 
         def on_slice(p: Record, state: Row, control: Row) -> Row:

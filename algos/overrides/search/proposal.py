@@ -30,42 +30,55 @@ class Proposal:
         state = np.array([system.start(np.random.default_rng(0))[: system.state_size]], float)
         axes = len(system.control_low)
         width = settings.proposal_hidden_size
-        self.network = Network([system.features(state).shape[1] + axes, width, width, axes], rng)
+        # The network sees the state's features and the nominal action.
+        input_size = system.features(state).shape[1] + axes
+        self.network = Network([input_size, width, width, axes], rng)
         self._moments = new_moments(len(self.network.array))
         self.kappa = settings.initial_kappa
 
     def fit(self, states: Array, nominal: Array, clock: Clock) -> None:
-        """Descend the Lagrangian in φ, then move κ against the mean constraint."""
+        """Descends the Lagrangian in φ, and then moves κ against the mean constraint."""
         states = as_rows(states, self.system.state_size, "states")
         nominal = as_rows(nominal, len(self.system.control_low), "controls", len(states))
         with clock.barrier_forward:
             barriers = self.system.barrier(states.copy())
         with clock.proposal_forward:
             inputs = _inputs(self.system.features(states.copy()), nominal, *self.system.limits)
-        steps, size = self.settings.proposal_steps, self.settings.proposal_batch
-        rate, mean_constraint = self.settings.proposal_learning_rate, 0.0
-        for rows in minibatches(self.rng, steps, size, len(states)):
+        steps = self.settings.proposal_steps
+        learning_rate = self.settings.proposal_learning_rate
+        mean_constraint = 0.0
+        for rows in minibatches(self.rng, steps, self.settings.proposal_batch, len(states)):
             batch = take(inputs, rows), take(states, rows), barriers[rows]
             loss, gradient, constraint = self.lagrangian(clock, *batch)
             require_finite("BF Lag's Lagrangian", loss)
             with clock.lagrangian_backward:
-                adam_step(self.network.array, gradient, self._moments, rate)
+                adam_step(self.network.array, gradient, self._moments, learning_rate)
             mean_constraint += constraint / steps
         self.kappa = max(0.0, self.kappa - self.settings.kappa_rate * mean_constraint)
 
     def lagrangian(
         self, clock: Clock, inputs: Array, states: Array, barriers: Array
     ) -> tuple[float, Array, float]:
-        """L, its gradient in φ, and the mean capped c_h."""
-        point, cap = (self.network.array, self.network.sizes), self.settings.constraint_cap
-        data = states, inputs, *self.system.limits, barriers
+        """Returns L, its gradient in φ, and the mean capped c_h."""
+        low, high = self.system.limits
         model = models.model_of(viewed(self.system))
-        evaluate = models.runnable(lagrangian, model)
-        loss, gradient, constraint, times = evaluate(model, *data, *point, self.kappa, cap)
-        clock.proposal_forward.seconds += times[1] - times[0]
-        clock.constraint_forward.seconds += times[2] - times[1]
-        clock.lagrangian_forward.seconds += times[3] - times[2]
-        clock.lagrangian_backward.seconds += times[4] - times[3]
+        loss, gradient, constraint, times = models.runnable(lagrangian, model)(
+            model,
+            states,
+            inputs,
+            low,
+            high,
+            barriers,
+            self.network.array,
+            self.network.sizes,
+            self.kappa,
+            self.settings.constraint_cap,
+        )
+        started, proposed, checked, summed, finished = times
+        clock.proposal_forward.seconds += proposed - started
+        clock.constraint_forward.seconds += checked - proposed
+        clock.lagrangian_forward.seconds += summed - checked
+        clock.lagrangian_backward.seconds += finished - summed
         return loss, gradient, constraint
 
     def get_state(self) -> dict[str, Any]:
