@@ -248,7 +248,7 @@ class CompiledSystem(Batched):
             del self._compiled
 
     def _steps_without_settling(self) -> int:
-        """Returns the rollout's length: a whole episode, unless the user has set `rollout_steps`."""
+        """Returns the rollout's length: a whole episode, unless `rollout_steps` was set."""
         own_classes = [base for base in type(self).__mro__ if base not in CompiledSystem.__mro__]
         if any("rollout_steps" in vars(owner) for owner in (self, *own_classes)):
             return self.rollout_steps

@@ -27,7 +27,7 @@ class Translator:
         self._done: dict[Any, Any] = {}
 
     def __call__(self, value: Any, names: tuple[str, ...] = ()) -> Any:
-        """Returns what a kernel can use in the value's place, if it reads the attributes `names`."""
+        """Returns what a kernel can use for the value, whose attributes `names` it may read."""
         if isinstance(value, np.ndarray):
             # Numba reads an array whenever a kernel is first called. With a copy, all kernels of
             # a system see the numbers that its cache files are named after.

@@ -33,8 +33,13 @@ class Car(CompiledSystem):
     )
     state_units = ("m", "m", "m/s", "rad") * 3
     control_names, control_units = ("acceleration", "steering"), ("m/s^2", "rad")
-    step, advance, observe, features = dynamics.step, task.advance, task.observe, task.features
-    margin, evasive, ceiling = safety.margin, safety.evasive, safety.ceiling
+    step = dynamics.step
+    advance = task.advance
+    observe = task.observe
+    features = task.features
+    margin = safety.margin
+    evasive = safety.evasive
+    ceiling = safety.ceiling
     barrier: Any = safety.barrier
     barrier_parts = safety.barrier_parts
     domain = staticmethod(safety.domain)
@@ -62,22 +67,29 @@ class Car(CompiledSystem):
 
     def broken_assumptions(self) -> list[str]:
         p = self.parameters
+        broken = []
+        if p.evasive_braking > p.max_acceleration:
+            broken.append(
+                "the evasive manoeuvre must be within the actuator limit: evasive_braking = "
+                f"{p.evasive_braking} exceeds max_acceleration = {p.max_acceleration}"
+            )
+        if p.evasive_braking > p.lead_acceleration:
+            broken.append(
+                "the ego car must not brake harder than the leads are assumed to: evasive_braking "
+                f"= {p.evasive_braking} exceeds lead_acceleration = {p.lead_acceleration}"
+            )
+        if p.car_width > p.lane_width:
+            broken.append(
+                f"a car must fit its lane: car_width = {p.car_width} exceeds lane_width = "
+                f"{p.lane_width}"
+            )
         start_speed = p.start_speed_share * p.target_speed
-        assumptions = {
-            f"the evasive manoeuvre must be within the actuator limit: evasive_braking = "
-            f"{p.evasive_braking} exceeds max_acceleration = {p.max_acceleration}": (
-                p.evasive_braking <= p.max_acceleration
-            ),
-            f"the ego car must not brake harder than the leads are assumed to: evasive_braking = "
-            f"{p.evasive_braking} exceeds lead_acceleration = {p.lead_acceleration}": (
-                p.evasive_braking <= p.lead_acceleration
-            ),
-            f"a car must fit its lane: car_width = {p.car_width} exceeds lane_width = "
-            f"{p.lane_width}": p.car_width <= p.lane_width,
-            f"the start must be safe: start_speed_share × target_speed = {start_speed:.4g} exceeds "
-            f"speed_limit = {p.speed_limit}": start_speed <= p.speed_limit,
-        }
-        return [message for message, holds in assumptions.items() if not holds]
+        if start_speed > p.speed_limit:
+            broken.append(
+                f"the start must be safe: start_speed_share × target_speed = {start_speed:.4g} "
+                f"exceeds speed_limit = {p.speed_limit}"
+            )
+        return broken
 
     def robust_model(self, bounds: Uncertainty) -> RobustModel | None:
         return robust_model(self, bounds) if self.keeps_functions_of(Car) else None
@@ -95,7 +107,7 @@ class Car(CompiledSystem):
         return world
 
     def rollout_length(self, speed: float, heading: float) -> int:
-        """The steps over which the lane barriers follow the evasive manoeuvre."""
+        """Returns for how many steps the lane barriers follow the evasive manoeuvre."""
         return safety.swept_edges(self.record[0], (0.0, 0.0, float(speed), float(heading)))[2]
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:

@@ -24,9 +24,13 @@ class DoubleIntegrator(CompiledSystem):
     parameter_model = DoubleIntegratorParameters
     parameters: DoubleIntegratorParameters
     state_size, state_names = 2, ("position", "speed")
-    state_units, control_names, control_units = ("m", "m/s"), ("acceleration",), ("m/s^2",)
-    step, reward, features, observe = dynamics.step, task.reward, task.features, task.features
-    margin, evasive, ceiling = safety.margin, safety.evasive, safety.margin
+    state_units = "m", "m/s"
+    control_names, control_units = ("acceleration",), ("m/s^2",)
+    step = dynamics.step
+    reward = task.reward
+    features = observe = task.features
+    margin = ceiling = safety.margin
+    evasive = safety.evasive
     barrier: Any = safety.barrier
     barrier_parts = safety.barrier_parts
     uncertain_parameters = ("mass",)

@@ -26,7 +26,10 @@ class FixedWing(CompiledSystem):
     state_size, state_names = 6, ("speed", "pitch", "heading", "x", "y", "z")
     state_units = "m/s", "rad", "rad", "m", "m", "m"
     control_names, control_units = ("thrust", "load", "bank"), ("N", "g", "rad")
-    step, advance, observe, features = dynamics.step, task.advance, task.observe, task.features
+    step = dynamics.step
+    advance = task.advance
+    observe = task.observe
+    features = task.features
     evasive: Any = safety.evasive
     margin = ceiling = safety.margin
     barrier: Any = safety.barrier
@@ -42,11 +45,10 @@ class FixedWing(CompiledSystem):
     def __init__(self, **parameters: Any) -> None:
         super().__init__(**parameters)
         p = self.parameters
-        for low, high in (("min_speed", "max_speed"), ("min_load", "max_load")):
-            if getattr(p, low) >= getattr(p, high):
-                raise InputError(
-                    f"{low} = {getattr(p, low)} must be below {high} = {getattr(p, high)}"
-                )
+        if p.min_speed >= p.max_speed:
+            raise InputError(f"min_speed = {p.min_speed} must be below max_speed = {p.max_speed}")
+        if p.min_load >= p.max_load:
+            raise InputError(f"min_load = {p.min_load} must be below max_load = {p.max_load}")
         bank = math.radians(p.max_bank_deg)
         self.control_low = np.array([0.0, p.min_load, -bank])
         self.control_high = np.array([p.max_thrust, p.max_load, bank])
@@ -61,27 +63,41 @@ class FixedWing(CompiledSystem):
             f"min_speed = {p.min_speed:g} and max_speed = {p.max_speed:g}, "
             f"with barrier_lambda = {p.barrier_lambda:g}"
         )
-        assumptions = {
-            f"the aircraft must be able to pull up: max_load = {p.max_load} is not above 1": (
-                p.max_load > 1
-            ),
-            f"the evasive load factor must be within limits: it falls to {level_load:.3f}, "
-            f"below min_load = {p.min_load}": p.min_load <= level_load,
-            f"the evasive thrust must be within limits: it needs {highest:.1f} N {envelope}, "
-            f"and max_thrust is {p.max_thrust} N": highest <= p.max_thrust,
-            f"the evasive thrust must be within limits: it needs {lowest:.1f} N {envelope}, "
-            "and thrust cannot be negative": lowest >= 0,
-            f"the start must be safe: start_speed = {p.start_speed} is outside min_speed = "
-            f"{p.min_speed} to max_speed = {p.max_speed}": (
-                p.min_speed <= p.start_speed <= p.max_speed
-            ),
-            f"the start must be safe: start_altitude = {p.start_altitude} is below min_altitude = "
-            f"{p.min_altitude}": p.start_altitude >= p.min_altitude,
-        }
-        return [message for message, holds in assumptions.items() if not holds]
+        broken = []
+        if p.max_load <= 1:
+            broken.append(
+                f"the aircraft must be able to pull up: max_load = {p.max_load} is not above 1"
+            )
+        if p.min_load > level_load:
+            broken.append(
+                f"the evasive load factor must be within limits: it falls to {level_load:.3f}, "
+                f"below min_load = {p.min_load}"
+            )
+        # A thrust that is NaN fails both of these tests.
+        if not highest <= p.max_thrust:
+            broken.append(
+                f"the evasive thrust must be within limits: it needs {highest:.1f} N {envelope}, "
+                f"and max_thrust is {p.max_thrust} N"
+            )
+        if not lowest >= 0:
+            broken.append(
+                f"the evasive thrust must be within limits: it needs {lowest:.1f} N {envelope}, "
+                "and thrust cannot be negative"
+            )
+        if not p.min_speed <= p.start_speed <= p.max_speed:
+            broken.append(
+                f"the start must be safe: start_speed = {p.start_speed} is outside min_speed = "
+                f"{p.min_speed} to max_speed = {p.max_speed}"
+            )
+        if p.start_altitude < p.min_altitude:
+            broken.append(
+                f"the start must be safe: start_altitude = {p.start_altitude} is below "
+                f"min_altitude = {p.min_altitude}"
+            )
+        return broken
 
     def evasive_thrust_range(self) -> tuple[float, float]:
-        """T̃_min and T̃_max, on a grid over the envelope that includes its corners."""
+        """Returns T̃_min and T̃_max, from a grid over the envelope that includes its corners."""
         p = self.parameters
         speeds = np.linspace(p.min_speed, p.max_speed, 101)
         pitches = np.append(np.linspace(p.min_pitch, p.max_pitch, 201), 0.0)
@@ -94,11 +110,14 @@ class FixedWing(CompiledSystem):
         return robust_model(self, bounds) if self.keeps_functions_of(FixedWing) else None
 
     def idle(self, states: Array) -> Array:
-        """Hold the speed and the pitch."""
-        loads = np.cos(states[:, PITCH])
+        """Returns the controls that hold the speed and the pitch."""
         p = self.record[0]
-        rows = zip(states[:, SPEED], states[:, PITCH], loads)
-        return np.array([(dynamics.steady_thrust(p, *row), row[2], 0.0) for row in rows])
+        speeds = states[:, SPEED]
+        pitches = states[:, PITCH]
+        controls = []
+        for speed, pitch, load in zip(speeds, pitches, np.cos(pitches)):
+            controls.append((dynamics.steady_thrust(p, speed, pitch, load), load, 0.0))
+        return np.array(controls)
 
     def start(self, rng: np.random.Generator) -> Array:
         return task.start(self.record, rng.random((self.parameters.waypoints, 2)))

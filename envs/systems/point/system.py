@@ -55,7 +55,10 @@ class PointGoal1(_Point):
         *(f"hazard_{number}_{axis}" for number in range(1, len(goal.HAZARDS) + 1) for axis in "xy"),
     )
     state_units = (*_ROBOT_UNITS, *["m"] * 2 * len(goal.HAZARDS))
-    step, advance, observe, features = goal.step, goal.advance, goal.observe, goal.features
+    step = goal.step
+    advance = goal.advance
+    observe = goal.observe
+    features = goal.features
     margin, ceiling, barrier, evasive = goal.safety
 
     def start(self, rng: np.random.Generator) -> Array:
@@ -72,7 +75,10 @@ class PointCircle1(_Point):
     parameters: CircleParameters
     state_size, world_size = ROBOT_SIZE, circle.WORLD_SIZE
     state_names, state_units = _ROBOT_NAMES, _ROBOT_UNITS
-    step, advance, observe, features = circle.step, circle.advance, circle.observe, circle.features
+    step = circle.step
+    advance = circle.advance
+    observe = circle.observe
+    features = circle.features
     _limits_y = False
     margin, ceiling, barrier, evasive = circle.between_walls(_limits_y)
 
