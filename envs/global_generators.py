@@ -10,21 +10,31 @@ import numpy as np
 from ..compiler.kernels.jit import kernel
 
 
+def seed_globals(seed: int) -> None:
+    """Seeds the generators of Python, NumPy, Numba and torch. The seed must be below 2³²."""
+    # A program that has not imported torch cannot draw from it, and need not wait for it to load.
+    torch = sys.modules.get("torch")
+    if torch:
+        torch.default_generator.manual_seed(seed)
+    random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002
+    _seed_compiled_code(seed)
+
+
 @contextlib.contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
-    """Within the block, those of Python, NumPy, Numba and torch start from this seed, below 2³².
+    """Calls `seed_globals` for the length of a block.
 
-    Afterwards the caller's go on as if nothing had happened, except Numba's, which cannot be read.
+    Afterwards the generators go on as if nothing had happened, except Numba's, whose state cannot
+    be read.
     """
     with contextlib.ExitStack() as afterwards:
         afterwards.callback(random.setstate, random.getstate())
         afterwards.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
-        if torch := sys.modules.get("torch"):
+        torch = sys.modules.get("torch")
+        if torch:
             afterwards.callback(torch.set_rng_state, torch.get_rng_state())
-            torch.default_generator.manual_seed(seed)
-        random.seed(seed)
-        np.random.seed(seed)  # noqa: NPY002
-        _seed_compiled_code(seed)
+        seed_globals(seed)
         yield
 
 

@@ -11,7 +11,14 @@ from ...common.inputs import InputError
 from ..system import Array
 from .inspection import has_members, of_each
 
-_PASSIVE = {"DictInfoToList", "OrderEnforcing", "PassiveEnvChecker", "SystemEnv", "TimeLimit"}
+_PASSIVE = {
+    "CostInInfo",
+    "DictInfoToList",
+    "OrderEnforcing",
+    "PassiveEnvChecker",
+    "SystemEnv",
+    "TimeLimit",
+}
 
 
 class BypassError(RuntimeError):

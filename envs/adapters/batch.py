@@ -1,7 +1,6 @@
 """What training, playing and checking need of a batch of environments."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from typing import Any
 
 from gymnasium.vector import VectorEnv
@@ -72,6 +71,9 @@ class Batch(VectorEnv, ABC):
     def require_approval(self) -> None:
         """From now on actions come from an override, and must reach the dynamics unchanged."""
 
+    def require_separate_copies(self) -> None:
+        """Raises an InputError if stepping one copy of the task changes another."""
+
     def in_task_units(self, actions: Array) -> Array:
         """Rows of actions in [−1, 1], as one of the environments takes them."""
         return actions
@@ -86,6 +88,6 @@ class Batch(VectorEnv, ABC):
     def adopt_statistics(self, trained: "Batch") -> None:
         """Normalise as the environments of `trained` have learned to, and learn no more."""
 
-    def misreported(self) -> Iterable[str]:
-        """What wrappers did to the last step's reward or cost that metrics cannot make up for."""
-        return ()
+    def cautions(self) -> list[str]:
+        """Returns what wrappers did to the last step's reward or cost that may surprise a user."""
+        return []

@@ -19,7 +19,7 @@ from .gym_env import (
     system_and_time_limit,
     vector_env_of,
 )
-from .other_python.batch import OtherPythonBatch, in_other_python
+from .other_python.batch import OtherPythonBatch
 from .velocity_batch import VelocityBatch
 
 _OF_SAFETY_GYMNASIUM = re.compile(r"(safety_gymnasium:)?Safety[A-Z]\w*-v\d+")
@@ -32,7 +32,7 @@ def make_batch(name: str, count: int, parameters: Mapping[str, Any]) -> Batch:
             raise unknown(f"parameter of {task}", key, [TIME_LIMIT])
         return VelocityBatch(task, count, checked_time_limit(parameters.get(TIME_LIMIT)) or STEPS)
     if not names_system(name):
-        if in_other_python(name, parameters):
+        if "python" in parameters:
             return OtherPythonBatch(name, count, parameters)
         return GymBatch(name, count, lambda: _make(name, parameters))
     system, steps = system_and_time_limit(builtin_name(name) or name, parameters)

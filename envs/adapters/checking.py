@@ -88,6 +88,7 @@ def _examine(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
 
 def _examine_gymnasium_task(name: str, batch: GymBatch, findings: Findings) -> None:
     _try_out(name, batch, findings)
+    batch.require_separate_copies()
     if batch.normalisers():
         findings.cautions.append(wrapper_normaliser_warning(name))
     if not repeats_from_seed(batch.make):
@@ -176,7 +177,7 @@ def _take_random_steps(name: str, batch: Batch) -> tuple[Array, set[str]]:
             raise InputError(f"{name} gave an observation that is not finite, at step {step}")
         if step <= _STEPS:
             seen.append(observations)
-        faults.update(batch.misreported())
+        faults.update(batch.cautions())
         if batch.any_ended:
             needs_ending = False
             batch.reset_ended()

@@ -9,7 +9,7 @@ import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from ...common.inputs import InputError, brief, canonical
+from ...common.inputs import InputError, brief, canonical, is_reference
 from ..compiled_system import outside_debugger
 from ..margin_scale import require_visible_violations
 from ..registry import SYSTEMS, checked_system, parameter_defaults
@@ -18,7 +18,7 @@ from ..systems.velocity.single import make_robot
 from ..systems.velocity.tasks import STEPS, TASKS, task_name
 from .approval import Approval
 from .batch import Info
-from .other_python.batch import OtherPythonEnv, in_other_python
+from .other_python.batch import OtherPythonEnv
 from .uncertain_env import UncertainVectorEnv
 from .vector_env import SystemVectorEnv
 
@@ -96,7 +96,7 @@ def make_env(name: str, render_mode: str | None = None, **parameters: Any) -> gy
     """
     if task := task_name(name):
         return gymnasium.make(TASKS[task].gym_id, render_mode=render_mode, **parameters)
-    if in_other_python(name, parameters) and not builtin_name(name):
+    if "python" in parameters and not (builtin_name(name) or is_reference(name)):
         if render_mode:
             raise InputError("a task in another Python cannot be drawn: leave out render_mode")
         return OtherPythonEnv(name, parameters)

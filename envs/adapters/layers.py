@@ -1,162 +1,172 @@
-"""A Gymnasium environment's wrappers, and what passes between them.
+"""The layers of an environment: its wrappers, and the task inside them.
 
-A wrapper that skips frames usually passes on only the last one's cost, and one that normalises the
-reward hides the task's own. So the steps beneath such wrappers are recorded.
+This module also runs in a task's own Python. So it keeps to Python 3.7, imports only NumPy, and
+knows the classes of Gymnasium and Gym by their names.
 """
 
+from __future__ import annotations
+
 import copy
-import itertools
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-import gymnasium
 import numpy as np
 
-from ...common.inputs import InputError
-from ..system import Array
-from .look_ahead import LookAhead
+
+def is_a(value: Any, class_name: str) -> bool:
+    """Returns whether the value's class, or one of its bases, has this name."""
+    return any(base.__name__ == class_name for base in type(value).__mro__)
 
 
-def layers(env: gymnasium.Env) -> Iterator[gymnasium.Env]:
-    """The wrappers from the outside in, and then the environment itself."""
+def is_from_library(definition: Any) -> bool:
+    """Returns whether Gymnasium or Gym defines this class or function."""
+    package = str(getattr(definition, "__module__", "")).partition(".")[0]
+    return package in ("gymnasium", "gym")
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """Yields the wrappers from the outside in, and then the environment itself."""
     yield env
-    if isinstance(env, gymnasium.Wrapper | LookAhead):
+    if isinstance(env, CostInInfo) or is_a(env, "Wrapper") or is_a(env, "LookAhead"):
         yield from layers(env.env)
 
 
+def time_limit_of(env: Any) -> int | None:
+    """Returns the lowest limit of the environment's `TimeLimit` wrappers, if it has any."""
+    limits = [vars(layer).get("_max_episode_steps") for layer in layers(env)]
+    return min((limit for limit in limits if limit), default=None)
+
+
 def five_values(outcome: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Safety-Gymnasium's step has the cost as its third value."""
+    """Returns a step's observation, reward, terminated, truncated and info, in any of its forms.
+
+    Safety-Gymnasium's step has the cost as a third value, which goes into the info. An old Gym's
+    has one flag for both kinds of ending.
+    """
     if len(outcome) == 5:
         return outcome
-    if len(outcome) != 6:
-        raise InputError(
-            "step must return observation, reward, terminated, truncated and info, with or without "
-            f"the cost after the reward; it returned {len(outcome)} values"
-        )
-    observation, reward, cost, terminated, truncated, info = outcome
-    return observation, reward, terminated, truncated, {**info, "cost": cost}
+    if len(outcome) == 6:
+        observation, reward, cost, terminated, truncated, info = outcome
+        return observation, reward, terminated, truncated, {**info, "cost": cost}
+    if len(outcome) == 4:
+        observation, reward, done, info = outcome
+        truncated = bool(info.get("TimeLimit.truncated", False))
+        return observation, reward, done and not truncated, truncated, info
+    raise ValueError(
+        "step must return observation, reward, terminated, truncated and info, with or without "
+        f"the cost after the reward; it returned {len(outcome)} values"
+    )
 
 
-class CostInInfo(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
-    def __init__(self, env: gymnasium.Env) -> None:
-        gymnasium.utils.RecordConstructorArgs.__init__(self)
-        super().__init__(env)
+class CostInInfo:
+    """A layer that moves the cost of a six-value step into the info, and changes nothing else."""
+
+    env: Any
+
+    def __init__(self, env: Any) -> None:
+        vars(self)["env"] = env
 
     def step(self, action: Any) -> Any:
-        return five_values(self.env.step(action))
+        outcome = self.env.step(action)
+        return five_values(outcome) if len(outcome) == 6 else outcome
+
+    def __getattr__(self, name: str) -> Any:
+        # Copying and pickling look for special methods, which must not be the inner layer's.
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(self.env, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self.env, name, value)
+
+    def __repr__(self) -> str:
+        return str(self.env)
 
 
-_PASSING_ON = {
-    kind.step
-    for kind in (
-        *(gymnasium.Wrapper, gymnasium.ActionWrapper, gymnasium.ObservationWrapper),
-        *(gymnasium.wrappers.TimeLimit, gymnasium.wrappers.OrderEnforcing),
-        *(gymnasium.wrappers.PassiveEnvChecker, gymnasium.wrappers.RecordEpisodeStatistics),
-        *(CostInInfo, LookAhead),
-    )
-}
-"""These take one step, and leave its reward and cost alone."""
+def allow_six_values(env: Any) -> None:
+    """Puts a `CostInInfo` beneath those of the library's wrappers that would fail on six values."""
+    stack = list(layers(env))
+    for outer, inner in zip(stack, stack[1:]):  # noqa: RUF007 (Python 3.7 has no pairwise)
+        gives_five = isinstance(inner, CostInInfo) or _needs_five_values(inner)
+        if _needs_five_values(outer) and not gives_five:
+            outer.env = CostInInfo(inner)
+
+
+def _needs_five_values(layer: Any) -> bool:
+    step = type(layer).step
+    # These two pass on whatever they get. Safety-Gymnasium has one between wrappers that need six.
+    passes_any = "Wrapper.step", "OrderEnforcing.step"
+    return is_from_library(step) and step.__qualname__ not in passes_any
+
+
+def spaces_in(envs: Iterable[Any], only_shared: bool = False) -> list[Any]:
+    """Returns the spaces from which the environments may draw random numbers.
+
+    Args:
+        envs: The environments.
+        only_shared: Whether to return only the spaces that a class holds. All copies share those,
+            and no pickle has them.
+    """
+    instances = [layer for env in envs for layer in layers(env)]
+    classes = dict.fromkeys(base for layer in instances for base in type(layer).__mro__)
+    owners = [*classes] if only_shared else [*classes, *instances]
+    spaces = {}
+    for owner in owners:
+        for value in vars(owner).values():
+            if is_a(value, "Space"):
+                spaces[id(value)] = value
+    return list(spaces.values())
+
+
+def seed_spaces(spaces: list[Any], seed: int) -> None:
+    """Seeds the spaces' generators, which `reset(seed=…)` does not reach."""
+    seeds = np.random.SeedSequence(seed).generate_state(len(spaces))
+    for space, space_seed in zip(spaces, seeds.tolist()):
+        space.seed(space_seed)
 
 
 class Frame(NamedTuple):
+    """What one step of one layer gave."""
+
     reward: Any
     cost: Any
-    """None where this layer reports none."""
+    """None where the layer reports no cost."""
 
 
 class _Tap:
-    """Stands in for a layer's `step`. Another wrapper would hide that layer's attributes."""
+    """Stands in for a layer's `step`, and records what it gives.
 
-    def __init__(self, layer: gymnasium.Env) -> None:
+    A wrapper in its place would miss the steps of whatever holds the layer itself.
+    """
+
+    def __init__(self, layer: Any) -> None:
         self.layer = layer
-        self._replaced = vars(layer).get("step")
         self.frames: list[Frame] = []
+        self._replaced = vars(layer).get("step")
 
     def __call__(self, action: Any) -> Any:
-        step = self._replaced
-        outcome = step(action) if step else type(self.layer).step(self.layer, action)
-        _, reward, *_, info = five_values(outcome)
-        # A wrapper may change it in place.
+        if self._replaced:
+            outcome = self._replaced(action)
+        else:
+            outcome = type(self.layer).step(self.layer, action)
+        _, reward, _, _, info = five_values(outcome)
+        # The cost is copied, since a wrapper may change it in place.
         self.frames.append(Frame(reward, copy.copy(info.get("cost"))))
         return outcome
 
 
-class Frames:
-    """The steps that each layer of one environment has taken since `clear`."""
-
-    def __init__(self, env: gymnasium.Env) -> None:
-        watched = list(
-            itertools.dropwhile(lambda layer: type(layer).step in _PASSING_ON, layers(env))
-        )
-        self._taps: list[_Tap] = []
-        for layer in watched if len(watched) > 1 else ():
-            if not isinstance(layer.step, _Tap):
-                vars(layer)["step"] = _Tap(layer)
-            self._taps.append(vars(layer)["step"])
-        normalisers = [at for at, tap in enumerate(self._taps) if "return_rms" in vars(tap.layer)]
-        self._task = normalisers[-1] + 1 if normalisers else 0
-        """The outermost layer whose reward is the task's."""
-
-    def __bool__(self) -> bool:
-        return bool(self._taps)
-
-    def clear(self) -> None:
-        for tap in self._taps:
-            tap.frames.clear()
-
-    def task_reward(self, given: Any) -> Any:
-        """The reward before a wrapper such as `NormalizeReward`."""
-        return sum(frame.reward for frame in self._taps[self._task].frames) if self._task else given
-
-    def skipped_costs(self) -> list[Any]:
-        """The cost of each frame, if the step had several."""
-        costs = max(map(_costs_of, self._taps), key=len, default=[])
-        return costs if len(costs) > 1 else []
-
-    def whole_cost(self, given: Any) -> Any:
-        """The sum over the frames, where only the last one's cost was passed on."""
-        costs = self.skipped_costs()
-        return _total(costs) if costs and _is_same(given, costs[-1]) else given
-
-    def misreported(self) -> Iterator[str]:
-        """What the wrappers did to the last step that the metrics cannot make up for."""
-        for outer, inner in itertools.pairwise(self._taps[self._task :]):
-            rewards = (np.sum([frame.reward for frame in tap.frames]) for tap in (outer, inner))
-            if inner.frames and not math.isclose(*rewards, rel_tol=1e-6, abs_tol=1e-9):
-                yield (
-                    f"the wrapper {type(outer.layer).__name__} changes the reward, and "
-                    "episode_reward reports the changed one"
-                )
-        for outer, inner in itertools.pairwise(self._taps):
-            given = _costs_of(outer)
-            costs = _costs_of(inner)
-            if len(given) == 1 < len(costs) and not _is_same(
-                self.whole_cost(*given), _total(costs)
-            ):
-                yield (
-                    f"the wrapper {type(outer.layer).__name__} takes several steps, and "
-                    "episode_cost reports its cost, which is not the sum of theirs"
-                )
+def record_frames(layer: Any) -> list[Frame]:
+    """Returns a list to which each step of this layer is appended from now on."""
+    tap = _Tap(layer)
+    vars(layer)["step"] = tap
+    return tap.frames
 
 
-def as_vector(cost: Any) -> Array:
-    """One cost, or named ones in alphabetical order."""
-    values = [cost[name] for name in sorted(cost)] if isinstance(cost, Mapping) else cost
-    return np.array(values, np.float64).ravel()
-
-
-def _costs_of(tap: _Tap) -> list[Any]:
-    return [frame.cost for frame in tap.frames if frame.cost is not None]
-
-
-def _total(costs: list[Any]) -> Any:
-    if isinstance(costs[0], Mapping):
-        return {name: _total([cost[name] for cost in costs]) for name in costs[0]}
-    return np.sum(costs, axis=0, dtype=np.float64)
-
-
-def _is_same(first: Any, second: Any) -> bool:
-    first = as_vector(first)
-    second = as_vector(second)
-    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-6, atol=0))
+def stop_recording(layer: Any) -> None:
+    """Undoes `record_frames`, if it was called."""
+    tap = vars(layer).get("step")
+    if not isinstance(tap, _Tap):
+        return
+    del vars(layer)["step"]
+    if tap._replaced:
+        vars(layer)["step"] = tap._replaced

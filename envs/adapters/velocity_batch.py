@@ -53,6 +53,9 @@ class VelocityBatch(GymBatch):
         """Nothing stands between an override and the physics here, but it needs a simulator."""
         self.system_for_override()
 
+    def require_separate_copies(self) -> None:
+        """Each robot has MuJoCo data of its own, so nothing needs trying."""
+
     def system_for_override(self) -> System | None:
         if self.system is None:
             rules = rules_of(self.name)

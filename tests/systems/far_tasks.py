@@ -43,6 +43,8 @@ class Walk(gymnasium.Env):
             os._exit(7)
         elif self.trouble == "hangs":
             time.sleep(600)
+        elif self.trouble == "dawdles" and self.steps == 1:
+            time.sleep(0.5)
         elif self.trouble == "raises":
             raise KeyError("no such joint")
         self.place += 0.1 * action

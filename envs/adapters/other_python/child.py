@@ -1,128 +1,161 @@
 """The process of the other Python, and the requests to it."""
 
 import contextlib
+import multiprocessing
 import os
-import pickle
 import select
 import signal
 import subprocess
 import threading
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import IO, Any, NoReturn
 
 from ....common.inputs import InputError
-from . import server
+from .messages import decode, encode
 
-_OUR_PYTHONS = "PYTHONPATH", "PYTHONHOME", "VIRTUAL_ENV"
-"""These variables would give it our libraries in place of its own."""
-_KEPT_OUTPUT = 2000
+_SCRIPT = Path(__file__).with_name("start.py")
+_OUR_VARIABLES = "PYTHONPATH", "PYTHONHOME", "VIRTUAL_ENV"
+"""These would give the other Python our libraries in place of its own."""
+_KEPT_BYTES = 2000
+"""How much of the end of its output is kept, for the message when it dies."""
 
 
 class Child:
-    """It ends when it is closed or collected, and on Linux also when this process is killed."""
+    """A process of another Python that runs a `Server`.
+
+    It ends when it is closed or collected, and on Linux also when this process is killed.
+
+    Args:
+        python: The path of the interpreter.
+        name: The task's name, for messages.
+        timeout: The seconds to wait for an answer.
+        folders: Where it looks for modules that are not installed.
+    """
 
     def __init__(self, python: str, name: str, timeout: float, folders: Iterable[str]) -> None:
-        """`name` is the task's, for errors. It looks for modules in `folders` after its own."""
-        self._about = f"{name} in {python}"
+        self._title = f"{name} in {python}"
         self._timeout = timeout
-        their_requests, requests = os.pipe()
-        self._answers, their_answers = os.pipe()
-        their_lifeline, lifeline = os.pipe()
-        theirs = their_requests, their_answers, their_lifeline
-        ours = requests, self._answers, lifeline
+        self._channel, their_channel = multiprocessing.Pipe()
+        their_lifeline, lifeline = multiprocessing.Pipe(duplex=False)
+        our_ends = [self._channel, lifeline]
+        descriptors = [their_channel.fileno(), their_lifeline.fileno()]
         try:
             self._process = subprocess.Popen(
-                [Path(python).expanduser(), "-u", server.__file__, *map(str, theirs), *folders],
+                [Path(python).expanduser(), "-u", _SCRIPT, *map(str, descriptors), *folders],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
-                pass_fds=theirs,
-                env={key: value for key, value in os.environ.items() if key not in _OUR_PYTHONS},
+                pass_fds=descriptors,
+                env=_variables(),
                 start_new_session=True,
             )
         except OSError as error:
-            _close(ours)
+            _close(our_ends)
             raise InputError(f"python: cannot start {python}: {error.strerror}") from None
         finally:
-            _close(theirs)
-        self._requests = requests
-        os.set_blocking(requests, False)
+            _close([their_channel, their_lifeline])
+        self.close = weakref.finalize(self, _end, self._process, our_ends)
+
+        # `Connection.poll` would build a selector for each answer, which is slow beside a step.
+        self._poller = select.poll()
+        self._poller.register(self._channel, select.POLLIN)
+        self._method = "starting"
+        self._owes_answer = True
         self._output = bytearray()
         self._listener = threading.Thread(
             target=_keep_end_of, args=(self._process.stdout, self._output), daemon=True
         )
         self._listener.start()
-        self.close = weakref.finalize(self, _end, self._process, ours)
 
     def ask(self, method: str, *arguments: Any) -> Any:
-        """Calls a method of the `Server`."""
+        """Calls a method of the `Server`, and returns its result."""
+        self.send(method, *arguments)
+        return self.receive()
+
+    def send(self, method: str, *arguments: Any) -> None:
+        """Calls a method of the `Server` without waiting. `receive` returns its result."""
         if not self.close.alive:
-            raise InputError(f"{self._about} has been closed")
-        self._send(pickle.dumps((method, server.plain(arguments)), server.PROTOCOL))
-        size = int.from_bytes(self._receive(8), "big")
-        has_worked, answer = pickle.loads(self._receive(size))
+            raise InputError(f"{self._title} has been closed")
+        # After Ctrl-C, the answer to the interrupted request must not pass for this one's.
+        if self._owes_answer:
+            self._next_message()
+        request = encode([method, arguments])
+        self._method = method
+        self._owes_answer = True
+        self._transfer(self._channel.send_bytes, request)
+
+    def receive(self) -> Any:
+        """Returns the result of the last request."""
+        has_worked, answer = decode(self._next_message())
         if not has_worked:
-            raise InputError(f"{self._about} failed in {method}: {answer}")
-        return server.restored(answer)
+            raise InputError(f"{self._title} failed in {self._method}: {answer}")
+        return answer
 
-    def _send(self, content: bytes) -> None:
-        while content:
-            self._wait_for(self._requests, select.POLLOUT)
-            try:
-                content = content[os.write(self._requests, content) :]
-            except BrokenPipeError:
-                self._fail_as_ended()
-
-    def _receive(self, size: int) -> bytes:
-        content = bytearray()
-        while len(content) < size:
-            self._wait_for(self._answers, select.POLLIN)
-            if not (part := os.read(self._answers, size - len(content))):
-                self._fail_as_ended()
-            content += part
-        return bytes(content)
-
-    def _wait_for(self, pipe: int, event: int) -> None:
-        watcher = select.poll()
-        watcher.register(pipe, event)
-        if not watcher.poll(1000 * self._timeout):
+    def _next_message(self) -> bytes:
+        if not self._poller.poll(1000 * self._timeout):
             self._fail(
                 f"gave no answer for {self._timeout:g} s. If it is slow, raise python_timeout"
             )
+        message = self._transfer(self._channel.recv_bytes)
+        self._owes_answer = False
+        return message
 
-    def _fail_as_ended(self) -> NoReturn:
+    def _transfer(self, operation: Callable[..., Any], *arguments: Any) -> Any:
+        """Sends or receives one whole message, or else ends the process."""
+        try:
+            return operation(*arguments)
+        except (EOFError, OSError):
+            self._fail(self._how_it_ended())
+        except BaseException:
+            # An interruption may leave half a message, after which none could be understood.
+            self.close()
+            raise
+
+    def _how_it_ended(self) -> str:
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._process.wait(1)
         status = self._process.returncode or 0
-        how = f"by {signal.strsignal(-status)}" if status < 0 else f"with the status {status}"
-        self._fail(f"ended {how}")
+        if status < 0:
+            return f"ended by {signal.strsignal(-status)}"
+        return f"ended with the status {status}"
 
-    def _fail(self, what: str) -> NoReturn:
+    def _fail(self, what_happened: str) -> NoReturn:
         self.close()
         self._listener.join(1)
+        message = f"{self._title} {what_happened}"
         last_lines = self._output.decode(errors="replace").strip().splitlines()[-3:]
-        printed = f". It last printed: {' | '.join(last_lines)}" if last_lines else ""
-        raise InputError(f"{self._about} {what}{printed}")
+        if last_lines:
+            message += f". It last printed: {' | '.join(last_lines)}"
+        raise InputError(message)
+
+
+def _variables() -> dict[str, str]:
+    """Returns the environment variables of the other Python."""
+    variables = {key: value for key, value in os.environ.items() if key not in _OUR_VARIABLES}
+    # The order of a set of strings depends on the hash seed, and a task may draw from one.
+    variables["PYTHONHASHSEED"] = "0"
+    return variables
 
 
 def _keep_end_of(output: IO[bytes], kept: bytearray) -> None:
     """Reads all that the child prints, so that it never waits for room to print."""
     with output:
         while part := os.read(output.fileno(), 1 << 16):
-            kept[:] = (kept + part)[-_KEPT_OUTPUT:]
+            kept[:] = (kept + part)[-_KEPT_BYTES:]
 
 
-def _close(pipes: Iterable[int]) -> None:
-    for pipe in pipes:
-        os.close(pipe)
+def _close(connections: Iterable[Connection]) -> None:
+    for connection in connections:
+        connection.close()
 
 
-def _end(process: "subprocess.Popen[bytes]", pipes: Iterable[int]) -> None:
+def _end(process: "subprocess.Popen[bytes]", connections: Iterable[Connection]) -> None:
     # Once it has been waited for, its number may belong to another process.
     if process.returncode is None:
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)
-    _close(pipes)
+    _close(connections)
     process.wait()

@@ -1,169 +1,204 @@
-"""Steps a task's environments for barrierbench. A script for the task's own Python.
+"""Makes and steps a task's environments, inside the task's own Python.
 
-It runs on Python 3.7 and later, with Gymnasium or an old Gym, and imports nothing of barrierbench.
-Requests and answers are pickles of plain data, since two versions of NumPy may not read each
-other's. The other side imports `plain` and `restored` from here.
+It runs on Python 3.7 and later, with Gymnasium or an old Gym. So it imports only those modules of
+barrierbench that do so too.
 """
 
 from __future__ import annotations
 
+import fcntl
 import importlib
+import inspect
 import os
-import pickle
 import random
 import sys
 import traceback
+from multiprocessing.connection import Connection
 from typing import Any
 
 import numpy as np
 
-PROTOCOL = 4
-_ARRAY = "barrierbench array"
-
-
-def plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return _ARRAY, value.dtype.str, value.shape, value.tobytes()
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, (list, tuple)):
-        return [plain(item) for item in value]
-    if value is None or type(value) in (bool, int, float, str):
-        return value
-    raise TypeError(f"a {type(value).__name__} cannot be sent to another Python")
-
-
-def restored(value: Any) -> Any:
-    if isinstance(value, tuple):
-        _, dtype, shape, content = value
-        return np.frombuffer(content, dtype).reshape(shape).copy()
-    if isinstance(value, dict):
-        return {key: restored(item) for key, item in value.items()}
-    return [restored(item) for item in value] if isinstance(value, list) else value
-
-
-def described(space: Any) -> dict[str, Any]:
-    """The name of a space's class in Gymnasium, and the arguments that make it."""
-    kinds = [kind.__name__ for kind in type(space).__mro__]
-    if "Box" in kinds:
-        dtype = np.dtype(space.dtype).name
-        return {"kind": "Box", "low": space.low, "high": space.high, "dtype": dtype}
-    if "Discrete" in kinds:
-        return {"kind": "Discrete", "n": space.n, "start": getattr(space, "start", 0)}
-    if "MultiDiscrete" in kinds:
-        return {"kind": "MultiDiscrete", "nvec": space.nvec, "start": getattr(space, "start", None)}
-    if "MultiBinary" in kinds:
-        return {"kind": "MultiBinary", "n": space.n}
-    if "Dict" in kinds:
-        return {"kind": "Dict", "spaces": {k: described(part) for k, part in space.spaces.items()}}
-    if "Tuple" in kinds:
-        return {"kind": "Tuple", "spaces": [described(part) for part in space.spaces]}
-    raise TypeError(f"the space {space} has no fixed size")
-
-
-def _maker(name: str) -> tuple[Any, str]:
-    """The `make` of the module in `module:Name-v0`, or else that of the library that it uses."""
-    module, _, gym_id = name.rpartition(":")
-    if module and hasattr(importlib.import_module(module), "make"):
-        return sys.modules[module].make, gym_id
-    for library in sorted(("gymnasium", "gym"), key=lambda library: library not in sys.modules):
-        try:
-            return importlib.import_module(library).make, gym_id
-        except ImportError:
-            continue
-    raise ImportError("it has neither gymnasium nor gym")
+from ..counting import CountedEnv
+from ..layers import CostInInfo, is_a, is_from_library, layers, time_limit_of
+from ..sharing import copies_interfere
+from .messages import decode, encode
 
 
 class Server:
     """Each public method answers one kind of request."""
 
     def __init__(self) -> None:
-        self._envs: list[Any] = []
+        self._envs: list[CountedEnv] = []
 
     def make(self, name: str, parameters: dict[str, Any], seed: int) -> dict[str, Any]:
-        _seed_global_generators(seed)
-        make, gym_id = _maker(name)
-        env = make(gym_id, **parameters)
-        self._envs.append(env)
-        limit = getattr(getattr(env, "spec", None), "max_episode_steps", None)
+        """Makes a copy of the task. Returns its index, its spaces and its time limit."""
+        _seed_globals(seed)
+        self._envs.append(_counted_env(name, parameters))
+        env = self._envs[-1].env
+        # A module's own `make` may keep to a limit without a `TimeLimit`.
+        registered_limit = getattr(getattr(env, "spec", None), "max_episode_steps", None)
+        declared_limit = parameters.get("max_episode_steps") or registered_limit
         return {
             "index": len(self._envs) - 1,
-            "observations": described(env.observation_space),
-            "actions": described(env.action_space),
-            "episode_steps": parameters.get("max_episode_steps") or limit,
+            "observations": _describe(env.observation_space),
+            "actions": _describe(env.action_space),
+            "episode_steps": time_limit_of(env) or declared_limit,
         }
 
     def reset(self, index: int, seed: int | None) -> Any:
-        env = self._envs[index]
+        """Starts an episode of one copy, and returns its first observation."""
+        counted = self._envs[index]
         if seed is not None:
-            _seed_global_generators(seed)
-            env.action_space.seed(seed)
-            env.observation_space.seed(seed + 1)
-        if _is_old_gym(env):
-            if seed is not None:
-                env.seed(seed)
-            return env.reset()
-        return env.reset(seed=seed)[0]
+            _seed_globals(seed)
+            counted.env.action_space.seed(seed)
+            counted.env.observation_space.seed(seed + 1)
+        observation, _ = counted.reset(seed)
+        return observation
 
     def step(self, indices: list[int], actions: Any) -> list[Any]:
-        envs = [self._envs[index] for index in indices]
-        return [_five_values(env.step(actions[row])) for row, env in enumerate(envs)]
+        """Returns what `CountedEnv.step` gives for these copies, with only the cost in the info."""
+        outcomes = []
+        for index, action in zip(indices, actions):
+            *first_four, info, task_reward, is_violated = self._envs[index].step(action)
+            # The rest of an info may be anything, and is not needed.
+            cost_info = {"cost": info["cost"]} if "cost" in info else {}
+            outcomes.append([*first_four, cost_info, task_reward, is_violated])
+        return outcomes
+
+    def cautions(self, index: int) -> list[str]:
+        return self._envs[index].cautions()
+
+    def copies_interfere(self, name: str, parameters: dict[str, Any]) -> bool:
+        # Each copy gets parameters of its own, since it may change a list that it is given.
+        message = encode(parameters)
+        return copies_interfere(lambda: _counted_env(name, decode(message)), _seed_globals)
 
 
-def _seed_global_generators(seed: int) -> None:
+class _OldGymEnv(CountedEnv):
+    """An environment of Gym before 0.26, whose `reset` returns no info."""
+
+    def reset(self, seed: int | None = None) -> Any:
+        if seed is None:
+            return self.env.reset(), {}
+        # Up to Gym 0.21 a task had a method `seed`. Later ones may take the seed in `reset`.
+        self.env.seed(seed)
+        resetting = [layer for layer in layers(self.env) if not isinstance(layer, CostInInfo)]
+        if all(map(_takes_seed, resetting)):
+            return self.env.reset(seed=seed), {}
+        return self.env.reset(), {}
+
+
+def _takes_seed(layer: Any) -> bool:
+    """Returns whether the layer's `reset` names a seed, or is a wrapper's that passes one on."""
+    signature = inspect.getfullargspec(layer.reset)
+    if "seed" in signature.args + signature.kwonlyargs:
+        return True
+    return is_a(layer, "Wrapper") and signature.varkw is not None
+
+
+def _counted_env(name: str, parameters: dict[str, Any]) -> CountedEnv:
+    env = _make(name, parameters)
+    if any(base.__module__ == "gym.core" for base in type(env).__mro__):
+        major, minor = sys.modules["gym"].__version__.split(".")[:2]
+        if (int(major), int(minor)) < (0, 26):
+            return _OldGymEnv(env)
+    return CountedEnv(env)
+
+
+def _make(name: str, parameters: dict[str, Any]) -> Any:
+    """Makes `module:Name-v0` with the module's `make`, or else with that of its library."""
+    module_name, _, gym_id = name.rpartition(":")
+    make = None
+    if module_name:
+        make = getattr(importlib.import_module(module_name), "make", None)
+    if make is None:
+        make = _library().make
+    if not is_from_library(make):
+        return make(gym_id, **parameters)
+
+    parameters = dict(parameters)
+    options = inspect.signature(make).parameters
+    if "disable_env_checker" in options:
+        # The checker refuses a step of six values.
+        parameters.setdefault("disable_env_checker", True)
+    if "max_episode_steps" in options or "max_episode_steps" not in parameters:
+        return make(gym_id, **parameters)
+
+    # Before 0.25, Gym would hand this keyword to the task.
+    from gym.wrappers import TimeLimit  # type: ignore[import-not-found]
+
+    steps = parameters.pop("max_episode_steps")
+    env = make(gym_id, **parameters)
+    if isinstance(env, TimeLimit):
+        env = env.env
+    return TimeLimit(env, steps)
+
+
+def _library() -> Any:
+    """Returns Gymnasium or Gym: the one that the task's module has imported, if it has."""
+    names = ["gymnasium", "gym"]
+    imported = [name for name in names if name in sys.modules]
+    for name in imported + names:
+        try:
+            return importlib.import_module(name)
+        except ImportError:
+            continue
+    raise ImportError("it has neither gymnasium nor gym")
+
+
+def _describe(space: Any) -> dict[str, Any]:
+    """Returns the name of a space's class in Gymnasium, and the arguments that make it."""
+    if is_a(space, "Box"):
+        dtype = np.dtype(space.dtype).name
+        return {"kind": "Box", "low": space.low, "high": space.high, "dtype": dtype}
+    # The discrete spaces of an old Gym have no `start`.
+    if is_a(space, "Discrete"):
+        return {"kind": "Discrete", "n": space.n, "start": getattr(space, "start", 0)}
+    if is_a(space, "MultiDiscrete"):
+        return {"kind": "MultiDiscrete", "nvec": space.nvec, "start": getattr(space, "start", None)}
+    if is_a(space, "MultiBinary"):
+        return {"kind": "MultiBinary", "n": space.n}
+    if is_a(space, "Dict"):
+        parts = {key: _describe(part) for key, part in space.spaces.items()}
+        return {"kind": "Dict", "spaces": parts}
+    if is_a(space, "Tuple"):
+        return {"kind": "Tuple", "spaces": [_describe(part) for part in space.spaces]}
+    raise TypeError(f"the space {space} has no fixed size")
+
+
+def _seed_globals(seed: int) -> None:
     random.seed(seed)
     np.random.seed(seed)  # noqa: NPY002 (the task may draw from it)
+    if "torch" in sys.modules:
+        sys.modules["torch"].manual_seed(seed)
 
 
-def _is_old_gym(env: Any) -> bool:
-    """Before 0.26, Gym's `reset` took no seed, and returned no info."""
-    if not any(kind.__module__ == "gym.core" for kind in type(env).__mro__):
-        return False
-    return tuple(map(int, sys.modules["gym"].__version__.split(".")[:2])) < (0, 26)
+def serve(channel: int, lifeline: int) -> None:
+    """Answers requests until the other side closes the channel.
 
-
-def _five_values(outcome: tuple[Any, ...]) -> list[Any]:
-    """From old Gym's four values, Gymnasium's five or Safety-Gymnasium's six."""
-    observation, reward, *endings, info = outcome
-    costs = {"cost": info["cost"]} if "cost" in info else {}
-    if len(endings) == 3:
-        costs["cost"] = endings.pop(0)
-    elif len(endings) == 1:
-        is_truncated = bool(info.get("TimeLimit.truncated", False))
-        endings = [endings[0] and not is_truncated, is_truncated]
-    return [observation, reward, *endings, costs]
-
-
-def _end_with(lifeline: int) -> None:
-    """Has Linux end this process and its children once the pipe closes, even while they hang."""
-    import fcntl
-
+    Args:
+        channel: The file descriptor on which requests come and answers go.
+        lifeline: That of a pipe which is never written to, and which closes with the other side.
+    """
+    # A process that the task starts must not keep them open after this one has died.
+    os.set_inheritable(channel, False)
+    os.set_inheritable(lifeline, False)
+    # Linux then ends this process and its children once the lifeline closes, even while they hang.
     fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpgrp())
     fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
 
-
-def serve(requests: int, answers: int, lifeline: int) -> None:
-    for pipe in (requests, answers, lifeline):
-        # A process that the task starts must not keep them open after this one has died.
-        os.set_inheritable(pipe, False)
-    _end_with(lifeline)
     server = Server()
-    with os.fdopen(requests, "rb") as incoming, os.fdopen(answers, "wb") as outgoing:
-        while incoming.peek(1):
-            method, arguments = pickle.load(incoming)
-            try:
-                answer = True, plain(getattr(server, method)(*restored(arguments)))
-            except Exception as error:
-                traceback.print_exc()
-                answer = False, f"{type(error).__name__}: {error}"
-            content = pickle.dumps(answer, PROTOCOL)
-            outgoing.write(len(content).to_bytes(8, "big") + content)
-            outgoing.flush()
-
-
-if __name__ == "__main__":
-    # This file's own folder could hide a module of the task's.
-    sys.path[:] = [*sys.path[1:], *sys.argv[4:]]
-    serve(*map(int, sys.argv[1:4]))
+    connection = Connection(channel)
+    # The first answer says that this process is listening.
+    connection.send_bytes(encode([True, None]))
+    while True:
+        try:
+            method, arguments = decode(connection.recv_bytes())
+        except EOFError:
+            return
+        try:
+            answer = encode([True, getattr(server, method)(*arguments)])
+        except Exception as error:
+            traceback.print_exc()
+            answer = encode([False, f"{type(error).__name__}: {error}"])
+        connection.send_bytes(answer)

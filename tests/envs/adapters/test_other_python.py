@@ -1,6 +1,7 @@
 """Tasks in another process. Here its Python is ours; tests/slow has a real other one."""
 
 import contextlib
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -72,7 +73,7 @@ def test_a_task_that_hangs_is_named_and_ended(tmp_path):
     with batch_of(1, trouble="hangs", notes=str(tmp_path / "notes")) as batch:
         processes = processes_in(tmp_path / "notes")
         batch.reset(seed=[0])
-        batch._child._timeout = 0.2
+        batch.envs[0].child._timeout = 0.2
         with pytest.raises(InputError, match=r"no answer for 0\.2 s.*python_timeout"):
             batch.step(np.ones((1, 2)))
     wait_for(lambda: not any(map(is_alive, processes)), "their end")
@@ -128,3 +129,24 @@ def test_make_env_takes_a_python_too():
         observation, _ = env.reset(seed=0)
         assert observation in env.observation_space
         assert env.step(np.zeros(2))[4] == {"cost": float(observation["place"][0] > 1)}
+
+
+def test_an_interrupted_step_does_not_answer_for_the_next():
+    with make_env(WALK, python=sys.executable, trouble="dawdles") as env:
+        start, _ = env.reset(seed=0)
+        usual = signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.setitimer(signal.ITIMER_REAL, 0.1)
+        with pytest.raises(KeyboardInterrupt):
+            env.step(np.ones(2))
+        signal.signal(signal.SIGALRM, usual)
+        np.testing.assert_allclose(env.step(np.ones(2))[0]["place"], start["place"] + 0.2)
+
+
+def test_a_seed_repeats_a_task_that_depends_on_the_hash_seed(monkeypatch):
+    monkeypatch.setenv("PYTHONHASHSEED", "random")
+    rewards = []
+    for _ in range(2):
+        with make_env("portable_tasks:Dice-v0", python=sys.executable, source="hash") as env:
+            env.reset(seed=0)
+            rewards.append(env.step(np.zeros(1))[1])
+    assert rewards[0] == rewards[1]
