@@ -8,6 +8,7 @@ from barrierbench.bench.records.study import Study
 from barrierbench.common.inputs import InputError
 from barrierbench.envs.registry import SYSTEMS
 from barrierbench.experiments.expansion import load_experiment
+from barrierbench.experiments.reading import parse_yaml
 
 LEAST = "envs: [car]\nalgorithms: [trpo, bf-lag]\nseeds: [0, 1]\n"
 BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
@@ -57,6 +58,18 @@ def test_only_comments_may_be_in_another_encoding(load, encoding):
         load(LEAST.replace("[car]", f"[{{name: car, label: {word}}}]").encode(encoding))
 
 
+@pytest.mark.parametrize("header", ["", "%YAML 1.1\n---\n"])
+def test_a_scalar_means_the_same_under_either_version_s_header(header):
+    scalars = "[010, 08, 30_000, 1e-3, 1_0.5, no, y, 1:30, 2027-01-02, =, True, ~]"
+    expected = [10, 8, 30_000, 0.001, 10.5, "no", "y", "1:30", "2027-01-02", "=", True, None]
+    assert parse_yaml(header + scalars) == expected
+
+
+def test_a_merged_mapping_may_itself_override_what_it_merges():
+    content = parse_yaml("a: &a {x: 1, y: 1}\nb: &b {<<: *a, x: 2}\nc: {<<: *b, y: 3}")
+    assert [content["b"], content["c"]] == [{"x": 2, "y": 1}, {"x": 2, "y": 3}]
+
+
 def test_narrower_scopes_and_the_command_line_win(load):
     text = (
         "envs: [car, fixed-wing]\nalgorithms: [trpo, {name: trpo, label: bold, max_kl: 0.3}]\n"
@@ -102,9 +115,12 @@ def test_no_name_is_both_a_setting_and_a_parameter():
         ),
         (LEAST.replace("car", "carr"), "did you mean 'car'"),
         (LEAST + "epochs: 1\nepochs: 2", "line 5: duplicate key 'epochs'"),
+        (LEAST + "trpo: {<<: {epochs: 1}, max_kl: 1, max_kl: 2}", "line 4: duplicate key 'max_kl'"),
         (LEAST + "max_kl: 1\nmax-kl: 2", "duplicate key 'max_kl'"),
         (LEAST.replace("0, 1", "1, 1"), "seeds: duplicate seed 1"),
         (LEAST.replace("0, 1", "-1"), "seeds: a seed is a whole number"),
+        (LEAST.replace("0, 1", "true"), "seeds: a seed is a whole number"),
+        (LEAST.replace("0, 1", "0.5"), "seeds: a seed is a whole number"),
         (LEAST.replace("trpo", "BF Lag"), "duplicate algorithm 'bf-lag'"),
         (LEAST + "epochs: 0", "epochs: must be greater than or equal to 1"),
         (LEAST + "epochs: 2.5", "epochs"),
