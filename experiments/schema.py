@@ -4,7 +4,9 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
-from ..common.inputs import InputError, as_typed, brief, canonical
+from pydantic import Field
+
+from ..common.inputs import Checked, InputError, as_typed, brief, canonical
 from ..common.secrets import public_values
 from ..envs.adapters.gym_env import builtin_name
 from .reading import parse_yaml
@@ -159,16 +161,22 @@ def _read_axis(axis: str, value: Any) -> list[Any]:
         raise InputError(f"{axis}: {error}") from None
 
 
+class _Seed(Checked):
+    seed: int = Field(ge=0, le=_MAX_SEED)
+
+
 def _seeds(items: list[Any]) -> list[int]:
-    seeds: dict[int, None] = {}
+    seeds: dict[int, None] = {}  # A set that keeps its order.
     for item in items:
-        if isinstance(item, str) and item.strip().isdecimal() and len(item) < 20:
-            item = int(item)
-        if isinstance(item, bool) or not isinstance(item, int) or not 0 <= item <= _MAX_SEED:
-            raise InputError(f"a seed is a whole number from 0 to {_MAX_SEED}, got {brief(item)}")
-        if item in seeds:
-            raise InputError(f"duplicate seed {item}")
-        seeds[item] = None
+        try:
+            seed = _Seed.parse({"seed": item}).seed
+        except InputError:
+            raise InputError(
+                f"a seed is a whole number from 0 to {_MAX_SEED}, got {brief(item)}"
+            ) from None
+        if seed in seeds:
+            raise InputError(f"duplicate seed {seed}")
+        seeds[seed] = None
     return list(seeds)
 
 

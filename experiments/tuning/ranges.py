@@ -6,7 +6,9 @@ import typing
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from ...common.inputs import InputError, brief, canonical
+from pydantic import Field
+
+from ...common.inputs import Checked, InputError, brief, canonical
 
 KINDS = "uniform", "log_uniform", "choice"
 MAX_CHOICES = 100
@@ -87,33 +89,40 @@ def _is_range(written: object) -> bool:
 
 
 def _parsed(key: str, written: dict[Any, Any]) -> Range:
-    kind, values = next(iter(written.items()))
-    kind = _kind_of(kind)
+    written_kind, values = next(iter(written.items()))
     if len(written) > 1 or not isinstance(values, list):
         raise InputError(f"{key}: write a range as {{uniform: [LOW, HIGH]}}, got {brief(written)}")
+    kind = _kind_of(written_kind)
     if kind == "choice":
-        if len(values) > MAX_CHOICES:
-            raise InputError(
-                f"{key}: a choice of {len(values):,} values is over the limit of {MAX_CHOICES}. "
-                "For numbers, write uniform or log_uniform"
-            )
-        if len(set(map(repr, values))) < max(2, len(values)):
-            raise InputError(f"{key}: a choice needs two or more different values")
+        _check_choices(key, values)
         return Range(kind, values)
-    ends = list(map(_number, values))
-    if len(ends) != 2 or not all(map(math.isfinite, ends)) or ends[0] >= ends[1]:
-        raise InputError(f"{key}: {kind} needs two numbers, the lower first, got {brief(values)}")
+    return Range(kind, _parsed_ends(key, kind, values))
+
+
+def _check_choices(key: str, values: list[Any]) -> None:
+    if len(values) > MAX_CHOICES:
+        raise InputError(
+            f"{key}: a choice of {len(values):,} values is over the limit of {MAX_CHOICES}. "
+            "For numbers, write uniform or log_uniform"
+        )
+    has_duplicates = len(set(map(repr, values))) < len(values)
+    if len(values) < 2 or has_duplicates:
+        raise InputError(f"{key}: a choice needs two or more different values")
+
+
+class _End(Checked):
+    # A whole number stays one, since an end is tried out and RLlib takes no 2.0 for a count.
+    value: int | float = Field(gt=-1e300, lt=1e300)
+
+
+def _parsed_ends(key: str, kind: str, values: list[Any]) -> list[float]:
+    refusal = InputError(f"{key}: {kind} needs two numbers, the lower first, got {brief(values)}")
+    try:
+        ends = [_End.parse({"value": value}).value for value in values]
+    except InputError:
+        raise refusal from None
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise refusal
     if kind == "log_uniform" and ends[0] <= 0:
         raise InputError(f"{key}: log_uniform needs positive ends, got {brief(values)}")
-    return Range(kind, ends)
-
-
-def _number(value: Any) -> float:
-    if isinstance(value, bool):
-        return math.nan
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        return math.nan
-    # An end is tried out as it is written, and RLlib takes no 2.0 for a count.
-    return value if isinstance(value, int) else number
+    return ends
