@@ -20,6 +20,11 @@ def env_entry(written: Entry) -> Entry:
 
 def algorithm_entry(written: Entry) -> Entry:
     method = find_method(written.name)
+    if OVERRIDE in method.keys:
+        raise InputError(
+            f"{method.name} has a setting called {OVERRIDE}, which is the key that names an "
+            "override: rename the setting"
+        )
     label = method.name
     if "+" in written.name and method.override:
         # `trpo+bf-line` keeps that spelling as its label, though its name is `bf-line`.
@@ -28,9 +33,8 @@ def algorithm_entry(written: Entry) -> Entry:
 
 
 def takes_override(algorithm: Entry) -> bool:
-    """Whether it is a learner alone, for which `override` is no setting of its own."""
-    method = find_method(algorithm.name)
-    return not method.override and OVERRIDE not in method.keys
+    """Returns whether this is a learner alone, which the key `override` can put behind one."""
+    return not find_method(algorithm.name).override
 
 
 def behind(algorithm: Entry, overrides: Any) -> list[Entry]:

@@ -32,6 +32,11 @@ class Doubling(TRPO):
         scan_points: int = 3
 
 
+class Namesake(TRPO):
+    class settings_model(TRPO.settings_model):
+        override: bool = False
+
+
 gymnasium.register("Oven-v0", Oven, max_episode_steps=10)
 gymnasium.register("Kiln-v0", Kiln, max_episode_steps=10)
 gymnasium.register("Anything-v0", lambda **keywords: Bandit(), max_episode_steps=10)
@@ -125,6 +130,12 @@ def test_the_learner_and_the_override_each_get_their_own(load):
     assert not cell.learner.values.keys() & cell.override.values.keys()
     with pytest.raises(InputError, match="scan_points is a setting of both"):
         load(algorithms=["plugins:Doubling+bf-line"])
+
+
+def test_a_learner_cannot_have_a_setting_called_override(load, monkeypatch):
+    monkeypatch.setattr("plugins.Namesake", Namesake, raising=False)
+    with pytest.raises(InputError, match=r"has a setting called override.*rename"):
+        load(algorithms=["plugins:Namesake"])
 
 
 def test_a_section_cannot_name_an_environment_and_an_algorithm(load):
