@@ -17,8 +17,8 @@ from ...common.inputs import InputError
 from ...common.plain_data import from_json, to_json
 from ...common.secrets import public_values
 from ...experiments.trials import Experiment
+from ...experiments.tuning.best_file import BEST, remove_best, write_best
 from ...experiments.tuning.search import Candidate, Search
-from ..records.best_file import BEST, remove_best, write_best
 from ..records.files import locked, replacing
 from ..records.results import results_of
 from ..records.study import Study

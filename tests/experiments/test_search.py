@@ -4,10 +4,10 @@ import pytest
 import yaml
 
 from barrierbench.algos import TRPO
-from barrierbench.bench.records.best_file import remove_best, write_best
 from barrierbench.common.inputs import InputError
 from barrierbench.experiments.expansion import load_experiment
 from barrierbench.experiments.reading import read_yaml
+from barrierbench.experiments.tuning.best_file import remove_best, write_best
 from barrierbench.experiments.tuning.search import Candidate, Search
 from barrierbench.experiments.tuning.suggesting import suggest
 

@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ...experiments.reading import yaml_text
-from .files import replacing
+from ...bench.records.files import replacing
+from ..reading import yaml_text
 
 BEST = "best.yaml"
 
