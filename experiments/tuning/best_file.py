@@ -1,25 +1,31 @@
-"""The experiment file that a search writes. Once a user has edited it, it is theirs."""
+"""The experiment file that a search writes. Once a user has edited it, it is theirs.
+
+Its first line holds a checksum of its name and its content, which shows whether it has been edited.
+"""
 
 import hashlib
-import itertools
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ...bench.records.files import replacing
 from ..reading import yaml_text
 
 BEST = "best.yaml"
 
+WriteFile = Callable[[Path, bytes], object]
+"""Gives a file this content."""
 
-def write_best(folder: Path, content: dict[str, Any]) -> Path:
+
+def write_best(folder: Path, content: dict[str, Any], write: WriteFile) -> Path:
     """Writes best.yaml, or if that has been edited best-2.yaml, and so on. Returns the path."""
+    path = folder / BEST
+    number = 1
+    while path.exists() and not _is_unedited(path):
+        number += 1
+        path = folder / f"best-{number}.yaml"
     body = yaml_text(content).encode()
-    names = itertools.chain([BEST], (f"best-{number}.yaml" for number in itertools.count(2)))
-    paths = (folder / name for name in names)
-    path = next(path for path in paths if not path.exists() or _is_unedited(path))
-    with replacing(path) as draft:
-        draft.write_bytes(_first_line(path.name, body) + body)
+    write(path, _first_line(path.name, body) + body)
     remove_best(folder, keep=path)
     return path
 
@@ -38,6 +44,5 @@ def _is_unedited(path: Path) -> bool:
 
 def _first_line(name: str, body: bytes) -> bytes:
     checksum = hashlib.sha256(os.fsencode(name) + body).hexdigest()[:12]
-    return (
-        f"# From barrierbench tune, which leaves it alone once you edit it. {checksum}\n".encode()
-    )
+    line = f"# From barrierbench tune, which leaves it alone once you edit it. {checksum}\n"
+    return line.encode()

@@ -19,7 +19,7 @@ from ..expansion import MODULE_FOLDER, experiment_of, read_experiment
 from ..keywords import keywords_of
 from ..schema import AXES, Entry, Layer, file_layer, key_of
 from ..trials import MAX_TRIALS, Experiment
-from ..user_code import find_modules_in
+from ..user_code import find_modules_in, modules_named
 from .ranges import KINDS, Range, filled_in, is_whole_type, ranges_in
 
 _NOT_TUNED = {
@@ -142,13 +142,14 @@ class Search:
         modules = dataclasses.replace(experiment.modules, imported=imported)
         return dataclasses.replace(experiment, modules=modules)
 
-    def best_file(self, winners: Mapping[str, Candidate], has_modules: bool) -> dict[str, Any]:
+    def best_file(self, winners: Mapping[str, Candidate]) -> dict[str, Any]:
         """The content of an experiment file with the winners' values, and the final seeds."""
         algorithms = [
             filled_in(space.entry, winners[space.label].values if space.ranges else {})
             for space in self.spaces
         ]
-        place = {MODULE_FOLDER: str(self.module_folder)} if has_modules else {}
+        names = [name for cell in self.extremes for name in (cell.system, cell.method)]
+        place = {MODULE_FOLDER: str(self.module_folder)} if modules_named(*names) else {}
         return {"envs": self.rest["envs"], "algorithms": algorithms} | self.rest | place
 
     def _tried_out(self, space: Space) -> list[Cell]:

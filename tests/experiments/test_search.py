@@ -1,5 +1,7 @@
 """What a search draws, and what it writes."""
 
+from pathlib import Path
+
 import pytest
 import yaml
 
@@ -66,7 +68,7 @@ def test_ranges_inside_config_are_searched(search):
     assert 0 < trained["vf_loss_coeff"] == candidate.values["config.vf_loss_coeff"] < 1
     assert type(trained["num_epochs"]) is int
     assert trained["model_config"]["fcnet_hiddens"] in ([8], [4, 4])
-    assert found.best_file({"stock": candidate}, False)["algorithms"][0]["config"] == trained
+    assert found.best_file({"stock": candidate})["algorithms"][0]["config"] == trained
 
 
 def test_a_choice_of_lists_gives_each_list_whole(search):
@@ -98,17 +100,17 @@ def test_a_range_that_would_not_act_is_refused(general, message, search):
 def test_what_is_written_is_read_back_as_it_was(tmp_path):
     texts = ["08", "1e3", "1_0", "010", "no", "null", "", "<<", "1:30", "2027-01-02", "a\tb", "é"]
     for content in {"a": texts, "b": {1: 1e-7, "2": 1e20}}, {"a": "no\N{NO-BREAK SPACE}break"}:
-        path = write_best(tmp_path, content)
+        path = write_best(tmp_path, content, Path.write_bytes)
         assert read_yaml(path) == yaml.safe_load(path.read_bytes()) == content
 
 
 def test_an_edited_best_file_is_neither_overwritten_nor_removed(tmp_path):
     content = {"envs": "car", "algorithms": "trpo", "seeds": 0}
-    best = write_best(tmp_path, content)
-    assert write_best(tmp_path, content | {"epochs": 2}) == best
+    best = write_best(tmp_path, content, Path.write_bytes)
+    assert write_best(tmp_path, content | {"epochs": 2}, Path.write_bytes) == best
     best.write_text(best.read_text() + "discount: 0.9\n")
     for epochs in (3, 4):
-        second = write_best(tmp_path, content | {"epochs": epochs})
+        second = write_best(tmp_path, content | {"epochs": epochs}, Path.write_bytes)
     assert (second.name, load_experiment(str(second)).trials[0].epochs) == ("best-2.yaml", 4)
     copy = tmp_path / "best-7.yaml"
     copy.write_bytes(second.read_bytes())
