@@ -6,7 +6,7 @@ import math
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -85,10 +85,16 @@ def experiment_of(file: Layer, command: Layer, title: str, folder: Path) -> Expe
     # Seed by seed, so that a sweep that stops early still covers the whole grid.
     trials = [Trial(cell, seed) for seed in grid.seeds for cell in cells.values()]
 
-    named = modules_named(*(name for cell in cells.values() for name in (cell.system, cell.method)))
+    named = modules_of(cells.values())
     imported = sorted({*named, *(sys.modules.keys() - loaded_before)})
     modules = UserModules(folder, named, imported) if named else None
     return Experiment(title, trials, options, modules, grid.unreached(pairs))
+
+
+def modules_of(cells: Iterable[Cell]) -> list[str]:
+    """Returns the modules that these cells name, as `oven` is named in `oven:Oven-v0`."""
+    names = [name for cell in cells for name in (cell.system, cell.method)]
+    return modules_named(*names)
 
 
 def findings_of(name: str, parameters: dict[str, Any]) -> Findings:

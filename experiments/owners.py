@@ -6,7 +6,7 @@ import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from ..algos.registry import find_method
+from ..algos.registry import Method, find_method
 from ..common.inputs import InputError, brief, unknown
 from ..envs.adapters.batches import names_system
 from ..envs.adapters.gym_env import TIME_LIMIT
@@ -75,8 +75,12 @@ class Task:
 class Pair(NamedTuple):
     """An environment and an algorithm, with the value that counts for each of their keys."""
 
-    env: Entry
+    task: Task
     algorithm: Entry
+    """It is behind its override, if it has one here."""
+    method: Method
+    override: Given | None
+    """The value of the key `override` that counts here, if there is one."""
     parameters: dict[str, Given]
     """The values that the task takes."""
     settings: dict[str, Given]
@@ -85,8 +89,22 @@ class Pair(NamedTuple):
     """All that reached the pair, also where a narrower scope then beat it."""
 
     @property
+    def env(self) -> Entry:
+        return self.task.entry
+
+    @property
     def in_effect(self) -> list[Given]:
         return [*self.parameters.values(), *self.settings.values()]
+
+    def takes(self, key: str) -> bool:
+        return key in self.settings or key in self.parameters
+
+    def declared_type(self, key: str) -> Any:
+        """Returns the annotation that a key has in its owner, or None if it has none."""
+        field = self.method.field(key)
+        if field is not None and key in self.settings:
+            return field.annotation
+        return self.task.keywords.types.get(key)
 
 
 class Grid:
@@ -126,13 +144,18 @@ class Grid:
         return RunOptions.parse(RunOptions.values_in(self._file.shared | self._command.shared))
 
     def pairs(self) -> Iterator[Pair]:
-        """Each environment with each algorithm, behind the overrides that it has there."""
+        """Yields each environment with each algorithm, behind the overrides that it has there."""
         for task in self.tasks:
             for algorithm in self.algorithms:
-                named = self._overrides_named(task, algorithm)
-                variants = behind(algorithm, named[-1].value) if named else [algorithm]
-                for variant in variants:
-                    yield self._pair(task, variant, named)
+                yield from self.pairs_of(task, algorithm)
+
+    def pairs_of(self, task: Task, algorithm: Entry) -> list[Pair]:
+        """Returns one pair, or one for each override if the algorithm has a list of them here."""
+        overrides = self._overrides_named(task, algorithm)
+        if not overrides:
+            return [self._pair(task, algorithm, overrides)]
+        variants = behind(algorithm, overrides[-1].value)
+        return [self._pair(task, variant, overrides) for variant in variants]
 
     def refuse_idle_assignments(self, pairs: list[Pair]) -> None:
         """Raises for a value of `--set` that reaches none of the trials."""
@@ -165,7 +188,7 @@ class Grid:
                 found[key] = [label for label, takes_it in takers.items() if not takes_it]
         return found
 
-    def _written_for(self, entry: Entry, scope: Scope) -> list[Given]:
+    def written_for(self, entry: Entry, scope: Scope) -> list[Given]:
         """What is written under an entry's name or label, and in the entry. A later value wins."""
         found = []
         for values in (*self._file.sections_of(entry), entry.values):
@@ -175,7 +198,7 @@ class Grid:
         return found
 
     def _task_of(self, env: Entry) -> Task:
-        written = self._written_for(env, Scope.ENV)
+        written = self.written_for(env, Scope.ENV)
         given = []
         for item in written:
             given += _from_kwargs(item) if item.key == KWARGS else [item]
@@ -190,7 +213,7 @@ class Grid:
         """The values of the key `override` for this pair. The last one counts."""
         if not takes_override(algorithm):
             return []
-        given = *self._general, *task.given, *self._written_for(algorithm, Scope.ALGORITHM)
+        given = *self._general, *task.given, *self.written_for(algorithm, Scope.ALGORITHM)
         named = [item for item in given if item.key == OVERRIDE and not item.is_in_kwargs]
         return sorted(named, key=lambda item: item.precedence)
 
@@ -204,9 +227,11 @@ class Grid:
         return list(family.values())
 
     def _pair(self, task: Task, algorithm: Entry, overrides: list[Given]) -> Pair:
-        keys = find_method(algorithm.name).keys
-        pair = Pair(task.entry, algorithm, {}, {}, [*overrides])
-        written = *self._general, *task.given, *self._written_for(algorithm, Scope.ALGORITHM)
+        method = find_method(algorithm.name)
+        keys = method.keys
+        override = overrides[-1] if overrides else None
+        pair = Pair(task, algorithm, method, override, {}, {}, received=list(overrides))
+        written = *self._general, *task.given, *self.written_for(algorithm, Scope.ALGORITHM)
         for given in sorted(written, key=lambda item: item.precedence):
             if task.takes(given):
                 pair.parameters[given.key] = given
@@ -250,7 +275,7 @@ class Grid:
         for family in self._families:
             label = family[0].label
             own = _settings_of(family)
-            for given in (g for entry in family for g in self._written_for(entry, Scope.ALGORITHM)):
+            for given in (g for entry in family for g in self.written_for(entry, Scope.ALGORITHM)):
                 if given.key == OVERRIDE and OVERRIDE not in own:
                     raise InputError(f"{label} has its override already: name a learner instead")
                 _require_one_owner(given, tasks, own, f"key of {label}", [])

@@ -66,7 +66,7 @@ class Layer:
     def add(self, written_key: str, value: Any) -> None:
         key = key_of(written_key)
         if key in AXES:
-            _put(self.axes, key, _read_axis(key, value))
+            _put(self.axes, key, read_axis(key, value))
         elif isinstance(value, dict) or "." in written_key:
             self.sections[written_key] = value
         else:
@@ -144,7 +144,7 @@ def _put(target: dict[str, Any], written_key: object, value: Any) -> None:
     target[key] = value
 
 
-def _read_axis(axis: str, value: Any) -> list[Any]:
+def read_axis(axis: str, value: Any) -> list[Any]:
     if isinstance(value, str):
         items = [item.strip() for item in value.split(",") if item.strip()]
     elif isinstance(value, list):

@@ -7,7 +7,8 @@ import optuna
 from optuna import distributions
 
 from ...algos.seeding import seed_for
-from .search import Candidate, Space
+from .search import Candidate
+from .spaces import Space
 
 _MOST_DRAWS = 20
 """For a candidate unlike all others. A few choices may have no more to give."""

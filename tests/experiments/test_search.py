@@ -84,6 +84,17 @@ def test_a_general_range_reaches_a_general_override(search):
     assert [space.label for space in found.searched] == ["ppo+bf-line"]
 
 
+def test_a_general_range_reaches_the_override_that_an_environment_names(search):
+    found = search("ppo", car={"override": "bf-line"}, scan_points={"uniform": [2, 9]})
+    assert {type(value) for value in drawn(found, "scan_points")} == {int}
+
+
+def test_the_best_file_finds_the_module_of_an_algorithm_without_a_range(search, tmp_path):
+    found = search({"name": "trpo", "max_kl": {"uniform": [0.1, 0.2]}}, "plugins:Typed")
+    content = found.best_file({"trpo": Candidate("trpo", 1, {"max_kl": 0.1})})
+    assert content["module_folder"] == str(tmp_path)
+
+
 @pytest.mark.parametrize(
     ("general", "message"),
     [
