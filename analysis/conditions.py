@@ -11,29 +11,29 @@ from typing import Any
 import pandas as pd
 
 from ..common.plain_data import from_json, to_json
-from ..envs.compiled.backup import KEY as STORED_BACKUP
-from ..envs.registry import SYSTEMS, parameter_defaults
 from .records import KEYS
 
 STEPS = "steps"
-_OF_THE_OVERRIDE = "barrier_lambda", STORED_BACKUP
+_OF_THE_OVERRIDE = "barrier_lambda", "derived_backup"
 """Parameters of a system that only an override reads. The task is the same whatever they are."""
 
 
 def conditions_of(system: str, parameters: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
     """A cell's task and budget as text, wherever in its file each value was set."""
-    # A parameter that is newer than a folder had its default's effect.
-    defaults = parameter_defaults(system) if system in SYSTEMS else {}
-    values = defaults | dict(parameters)
-    of_task = {key: value for key, value in values.items() if key not in _OF_THE_OVERRIDE}
     steps = settings["epochs"] * settings["steps_per_epoch"]
-    return to_json({"system": system, STEPS: steps, "parameters": of_task})
+    return to_json({"system": system, STEPS: steps, "parameters": _task_parameters(parameters)})
+
+
+def _task_parameters(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in parameters.items() if key not in _OF_THE_OVERRIDE}
 
 
 def differing(conditions: Iterable[str]) -> dict[str, dict[str, str]]:
     """For each of these conditions, its values of the keys in which they are not all alike."""
-    values = {text: _flat(text) for text in dict.fromkeys(conditions)}
-    found: dict[str, dict[str, str]] = {text: {} for text in values}
+    found: dict[str, dict[str, str]] = {text: {} for text in conditions}
+    if len(found) < 2:
+        return found
+    values = {text: _flat(text) for text in found}
     for key in dict.fromkeys(key for flat in values.values() for key in flat):
         # Equal values may be written differently, as 1 and 1.0 are. The first spelling counts.
         seen: list[Any] = []
@@ -47,8 +47,15 @@ def differing(conditions: Iterable[str]) -> dict[str, dict[str, str]]:
 
 
 def _flat(conditions: str) -> dict[str, Any]:
+    # Imported late, since the systems load Numba, which most uses of `load_results` do not need.
+    from ..envs.registry import SYSTEMS, parameter_defaults
+
     flat = from_json(conditions)
-    for key, value in flat.pop("parameters").items():
+    parameters = flat.pop("parameters")
+    if flat["system"] in SYSTEMS:
+        # A parameter that is newer than a folder had its default's effect.
+        parameters = _task_parameters(parameter_defaults(flat["system"])) | parameters
+    for key, value in parameters.items():
         flat[f"task_{key}" if key in flat else key] = value
     return flat
 

@@ -10,7 +10,7 @@ import pandas as pd
 from ..common.folder_format import Cell, read_manifest
 from ..common.inputs import Caution, InputError, unknown
 from .conditions import conditions_of
-from .records import KEYS, Records, epochs_frame, tidy
+from .records import KEYS, Records, tidy
 
 FINAL_SHARE = 0.1
 """A "final" value is the mean over this last share of a trial's epochs."""
@@ -65,7 +65,7 @@ def _cells_frame(cells: list[tuple[str, Cell]]) -> pd.DataFrame:
 def _metrics_in(folder: str, cells: list[tuple[Cell, list[int]]]) -> pd.DataFrame:
     records = Records(Path(folder).expanduser())
     trials = [(cell, seed) for cell, seeds in cells for seed in seeds]
-    metrics = tidy(epochs_frame(cell, seed, records.of(cell, seed)) for cell, seed in trials)
+    metrics = tidy(records.epochs_of(cell, seed) for cell, seed in trials)
     if metrics.empty:
         raise InputError(
             f"{folder} has recorded no epoch. If an earlier release made it, `barrierbench report` "

@@ -11,7 +11,7 @@ import functools
 import json
 import math
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,10 @@ from ..common.folder_format import JOURNALS, METRICS, OUTCOMES, Cell
 from ..common.inputs import InputError
 from .writing import read_csv
 
-KEYS = ["env", "algorithm", "seed"]
+CELL_KEYS = ["env", "algorithm"]
+"""The columns that name a *cell*, which is one algorithm on one environment."""
+KEYS = [*CELL_KEYS, "seed"]
+"""The columns that name a trial, which is one seed of a cell."""
 RUNNING, FINISHED, FAILED, KILLED = "RUNNING", "FINISHED", "FAILED", "KILLED"
 """The states of a trial, by MLflow's names for them."""
 Row = dict[str, float]
@@ -29,7 +32,7 @@ Row = dict[str, float]
 JournalLine = dict[str, Any]
 """Some fields of a `Record`, and the number of `epochs` that the trial was to have at the time."""
 
-_OF_LAST_EPOCH = {
+_FINAL_METRICS = {
     *("gap_samples", "gap_grid", "gap_applied", "gap_bf_single", "gap_bf_line", "gap_bf_optimal"),
     *("aided_reward", "aided_unsafe_rate", "aided_override_rate", "aided_chatter"),
     *("unaided_reward", "unaided_unsafe_rate", "unaided_override_rate", "unaided_chatter"),
@@ -74,7 +77,7 @@ class _Journal:
         for row in line["rows"]:
             # A trial that restarts repeats epochs. What was measured at an earlier end stays.
             earlier = self.rows.get(int(row["epoch"]), {})
-            of_end = {name: earlier[name] for name in earlier.keys() & _OF_LAST_EPOCH}
+            of_end = {name: earlier[name] for name in earlier.keys() & _FINAL_METRICS}
             self.rows[int(row["epoch"])] = of_end | row
         if line["status"] == FINISHED:
             self._finished_at.add(line["epochs"])
@@ -102,9 +105,65 @@ class _Journal:
 
 def _without_final_metrics(row: Row) -> Row:
     """They belong to the last epoch, which is another one once `epochs` has been raised."""
-    if _OF_LAST_EPOCH.isdisjoint(row):
+    if _FINAL_METRICS.isdisjoint(row):
         return row
-    return {name: value for name, value in row.items() if name not in _OF_LAST_EPOCH}
+    return {name: value for name, value in row.items() if name not in _FINAL_METRICS}
+
+
+class _Summary:
+    """The two files that a report leaves, which stand in for the journals that a folder lacks."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def lines(self, cell: Cell, seed: int) -> list[JournalLine]:
+        """Returns what the summary has of a trial, in the form of its journal."""
+        outcome = self._outcomes.get(cell.trial_key(seed))
+        if outcome is None:
+            return []
+        frame = self._epochs.get((*cell.labels, seed))
+        rows = [] if frame is None else _rows_of(frame.drop(columns=KEYS))
+        return [outcome | {"rows": rows, "epochs": len(rows)}]
+
+    def finished_epochs(self, cell: Cell, seed: int) -> pd.DataFrame | None:
+        """Returns a trial's epochs, or None unless it has finished at the cell's length."""
+        outcome = self._outcomes.get(cell.trial_key(seed))
+        if outcome is None or outcome["status"] != FINISHED:
+            return None
+        frame = self._epochs.get((*cell.labels, seed))
+        if frame is None or frame.epoch.tolist() != list(range(1, cell.epochs + 1)):
+            return None
+        return frame
+
+    @functools.cached_property
+    def _outcomes(self) -> dict[str, dict[str, str]]:
+        """How each trial ended, by its key."""
+        if not (self._folder / METRICS).exists() or not (self._folder / OUTCOMES).exists():
+            return {}
+        with self._naming_damage():
+            return json.loads((self._folder / OUTCOMES).read_bytes())
+
+    @functools.cached_property
+    def _epochs(self) -> dict[tuple[str, str, int], pd.DataFrame]:
+        """The rows of each trial, by its labels and its seed."""
+        with self._naming_damage():
+            metrics = read_csv(self._folder / METRICS, text=CELL_KEYS)
+            is_last = metrics["epoch"] == metrics.groupby(KEYS)["epoch"].transform("max")
+            for name in _FINAL_METRICS.intersection(metrics.columns):
+                metrics[name] = metrics[name].where(is_last)
+            unmeasured = metrics.columns[metrics.isna().all()].difference(KEYS)
+            # The copy joins the columns into a few arrays, which are far quicker to split.
+            return dict(iter(metrics.drop(columns=unmeasured).copy().groupby(KEYS)))
+
+    @contextlib.contextmanager
+    def _naming_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError, EOFError, KeyError) as error:
+            raise InputError(
+                f"the summary in {self._folder} is damaged ({error}). Delete {METRICS} and "
+                f"{OUTCOMES}, and `run` takes the epochs from the checkpoints"
+            ) from None
 
 
 class Records:
@@ -114,6 +173,7 @@ class Records:
         """Without `writes`, what is added stays in memory."""
         self._folder = folder
         self._writes = writes
+        self._summary = _Summary(folder)
         self._in_memory: dict[str, _Journal] = {}
         self._training: set[str] = set()
         self._lock = threading.Lock()
@@ -127,6 +187,16 @@ class Records:
         with self._lock:
             journal = self._in_memory.get(key) or _Journal(self._lines(cell, seed))
             return journal.record(cell.epochs, key in self._training)
+
+    def epochs_of(self, cell: Cell, seed: int) -> pd.DataFrame:
+        """Returns a row for each epoch of a trial's record, for `tidy`."""
+        key = cell.trial_key(seed)
+        has_journal = key in self._in_memory or self._path(key).exists()
+        # The summary is a frame already. Going through a record would take four times as long.
+        frame = None if has_journal else self._summary.finished_epochs(cell, seed)
+        if frame is not None:
+            return frame
+        return epochs_frame(cell, seed, self.of(cell, seed))
 
     def add(self, cell: Cell, seed: int, line: JournalLine) -> None:
         """Appends to a trial's journal. `line` has `rows`, `status` and any other fields."""
@@ -174,7 +244,7 @@ class Records:
     def _lines(self, cell: Cell, seed: int) -> list[JournalLine]:
         path = self._path(cell.trial_key(seed))
         if not path.exists():
-            return self._lines_in_summary(cell, seed)
+            return self._summary.lines(cell, seed)
         lines = []
         for text in path.read_bytes().splitlines():
             # The epochs of a torn line are in a checkpoint, from which the next run reports them.
@@ -182,33 +252,8 @@ class Records:
                 lines.append(json.loads(text))
         return lines
 
-    def _lines_in_summary(self, cell: Cell, seed: int) -> list[JournalLine]:
-        try:
-            outcome = self._outcomes.get(cell.trial_key(seed))
-            if outcome is None:
-                return []
-            frame = self._summarised.get((*cell.labels, seed), pd.DataFrame())
-        except (OSError, ValueError, EOFError, KeyError) as error:
-            raise InputError(
-                f"the summary in {self._folder} is damaged ({error}). Delete {METRICS} and "
-                f"{OUTCOMES}, and `run` takes the epochs from the checkpoints"
-            ) from None
-        rows = rows_of(frame)
-        return [outcome | {"rows": rows, "epochs": len(rows)}]
 
-    @functools.cached_property
-    def _outcomes(self) -> dict[str, dict[str, str]]:
-        if not (self._folder / METRICS).exists() or not (self._folder / OUTCOMES).exists():
-            return {}
-        return json.loads((self._folder / OUTCOMES).read_bytes())
-
-    @functools.cached_property
-    def _summarised(self) -> dict[tuple[str, str, int], pd.DataFrame]:
-        metrics = read_csv(self._folder / METRICS, text=KEYS[:2])
-        return {trial: rows.drop(columns=KEYS) for trial, rows in metrics.groupby(KEYS)}
-
-
-def rows_of(frame: pd.DataFrame) -> list[Row]:
+def _rows_of(frame: pd.DataFrame) -> list[Row]:
     """A frame's rows, each without the metrics that it has no value for."""
     names = list(frame.columns)
     return [

@@ -6,9 +6,11 @@ from records import made_up_rows
 from support import experiment_of
 
 from barrierbench.analysis import final_values, load_results, probability_of_improvement, summarise
+from barrierbench.analysis.conditions import conditions_of, differing
 from barrierbench.analysis.records import Records
 from barrierbench.bench.records.study import Study
 from barrierbench.common.inputs import InputError
+from barrierbench.envs.compiled.backup import KEY as STORED_BACKUP
 
 
 @pytest.fixture
@@ -65,6 +67,13 @@ def test_what_only_looks_different_is_compared(folder):
     third = folder("c", "cpo", headway=1)
     envs = summarise(finals(first, second, third)).env.tolist()
     assert envs == ["car (a, b)", "car (a, b)", "car (c)"]
+
+
+@pytest.mark.parametrize("parameters", [{"headway": 1.8}, {STORED_BACKUP: {"gain": [1]}}])
+def test_neither_a_newer_parameter_at_its_default_nor_a_stored_backup_counts(parameters):
+    budget = {"epochs": 1, "steps_per_epoch": 1}
+    both = [conditions_of("car", values, budget) for values in ({}, parameters)]
+    assert not any(differing(both).values())
 
 
 def test_unlike_tasks_in_one_folder_are_named_by_their_values(folder, cli):

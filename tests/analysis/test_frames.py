@@ -69,12 +69,12 @@ def test_every_released_format_is_read(version, tmp_path):
     assert len(summarise(final_values(epochs))) > 1
 
 
-def test_neither_ray_nor_torch_is_loaded():
+def test_no_slow_library_is_loaded():
     program = f"""
 import sys
 from barrierbench.analysis import final_values, load_results, summarise
 summarise(final_values(load_results({str(TIMING)!r})))
-assert not {{"ray", "torch", "mlflow"}} & sys.modules.keys()"""
+assert not {{"ray", "torch", "mlflow", "numba"}} & sys.modules.keys()"""
     subprocess.run([sys.executable, "-c", program], check=True)
 
 

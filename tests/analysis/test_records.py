@@ -2,11 +2,12 @@
 
 import shutil
 
+import pandas as pd
 import pytest
 from records import made_up_rows
 from support import ROOT, trial_of
 
-from barrierbench.analysis.records import Records
+from barrierbench.analysis.records import Records, epochs_frame, tidy
 from barrierbench.bench.records.study import Study
 
 
@@ -48,6 +49,17 @@ def test_a_trial_has_finished_only_at_a_length_at_which_it_ended(epochs, expecte
     assert state(tmp_path, cell_of(epochs)) == expected
     second_epoch = Records(tmp_path).of(cell_of(epochs), 0).rows[1]
     assert ("aided_reward" in second_epoch) == (epochs == 2)
+
+
+@pytest.mark.parametrize("epochs", [50, 100, 150])
+def test_a_summary_gives_the_same_frame_as_the_record_that_is_made_from_it(epochs):
+    folder = ROOT / "results" / "timing"
+    cell = Study.load(folder).trials[0].cell
+    cell.learner.values["epochs"] = epochs
+    records = Records(folder)
+    expected = tidy([epochs_frame(cell, 0, records.of(cell, 0))]).dropna(axis=1, how="all")
+    found = tidy([records.epochs_of(cell, 0)]).dropna(axis=1, how="all")
+    pd.testing.assert_frame_equal(found, expected)
 
 
 def test_a_trial_that_has_only_a_summary_keeps_its_epochs_when_it_goes_on(tmp_path):
