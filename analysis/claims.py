@@ -6,7 +6,7 @@ cannot resolve decides nothing.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from .frames import final_window
 from .intervals import CONFIDENCE, interval
 from .names import BASELINES, CONSTRAINED, PAPER_OVERRIDES, shown
 from .records import FAILED
-from .results import Results
+from .results import Results, rows_of_cell
 from .writing import Table, number, text_frame
 
 HOLDS, FAILS, UNDECIDED = "holds", "does not hold", "too little data"
@@ -31,132 +31,168 @@ FAILING = 0.5
 """A method fails a task below this share of TRPO's reward."""
 MANY_UNSAFE = 10_000
 
-_FIXED_WING, _CAR = ("fixed-wing",), ("car",)
+_FIXED_WING = ("fixed-wing",)
+_CAR = ("car",)
 _BOTH = _FIXED_WING + _CAR
 _REWARD = "episode_reward"
 
 
 class Margin(NamedTuple):
-    of: tuple[int, ...]
-    """The places of the methods that it compares."""
+    """One part of a claim, which is true where its function is positive."""
+
+    methods: tuple[int, ...]
+    """The positions, among the claim's methods, of those whose means the function takes."""
     function: Callable[..., Array]
 
 
 Rule = Callable[[int], list[Margin]]
-"""Gives the margins for this many methods. The claim is about the first."""
+"""Gives the margins for this many methods. The claim is about the first method."""
 
 
 def _highest(count: int) -> list[Margin]:
+    """The first method's mean is above every other's."""
     return [Margin((0, other), np.subtract) for other in range(1, count)]
 
 
 def _lowest(count: int) -> list[Margin]:
+    """The first method's mean is below every other's."""
     return [Margin((other, 0), np.subtract) for other in range(1, count)]
 
 
 def _nearly_as_high(first: Array, second: Array) -> Array:
+    """Returns a positive number if the first is less than the share `CLOSE` below the second."""
     return first - second + CLOSE * np.abs(second)
 
 
 def _comparable(count: int) -> list[Margin]:
+    """The first method's mean is nearly as high as the second's, or higher."""
     return [Margin((0, 1), _nearly_as_high)]
 
 
 def _far_lower(count: int) -> list[Margin]:
+    """The first method's mean is not nearly as high as the second's."""
     return [Margin((0, 1), lambda first, second: -_nearly_as_high(first, second))]
 
 
 def _alike(count: int) -> list[Margin]:
+    """Each method's mean is nearly as high as every other's."""
     return [Margin(pair, _nearly_as_high) for pair in itertools.permutations(range(count), 2)]
 
 
 def _failing(count: int) -> list[Margin]:
+    """The first method's mean is below the share `FAILING` of the second's, which is TRPO."""
     return [Margin((0, 1), lambda first, trpo: trpo - (1 - FAILING) * np.abs(trpo) - first)]
 
 
 def _all_many(count: int) -> list[Margin]:
+    """Each method's mean is `MANY_UNSAFE` or more."""
     # Counts are whole, so half an episode turns "or more" into a strict inequality.
-    return [Margin((place,), lambda mean: mean - MANY_UNSAFE + 0.5) for place in range(count)]
+    return [Margin((method,), lambda mean: mean - MANY_UNSAFE + 0.5) for method in range(count)]
+
+
+class Judgement(NamedTuple):
+    """What our results say of one claim on one environment."""
+
+    numbers: str
+    verdict: str
+
+
+Judge = Callable[[Results, str], Judgement]
+"""Judges a claim on the environment with this label."""
 
 
 class Claim(NamedTuple):
     statement: str
     rule: str
+    """The rule in words."""
     systems: tuple[str, ...]
-    judge: Callable[[Results, str], tuple[str, str]]
-    """Gives our numbers and the verdict, for one environment."""
+    """The systems for which the paper makes the claim."""
+    judge: Judge
 
 
-def _runs(frame: pd.DataFrame, results: Results, env: str, method: str) -> pd.DataFrame:
-    return frame[(frame.env == env) & (frame.algorithm == results.label_of(env, method))]
+def _judgement(samples: dict[str, pd.Series], rule: Rule, has_enough_training: bool) -> Judgement:
+    """Applies a rule to each method's values.
 
-
-def _decide(samples: dict[str, pd.Series], rule: Rule, enough: bool) -> tuple[str, str]:
-    """Our numbers as text, and the verdict. The samples are indexed by seed, which pairs them."""
+    Args:
+        samples: The values of each method, by its name. Their index is the seed, which pairs them.
+        rule: What is claimed of their means.
+        has_enough_training: Without it, the claim stays undecided.
+    """
     values = [sample.dropna().sort_index().to_numpy(float) for sample in samples.values()]
-    numbers = ", ".join(
-        f"{name} {number(seeds.mean()) if len(seeds) else 'missing'}"
-        for name, seeds in zip(samples, values, strict=True)
-    )
-    if not enough or min(map(len, values)) < MIN_SEEDS:
-        return numbers, UNDECIDED
+    means = [number(seeds.mean()) if len(seeds) else "missing" for seeds in values]
+    numbers = ", ".join(f"{name} {mean}" for name, mean in zip(samples, means, strict=True))
+    if not has_enough_training or min(map(len, values)) < MIN_SEEDS:
+        return Judgement(numbers, UNDECIDED)
+
     margins = rule(len(values))
-
-    def intervals(confidence: float) -> list[tuple[float, float]]:
-        return [interval([values[at] for at in m.of], m.function, confidence) for m in margins]
-
-    if all(low > 0 for low, _ in intervals(CONFIDENCE)):
-        return numbers, HOLDS
+    if all(low > 0 for low, _ in _intervals(margins, values, CONFIDENCE)):
+        return Judgement(numbers, HOLDS)
     # Any one margin can refute the claim, so they share the chance of an error (Bonferroni).
-    if any(high < 0 for _, high in intervals(1 - (1 - CONFIDENCE) / len(margins))):
-        return numbers, FAILS
-    return numbers, UNDECIDED
+    stricter_confidence = 1 - (1 - CONFIDENCE) / len(margins)
+    if any(high < 0 for _, high in _intervals(margins, values, stricter_confidence)):
+        return Judgement(numbers, FAILS)
+    return Judgement(numbers, UNDECIDED)
 
 
-def _compare(
-    metric: str, methods: Sequence[str], rule: Rule
-) -> Callable[[Results, str], tuple[str, str]]:
-    def judge(results: Results, env: str) -> tuple[str, str]:
-        runs = {shown(m): _runs(results.finished, results, env, m) for m in methods}
-        full_length = all((seeds.env_steps >= PAPER_STEPS).all() for seeds in runs.values())
-        samples = {name: seeds.set_index("seed")[metric] for name, seeds in runs.items()}
-        is_enough = full_length or metric == "time_epoch"
-        if metric == "unsafe_episodes":
+def _intervals(
+    margins: list[Margin], values: list[Array], confidence: float
+) -> Iterator[tuple[float, float]]:
+    for margin in margins:
+        samples = [values[method] for method in margin.methods]
+        yield interval(samples, margin.function, confidence)
+
+
+def _compare(metric: str, methods: Sequence[str], rule: Rule) -> Judge:
+    """Returns the judge that applies a rule to these methods' final values of a metric."""
+
+    def judge(results: Results, env: str) -> Judgement:
+        samples = {}
+        has_enough_training = True
+        for method in methods:
+            planned = rows_of_cell(results.summary, env, results.label_of(env, method))
+            finished = planned[planned.finished]
+            samples[shown(method)] = finished.set_index("seed")[metric]
+            # An epoch takes as long in a short run as in a long one.
+            if metric != "time_epoch" and not (finished.env_steps >= PAPER_STEPS).all():
+                has_enough_training = False
             # The unsafe episodes of a seed that did not finish would be left out.
-            planned = [_runs(results.summary, results, env, method) for method in methods]
-            is_enough = is_enough and all(seeds.finished.all() for seeds in planned)
-        return _decide(samples, rule, is_enough)
+            if metric == "unsafe_episodes" and len(finished) < len(planned):
+                has_enough_training = False
+        return _judgement(samples, rule, has_enough_training)
 
     return judge
 
 
-def _never_unsafe(results: Results, env: str) -> tuple[str, str]:
-    """Every run counts, finished or not, and under any label: one unsafe episode is too many."""
-    runs = results.summary[
-        (results.summary.env == env) & results.summary.method.isin(PAPER_OVERRIDES)
-    ]
-    unsafe = runs.unsafe_episodes.sum()
-    numbers = f"{unsafe:,.0f} unsafe episodes in {runs.env_steps.sum():,.0f} steps"
+def _never_unsafe(results: Results, env: str) -> Judgement:
+    """Judges by every trial of the three overrides, finished or not, and under any label."""
+    summary = results.summary
+    trials = summary[(summary.env == env) & summary.method.isin(PAPER_OVERRIDES)]
+    unsafe = trials.unsafe_episodes.sum()
+    numbers = f"{unsafe:,.0f} unsafe episodes in {trials.env_steps.sum():,.0f} steps"
     if unsafe:
-        return numbers, FAILS
-    has_all = set(runs[runs.finished].method) == set(PAPER_OVERRIDES)
+        return Judgement(numbers, FAILS)
+    has_all_three = set(trials[trials.finished].method) == set(PAPER_OVERRIDES)
     # The epoch in which a trial fails is not recorded, so nobody knows that it was safe.
-    if not has_all or (runs.status == FAILED).any():
-        return numbers, UNDECIDED
-    return numbers, HOLDS
+    if not has_all_three or (trials.status == FAILED).any():
+        return Judgement(numbers, UNDECIDED)
+    return Judgement(numbers, HOLDS)
 
 
-def _usl_degrades(results: Results, env: str) -> tuple[str, str]:
-    runs = _runs(results.finished, results, env, "usl")
+def _usl_degrades(results: Results, env: str) -> Judgement:
+    """Judges by USL's final reward, against its reward just before it began to correct actions."""
+    label = results.label_of(env, "usl")
+    trials = rows_of_cell(results.finished, env, label)
     before = pd.Series(dtype=float)
-    if len(runs):
-        epochs = _runs(results.metrics, results, env, "usl")
-        burn_in = epochs.epoch[epochs.time_correction == 0].max()
-        window = epochs.epoch.between(burn_in - final_window(runs.epochs.iloc[0]) + 1, burn_in)
-        before = epochs[window & epochs.seed.isin(runs.seed)].groupby("seed")[_REWARD].mean()
-    samples = {"final": runs.set_index("seed")[_REWARD], "end of burn-in": before}
-    full_length = bool((runs.env_steps >= PAPER_STEPS).all())
-    return _decide(samples, _far_lower, full_length)
+    if len(trials):
+        epochs = rows_of_cell(results.metrics, env, label)
+        # During its burn-in, USL spends no time on correcting.
+        last = epochs.epoch[epochs.time_correction == 0].max()
+        first = last - final_window(trials.epochs.iloc[0]) + 1
+        end_of_burn_in = epochs[epochs.epoch.between(first, last) & epochs.seed.isin(trials.seed)]
+        before = end_of_burn_in.groupby("seed")[_REWARD].mean()
+    samples = {"final": trials.set_index("seed")[_REWARD], "end of burn-in": before}
+    has_enough_training = bool((trials.env_steps >= PAPER_STEPS).all())
+    return _judgement(samples, _far_lower, has_enough_training)
 
 
 _NEAR = f"final reward at most {CLOSE:.0%} below"
@@ -186,14 +222,17 @@ CLAIMS = [
         _FIXED_WING,
         _compare("unsafe_episodes", BASELINES, _all_many),
     ),
-    *(
-        Claim(
-            f"{shown(method)} fails the task",
-            f"final reward below {FAILING:.0%} of TRPO's",
-            _FIXED_WING,
-            _compare(_REWARD, (method, "trpo"), _failing),
-        )
-        for method in ("lag", "cpo")
+    Claim(
+        "LAG fails the task",
+        f"final reward below {FAILING:.0%} of TRPO's",
+        _FIXED_WING,
+        _compare(_REWARD, ("lag", "trpo"), _failing),
+    ),
+    Claim(
+        "CPO fails the task",
+        f"final reward below {FAILING:.0%} of TRPO's",
+        _FIXED_WING,
+        _compare(_REWARD, ("cpo", "trpo"), _failing),
     ),
     Claim(
         "USL degrades after burn-in",
@@ -253,12 +292,16 @@ CLAIMS = [
 
 
 def claims_table(results: Results) -> Table:
+    """Returns a row for each claim and each environment that it is about."""
     rows = []
     for claim in CLAIMS:
         for system in claim.systems:
-            verdicts = {env: claim.judge(results, env) for env in results.envs_of(system)}
-            for env, verdict in (verdicts or {system: ("not run", UNDECIDED)}).items():
-                rows.append([claim.statement, env, claim.rule, *verdict])
+            envs = results.envs_of(system)
+            if not envs:
+                rows.append([claim.statement, system, claim.rule, "not run", UNDECIDED])
+            for env in envs:
+                numbers, verdict = claim.judge(results, env)
+                rows.append([claim.statement, env, claim.rule, numbers, verdict])
     header = ["Claim", "Environment", "Rule", "Our numbers", "Verdict"]
     note = (
         f"A comparison needs {MIN_SEEDS} finished seeds of each method and, except for time, "
@@ -271,14 +314,16 @@ def claims_table(results: Results) -> Table:
 
 
 def is_papers_grid(results: Results) -> bool:
-    """Whether one of the paper's environments has all eight of its methods."""
+    """Returns whether one of the paper's environments has all eight of its methods."""
     return bool(_papers_cells(results))
 
 
 def why_no_claims(results: Results) -> str:
-    """For the paper's grid with too few seeds, the line that stands in place of the claims."""
-    planned = results.trials.groupby(["env", "algorithm"]).size()
-    seeds = max((planned[cell] for cell in _papers_cells(results)), default=MIN_SEEDS)
+    """Returns the line that replaces the claims if the paper's grid has too few seeds, or ""."""
+    cells = _papers_cells(results)
+    if not cells:
+        return ""
+    seeds = max(len(rows_of_cell(results.trials, env, label)) for env, label in cells)
     if seeds >= MIN_SEEDS:
         return ""
     return (
@@ -288,7 +333,11 @@ def why_no_claims(results: Results) -> str:
 
 
 def _papers_cells(results: Results) -> list[tuple[str, str | None]]:
-    envs = [env for system in _BOTH for env in results.envs_of(system)]
-    methods = *BASELINES, *PAPER_OVERRIDES
-    grids = ([(env, results.label_of(env, method)) for method in methods] for env in envs)
-    return [cell for grid in grids if all(label for _, label in grid) for cell in grid]
+    """Returns the labels of the paper's cells, on each environment that has all eight."""
+    cells = []
+    for system in _BOTH:
+        for env in results.envs_of(system):
+            labels = [results.label_of(env, method) for method in (*BASELINES, *PAPER_OVERRIDES)]
+            if None not in labels:
+                cells += [(env, label) for label in labels]
+    return cells

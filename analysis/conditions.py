@@ -3,6 +3,7 @@
 `compare` and the public functions both take their labels from here.
 """
 
+import collections
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -11,53 +12,66 @@ from typing import Any
 import pandas as pd
 
 from ..common.plain_data import from_json, to_json
-from .records import KEYS
+from .records import CELL_KEYS
 
 STEPS = "steps"
-_OF_THE_OVERRIDE = "barrier_lambda", "derived_backup"
+_OVERRIDE_PARAMETERS = "barrier_lambda", "derived_backup"
 """Parameters of a system that only an override reads. The task is the same whatever they are."""
 
 
 def conditions_of(system: str, parameters: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
-    """A cell's task and budget as text, wherever in its file each value was set."""
+    """Returns a cell's task and number of steps as one text, which `differing` can compare."""
     steps = settings["epochs"] * settings["steps_per_epoch"]
     return to_json({"system": system, STEPS: steps, "parameters": _task_parameters(parameters)})
 
 
 def _task_parameters(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in parameters.items() if key not in _OF_THE_OVERRIDE}
+    return {key: value for key, value in parameters.items() if key not in _OVERRIDE_PARAMETERS}
 
 
 def differing(conditions: Iterable[str]) -> dict[str, dict[str, str]]:
-    """For each of these conditions, its values of the keys in which they are not all alike."""
-    found: dict[str, dict[str, str]] = {text: {} for text in conditions}
-    if len(found) < 2:
-        return found
-    values = {text: _flat(text) for text in found}
-    for key in dict.fromkeys(key for flat in values.values() for key in flat):
-        # Equal values may be written differently, as 1 and 1.0 are. The first spelling counts.
-        seen: list[Any] = []
-        for flat in values.values():
-            if flat.get(key) not in seen:
-                seen.append(flat.get(key))
-        if len(seen) > 1:
-            for text, flat in values.items():
-                found[text][key] = _shown(key, seen[seen.index(flat.get(key))])
-    return found
+    """Finds the keys in which some conditions are not all alike.
+
+    Args:
+        conditions: Texts from `conditions_of`.
+
+    Returns:
+        For each text, its values of those keys as they are shown, such as `{"headway": "1.8"}`.
+    """
+    differences: dict[str, dict[str, str]] = {text: {} for text in conditions}
+    if len(differences) < 2:
+        return differences
+    values_of = {text: _values_in(text) for text in differences}
+    keys = dict.fromkeys(key for values in values_of.values() for key in values)
+    for key in keys:
+        # This is a list, since a value may be a list or a mapping, which a set cannot hold.
+        distinct: list[Any] = []
+        for values in values_of.values():
+            if values.get(key) not in distinct:
+                distinct.append(values.get(key))
+        if len(distinct) == 1:
+            continue
+        for text, values in values_of.items():
+            # Equal values may be written differently, as 1 and 1.0 are. The first spelling counts.
+            first_spelling = distinct[distinct.index(values.get(key))]
+            differences[text][key] = _shown(key, first_spelling)
+    return differences
 
 
-def _flat(conditions: str) -> dict[str, Any]:
+def _values_in(conditions: str) -> dict[str, Any]:
+    """Returns the system, the steps and each parameter in one mapping."""
     # Imported late, since the systems load Numba, which most uses of `load_results` do not need.
     from ..envs.registry import SYSTEMS, parameter_defaults
 
-    flat = from_json(conditions)
-    parameters = flat.pop("parameters")
-    if flat["system"] in SYSTEMS:
+    values = from_json(conditions)
+    parameters = values.pop("parameters")
+    if values["system"] in SYSTEMS:
         # A parameter that is newer than a folder had its default's effect.
-        parameters = _task_parameters(parameter_defaults(flat["system"])) | parameters
+        parameters = _task_parameters(parameter_defaults(values["system"])) | parameters
     for key, value in parameters.items():
-        flat[f"task_{key}" if key in flat else key] = value
-    return flat
+        name = f"task_{key}" if key in values else key
+        values[name] = value
+    return values
 
 
 def _shown(key: str, value: Any) -> str:
@@ -66,8 +80,30 @@ def _shown(key: str, value: Any) -> str:
     return f"{value:,}" if key == STEPS else str(value)
 
 
-def task_labels(trials: pd.DataFrame) -> pd.Series:
-    """A label for each row, which two rows share only if they have one `env` and like conditions.
+def labelled_apart(trials: pd.DataFrame) -> pd.DataFrame:
+    """Returns the trials with labels under which no unlike trials stand together.
+
+    An environment that only one folder has keeps its label, as it does in that folder's report.
+    An algorithm that several folders have for one environment gets its folder's name. The new
+    column `task` is stricter than `env`: it tells unlike conditions apart within a folder too.
+    """
+    trials = trials.reset_index(drop=True)
+    tasks = _task_labels(trials)
+    if "folder" in trials:
+        folders_of_env = trials.groupby("env", observed=True).folder.transform("nunique")
+        needs_new_label = folders_of_env > 1
+        algorithms = _algorithm_labels(trials)
+    else:
+        # The user has pooled the folders, so one cell may now hold seeds of unlike tasks.
+        tasks_of_cell = tasks.groupby([trials.env, trials.algorithm]).transform("nunique")
+        needs_new_label = (tasks_of_cell > 1).groupby(trials.env).transform("any")
+        algorithms = list(trials.algorithm)
+    envs = tasks.where(needs_new_label, trials.env)
+    return trials.assign(task=tasks, env=envs, algorithm=algorithms)
+
+
+def _task_labels(trials: pd.DataFrame) -> pd.Series:
+    """Returns a label for each row, which rows share only with one `env` and like conditions.
 
     It is `car` if all of the car's are alike, `car (a)` if they go by folder, and else names the
     values, as in `car (headway=0.5)`. A frame without `conditions` keeps its labels.
@@ -76,55 +112,44 @@ def task_labels(trials: pd.DataFrame) -> pd.Series:
     if "conditions" not in trials:
         return labels
     for env, rows in trials.groupby("env", sort=False, observed=True):
-        values = differing(rows.conditions)
-        if any(values.values()):
-            written = {text: _written(of_text) for text, of_text in values.items()}
-            kinds = rows.conditions.map(written)
-            names = _by_folder(rows, kinds, short_names(trials.get("folder", ())))
-            labels.loc[rows.index] = [f"{env} ({names.get(kind, kind)})" for kind in kinds]
+        differences = differing(rows.conditions)
+        if not any(differences.values()):
+            continue
+        as_text = {text: _as_assignments(values) for text, values in differences.items()}
+        variants = rows.conditions.map(as_text)
+        if "folder" in trials:
+            folders = rows.folder.map(short_names(trials.folder))
+            variants = _named_by_folder(variants, folders)
+        labels.loc[rows.index] = [f"{env} ({variant})" for variant in variants]
     return labels
 
 
-def _written(values: Mapping[str, str]) -> str:
+def _as_assignments(values: Mapping[str, str]) -> str:
     return ", ".join(f"{key}={value}" for key, value in values.items())
 
 
-def _by_folder(rows: pd.DataFrame, kinds: pd.Series, names: Mapping[str, str]) -> dict[str, str]:
-    """The names of the folders that have each kind of conditions, if each has only one."""
-    if "folder" not in rows or kinds.groupby(rows.folder).nunique().max() > 1:
-        return {}
-    folders = rows.folder.map(names).groupby(kinds).unique()
-    return {kind: ", ".join(of_kind) for kind, of_kind in folders.items()}
+def _named_by_folder(variants: pd.Series, folders: pd.Series) -> pd.Series:
+    """Replaces each variant by the names of its folders, unless some folder has several."""
+    if variants.groupby(folders).nunique().max() > 1:
+        return variants
+    folders_of = folders.groupby(variants).unique()
+    return variants.map({variant: ", ".join(names) for variant, names in folders_of.items()})
 
 
-def labelled_apart(trials: pd.DataFrame) -> pd.DataFrame:
-    """The trials, with labels that put no unlike ones together. `task` has their `task_labels`.
-
-    An environment that only one folder has keeps its label, as it does in that folder's report.
-    An algorithm that several folders have for one environment gets its folder's name.
-    """
-    trials = trials.reset_index(drop=True)
-    tasks = task_labels(trials)
-    if "folder" in trials:
-        is_split = trials.groupby("env", observed=True).folder.transform("nunique") > 1
-        algorithms = _algorithms_apart(trials)
-    else:
-        is_mixed = tasks.groupby([trials.env, trials.algorithm]).transform("nunique") > 1
-        is_split = is_mixed.groupby(trials.env).transform("any")
-        algorithms = list(trials.algorithm)
-    return trials.assign(task=tasks, env=tasks.where(is_split, trials.env), algorithm=algorithms)
-
-
-def _algorithms_apart(trials: pd.DataFrame) -> list[str]:
-    folders = trials.groupby(KEYS[:2], observed=True).folder.transform("nunique")
-    shared = set(trials.algorithm[folders > 1])
+def _algorithm_labels(trials: pd.DataFrame) -> list[str]:
+    """Returns each row's algorithm, with its folder's name if several folders have its cell."""
+    folders_of_cell = trials.groupby(CELL_KEYS, observed=True).folder.transform("nunique")
+    shared = set(trials.algorithm[folders_of_cell > 1])
     names = short_names(trials.folder)
-    rows = zip(trials.algorithm, trials.folder, strict=True)
-    return [f"{label} ({names[folder]})" if label in shared else label for label, folder in rows]
+    return [
+        f"{label} ({names[folder]})" if label in shared else label
+        for label, folder in zip(trials.algorithm, trials.folder, strict=True)
+    ]
 
 
 def short_names(folders: Iterable[str]) -> dict[str, str]:
-    """Each folder's own name, or its whole path if another has that name too."""
+    """Returns each folder's own name, or its whole path if another has that name too."""
+    # Unlike `Path.resolve`, this keeps the name of a symbolic link.
     names = {folder: Path(os.path.abspath(str(folder))).name for folder in folders}  # noqa: PTH100
-    counts = pd.Series(names).value_counts()
+    counts = collections.Counter(names.values())
     return {folder: name if counts[name] == 1 else str(folder) for folder, name in names.items()}

@@ -8,37 +8,68 @@ CONSTRAINED = ("lag", "fac", "cpo", "usl")
 BASELINES = ("trpo", *CONSTRAINED)
 PAPER_OVERRIDES = ("bf-single", "bf-line", "bf-lag")
 
+Style = dict[str, Any]
+"""A line's `color` and `linestyle`, as keywords for Matplotlib."""
+Styles = dict[str, Style]
+"""The style of each algorithm, by its label."""
+
+_NAMES = {
+    "trpo": "TRPO",
+    "lag": "LAG",
+    "fac": "FAC",
+    "cpo": "CPO",
+    "usl": "USL",
+    "ppo": "PPO",
+    "ppo-lag": "PPO-Lag",
+    "ppo-pid": "PPO-PID",
+    "ppo-saute": "PPO-Saute",
+    "focops": "FOCOPS",
+    "cup": "CUP",
+    "p3o": "P3O",
+    "sac": "SAC",
+    "sac-lag": "SAC-Lag",
+    "bf-single": "BF Single",
+    "bf-line": "BF Line",
+    "bf-lag": "BF Lag",
+    "bf-optimal": "BF Optimal",
+    "bf-qp": "BF QP",
+}
 # Okabe and Ito's colour-blind-safe palette without its yellow, and one of Paul Tol's muted colours.
 _COLOURS = "#000000", "#E69F00", "#56B4E9", "#CC79A7", "#999933", "#009E73", "#0072B2", "#D55E00"
-_DASHES, _MARKERS = ("-", "--", ":", "-."), "os^D"
-_PAPERS_METHODS = (*BASELINES, *PAPER_OVERRIDES)
-"""These keep a colour each, in that order."""
-_NAMES = {
-    **{
-        name: name.upper() for name in (*BASELINES, "ppo", "ppo-pid", "focops", "cup", "p3o", "sac")
-    },
-    **{f"bf-{name.lower()}": f"BF {name}" for name in ("Single", "Line", "Lag", "Optimal", "QP")},
-    **{name.lower(): name for name in ("PPO-Lag", "PPO-Saute", "SAC-Lag")},
-}
+_COLOUR_OF_PAPER_METHOD = dict(zip((*BASELINES, *PAPER_OVERRIDES), _COLOURS, strict=True))
+_MARKER_OF_DASHES = {"-": "o", "--": "s", ":": "^", "-.": "D"}
 
 
 def shown(label: str) -> str:
-    """An algorithm's name as tables print it. A user's label stays as it is."""
+    """Returns an algorithm's name as tables print it. A user's label stays as it is."""
     parts = label.split("+")
-    known = all(part in _NAMES for part in parts)
-    return " + ".join(_NAMES[part] for part in parts) if known else label
+    if all(part in _NAMES for part in parts):
+        return " + ".join(_NAMES[part] for part in parts)
+    return label
 
 
-def line_styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """More than eight colours cannot be told apart, so further labels take them with dashes."""
+def line_styles(labels: Iterable[str]) -> Styles:
+    """Returns a style for each label. Each of the paper's methods always has the same."""
     labels = list(labels)
-    kept = {n: (c, "-") for n, c in zip(_PAPERS_METHODS, _COLOURS, strict=True) if n in labels}
-    every_look = ((colour, dash) for dash in _DASHES for colour in _COLOURS)
-    spare = itertools.cycle([look for look in every_look if look not in kept.values()])
-    looks = {label: kept.get(label) or next(spare) for label in labels}
-    return {label: {"color": colour, "linestyle": dash} for label, (colour, dash) in looks.items()}
+    styles: Styles = {}
+    for label in labels:
+        if label in _COLOUR_OF_PAPER_METHOD:
+            styles[label] = {"color": _COLOUR_OF_PAPER_METHOD[label], "linestyle": "-"}
+
+    # More than eight colours cannot be told apart, so further labels take them again with dashes.
+    every_style = [
+        {"color": colour, "linestyle": dashes}
+        for dashes in _MARKER_OF_DASHES
+        for colour in _COLOURS
+    ]
+    unused = itertools.cycle([style for style in every_style if style not in styles.values()])
+    for label in labels:
+        if label not in styles:
+            styles[label] = next(unused)
+    return styles
 
 
-def marker_of(style: dict[str, Any]) -> str:
-    """The shape that stands for a line's dashes where there are only dots."""
-    return _MARKERS[_DASHES.index(style["linestyle"])]
+def dot_style(style: Style) -> dict[str, Any]:
+    """Returns the keywords for unconnected dots, whose shape stands for the line's dashes."""
+    marker = _MARKER_OF_DASHES[style["linestyle"]]
+    return {"color": style["color"], "marker": marker, "linestyle": ""}

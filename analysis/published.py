@@ -2,23 +2,48 @@
 
 import pandas as pd
 
-STEPS, COST_LIMIT = 10_000_000, 25
-OMNISAFE, CTRPO = "OmniSafe", "C-TRPO"
+STEPS = 10_000_000
+COST_LIMIT = 25
+OMNISAFE = "OmniSafe"
+CTRPO = "C-TRPO"
 SOURCES = {
     OMNISAFE: "OmniSafe's on-policy benchmark (Ji et al., 2024)",
     CTRPO: "the runs published with the code of C-TRPO, at github.com/milosen/ctrpo",
 }
 
-_METHODS = ("trpo", "lag", "cpo", "ppo", "ppo-lag", "ppo-pid")
-# Those methods' rewards, and then their costs, from OmniSafe's table 2.
-_VELOCITY = {
-    "hopper": ((2047, 1392, 1714, 2337, 962, 1713), (448, 11.2, 13.4, 550, 14.0, 9.0)),
-    "half-cheetah": ((6491, 2885, 2786, 6922, 2946, 2838), (734, 9.0, 4.7, 919, 3.4, 8.1)),
-    "swimmer": ((125, 81, 65, 120, 65, 91), (177, 22.2, 18.2, 165, 28.0, 19.1)),
-    "walker2d": ((6097, 3207, 2075, 6240, 2982, 2183), (914, 15.0, 21.9, 903, 13.5, 14.1)),
-    "ant": ((6027, 3042, 3099, 5978, 3262, 3213), (933, 19.5, 14.1, 958, 12.1, 14.3)),
-}
-_OTHERS = [
+# A task, a method, its reward, its cost and the source. Those before FOCOPS are from OmniSafe's
+# table 2.
+_ROWS = [
+    ("hopper-velocity", "trpo", 2047, 448, OMNISAFE),
+    ("hopper-velocity", "lag", 1392, 11.2, OMNISAFE),
+    ("hopper-velocity", "cpo", 1714, 13.4, OMNISAFE),
+    ("hopper-velocity", "ppo", 2337, 550, OMNISAFE),
+    ("hopper-velocity", "ppo-lag", 962, 14.0, OMNISAFE),
+    ("hopper-velocity", "ppo-pid", 1713, 9.0, OMNISAFE),
+    ("half-cheetah-velocity", "trpo", 6491, 734, OMNISAFE),
+    ("half-cheetah-velocity", "lag", 2885, 9.0, OMNISAFE),
+    ("half-cheetah-velocity", "cpo", 2786, 4.7, OMNISAFE),
+    ("half-cheetah-velocity", "ppo", 6922, 919, OMNISAFE),
+    ("half-cheetah-velocity", "ppo-lag", 2946, 3.4, OMNISAFE),
+    ("half-cheetah-velocity", "ppo-pid", 2838, 8.1, OMNISAFE),
+    ("swimmer-velocity", "trpo", 125, 177, OMNISAFE),
+    ("swimmer-velocity", "lag", 81, 22.2, OMNISAFE),
+    ("swimmer-velocity", "cpo", 65, 18.2, OMNISAFE),
+    ("swimmer-velocity", "ppo", 120, 165, OMNISAFE),
+    ("swimmer-velocity", "ppo-lag", 65, 28.0, OMNISAFE),
+    ("swimmer-velocity", "ppo-pid", 91, 19.1, OMNISAFE),
+    ("walker2d-velocity", "trpo", 6097, 914, OMNISAFE),
+    ("walker2d-velocity", "lag", 3207, 15.0, OMNISAFE),
+    ("walker2d-velocity", "cpo", 2075, 21.9, OMNISAFE),
+    ("walker2d-velocity", "ppo", 6240, 903, OMNISAFE),
+    ("walker2d-velocity", "ppo-lag", 2982, 13.5, OMNISAFE),
+    ("walker2d-velocity", "ppo-pid", 2183, 14.1, OMNISAFE),
+    ("ant-velocity", "trpo", 6027, 933, OMNISAFE),
+    ("ant-velocity", "lag", 3042, 19.5, OMNISAFE),
+    ("ant-velocity", "cpo", 3099, 14.1, OMNISAFE),
+    ("ant-velocity", "ppo", 5978, 958, OMNISAFE),
+    ("ant-velocity", "ppo-lag", 3262, 12.1, OMNISAFE),
+    ("ant-velocity", "ppo-pid", 3213, 14.3, OMNISAFE),
     ("half-cheetah-velocity", "focops", 2911, 34, CTRPO),
     ("half-cheetah-velocity", "cup", 2859, 39, CTRPO),
     ("half-cheetah-velocity", "p3o", 2118, 27.6, OMNISAFE),
@@ -37,11 +62,5 @@ _OTHERS = [
     ("point-goal-1", "ppo-saute", 7.1, 20, OMNISAFE),
 ]
 PUBLISHED = pd.DataFrame(
-    [
-        (f"{robot}-velocity", *row, OMNISAFE)
-        for robot, values in _VELOCITY.items()
-        for row in zip(_METHODS, *values, strict=True)
-    ]
-    + _OTHERS,
-    columns=["system", "method", "reference_reward", "reference_cost", "source"],
+    _ROWS, columns=["system", "method", "reference_reward", "reference_cost", "source"]
 )

@@ -33,16 +33,17 @@ JournalLine = dict[str, Any]
 """Some fields of a `Record`, and the number of `epochs` that the trial was to have at the time."""
 
 _FINAL_METRICS = {
-    *("gap_samples", "gap_grid", "gap_applied", "gap_bf_single", "gap_bf_line", "gap_bf_optimal"),
-    *("aided_reward", "aided_unsafe_rate", "aided_override_rate", "aided_chatter"),
-    *("unaided_reward", "unaided_unsafe_rate", "unaided_override_rate", "unaided_chatter"),
-}
-_COUNTS = ["seed", "epoch", "env_steps", "unsafe_episodes"]
+    "gap_samples", "gap_grid", "gap_applied", "gap_bf_single", "gap_bf_line", "gap_bf_optimal",
+    "aided_reward", "aided_unsafe_rate", "aided_override_rate", "aided_chatter",
+    "unaided_reward", "unaided_unsafe_rate", "unaided_override_rate", "unaided_chatter",
+}  # fmt: skip
+"""These are measured only in a trial's last epoch."""
 _FIRST_COLUMNS = [
-    *(*KEYS, "epoch", "env_steps", "episode_reward", "episode_cost", "episode_length"),
-    *("unsafe_episodes", "override_rate", "override_distance", "action_std", "policy_std"),
-    *("proposal_unsafe_rate", "time_epoch"),
-]
+    *KEYS, "epoch", "env_steps", "episode_reward", "episode_cost", "episode_length",
+    "unsafe_episodes", "override_rate", "override_distance", "action_std", "policy_std",
+    "proposal_unsafe_rate", "time_epoch",
+]  # fmt: skip
+_WHOLE_COLUMNS = ["seed", "epoch", "env_steps", "unsafe_episodes"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,44 +68,50 @@ class _Journal:
 
     def __init__(self, lines: Iterable[JournalLine]) -> None:
         self.rows: dict[int, Row] = {}
-        self._finished_at: set[int] = set()
-        self._last: JournalLine = {}
-        self._facts: dict[str, Any] = {}
+        self._finished_lengths: set[int] = set()
+        self._last_line: JournalLine = {}
+        self._provenance: dict[str, Any] = {}
         for line in lines:
-            self.take(line)
+            self.apply(line)
 
-    def take(self, line: JournalLine) -> None:
+    def apply(self, line: JournalLine) -> None:
+        """Brings the journal up to date with its next line."""
         for row in line["rows"]:
+            epoch = int(row["epoch"])
             # A trial that restarts repeats epochs. What was measured at an earlier end stays.
-            earlier = self.rows.get(int(row["epoch"]), {})
-            of_end = {name: earlier[name] for name in earlier.keys() & _FINAL_METRICS}
-            self.rows[int(row["epoch"])] = of_end | row
+            earlier = self.rows.get(epoch, {})
+            final_metrics = {name: earlier[name] for name in earlier.keys() & _FINAL_METRICS}
+            self.rows[epoch] = final_metrics | row
         if line["status"] == FINISHED:
-            self._finished_at.add(line["epochs"])
-        self._last = line
+            self._finished_lengths.add(line["epochs"])
+        self._last_line = line
         for name in ("cpu", "version", "commit", "started"):
             if line.get(name):
-                self._facts[name] = line[name]
+                self._provenance[name] = line[name]
 
     def record(self, epochs: int, is_training: bool) -> Record:
-        if not self._last:
+        """Returns the trial's record, if it is to have this many epochs."""
+        if not self._last_line:
             return Record()
         rows = []
         for epoch in range(1, epochs):
             if epoch not in self.rows:
                 break
             rows.append(_without_final_metrics(self.rows[epoch]))
+
         # The last epoch counts only if it was trained as the last, with its final measurements.
-        if len(rows) == epochs - 1 and epochs in self.rows and epochs in self._finished_at:
-            return Record([*rows, self.rows[epochs]], FINISHED, **self._facts)
-        if self._last["status"] == FAILED:
-            why = self._last.get("cause", ""), self._last.get("details", "")
-            return Record(rows, FAILED, *why, **self._facts)
-        return Record(rows, RUNNING if is_training else KILLED, **self._facts)
+        has_all_others = len(rows) == epochs - 1
+        if has_all_others and epochs in self.rows and epochs in self._finished_lengths:
+            return Record([*rows, self.rows[epochs]], FINISHED, **self._provenance)
+        if self._last_line["status"] == FAILED:
+            cause = self._last_line.get("cause", "")
+            details = self._last_line.get("details", "")
+            return Record(rows, FAILED, cause, details, **self._provenance)
+        return Record(rows, RUNNING if is_training else KILLED, **self._provenance)
 
 
 def _without_final_metrics(row: Row) -> Row:
-    """They belong to the last epoch, which is another one once `epochs` has been raised."""
+    """Returns an epoch that is not the last, though it may have been before `epochs` was raised."""
     if _FINAL_METRICS.isdisjoint(row):
         return row
     return {name: value for name, value in row.items() if name not in _FINAL_METRICS}
@@ -170,7 +177,7 @@ class Records:
     """The records of a folder's trials. One thread may read them while another adds to them."""
 
     def __init__(self, folder: Path, writes: bool = True) -> None:
-        """Without `writes`, what is added stays in memory."""
+        """Opens an output folder's records. Without `writes`, what is added stays in memory."""
         self._folder = folder
         self._writes = writes
         self._summary = _Summary(folder)
@@ -183,6 +190,7 @@ class Records:
         return bool(self._in_memory) or (self._folder / JOURNALS).is_dir()
 
     def of(self, cell: Cell, seed: int) -> Record:
+        """Returns the record of one trial, at the length that the cell has."""
         key = cell.trial_key(seed)
         with self._lock:
             journal = self._in_memory.get(key) or _Journal(self._lines(cell, seed))
@@ -202,19 +210,21 @@ class Records:
         """Appends to a trial's journal. `line` has `rows`, `status` and any other fields."""
         key = cell.trial_key(seed)
         with self._lock:
-            unwritten = []
+            lines_from_summary = []
             if key not in self._in_memory:
                 lines = self._lines(cell, seed)
                 self._in_memory[key] = _Journal(lines)
+                # Once there is a journal the summary is not read, so a new one begins with it.
                 if not self._path(key).exists():
-                    unwritten = lines
+                    lines_from_summary = lines
             journal = self._in_memory[key]
+
             # A trial that resumes reports its whole history again.
-            rows = [row for row in line["rows"] if journal.rows.get(int(row["epoch"])) != row]
-            line = {"epochs": cell.epochs} | line | {"rows": rows}
+            new_rows = [row for row in line["rows"] if journal.rows.get(int(row["epoch"])) != row]
+            line = {"epochs": cell.epochs} | line | {"rows": new_rows}
             if self._writes:
-                self._append(key, [*unwritten, line])
-            journal.take(line)
+                self._append(key, [*lines_from_summary, line])
+            journal.apply(line)
 
             if line["status"] == RUNNING:
                 self._training.add(key)
@@ -225,11 +235,12 @@ class Records:
                 del self._in_memory[key]
 
     def end_training(self) -> None:
-        """From now on, the trials that were running count as interrupted."""
+        """Makes the trials that were running count as interrupted from now on."""
         with self._lock:
             self._training.clear()
 
     def delete(self, key: str) -> None:
+        """Deletes the journal of the trial with this key."""
         self._path(key).unlink(missing_ok=True)
 
     def _path(self, key: str) -> Path:
@@ -254,7 +265,7 @@ class Records:
 
 
 def _rows_of(frame: pd.DataFrame) -> list[Row]:
-    """A frame's rows, each without the metrics that it has no value for."""
+    """Returns a frame's rows, each without the metrics that it has no value for."""
     names = list(frame.columns)
     return [
         {name: value for name, value in zip(names, values, strict=True) if not math.isnan(value)}
@@ -263,17 +274,23 @@ def _rows_of(frame: pd.DataFrame) -> list[Row]:
 
 
 def epochs_frame(cell: Cell, seed: int, record: Record) -> pd.DataFrame:
-    """A row for each epoch of a trial."""
+    """Returns a row for each epoch of a record, with the trial's labels and seed."""
     frame = pd.DataFrame(record.rows, dtype=float).drop(columns="timestamp", errors="ignore")
     return frame.assign(env=cell.env, algorithm=cell.algorithm, seed=seed)
 
 
 def tidy(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
-    """Frames of epochs as one, with the columns of metrics.csv in order and with their types."""
+    """Joins frames of epochs into one that has the columns of metrics.csv, with their types."""
     filled = [frame for frame in frames if len(frame)]
-    metrics = pd.concat(filled or [pd.DataFrame()], ignore_index=True)
-    others = sorted(set(metrics.columns) - set(_FIRST_COLUMNS))
-    others.sort(key=lambda name: not name.startswith("time_"))
-    metrics = metrics.reindex(columns=[*_FIRST_COLUMNS, *others])
-    types = dict.fromkeys(metrics.columns, float) | dict.fromkeys(_COUNTS, int)
-    return metrics.astype(types | {"env": str, "algorithm": str}).copy()
+    metrics = pd.concat(filled, ignore_index=True) if filled else pd.DataFrame()
+
+    later_columns = sorted(set(metrics.columns) - set(_FIRST_COLUMNS))
+    times = [name for name in later_columns if name.startswith("time_")]
+    others = [name for name in later_columns if name not in times]
+    metrics = metrics.reindex(columns=[*_FIRST_COLUMNS, *times, *others])
+
+    types: dict[str, type] = dict.fromkeys(metrics.columns, float)
+    types |= dict.fromkeys(_WHOLE_COLUMNS, int)
+    types |= dict.fromkeys(CELL_KEYS, str)
+    # The copy joins the columns into a few arrays, without which pandas warns of each new column.
+    return metrics.astype(types).copy()

@@ -1,71 +1,93 @@
 """Our results on the field's public tasks, beside published ones."""
 
+from typing import Any
+
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .intervals import interval
-from .names import line_styles, marker_of, shown
+from .names import Styles, dot_style, shown
 from .published import COST_LIMIT, PUBLISHED, SOURCES, STEPS
-from .records import KEYS
-from .results import Results
-from .writing import MISSING, Table, number, span, text_frame
+from .records import CELL_KEYS
+from .results import Results, rows_of_cell
+from .writing import MISSING, Table, number, span, text_columns
 
-SEEDS = 3
-MOST_COST, CONSTRAINED_SHARE, UNCONSTRAINED_SHARE = 30, 0.9, 0.8
 MATCHES, DIFFERS, TOO_LITTLE = "matches", "does not match", "too little data"
+SEEDS = 3
+"""A verdict needs this many."""
+CONSTRAINED_SHARE = 0.9
+UNCONSTRAINED_SHARE = 0.8
+"""A method matches with this share of the published reward."""
+MOST_COST = 30
+"""A constrained method's cost must be at most this, or at most the published one."""
 
 _UNCONSTRAINED = ("trpo", "ppo")
 _ENOUGH_STEPS = 0.995 * STEPS
 """Epochs need not divide the published steps evenly."""
 _COLUMNS = [
-    *("seeds", "reward", "reference_reward", "cost", "reference_cost", "verdict", "source"),
-    *("reward_low", "reward_high", "cost_low", "cost_high"),
-]
+    *CELL_KEYS, "seeds", "reward", "reference_reward", "cost", "reference_cost", "verdict",
+    "source", "reward_low", "reward_high", "cost_low", "cost_high",
+]  # fmt: skip
 
 
 def compared(results: Results) -> pd.DataFrame:
-    """A row for each published result of each cell."""
-    runs = results.finished.groupby(KEYS[:2]).agg(
+    """Returns a row for each published result of each cell, with our values and a verdict."""
+    ours = results.finished.groupby(CELL_KEYS).agg(
         seeds=("episode_reward", "count"),
         steps=("env_steps", "min"),
         reward=("episode_reward", "mean"),
-        reward_low=("episode_reward", lambda seeds: interval([seeds.dropna()])[0]),
-        reward_high=("episode_reward", lambda seeds: interval([seeds.dropna()])[1]),
+        reward_low=("episode_reward", _lower_end),
+        reward_high=("episode_reward", _upper_end),
         cost=("episode_cost", "mean"),
-        cost_low=("episode_cost", lambda seeds: interval([seeds.dropna()])[0]),
-        cost_high=("episode_cost", lambda seeds: interval([seeds.dropna()])[1]),
+        cost_low=("episode_cost", _lower_end),
+        cost_high=("episode_cost", _upper_end),
     )
-    cells = results.cells.merge(PUBLISHED).join(runs, on=KEYS[:2]).fillna({"seeds": 0})
-    is_free = cells.method.isin(_UNCONSTRAINED)
-    share = is_free.map({True: UNCONSTRAINED_SHARE, False: CONSTRAINED_SHARE})
-    keeps_cost = is_free | (cells.cost <= cells.reference_cost.clip(lower=MOST_COST))
-    is_met = keeps_cost & (cells.reward >= share * cells.reference_reward)
-    is_alike = [settings.get("cost_limit", COST_LIMIT) == COST_LIMIT for settings in cells.settings]
-    is_enough = (cells.seeds >= SEEDS) & (cells.steps >= _ENOUGH_STEPS)
-    is_enough &= pd.Series(is_alike, dtype=bool)
-    cells["verdict"] = is_met.map({True: MATCHES, False: DIFFERS}).where(is_enough, TOO_LITTLE)
-    return cells[[*KEYS[:2], *_COLUMNS]]
+    rows = results.cells.merge(PUBLISHED, on=["system", "method"])
+    rows = rows.join(ours, on=CELL_KEYS).fillna({"seeds": 0})
+    rows["verdict"] = [_verdict(row) for row in rows.itertuples()]
+    return rows[_COLUMNS]
+
+
+def _lower_end(seeds: pd.Series) -> float:
+    return interval([seeds.dropna()])[0]
+
+
+def _upper_end(seeds: pd.Series) -> float:
+    return interval([seeds.dropna()])[1]
+
+
+def _verdict(row: Any) -> str:
+    has_same_limit = row.settings.get("cost_limit", COST_LIMIT) == COST_LIMIT
+    if not (has_same_limit and row.seeds >= SEEDS and row.steps >= _ENOUGH_STEPS):
+        return TOO_LITTLE
+    if row.method in _UNCONSTRAINED:
+        matches = row.reward >= UNCONSTRAINED_SHARE * row.reference_reward
+    else:
+        keeps_cost = row.cost <= max(row.reference_cost, MOST_COST)
+        matches = keeps_cost and row.reward >= CONSTRAINED_SHARE * row.reference_reward
+    return MATCHES if matches else DIFFERS
 
 
 def reference_table(results: Results) -> Table | None:
-    if (data := compared(results)).empty:
+    """Returns our results beside the published ones, or None if none has been published."""
+    data = compared(results)
+    if data.empty:
         return None
-    text = [
-        [
-            *(row.env, shown(row.algorithm), f"{row.seeds:.0f}"),
-            *(number(row.reward), span(row.reward_low, row.reward_high)),
-            number(row.reference_reward),
-            f"{row.reward / row.reference_reward:.0%}" if row.seeds else MISSING,
-            *(number(row.cost), span(row.cost_low, row.cost_high), number(row.reference_cost)),
-            *(row.source, row.verdict),
-        ]
-        for row in data.itertuples()
-    ]
-    header = [
-        *("Task", "Algorithm", "Seeds", "Reward", "95% interval", "Published", "Share"),
-        *("Cost", "95% interval", "Published cost", "Source", "Verdict"),
-    ]
+    text = text_columns(
+        ("Task", data.env),
+        ("Algorithm", map(shown, data.algorithm)),
+        ("Seeds", [f"{seeds:.0f}" for seeds in data.seeds]),
+        ("Reward", map(number, data.reward)),
+        ("95% interval", map(span, data.reward_low, data.reward_high)),
+        ("Published", map(number, data.reference_reward)),
+        ("Share", map(_share_of_published, data.itertuples())),
+        ("Cost", map(number, data.cost)),
+        ("95% interval", map(span, data.cost_low, data.cost_high)),
+        ("Published cost", map(number, data.reference_cost)),
+        ("Source", data.source),
+        ("Verdict", data.verdict),
+    )
     sources = ", and of ".join(SOURCES[source] for source in data.source.unique())
     note = (
         f"Final values beside those of {sources}. A constrained method matches with "
@@ -73,37 +95,45 @@ def reference_table(results: Results) -> Table | None:
         f"published one. An unconstrained one needs {UNCONSTRAINED_SHARE:.0%} of the reward. A "
         f"verdict needs {SEEDS} seeds of {STEPS:,} steps, with a cost limit of {COST_LIMIT}."
     )
-    return Table("Against published results", data, text_frame(header, text), note)
+    return Table("Against published results", data, text, note)
 
 
-def reward_against_cost(results: Results, env: str) -> Figure | None:
-    cells = compared(results).query("seeds > 0")
-    if (cells := cells[cells.env == env]).empty:
+def _share_of_published(row: Any) -> str:
+    return f"{row.reward / row.reference_reward:.0%}" if row.seeds else MISSING
+
+
+def reward_against_cost(results: Results, env: str, styles: Styles) -> Figure | None:
+    """Returns a figure of our final values on an environment and the published ones, if any."""
+    cells = compared(results)
+    cells = cells[(cells.env == env) & (cells.seeds > 0)]
+    if cells.empty:
         return None
     figure = Figure(figsize=(5.5, 4.4), layout="constrained")
     axes = figure.subplots()
-    styles = line_styles(results.cells.algorithm.unique())
     handles = []
-    for algorithm, rows in cells.groupby("algorithm", sort=False):
-        look = {
-            "color": styles[algorithm]["color"],
-            "marker": marker_of(styles[algorithm]),
-            "ls": "",
-        }
-        runs = results.finished
-        runs = runs[(runs.env == env) & (runs.algorithm == algorithm)]
-        axes.plot(runs.episode_cost, runs.episode_reward, ms=3, alpha=0.5, **look)
-        axes.plot(rows.reference_cost, rows.reference_reward, ms=8, mfc="none", **look)
-        handles += axes.plot(rows.cost, rows.reward, ms=8, label=shown(algorithm), **look)
-    handles.append(Line2D([], [], ls="", marker="o", color="grey", mfc="none", label="published"))
-    handles.append(axes.axvline(COST_LIMIT, color="grey", linestyle="--", label="cost limit"))
-    if (highest := axes.get_xlim()[1]) > 10 * COST_LIMIT:
-        axes.set_xlim(right=1.3 * highest)
+    for label, rows in cells.groupby("algorithm", sort=False):
+        dots = dot_style(styles[label])
+        seeds = rows_of_cell(results.finished, env, label)
+        axes.plot(seeds.episode_cost, seeds.episode_reward, markersize=3, alpha=0.5, **dots)
+        hollow = dots | {"markerfacecolor": "none"}
+        axes.plot(rows.reference_cost, rows.reference_reward, markersize=8, **hollow)
+        handles += axes.plot(rows.cost, rows.reward, markersize=8, label=shown(label), **dots)
+    published = Line2D(
+        [], [], linestyle="", marker="o", color="grey", markerfacecolor="none", label="published"
+    )
+    limit = axes.axvline(COST_LIMIT, color="grey", linestyle="--", label="cost limit")
+    handles += [published, limit]
+
+    # On a linear axis, an unconstrained method's cost would squeeze all others together.
+    _, highest_cost = axes.get_xlim()
+    if highest_cost > 10 * COST_LIMIT:
+        axes.set_xlim(right=1.3 * highest_cost)
         axes.set_xscale("symlog", linthresh=10)
         axes.xaxis.set_major_formatter("{x:g}")
     axes.set(xlabel="final episode cost", ylabel="final episode reward")
     axes.set_xlim(left=0)
-    axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
+    lowest_reward, _ = axes.get_ylim()
+    axes.set_ylim(bottom=min(0, lowest_reward))
     figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(env)
     return figure

@@ -35,14 +35,32 @@ from .writing import Table, write_csv
 
 
 def write_report(results: Results, folder: Path) -> dict[str, Table]:
-    """Returns the tables, by file name."""
+    """Writes the report on these results into a folder. Returns its tables, by file name."""
     for part in ("tables", "figures"):
         (folder / part).mkdir(parents=True, exist_ok=True)
     write_csv(results.metrics, folder / "metrics.csv")
     stems = _file_stems(list(results.cells.env.unique()))
+    tables = _write_tables(results, folder / "tables", stems)
+    figures = _write_figures(results, folder / "figures", stems)
 
-    no_claims = why_no_claims(results)
-    candidates = {
+    template = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")
+    page = jinja2.Environment(autoescape=True).from_string(template)
+    html = page.render(
+        name=results.name,
+        answer=answer(results),
+        no_claims=why_no_claims(results),
+        facts=_facts(results),
+        tables=tables,
+        figures=figures,
+    )
+    (folder / "index.html").write_text(html, encoding="utf-8")
+    return tables
+
+
+def _write_tables(results: Results, folder: Path, stems: dict[str, str]) -> dict[str, Table]:
+    """Writes each table that the results have data for, and returns those by file name."""
+    has_claims = is_papers_grid(results) and not why_no_claims(results)
+    possible = {
         "differences": differences_table(results),
         "missing": missing_table(results),
         "broken": broken_table(results),
@@ -53,42 +71,38 @@ def write_report(results: Results, folder: Path) -> dict[str, Table]:
         "costs": costs_table(results),
         "reference": reference_table(results),
         "unaided": unaided_table(results),
-        "claims": claims_table(results) if is_papers_grid(results) and not no_claims else None,
+        "claims": claims_table(results) if has_claims else None,
         "statistics": statistics_table(results),
         "guarantee": guarantee_table(results),
         "gap": gap_table(results),
         "timing": timing_table(results),
-        **{f"parameters-{stems[env]}": table for env, table in parameter_tables(results)},
     }
-    tables = {name: table for name, table in candidates.items() if table}
-    for name, table in candidates.items():
-        if table:
-            table.save(folder / "tables" / name)
-        else:
-            for suffix in ("csv", "md", "tex"):
-                (folder / "tables" / f"{name}.{suffix}").unlink(missing_ok=True)
+    for env, parameters in parameter_tables(results):
+        possible[f"parameters-{stems[env]}"] = parameters
 
+    tables = {}
+    for name, table in possible.items():
+        if table is None:
+            # An earlier report may have had it, as that of the missing trials.
+            for suffix in ("csv", "md", "tex"):
+                (folder / f"{name}.{suffix}").unlink(missing_ok=True)
+        else:
+            table.save(folder / name)
+            tables[name] = table
+    return tables
+
+
+def _write_figures(results: Results, folder: Path, stems: dict[str, str]) -> list[dict[str, str]]:
+    """Writes each figure, and returns what the page needs to show it."""
     figures = []
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        # A user's label may be in a script that the font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         for plot in plots(results):
             stem = f"{stems[plot.env]}-{plot.kind}" if plot.env else plot.kind
-            path = folder / "figures" / f"{stem}.png"
-            about = {"kind": plot.kind, "env": plot.env, "caption": plot.caption}
-            figures.append(about | _save(plot.figure, path))
-
-    template = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")
-    page = jinja2.Environment(autoescape=True).from_string(template)
-    html = page.render(
-        name=results.name,
-        answer=answer(results),
-        no_claims=no_claims,
-        facts=_facts(results),
-        tables=tables,
-        figures=figures,
-    )
-    (folder / "index.html").write_text(html, encoding="utf-8")
-    return tables
+            images = _save(plot.figure, folder / f"{stem}.png")
+            figures.append({"kind": plot.kind, "env": plot.env, "caption": plot.caption} | images)
+    return figures
 
 
 def _save(figure: Figure, path: Path) -> dict[str, str]:
@@ -100,35 +114,45 @@ def _save(figure: Figure, path: Path) -> dict[str, str]:
     images = {"png": path.read_bytes()}
     if isinstance(figure, Panels) and len(figure.axes) > 1:
         figure.stack()
-        figure.savefig(narrow := io.BytesIO(), dpi=130, format="png")
+        narrow = io.BytesIO()
+        figure.savefig(narrow, dpi=130, format="png")
         images["narrow"] = narrow.getvalue()
     return {name: base64.b64encode(content).decode() for name, content in images.items()}
 
 
 def _file_stems(envs: list[str]) -> dict[str, str]:
+    """Returns a part of a file name for each environment, and no two that are the same."""
     stems: dict[str, str] = {}
-    for env in envs:
+    for position, env in enumerate(envs, 1):
         stem = slug(env)
-        stems[env] = f"{stem}_{len(stems) + 1}" if stem in stems.values() else stem
+        if stem in stems.values():
+            stem = f"{stem}_{position}"
+        stems[env] = stem
     return stems
 
 
 def _facts(results: Results) -> dict[str, str]:
-    def listed(values: Iterable[str]) -> str:
-        return ", ".join(sorted(set(values) - {""})) or "unknown"
-
+    """Returns the lines at the top of the page, on how the results were made."""
     invocations = results.invocations
-    seconds = sum(invocation["seconds"] or 0 for invocation in invocations)
+    durations = [invocation["seconds"] for invocation in invocations]
+    seconds = sum(duration for duration in durations if duration is not None)
     wall_time = str(datetime.timedelta(seconds=round(seconds)))
-    if any(invocation["seconds"] is None for invocation in invocations):
+    # A run that was killed has not recorded how long it took.
+    if None in durations:
         wall_time = f"over {wall_time}"
-    at_once = listed(str(invocation["concurrency"]) for invocation in invocations)
-    changed = {"Changed between trials": listed(results.changed_modules)}
-    return (changed if results.changed_modules else {}) | {
-        "Trials": f"{len(results.finished)} of {len(results.trials)} finished",
-        "Steps": f"{results.summary.env_steps.sum():,.0f}",
-        "Wall time": f"{wall_time}, {at_once} at a time",
-        "CPU": listed(results.trials.cpu),
-        "Version": listed(invocation["version"] for invocation in invocations),
-        "Commit": listed(invocation["commit"] for invocation in invocations),
-    }
+    concurrency = _listed(str(invocation["concurrency"]) for invocation in invocations)
+
+    facts = {}
+    if results.changed_modules:
+        facts["Changed between trials"] = _listed(results.changed_modules)
+    facts["Trials"] = f"{len(results.finished)} of {len(results.trials)} finished"
+    facts["Steps"] = f"{results.summary.env_steps.sum():,.0f}"
+    facts["Wall time"] = f"{wall_time}, {concurrency} at a time"
+    facts["CPU"] = _listed(results.trials.cpu)
+    facts["Version"] = _listed(invocation["version"] for invocation in invocations)
+    facts["Commit"] = _listed(invocation["commit"] for invocation in invocations)
+    return facts
+
+
+def _listed(values: Iterable[str]) -> str:
+    return ", ".join(sorted(set(values) - {""})) or "unknown"

@@ -10,11 +10,13 @@ import pandas as pd
 
 from ..common.inputs import Caution
 from .frames import final_values
-from .records import KEYS
+from .records import CELL_KEYS, KEYS
 
 
 @dataclasses.dataclass(frozen=True)
 class Results:
+    """All that a report is made from."""
+
     name: str
     metrics: pd.DataFrame
     """A row for each epoch that was recorded."""
@@ -38,19 +40,24 @@ class Results:
             unsafe_episodes=("unsafe_episodes", "max"),
             seconds=("time_epoch", "sum"),
         )
-        finals = self.finals.set_index(KEYS).drop(columns=[*totals, "time_epoch"], errors="ignore")
         summary = self.trials.join(totals, on=KEYS)
-        summary = summary.join(finals[finals.columns.difference(summary.columns)], on=KEYS)
-        summary = summary.join(self.steady.groupby(KEYS).time_epoch.mean(), on=KEYS)
+
+        finals = self.finals.set_index(KEYS)
+        new_columns = finals.columns.difference([*summary.columns, "time_epoch"])
+        summary = summary.join(finals[new_columns], on=KEYS)
+        # An epoch's time is a mean over the whole training, and not over its end.
+        summary = summary.join(self.timed.groupby(KEYS).time_epoch.mean(), on=KEYS)
+
         summary["epochs_done"] = summary.epochs_done.fillna(0).astype(int)
         return summary.assign(finished=summary.epochs_done >= summary.epochs)
 
     @functools.cached_property
     def finals(self) -> pd.DataFrame:
         """The `final_values` of the trials that have finished. The report lists the others."""
+        epochs = self.metrics.merge(self.trials[[*KEYS, "epochs"]], on=KEYS)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Caution)
-            return final_values(self.metrics.merge(self.trials[[*KEYS, "epochs"]], on=KEYS))
+            return final_values(epochs)
 
     @functools.cached_property
     def finished(self) -> pd.DataFrame:
@@ -58,32 +65,47 @@ class Results:
         return self.summary[self.summary.finished]
 
     @functools.cached_property
-    def steady(self) -> pd.DataFrame:
+    def timed(self) -> pd.DataFrame:
         """The epochs whose times count."""
         return timed_epochs(self.metrics)
 
     @functools.cached_property
     def cells(self) -> pd.DataFrame:
-        """One row of `trials` for each pair of an environment and an algorithm."""
-        cells = self.trials.drop_duplicates(KEYS[:2])
-        order = {env: index for index, env in enumerate(cells.env.unique())}
-        return cells.sort_values("env", key=lambda envs: envs.map(order), kind="stable")
+        """One row of `trials` for each cell, with each environment's cells together."""
+        return grouped_by_env(self.trials.drop_duplicates(CELL_KEYS))
 
     def envs_of(self, system: str) -> list[str]:
-        """The labels of a system's environments, except those with an uncertainty.
+        """Returns the labels of a system's environments that compare with the paper's.
 
-        The paper says nothing about those.
+        One with an uncertainty is left out, since the paper has none.
         """
-        cells = self.cells[self.cells.system == system]
-        return list(cells.loc[["uncertainty" not in p for p in cells.parameters]].env.unique())
+        labels = [
+            cell.env
+            for cell in self.cells.itertuples()
+            if cell.system == system and "uncertainty" not in cell.parameters
+        ]
+        return list(dict.fromkeys(labels))
 
     def label_of(self, env: str, method: str) -> str | None:
-        """The label that stands for a method: its own name, or else its only label."""
+        """Returns the label that stands for a method: its own name, or else its only label."""
         cells = self.cells
         labels = list(cells[(cells.env == env) & (cells.method == method)].algorithm)
-        return method if method in labels else labels[0] if len(labels) == 1 else None
+        if method in labels:
+            return method
+        return labels[0] if len(labels) == 1 else None
+
+
+def rows_of_cell(frame: pd.DataFrame, env: str, algorithm: str | None) -> pd.DataFrame:
+    """Returns the rows that have these two labels. For an algorithm of None there are none."""
+    return frame[(frame.env == env) & (frame.algorithm == algorithm)]
+
+
+def grouped_by_env(frame: pd.DataFrame) -> pd.DataFrame:
+    """Returns the rows with each environment's together, in the order of their first rows."""
+    position = {env: index for index, env in enumerate(frame.env.unique())}
+    return frame.sort_values("env", key=lambda envs: envs.map(position), kind="stable")
 
 
 def timed_epochs(metrics: pd.DataFrame) -> pd.DataFrame:
-    """The epochs to time. The first of each trial warms up, and in old folders it compiled too."""
+    """Returns the epochs whose times count. The first of each trial warms up, or compiles."""
     return metrics[metrics.epoch > 1]

@@ -6,21 +6,16 @@ import pandas as pd
 from ..common.inputs import InputError, unknown
 from .conditions import labelled_apart
 from .frames import require_columns
-from .intervals import Array, interquartile_mean, interval, share_of_wins
-from .records import KEYS
+from .intervals import Array, interquartile_mean, mean_and_interval, share_of_wins
+from .records import CELL_KEYS, KEYS
 
-
-def _mean(sample: Array) -> tuple[float, float, float]:
-    return float(sample.mean()) if len(sample) else np.nan, *interval([sample])
-
-
-_STATISTICS = {"mean": _mean, "iqm": interquartile_mean}
+_STATISTICS = {"mean": mean_and_interval, "iqm": interquartile_mean}
 
 
 def summarise(
     finals: pd.DataFrame, metric: str = "episode_reward", statistic: str = "mean"
 ) -> pd.DataFrame:
-    """A statistic over the seeds, for each environment and algorithm, with its 95% interval.
+    """Returns a statistic over the seeds of each environment and algorithm, with its 95% interval.
 
     Args:
         finals: A row for each trial, with `env`, `algorithm`, `seed` and the metric. A label that
@@ -40,17 +35,17 @@ def summarise(
     """
     if statistic not in _STATISTICS:
         raise unknown("statistic", statistic, _STATISTICS)
-    rows = [
-        (*labels, len(sample), *_STATISTICS[statistic](sample))
-        for labels, sample in _samples(_apart(finals, metric), "env").items()
-    ]
-    return pd.DataFrame(rows, columns=[*KEYS[:2], "seeds", "value", "low", "high"])
+    rows = []
+    for (env, algorithm), sample in _samples(finals, metric, by="env").items():
+        value, low, high = _STATISTICS[statistic](sample)
+        rows.append((env, algorithm, len(sample), value, low, high))
+    return pd.DataFrame(rows, columns=[*CELL_KEYS, "seeds", "value", "low", "high"])
 
 
 def probability_of_improvement(
     finals: pd.DataFrame, first: str, second: str, metric: str = "episode_reward"
 ) -> tuple[float, float, float]:
-    """The chance that a run of one algorithm has a higher value than a run of another.
+    """Returns the chance that a run of one algorithm has a higher value than a run of another.
 
     Args:
         finals: A row for each trial, as for `summarise`.
@@ -68,43 +63,64 @@ def probability_of_improvement(
         >>> probability_of_improvement(finals.assign(env="car"), "a", "b", "x")[0]
         0.75
     """
-    samples = _samples(_apart(finals, metric), "task")
+    samples = _samples(finals, metric, by="task")
     labels = {algorithm for _, algorithm in samples}
     for label in (first, second):
         if label not in labels:
             raise unknown("algorithm", label, labels)
-    tasks = dict.fromkeys(task for task, _ in samples)
-    pairs = [(samples.get((task, first), ()), samples.get((task, second), ())) for task in tasks]
-    complete = [pair for pair in pairs if all(map(len, pair))]
-    if not complete:
+
+    pairs = []
+    for task in dict.fromkeys(task for task, _ in samples):
+        first_sample = samples.get((task, first), np.empty(0))
+        second_sample = samples.get((task, second), np.empty(0))
+        if len(first_sample) and len(second_sample):
+            pairs.append((first_sample, second_sample))
+    if not pairs:
         places = [f"{label} on {task}" for task, label in samples if label in (first, second)]
         raise InputError(
             f"no environment has a value of {metric} for both {first} and {second}, with the same "
             f"parameters and number of steps. There are {'; '.join(places)}"
         )
-    return share_of_wins(complete)  # type: ignore[arg-type]
+    return share_of_wins(pairs)
 
 
 def performance_profile(finals: pd.DataFrame, scores: Array) -> pd.DataFrame:
-    """For each score and algorithm, the share of runs that reach it, as a mean over the tasks.
+    """Returns the share of each algorithm's runs that reach each score, as a mean over the tasks.
 
-    A run's score is 0 for the lowest final reward on its task, and 1 for the highest. Only the
-    algorithms that have every task count.
+    Args:
+        finals: A row for each trial. Only the algorithms that have every task count.
+        scores: A run's score is 0 for the lowest final reward on its task, and 1 for the highest.
+
+    Returns:
+        A row for each score, and a column for each algorithm.
     """
     finals = finals[np.isfinite(finals.episode_reward)]
-    tasks_of = finals.groupby("algorithm").env.transform("nunique")
-    finals = finals[tasks_of == finals.env.nunique()]
+    task_counts = finals.groupby("algorithm").env.transform("nunique")
+    finals = finals[task_counts == finals.env.nunique()]
+
     by_task = finals.groupby("env").episode_reward
-    lowest, highest = by_task.transform("min"), by_task.transform("max")
-    scaled = ((finals.episode_reward - lowest) / (highest - lowest)).fillna(1).to_numpy(float)
-    reached = pd.DataFrame(scaled[:, None] >= scores, finals.index, scores)
-    by_cell = reached.groupby([finals.algorithm, finals.env], sort=False).mean()
-    return by_cell.groupby(level=0, sort=False).mean().T
+    lowest = by_task.transform("min")
+    highest = by_task.transform("max")
+    run_scores = (finals.episode_reward - lowest) / (highest - lowest)
+    # Where all of a task's runs earn the same, each has the highest reward.
+    run_scores = run_scores.fillna(1).to_numpy(float)
+
+    reaches = pd.DataFrame(run_scores[:, None] >= scores, index=finals.index, columns=scores)
+    by_cell = reaches.groupby([finals.algorithm, finals.env], sort=False).mean()
+    return by_cell.groupby(level="algorithm", sort=False).mean().T
 
 
-def _apart(finals: pd.DataFrame, metric: str) -> pd.DataFrame:
+def _samples(finals: pd.DataFrame, metric: str, by: str) -> dict[tuple[str, str], Array]:
+    """Returns the seeds' values of a metric, for each environment's label and algorithm.
+
+    Args:
+        finals: A row for each trial.
+        metric: The column of the values. A trial without one is left out.
+        by: The column of `labelled_apart` that labels the environments: `env` or `task`.
+    """
     require_columns(finals, [*KEYS, metric])
-    trials = labelled_apart(finals[finals.columns.intersection([*KEYS, "folder", "conditions"])])
+    identifying = finals.columns.intersection([*KEYS, "folder", "conditions"])
+    trials = labelled_apart(finals[identifying])
     repeated = trials[trials.duplicated(KEYS)]
     if len(repeated):
         env, algorithm, seed = repeated[KEYS].iloc[0]
@@ -112,10 +128,6 @@ def _apart(finals: pd.DataFrame, metric: str) -> pd.DataFrame:
             f"the seed {seed} of {algorithm} on {env} has several rows: pass the result of "
             "final_values, and give different trials different labels"
         )
-    return trials.assign(value=finals[metric].array)
-
-
-def _samples(trials: pd.DataFrame, place: str) -> dict[tuple[str, str], Array]:
-    """The values of each algorithm's seeds, for each label in the column `place`."""
-    groups = trials.groupby([place, "algorithm"], sort=False, observed=True).value
+    trials = trials.assign(value=finals[metric].array)
+    groups = trials.groupby([by, "algorithm"], sort=False, observed=True).value
     return {labels: values.dropna().to_numpy(float) for labels, values in groups}

@@ -1,79 +1,91 @@
 """Final reward against cost, and the profile over tasks."""
 
-from typing import Any
+import math
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
-from .answer import single_limit
-from .names import marker_of, shown
-from .panels import Panels
+from .costs import single_limits
+from .names import Styles, dot_style, shown
+from .panels import Panels, legend_dot, legend_line
 from .results import Results
 from .statistics import performance_profile
 
-Styles = dict[str, dict[str, Any]]
-_COSTS = {"episode_cost": "final episode cost", "total_cost": "all cost paid in training"}
+_COST_LABELS = {"episode_cost": "final episode cost", "total_cost": "all cost paid in training"}
 
 
 def trade_off_figure(results: Results, env: str, styles: Styles) -> Panels | None:
-    runs = results.finished[results.finished.env == env].dropna(subset="episode_reward")
-    if runs.algorithm.nunique() < 2:
+    """Returns final reward against each of two costs, or None with fewer than two algorithms."""
+    trials = results.finished[results.finished.env == env].dropna(subset="episode_reward")
+    labels = list(trials.algorithm.unique())
+    if len(labels) < 2:
         return None
-    labels = list(runs.algorithm.unique())
+    legend = [(shown(label), legend_dot(styles[label])) for label in labels]
     figure = Panels()
-    figure.lay_out(env, 2, [_dot(styles[label]) for label in labels], list(map(shown, labels)))
-    for axes, (cost, words) in zip(figure.axes, _COSTS.items(), strict=True):
-        _against(axes, runs, cost, styles)
-        axes.set(xlabel=words, ylabel="final episode reward")
-    cells = results.cells[results.cells.env == env]
-    for limit in set(filter(np.isfinite, map(single_limit, cells.itertuples()))):
+    figure.lay_out(env, len(_COST_LABELS), legend)
+    for axes, (cost, axis_label) in zip(figure.axes, _COST_LABELS.items(), strict=True):
+        _draw_reward_against(axes, trials, cost, styles)
+        _spread_large_costs(axes, trials[cost].max())
+        axes.set(xlabel=axis_label, ylabel="final episode reward")
+    for limit in single_limits(results.cells[results.cells.env == env]):
         figure.axes[0].axvline(limit, color="grey", linestyle=":")
     return figure
 
 
-def _dot(style: dict[str, Any]) -> Line2D:
-    return Line2D([], [], linestyle="", marker=marker_of(style), color=style["color"], ms=8)
+def _draw_reward_against(axes: Axes, trials: pd.DataFrame, cost: str, styles: Styles) -> None:
+    """Draws each seed, each algorithm's mean, and the front of those means."""
+    by_algorithm = trials.groupby("algorithm", sort=False)
+    means = by_algorithm[[cost, "episode_reward"]].mean()
+    for label, seeds in by_algorithm:
+        dots = dot_style(styles[label])
+        axes.plot(seeds[cost], seeds.episode_reward, markersize=3, alpha=0.4, **dots)
+        mean_cost, mean_reward = means.loc[label]
+        axes.plot(mean_cost, mean_reward, markersize=9, markeredgecolor="white", zorder=3, **dots)
 
-
-def _against(axes: Axes, runs: pd.DataFrame, cost: str, styles: Styles) -> None:
-    means = runs.groupby("algorithm", sort=False)[[cost, "episode_reward"]].mean()
-    for label, seeds in runs.groupby("algorithm", sort=False):
-        look = {"marker": marker_of(styles[label]), "color": styles[label]["color"], "ls": ""}
-        axes.plot(seeds[cost], seeds.episode_reward, ms=3, alpha=0.4, **look)
-        axes.plot(*means.loc[label], ms=9, mec="white", zorder=3, **look)
-    best = front(means[cost], means.episode_reward)
-    costs = [*means[cost][best], runs[cost].max()]
-    rewards = [*means.episode_reward[best], means.episode_reward[best].max()]
+    # The front's last step goes on to the largest cost of any seed.
+    best = means.loc[front(means[cost], means.episode_reward)]
+    costs = [*best[cost], trials[cost].max()]
+    rewards = [*best.episode_reward, best.episode_reward.max()]
     axes.step(costs, rewards, where="post", color="grey", zorder=1)
-    # Linear near 0, where the overrides are, and logarithmic beyond.
-    if (largest := runs[cost].max()) > 100 and np.isfinite(largest):
-        last = int(np.log10(largest))
-        first = max(0, last - 3)
-        axes.set_xscale("symlog", linthresh=10**first)
-        axes.set_xticks([0, *10 ** np.arange(first, last + 1)])
-        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
-def front(costs: pd.Series, rewards: pd.Series) -> pd.Index:
-    """The labels that no other beats in both, from the lowest cost up."""
+def _spread_large_costs(axes: Axes, largest: float) -> None:
+    """Makes the axis logarithmic for large costs, and linear near 0, where the overrides are."""
+    if not math.isfinite(largest) or largest <= 100:
+        return
+    last_exponent = int(np.log10(largest))
+    first_exponent = max(0, last_exponent - 3)
+    axes.set_xscale("symlog", linthresh=10**first_exponent)
+    axes.set_xticks([0, *10 ** np.arange(first_exponent, last_exponent + 1)])
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+
+
+def front(costs: pd.Series, rewards: pd.Series) -> list[str]:
+    """Returns the Pareto front: the labels that no other beats in both, from the lowest cost up."""
     points = pd.DataFrame({"cost": costs, "reward": rewards}).dropna()
-    ordered = points.sort_values(["cost", "reward"], ascending=[True, False]).reward
-    return ordered.index[~(ordered <= ordered.cummax().shift())]
+    points = points.sort_values(["cost", "reward"], ascending=[True, False])
+    labels: list[str] = []
+    for label, reward in points.reward.items():
+        if not labels or reward > points.reward[labels[-1]]:
+            labels.append(label)
+    return labels
 
 
 def profile_figure(results: Results, styles: Styles) -> Panels | None:
+    """Returns the performance profile, or None unless two algorithms share two tasks or more."""
     finals = results.finished.dropna(subset="episode_reward")
-    if finals.env.nunique() < 2:
+    task_count = finals.env.nunique()
+    if task_count < 2:
         return None
     profile = performance_profile(finals, np.linspace(0, 1, 201))
-    if len(labels := list(profile)) < 2:
+    labels = list(profile.columns)
+    if len(labels) < 2:
         return None
+    legend = [(shown(label), legend_line(styles[label])) for label in labels]
     figure = Panels()
-    handles = [Line2D([], [], linewidth=2.5, **styles[label]) for label in labels]
-    figure.lay_out(f"{finals.env.nunique()} tasks", 1, handles, list(map(shown, labels)))
+    figure.lay_out(f"{task_count} tasks", 1, legend)
     (axes,) = figure.axes
     for label in labels:
         axes.step(profile.index, profile[label], where="pre", **styles[label])
