@@ -1,4 +1,9 @@
-"""Gives each value of an experiment its one owner: the task, the learner or the override."""
+"""Gives each value of an experiment its one owner: the task, the learner or the override.
+
+A value is `Given` in some `Scope`: for all trials, for one environment or for one algorithm. The
+`Grid` first checks that each key has one owner. It then makes a `Pair` of each environment and each
+algorithm, which holds the value that counts there for each key.
+"""
 
 import dataclasses
 import enum
@@ -17,7 +22,7 @@ from .trials import MAX_TRIALS, RunOptions, too_many_trials
 
 
 class Scope(enum.Enum):
-    """For whom a value is written."""
+    """For whom a value is written. Each of these takes precedence over those before it."""
 
     ALL = enum.auto()
     ENV = enum.auto()
@@ -40,6 +45,7 @@ class Given(NamedTuple):
 
     @property
     def choices(self) -> list[Any]:
+        """The values to try in turn."""
         return choices(self.key, self.value) if self.is_swept else [self.value]
 
     @property
@@ -58,17 +64,23 @@ class Task:
 
     @functools.cached_property
     def kwargs(self) -> set[str]:
+        """The keys that are written under its `kwargs`."""
         return {given.key for given in self.given if given.is_in_kwargs}
 
     def takes(self, given: Given) -> bool:
+        """Returns whether a value, in the place where it is written, goes to this task."""
         if given.key in self.kwargs:
             return given.is_in_kwargs
         if given.scope is Scope.ENV:
             return given.key in self.keywords.types or self.keywords.takes_any
-        # A Gymnasium task's keywords are not ours, so one may be a namesake of any other key.
-        return given.key == TIME_LIMIT or (self.declares(given) and names_system(self.entry.name))
+        if given.key == TIME_LIMIT:
+            return True
+        # From any other place only a system takes its parameters. A Gymnasium task's keywords are
+        # not ours, so one of them may have the name of a setting.
+        return self.declares(given) and names_system(self.entry.name)
 
     def declares(self, given: Given) -> bool:
+        """Returns whether the task has such a keyword, and does not get it from its `kwargs`."""
         return given.key in self.keywords.types and given.key not in self.kwargs
 
 
@@ -94,9 +106,11 @@ class Pair(NamedTuple):
 
     @property
     def in_effect(self) -> list[Given]:
+        """The value that counts, for each key of the task and of the algorithm."""
         return [*self.parameters.values(), *self.settings.values()]
 
     def takes(self, key: str) -> bool:
+        """Returns whether a value of this key is in effect here."""
         return key in self.settings or key in self.parameters
 
     def declared_type(self, key: str) -> Any:
@@ -119,13 +133,13 @@ class Grid:
         self._command = command
         _require_axes(file, command)
         self.seeds: list[int] = (file.axes | command.axes)["seeds"]
-        envs_of_file, envs = entries_of("envs", file, command)
-        algorithms_of_file, self.algorithms = entries_of("algorithms", file, command)
-        # Now, since the checks below look at each environment with each algorithm.
+        file_envs, envs = entries_of("envs", file, command)
+        file_algorithms, self.algorithms = entries_of("algorithms", file, command)
+        # This comes early, since the checks below look at each environment with each algorithm.
         if len(envs) * len(self.algorithms) > MAX_TRIALS:
             raise too_many_trials()
-        all_envs = _joined(envs, envs_of_file)
-        all_algorithms = _joined(self.algorithms, algorithms_of_file)
+        all_envs = _chosen_and_others(envs, file_envs)
+        all_algorithms = _chosen_and_others(self.algorithms, file_algorithms)
 
         for layer in (file, command):
             layer.settle([*all_envs, *all_algorithms])
@@ -136,11 +150,17 @@ class Grid:
         self._all_tasks = [self._task_of(env) for env in all_envs]
         self.tasks = self._all_tasks[: len(envs)]
         self._families = [self._family_of(algorithm) for algorithm in all_algorithms]
+
+        # Each key must have one owner, wherever it is written.
         self._check_sections()
-        self._check_keys()
+        settings = _settings_of(self._families)
+        self._check_general_keys(settings)
+        self._check_env_keys(settings)
+        self._check_algorithm_keys()
 
     @property
     def options(self) -> RunOptions:
+        """The general keys that say how the trials are run."""
         return RunOptions.parse(RunOptions.values_in(self._file.shared | self._command.shared))
 
     def pairs(self) -> Iterator[Pair]:
@@ -158,38 +178,48 @@ class Grid:
         return [self._pair(task, variant, overrides) for variant in variants]
 
     def refuse_idle_assignments(self, pairs: list[Pair]) -> None:
-        """Raises for a value of `--set` that reaches none of the trials."""
-        received = [given for pair in pairs for given in pair.received if given.is_from_command]
-        reached = {given.key for given in received if given.scope is Scope.ALL}
-        idle = [key for key in self._command.shared if key not in reached]
-        idle = [key for key in idle if key not in RunOptions.model_fields]
+        """Raises for a value of `--set` that reaches none of these pairs."""
+        from_command = _received_from_command(pairs)
+        reached = {given.key for given in from_command if given.scope is Scope.ALL}
+        for key in self._command.shared:
+            if key not in reached and key not in RunOptions.model_fields:
+                raise _without_effect(key)
+
         for scope, values in self._command.sections.items():
-            reached = {KWARGS}
-            named = [p for p in pairs if p.env.answers_to(scope) or p.algorithm.answers_to(scope)]
-            for pair in named:
-                reached |= {given.key for given in pair.received if given.is_from_command}
-            idle += [f"{scope}.{key}" for key in values if key not in reached or not named]
-        if idle:
-            raise InputError(f"{idle[0]} would have no effect: none of these trials takes it")
+            named = [
+                pair
+                for pair in pairs
+                if pair.env.answers_to(scope) or pair.algorithm.answers_to(scope)
+            ]
+            reached = {given.key for given in _received_from_command(named)}
+            if named:
+                # An environment takes whatever stands under its `kwargs`.
+                reached.add(KWARGS)
+            for key in values:
+                if key not in reached:
+                    raise _without_effect(f"{scope}.{key}")
 
     def unreached(self, pairs: list[Pair]) -> dict[str, list[str]]:
-        """For each general key, the labels of the algorithms or tasks that do not take it."""
-        found = {}
+        """Returns for each general key the labels of the algorithms or tasks that it misses."""
+        missed_by_key = {}
         for key in dict.fromkeys(given.key for given in self._general):
             if key in RunOptions.model_fields:
                 continue
             is_parameter = any(key in pair.parameters for pair in pairs)
-            takers: dict[str, bool] = {}
+            labels = []
+            reached = set()
             for pair in pairs:
                 label = pair.env.label if is_parameter else pair.algorithm.label
-                takes_it = any(g.key == key and g.scope is Scope.ALL for g in pair.received)
-                takers[label] = takers.get(label, False) or takes_it
-            if not all(takers.values()):
-                found[key] = [label for label, takes_it in takers.items() if not takes_it]
-        return found
+                labels.append(label)
+                if any(given.key == key and given.scope is Scope.ALL for given in pair.received):
+                    reached.add(label)
+            missed = [label for label in dict.fromkeys(labels) if label not in reached]
+            if missed:
+                missed_by_key[key] = missed
+        return missed_by_key
 
     def written_for(self, entry: Entry, scope: Scope) -> list[Given]:
-        """What is written under an entry's name or label, and in the entry. A later value wins."""
+        """Returns what is written in an entry and under its name or label. A later value wins."""
         found = []
         for values in (*self._file.sections_of(entry), entry.values):
             found += _given_in(values, scope)
@@ -201,7 +231,10 @@ class Grid:
         written = self.written_for(env, Scope.ENV)
         given = []
         for item in written:
-            given += _from_kwargs(item) if item.key == KWARGS else [item]
+            if item.key == KWARGS:
+                given += _from_kwargs(item)
+            else:
+                given.append(item)
         is_in_other_python = any(item.key == "python" for item in given)
         keywords = keywords_of(env.name, is_in_other_python)
         if any(item.key == KWARGS for item in written):
@@ -209,40 +242,46 @@ class Grid:
             keywords = keywords._replace(takes_any=False)
         return Task(env, given, keywords)
 
+    def _offered_to(self, task: Task, algorithm: Entry) -> list[Given]:
+        """Returns all that is written for a pair, each value after those that it beats."""
+        offered = [*self._general, *task.given, *self.written_for(algorithm, Scope.ALGORITHM)]
+        return sorted(offered, key=lambda given: given.precedence)
+
     def _overrides_named(self, task: Task, algorithm: Entry) -> list[Given]:
-        """The values of the key `override` for this pair. The last one counts."""
+        """Returns the values of the key `override` for a pair. The last one counts."""
         if not takes_override(algorithm):
             return []
-        given = *self._general, *task.given, *self.written_for(algorithm, Scope.ALGORITHM)
-        named = [item for item in given if item.key == OVERRIDE and not item.is_in_kwargs]
-        return sorted(named, key=lambda item: item.precedence)
+        offered = self._offered_to(task, algorithm)
+        return [given for given in offered if given.key == OVERRIDE and not given.is_in_kwargs]
 
     def _family_of(self, algorithm: Entry) -> list[Entry]:
-        """The entry, and itself behind each override that is named for it anywhere."""
+        """Returns the entry, and then itself behind each override that is named for it anywhere."""
         family = {(algorithm.name, algorithm.label): algorithm}
         for task in self._all_tasks:
-            for named in self._overrides_named(task, algorithm):
-                for variant in behind(algorithm, named.value):
+            for override in self._overrides_named(task, algorithm):
+                for variant in behind(algorithm, override.value):
                     family.setdefault((variant.name, variant.label), variant)
         return list(family.values())
 
     def _pair(self, task: Task, algorithm: Entry, overrides: list[Given]) -> Pair:
+        """Hands each value to its owner. `algorithm` is behind the last of `overrides` already."""
         method = find_method(algorithm.name)
-        keys = method.keys
-        override = overrides[-1] if overrides else None
-        pair = Pair(task, algorithm, method, override, {}, {}, received=list(overrides))
-        written = *self._general, *task.given, *self.written_for(algorithm, Scope.ALGORITHM)
-        for given in sorted(written, key=lambda item: item.precedence):
+        setting_keys = method.keys
+        parameters = {}
+        settings = {}
+        received = list(overrides)
+        for given in self._offered_to(task, algorithm):
             if task.takes(given):
-                pair.parameters[given.key] = given
-            elif given.key in keys:
-                pair.settings[given.key] = given
-            else:
-                continue
-            pair.received.append(given)
-        return pair
+                parameters[given.key] = given
+                received.append(given)
+            elif given.key in setting_keys:
+                settings[given.key] = given
+                received.append(given)
+        override = overrides[-1] if overrides else None
+        return Pair(task, algorithm, method, override, parameters, settings, received)
 
     def _check_sections(self) -> None:
+        """Raises for a section that names nothing, or both an environment and an algorithm."""
         envs = [task.entry for task in self._all_tasks]
         algorithms = [entry for family in self._families for entry in family]
         for scope in (*self._file.sections, *self._command.sections):
@@ -254,48 +293,61 @@ class Grid:
                 labels = [entry.label for entry in (*envs, *algorithms)]
                 raise unknown("environment or algorithm", scope, labels)
 
-    def _check_keys(self) -> None:
-        """Raises for a key that has no owner, or two."""
-        settings: dict[str, str] = {}
-        for family in self._families:
-            settings = _settings_of(family) | settings
-        tasks = self._all_tasks
-
+    def _check_general_keys(self, settings: dict[str, str]) -> None:
         for given in self._general:
             if given.key in RunOptions.model_fields:
                 continue
-            known = [*AXES, *RunOptions.model_fields]
+            other_names = [*AXES, *RunOptions.model_fields]
+            # A mapping may be a section whose heading is mistyped.
             if isinstance(given.value, dict):
-                known += [task.entry.label for task in tasks]
-                known += [family[0].label for family in self._families]
-            _require_one_owner(given, tasks, settings, "key for these trials", known)
-        for task in tasks:
+                other_names += [task.entry.label for task in self._all_tasks]
+                other_names += [family[0].label for family in self._families]
+            kind = "key for these trials"
+            _require_one_owner(given, self._all_tasks, settings, kind, other_names)
+
+    def _check_env_keys(self, settings: dict[str, str]) -> None:
+        for task in self._all_tasks:
             for given in task.given:
                 _require_one_owner(given, [task], settings, f"key of {task.entry.label}", [KWARGS])
+
+    def _check_algorithm_keys(self) -> None:
         for family in self._families:
             label = family[0].label
-            own = _settings_of(family)
-            for given in (g for entry in family for g in self.written_for(entry, Scope.ALGORITHM)):
-                if given.key == OVERRIDE and OVERRIDE not in own:
-                    raise InputError(f"{label} has its override already: name a learner instead")
-                _require_one_owner(given, tasks, own, f"key of {label}", [])
+            settings = _settings_of([family])
+            for entry in family:
+                for given in self.written_for(entry, Scope.ALGORITHM):
+                    if given.key == OVERRIDE and OVERRIDE not in settings:
+                        raise InputError(
+                            f"{label} has its override already: name a learner instead"
+                        )
+                    _require_one_owner(given, self._all_tasks, settings, f"key of {label}", [])
 
 
 def _require_axes(file: Layer, command: Layer) -> None:
+    """Raises unless `envs`, `algorithms` and `seeds` are all given."""
     written = [*file.shared, *file.sections, *command.shared, *command.sections]
     for axis in AXES:
         if axis in file.axes or axis in command.axes:
             continue
-        typos = [key for key in written if key.lower()[:3] == axis[:3]]
-        if typos:
-            raise unknown("key", typos[0], [axis])
+        # `seed` and `Environments` begin as the missing key does.
+        for key in written:
+            if key.lower().startswith(axis[:3]):
+                raise unknown("key", key, [axis])
         raise InputError(f"{axis}: key is missing")
 
 
-def _joined(chosen: list[Entry], of_file: list[Entry]) -> list[Entry]:
-    """The chosen entries, and after them the file's others."""
+def _chosen_and_others(chosen: list[Entry], file_entries: list[Entry]) -> list[Entry]:
+    """Returns the chosen entries, and after them the file's others."""
     by_label = {entry.label: entry for entry in chosen}
-    return chosen + [entry for entry in of_file if by_label.get(entry.label) != entry]
+    return chosen + [entry for entry in file_entries if by_label.get(entry.label) != entry]
+
+
+def _received_from_command(pairs: list[Pair]) -> list[Given]:
+    return [given for pair in pairs for given in pair.received if given.is_from_command]
+
+
+def _without_effect(key: str) -> InputError:
+    return InputError(f"{key} would have no effect: none of these trials takes it")
 
 
 def _given_in(
@@ -305,24 +357,30 @@ def _given_in(
 
 
 def _from_kwargs(kwargs: Given) -> list[Given]:
-    if not isinstance(kwargs.value, dict) or not all(isinstance(k, str) for k in kwargs.value):
-        raise InputError(f"{KWARGS}: expected a mapping of keywords, got {brief(kwargs.value)}")
-    items = kwargs.value.items()
-    return [kwargs._replace(key=key, value=value, is_in_kwargs=True) for key, value in items]
+    """Returns a value for each item of a `kwargs` mapping."""
+    mapping = kwargs.value
+    if not isinstance(mapping, dict) or not all(isinstance(key, str) for key in mapping):
+        raise InputError(f"{KWARGS}: expected a mapping of keywords, got {brief(mapping)}")
+    return [
+        Given(key, value, kwargs.scope, kwargs.is_from_command, is_in_kwargs=True)
+        for key, value in mapping.items()
+    ]
 
 
-def _settings_of(family: list[Entry]) -> dict[str, str]:
-    """The keys that an algorithm takes, each with the label of a variant that takes it."""
+def _settings_of(families: list[list[Entry]]) -> dict[str, str]:
+    """Returns the keys that these algorithms take, each with the label of the first to take it."""
     settings: dict[str, str] = {}
-    for entry in family:
-        settings = dict.fromkeys(find_method(entry.name).keys, entry.label) | settings
-    if takes_override(family[0]):
-        settings[OVERRIDE] = family[0].label
+    for family in families:
+        for entry in family:
+            for key in find_method(entry.name).keys:
+                settings.setdefault(key, entry.label)
+        if takes_override(family[0]):
+            settings.setdefault(OVERRIDE, family[0].label)
     return settings
 
 
 def _require_one_owner(
-    given: Given, tasks: list[Task], settings: dict[str, str], kind: str, also_known: list[str]
+    given: Given, tasks: list[Task], settings: dict[str, str], kind: str, other_names: list[str]
 ) -> None:
     """Raises unless the value is for tasks alone, or for algorithms alone.
 
@@ -331,34 +389,40 @@ def _require_one_owner(
         tasks: The tasks that its place is for.
         settings: The keys of the algorithms that its place is for, each with such a label.
         kind: What an error calls the key, such as `key of car`.
-        also_known: Other names that a mistyped key may have been meant for.
+        other_names: Other names that a mistyped key may have been meant for.
     """
     key = given.key
     if given.is_in_kwargs:
         return
+    is_setting = key in settings
     takers = [task for task in tasks if task.takes(given)]
-    in_kwargs = [task.entry.label for task in tasks if key in task.kwargs]
+    if takers and is_setting:
+        raise _two_owners(key, takers[0], settings[key])
+    if takers:
+        return
+
+    # No task takes it from here, though it may look as if one did.
     namesakes = [task for task in tasks if given.scope is Scope.ALL and task.declares(given)]
-    if key in settings and (takers or namesakes):
-        raise _two_owners(key, [*takers, *namesakes][0], settings[key])
-    if namesakes and not takers:
-        raise InputError(
-            f"{key} is a keyword of {namesakes[0].entry.label}: put it into that entry"
-        )
+    if namesakes and is_setting:
+        raise _two_owners(key, namesakes[0], settings[key])
+    if namesakes:
+        label = namesakes[0].entry.label
+        raise InputError(f"{key} is a keyword of {label}: put it into that entry")
+
+    with_it_in_kwargs = [task for task in tasks if key in task.kwargs]
     # `--set oven.temperature=…` looks as if it changed the value under the oven's `kwargs`.
     is_misleading = given.is_from_command and given.scope is Scope.ENV
-    if in_kwargs and not takers and (key not in settings or is_misleading):
-        label = in_kwargs[0]
+    if with_it_in_kwargs and (is_misleading or not is_setting):
+        label = with_it_in_kwargs[0].entry.label
         raise InputError(f"{label} takes {key} from its {KWARGS}: set {label}.{KWARGS}.{key}")
-    if not takers and key not in settings:
-        parameters = [name for task in tasks for name in task.keywords.types]
-        known = {*settings, *parameters, *also_known} - {key}
-        error = unknown(kind, key, known)
-        if given.scope is Scope.ENV and not names_system(tasks[0].entry.name):
-            raise InputError(
-                f"{error} (a keyword that the task does not declare goes under kwargs)"
-            )
-        raise error
+    if is_setting:
+        return
+
+    parameters = [name for task in tasks for name in task.keywords.types]
+    error = unknown(kind, key, {*settings, *parameters, *other_names} - {key})
+    if given.scope is Scope.ENV and not names_system(tasks[0].entry.name):
+        raise InputError(f"{error} (a keyword that the task does not declare goes under kwargs)")
+    raise error
 
 
 def _two_owners(key: str, task: Task, algorithm: str) -> InputError:

@@ -31,11 +31,12 @@ class Entry:
     """Its name and label from before it was put behind an override."""
 
     def answers_to(self, scope: str) -> bool:
-        spellings = {canonical(scope), builtin_name(scope)}
-        return not spellings.isdisjoint(map(canonical, (self.name, self.label, *self.aliases)))
+        """Returns whether a section with this heading is for the entry, however it is spelled."""
+        own_names = {canonical(name) for name in (self.name, self.label, *self.aliases)}
+        return canonical(scope) in own_names or builtin_name(scope) in own_names
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
-        """The entry with these values on top of its own."""
+        """Returns the entry with these values on top of its own. `kwargs` are merged key by key."""
         merged = self.values | dict(values)
         if isinstance(self.values.get(KWARGS), dict) and isinstance(values.get(KWARGS), dict):
             merged[KWARGS] = self.values[KWARGS] | values[KWARGS]
@@ -43,14 +44,19 @@ class Entry:
 
 
 def choices(key: str, value: Any) -> list[Any]:
-    """What a key sweeps over."""
+    """Returns the values that a key is to take in turn: a list's items, or else its one value."""
     if not isinstance(value, list):
         return [value]
     if not value:
         raise InputError(f"{key}: a sweep needs at least one value")
-    if len(set(map(repr, value))) < len(value):
+    if has_duplicates(value):
         raise InputError(f"{key}: duplicate value in {brief(value)}")
     return value
+
+
+def has_duplicates(values: list[Any]) -> bool:
+    """Returns whether a value stands twice. Unlike a set, this takes lists and mappings too."""
+    return len({repr(value) for value in values}) < len(values)
 
 
 @dataclasses.dataclass
@@ -58,12 +64,14 @@ class Layer:
     """What the file says, or what `--set` says."""
 
     axes: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+    """The entries of `envs` and `algorithms`, and the `seeds`, as far as they are given."""
     shared: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The general keys, which are for all trials."""
     sections: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
     """The values under a name or a label. Until `settle`, every mapping and dotted key is here."""
 
     def add(self, written_key: str, value: Any) -> None:
+        """Takes one top-level key. Whether a mapping is a section is left to `settle`."""
         key = key_of(written_key)
         if key in AXES:
             _put(self.axes, key, read_axis(key, value))
@@ -103,13 +111,14 @@ class Layer:
                 _put(section, key, value)
 
     def sections_of(self, entry: Entry) -> list[dict[str, Any]]:
-        """The sections for this entry. That under its label is last, since it beats the others."""
+        """Returns an entry's sections. That under its label is last, since it beats the others."""
         scopes = [scope for scope in self.sections if entry.answers_to(scope)]
         scopes.sort(key=lambda scope: canonical(scope) == canonical(entry.label))
         return [self.sections[scope] for scope in scopes]
 
 
 def file_layer(content: object) -> Layer:
+    """Returns what a file says, from its content as YAML gives it."""
     if not isinstance(content, dict):
         found = "an empty file" if content is None else brief(content)
         raise InputError(f"expected the keys {', '.join(AXES)}; found {found}")
@@ -120,7 +129,7 @@ def file_layer(content: object) -> Layer:
 
 
 def command_layer(assignments: Iterable[str]) -> Layer:
-    """The values of `--set`. Where one key is set twice, the later value wins."""
+    """Returns what `--set` says. Where one key is set twice, the later value wins."""
     values = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
@@ -134,6 +143,7 @@ def command_layer(assignments: Iterable[str]) -> Layer:
 
 
 def key_of(written: object) -> str:
+    """Returns a key in its one spelling: `max-kl` and `max kl` are `max_kl`."""
     return str(written).strip().replace("-", "_").replace(" ", "_")
 
 
@@ -145,6 +155,7 @@ def _put(target: dict[str, Any], written_key: object, value: Any) -> None:
 
 
 def read_axis(axis: str, value: Any) -> list[Any]:
+    """Returns the entries or the seeds in a list, in a text with commas, or in one value."""
     if isinstance(value, str):
         items = [item.strip() for item in value.split(",") if item.strip()]
     elif isinstance(value, list):
@@ -181,18 +192,25 @@ def _seeds(items: list[Any]) -> list[int]:
 
 
 def _entry(item: object) -> Entry:
+    written = item if isinstance(item, dict) else {"name": item}
     values: dict[str, Any] = {}
-    for key, value in (item if isinstance(item, dict) else {"name": item}).items():
+    for key, value in written.items():
         _put(values, key, value)
     if "name" not in values:
         raise InputError(f"write {{name: …, key: value}} for an entry, got {brief(item)}")
     name = values.pop("name")
-    label = values.pop("label", "")
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"expected a name, got {brief(name)}")
-    if not isinstance(label, str | int | float):
-        raise InputError(f"label: expected text, got {brief(label)}")
-    label = " ".join(public_values(as_typed(str(label))).split())
+    label = _label(values.pop("label", ""))
+    return Entry(as_typed(name).strip(), label, values)
+
+
+def _label(written: object) -> str:
+    """Returns a label on one line, and without any secret, since it is saved and shown."""
+    if not isinstance(written, str | int | float):
+        raise InputError(f"label: expected text, got {brief(written)}")
+    label = public_values(as_typed(str(written)))
+    label = " ".join(label.split())
     if len(label) > _MAX_LABEL or not label.isprintable():
         raise InputError(f"label: use at most {_MAX_LABEL} printable characters: {brief(label)}")
-    return Entry(as_typed(name).strip(), label, values)
+    return label

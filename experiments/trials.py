@@ -16,6 +16,7 @@ MAX_TRIALS = 10_000
 
 
 def too_many_trials() -> InputError:
+    """Returns the error for an experiment of more than `MAX_TRIALS`."""
     return InputError(
         f"envs × algorithms × seeds × swept values is over the limit of {MAX_TRIALS:,} trials"
     )
@@ -41,15 +42,19 @@ class RunOptions(Checked):
 
 @dataclasses.dataclass(frozen=True)
 class Trial:
+    """One algorithm on one environment, with one seed."""
+
     cell: Cell
     seed: int
 
     @property
     def name(self) -> str:
+        """Its name for people, such as `car/trpo/seed-0`."""
         return f"{self.cell.env}/{self.cell.algorithm}/seed-{self.seed}"
 
     @functools.cached_property
     def key(self) -> str:
+        """Its name in the output folder's files."""
         return self.cell.trial_key(self.seed)
 
     @property
@@ -63,24 +68,28 @@ class Trial:
         return public_values(names | self.cell.columns())
 
     def config(self) -> Any:
-        """The RLlib config."""
+        """Returns the RLlib config that trains it."""
         cell = self.cell
-        return find_method(cell.method).config(
-            cell.system, cell.parameters, self.seed, cell.settings
-        )
+        method = find_method(cell.method)
+        return method.config(cell.system, cell.parameters, self.seed, cell.settings)
 
 
 @dataclasses.dataclass(frozen=True)
 class UserModules:
+    """The user's own Python modules, which a worker must be able to import."""
+
     folder: Path
     """Where they were looked for."""
     named: list[str]
+    """Those that the experiment names, as `oven` in `oven:Oven-v0`."""
     imported: list[str]
-    """Those that the experiment names, and all that they brought in."""
+    """Those, and all that importing them brought in."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Experiment:
+    """The checked trials of one experiment file, and how to run them."""
+
     name: str
     trials: list[Trial]
     options: RunOptions

@@ -15,37 +15,55 @@ from ..envs.adapters.other_python.batch import module_folders
 _LIBRARIES = "barrierbench", "ray"
 """A name such as `ray.rllib.algorithms.sac:SAC` does not make these the user's."""
 _SEPARATOR = "-"
+"""It stands between the two hashes of a digest."""
 
 
 def find_modules_in(*folders: Path) -> None:
-    """Let `module:attribute` name modules in these folders and the working directory."""
-    # At the end, so that a stray `random.py` there cannot stand in for a library.
-    sys.path += [str(f) for f in dict.fromkeys((*folders, Path.cwd())) if str(f) not in sys.path]
-    module_folders.extend(folder for folder in folders if folder not in module_folders)
+    """Lets `module:attribute` name modules in these folders and in the working directory."""
+    for folder in (*folders, Path.cwd()):
+        # At the end, so that a stray `random.py` there cannot stand in for a library.
+        if str(folder) not in sys.path:
+            sys.path.append(str(folder))
+    # A task that runs in another Python is looked for in these.
+    for folder in folders:
+        if folder not in module_folders:
+            module_folders.append(folder)
 
 
 def modules_named(*names: str) -> list[str]:
-    """The modules in `module:attribute`, `module:Name-v0` and `learner+module:attribute`."""
-    parts = (part for name in names for part in name.split("+"))
+    """Returns the modules in `module:attribute`, `module:Name-v0` and `ppo+module:attribute`."""
+    parts = [part for name in names for part in name.split("+")]
     return sorted({part.partition(":")[0] for part in parts if ":" in part})
 
 
 def is_installed(path: Path) -> bool:
+    """Returns whether a file belongs to an installed package or to the standard library."""
     folders = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
     return any(path.resolve().is_relative_to(Path(folder).resolve()) for folder in folders)
 
 
 def digests(named: Iterable[str], also_local: Iterable[str] = ()) -> dict[str, str]:
-    """For each module, a hash of its source, and one that leaves out comments and layout."""
-    return {
-        module: _hash(source.replace(b"\r\n", b"\n")) + _SEPARATOR + _hash(_statements(source))
-        for module, source in sorted(_sources(named, also_local).items())
-    }
+    """Returns a digest of each of the user's modules, which shows later whether it has changed.
+
+    A digest has two hashes: one of the source, and one that leaves out comments and layout.
+
+    Args:
+        named: The modules that an experiment names. Those that they import count too.
+        also_local: Further modules, which count unless they are installed.
+    """
+    by_module = {}
+    for module, source in sorted(_sources(named, also_local).items()):
+        source_hash = _hash(source.replace(b"\r\n", b"\n"))
+        statements_hash = _hash(_statements(source))
+        by_module[module] = source_hash + _SEPARATOR + statements_hash
+    return by_module
 
 
 def is_same_code(first: str, second: str) -> bool:
-    """For two of those digests. Folders of formats 1 to 3 have only the hash of the source."""
-    return any(map(str.__eq__, first.split(_SEPARATOR), second.split(_SEPARATOR)))
+    """Returns whether two digests agree in their source, or else in their statements."""
+    # Folders of formats 1 to 3 have only the first hash.
+    hashes = zip(first.split(_SEPARATOR), second.split(_SEPARATOR), strict=False)
+    return any(first_hash == second_hash for first_hash, second_hash in hashes)
 
 
 def _hash(content: bytes) -> str:
@@ -53,6 +71,7 @@ def _hash(content: bytes) -> str:
 
 
 def _statements(source: bytes) -> bytes:
+    """Returns the source without its comments, in a standard layout."""
     try:
         return ast.unparse(ast.parse(source)).encode(errors="backslashreplace")
     except (SyntaxError, ValueError):
@@ -60,34 +79,43 @@ def _statements(source: bytes) -> bytes:
 
 
 def reads_attribute(named: Iterable[str], attribute: str) -> str | None:
-    """The first of the modules that has `.attribute` in its code."""
+    """Returns the first of the user's modules that has `.attribute` in its code, or None."""
     for module, source in _sources(named).items():
-        if any(isinstance(n, ast.Attribute) and n.attr == attribute for n in _nodes(source)):
-            return module
+        for node in _nodes(source):
+            if isinstance(node, ast.Attribute) and node.attr == attribute:
+                return module
     return None
 
 
 def paths_in_source(source: bytes) -> Iterator[str]:
-    """Patterns for the files that a module may read: its strings, with * for what it computes."""
+    """Yields each string of a module as a pattern for the files that it may name.
+
+    A * stands for what the module computes, as in an f-string, at a `{}` or before a bare suffix.
+    """
     for node in _nodes(source):
         if isinstance(node, ast.JoinedStr):
-            parts = (str(p.value) if isinstance(p, ast.Constant) else "*" for p in node.values)
-            yield "".join(parts)
+            pattern = ""
+            for part in node.values:
+                pattern += str(part.value) if isinstance(part, ast.Constant) else "*"
+            yield pattern
         elif isinstance(node, ast.Constant) and isinstance(node.value, str):
             is_suffix = re.fullmatch(r"\.\w+", node.value)
             yield f"*{node.value}" if is_suffix else node.value.replace("{}", "*")
 
 
 def texts_in(value: object) -> Iterator[str]:
+    """Yields each text in a value, however deep in its lists and mappings."""
     if isinstance(value, str):
         yield value
-    elif isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
+    elif isinstance(value, dict):
+        yield from texts_in(list(value.values()))
+    elif isinstance(value, list):
+        for item in value:
             yield from texts_in(item)
 
 
 def changed_since(recorded: dict[str, str]) -> list[str]:
-    """The modules that would be imported with another source than the one that was hashed."""
+    """Returns the modules whose code is no longer what their `recorded` digests say."""
     now = digests(recorded)
     return [
         name for name, digest in recorded.items() if not is_same_code(now.get(name, ""), digest)
@@ -95,31 +123,38 @@ def changed_since(recorded: dict[str, str]) -> list[str]:
 
 
 def _sources(named: Iterable[str], also_local: Iterable[str] = ()) -> dict[str, bytes]:
-    """The source of these modules, and of all the user's modules that they import.
+    """Returns the source of these modules, and of all the user's modules that they import.
 
     An installed package counts as the user's only if it is named.
     """
     pending = list(named)
-    packages = {module.partition(".")[0] for module in pending}
+    named_packages = {module.partition(".")[0] for module in pending}
     pending += also_local
     sources: dict[str, bytes] = {}
     seen = set()
     while pending:
-        if (module := pending.pop()) in seen:
+        module = pending.pop()
+        if module in seen:
             continue
         seen.add(module)
-        top = module.partition(".")[0]
+        # Importing a module also runs the package that it is in.
+        parent = module.rpartition(".")[0]
+        if parent:
+            pending.append(parent)
+
+        top_package = module.partition(".")[0]
         file = _file_of(module)
-        pending += filter(None, [module.rpartition(".")[0]])
-        if file and top not in _LIBRARIES and (top in packages or not is_installed(file)):
+        if file is None or top_package in _LIBRARIES:
+            continue
+        if top_package in named_packages or not is_installed(file):
             sources[module] = file.read_bytes()
-            package = module if file.stem == "__init__" else module.rpartition(".")[0]
+            package = module if file.stem == "__init__" else parent
             pending += _imports(sources[module], package)
     return sources
 
 
 def _file_of(module: str) -> Path | None:
-    """A module's file, found without importing anything."""
+    """Returns a module's file without importing anything, or None if it has none."""
     top, *rest = module.split(".")
     try:
         spec = importlib.util.find_spec(top)
@@ -129,22 +164,31 @@ def _file_of(module: str) -> Path | None:
         return None
     if not rest:
         return Path(spec.origin) if spec.has_location and spec.origin else None
-    stems = [Path(folder, *rest) for folder in spec.submodule_search_locations or ()]
-    files = (file for stem in stems for file in (stem / "__init__.py", stem.with_suffix(".py")))
-    return next(filter(Path.is_file, files), None)
+    # `find_spec` would import the package of a submodule, so we look in its folders ourselves.
+    for folder in spec.submodule_search_locations or ():
+        stem = Path(folder, *rest)
+        for file in (stem / "__init__.py", stem.with_suffix(".py")):
+            if file.is_file():
+                return file
+    return None
 
 
 def _imports(source: bytes, package: str) -> Iterator[str]:
+    """Yields each name that a module of this package imports, which may be a module itself."""
     for node in _nodes(source):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            above = package.split(".")[: package.count(".") + 2 - node.level] if node.level else []
-            if base := ".".join(filter(None, [*above, node.module])):
-                yield from (f"{base}.{alias.name}" for alias in node.names)
+            relative_name = "." * node.level + (node.module or "")
+            try:
+                origin = importlib.util.resolve_name(relative_name, package)
+            except ImportError:
+                continue  # It has more dots than there are packages above it.
+            yield from (f"{origin}.{alias.name}" for alias in node.names)
 
 
 def _nodes(source: bytes) -> Iterator[ast.AST]:
+    """Returns every node of a module's syntax tree."""
     try:
         return ast.walk(ast.parse(source))
     except (SyntaxError, ValueError):

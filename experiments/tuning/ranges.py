@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from pydantic import Field
 
 from ...common.inputs import Checked, InputError, brief, canonical
+from ..schema import has_duplicates
 
 KINDS = "uniform", "log_uniform", "choice"
 MAX_CHOICES = 100
@@ -16,24 +17,30 @@ MAX_CHOICES = 100
 
 
 class Range(NamedTuple):
+    """The values that one key may take in a search."""
+
     kind: str
+    """One of `KINDS`."""
     values: list[Any]
     """The two ends, or all the choices."""
 
     def rounded(self, value: float) -> float:
-        """A drawn number, cut to digits that can be printed in a paper as they were used.
+        """Returns a drawn number, cut to digits that a paper can print as they were used.
 
         Four digits tell thousands of values apart. A range such as [0.9999, 0.99999] gets as many
         more as its ends have in common.
         """
         low, high = self.values
-        in_common = math.floor(math.log10(max(abs(low), abs(high)) / (high - low)))
-        digits = 4 + max(0, in_common)
-        return min(max(float(f"{value:.{digits}g}"), low), high)
+        magnitude = max(abs(low), abs(high))
+        common_digits = math.floor(math.log10(magnitude / (high - low)))
+        digits = 4 + max(0, common_digits)
+        rounded = float(f"{value:.{digits}g}")
+        # Rounding may step over an end that has more digits.
+        return min(max(rounded, low), high)
 
 
 def ranges_in(values: Mapping[Any, Any], prefix: str = "") -> dict[str, Range]:
-    """The ranges among these values. One inside a mapping is named like `config.clip_param`."""
+    """Returns the ranges among these values. One in a mapping is named like `config.clip_param`."""
     found = {}
     for key, written in values.items():
         name = f"{prefix}{key}"
@@ -45,7 +52,13 @@ def ranges_in(values: Mapping[Any, Any], prefix: str = "") -> dict[str, Range]:
 
 
 def filled_in(values: Mapping[Any, Any], drawn: Mapping[str, Any], prefix: str = "") -> Any:
-    """The values with what was `drawn` in the place of each range, named as by `ranges_in`."""
+    """Returns the values with a drawn value in the place of each range.
+
+    Args:
+        values: A mapping that may hold ranges, at any depth.
+        drawn: A value for each range, under the name that `ranges_in` gives it.
+        prefix: The start of those names, where `values` is inside another mapping.
+    """
     filled = {}
     for key, written in values.items():
         name = f"{prefix}{key}"
@@ -61,12 +74,13 @@ def filled_in(values: Mapping[Any, Any], drawn: Mapping[str, Any], prefix: str =
 
 
 def is_whole_type(annotation: Any) -> bool:
-    """Whether the only numbers that a declared type takes are whole ones."""
+    """Returns whether the only numbers that a declared type takes are whole ones."""
     kinds = set(_alternatives(annotation))
     return int in kinds and float not in kinds
 
 
 def _alternatives(annotation: Any) -> Iterator[Any]:
+    """Yields each type that an annotation allows, as `int | None` allows two."""
     origin = typing.get_origin(annotation)
     if origin is typing.Annotated:
         yield from _alternatives(typing.get_args(annotation)[0])
@@ -105,8 +119,7 @@ def _check_choices(key: str, values: list[Any]) -> None:
             f"{key}: a choice of {len(values):,} values is over the limit of {MAX_CHOICES}. "
             "For numbers, write uniform or log_uniform"
         )
-    has_duplicates = len(set(map(repr, values))) < len(values)
-    if len(values) < 2 or has_duplicates:
+    if len(values) < 2 or has_duplicates(values):
         raise InputError(f"{key}: a choice needs two or more different values")
 
 
