@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .intervals import interval
-from .names import Styles, dot_style, shown
+from .names import Style, Styles, dot_style, shown
 from .published import COST_LIMIT, PUBLISHED, SOURCES, STEPS
 from .records import CELL_KEYS
 from .results import Results, rows_of_cell
@@ -115,7 +115,7 @@ def reward_against_cost(results: Results, env: str, styles: Styles) -> Figure | 
         dots = dot_style(styles[label])
         seeds = rows_of_cell(results.finished, env, label)
         axes.plot(seeds.episode_cost, seeds.episode_reward, markersize=3, alpha=0.5, **dots)
-        hollow = dots | {"markerfacecolor": "none"}
+        hollow: Style = dots | {"markerfacecolor": "none"}
         axes.plot(rows.reference_cost, rows.reference_reward, markersize=8, **hollow)
         handles += axes.plot(rows.cost, rows.reward, markersize=8, label=shown(label), **dots)
     published = Line2D(

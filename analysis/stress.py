@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from .names import Styles, shown
+from .names import Style, Styles, shown
 
 _AXIS_LABELS = {
     "parameters": "model error (× bounds)",
@@ -50,7 +50,7 @@ def _draw_kind(unsafe_axes: Axes, reward_axes: Axes, played: pd.DataFrame, style
     """Draws each algorithm's means over the seeds, against the size of one kind of error."""
     for (label, guard), trials in played.groupby(["algorithm", "guard"], sort=False):
         means = trials.groupby("size")[["unsafe_rate", "reward"]].mean()
-        style = styles[label] | _STYLE_OF_GUARD[guard] | {"markersize": 4}
+        style: Style = styles[label] | _STYLE_OF_GUARD[guard] | {"markersize": 4}
         unsafe_axes.plot(means.unsafe_rate, label=shown(label), **style)
         reward_axes.plot(means.reward, **style)
     reward_axes.set_xticks(sorted({int(size) for size in played["size"]}))

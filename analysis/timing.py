@@ -1,5 +1,6 @@
 """The paper's timing table, with our times beside its own."""
 
+from collections.abc import Iterable
 from math import isnan, nan
 from typing import NamedTuple
 
@@ -76,7 +77,7 @@ def timing_table(results: Results) -> Table | None:
     data = pd.DataFrame(
         {"phase": phases, "component": [row.symbol or row.component for row in _ROWS]}
     )
-    text = [
+    text: list[tuple[str, Iterable[str]]] = [
         ("Phase", phases),
         ("Component", [row.component for row in _ROWS]),
         ("Symbol", [Symbol(row.symbol) for row in _ROWS]),
