@@ -62,13 +62,11 @@ def build_system(name: str, parameters: Mapping[str, Any], time_limit: int | Non
     """`checked_system` without the check of the theorems' assumptions."""
     known = parameter_defaults(name)
     parameters = dict(parameters)
-    stored = parameters.pop(STORED_BACKUP, None) if STORED_BACKUP not in known else None
+    stored = parameters.pop(STORED_BACKUP, None)
     for key in parameters:
         if key not in known:
             raise unknown(f"parameter of {name}", key, known)
-    given = None
-    if UNCERTAINTY not in _keywords(name):
-        given = parameters.pop(UNCERTAINTY, None)
+    given = parameters.pop(UNCERTAINTY, None)
     try:
         system = _factory(name)(**parameters)
     except InputError:
@@ -115,7 +113,13 @@ def _rebuilt(name: str, parameters: dict[str, Any], /, **factors: float) -> Syst
 
 def parameter_defaults(name: str) -> dict[str, Any]:
     """A system's parameters. Those of a user's system are its constructor's keywords."""
-    return {UNCERTAINTY: None} | _keywords(name)
+    keywords = _keywords(name)
+    for key in (UNCERTAINTY, STORED_BACKUP):
+        if key in keywords:
+            raise InputError(
+                f"{name} has a parameter {key}, which is barrierbench's own: rename it"
+            )
+    return {UNCERTAINTY: None} | keywords
 
 
 def _keywords(name: str) -> dict[str, Any]:

@@ -82,3 +82,10 @@ def test_a_trial_records_the_bounds_and_nothing_without_them():
 def test_bad_bounds_are_named(name, given, message):
     with pytest.raises(InputError, match=message):
         make_system(name, uncertainty=given)
+
+
+def test_a_system_cannot_take_the_key_for_itself(tmp_path, monkeypatch):
+    (tmp_path / "unsure.py").write_text("def system(uncertainty=0.1): ...")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(InputError, match=r"parameter uncertainty.*rename it"):
+        make_system("unsure:system")
