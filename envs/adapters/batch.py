@@ -14,25 +14,32 @@ Info = dict[str, Any]
 class Batch(VectorEnv, ABC):
     """Environments that step together, with flat observations and actions in [−1, 1].
 
-    Each step's info has a `cost` and a `state`. The methods that are not abstract do what is right
-    for environments without wrappers.
+    The methods that are not abstract do what is right for environments without wrappers. The info
+    of a step has these arrays, each with a row for each environment:
+
+    - `cost`: the step's cost, or the sum of its named costs.
+    - `state`: what an override may know.
+    - `costs`, only for named costs: a column for each of `cost_names`.
+    - `violated`, where present: whether any part of the cost was positive, whatever their sum.
+    - `task_reward`, where present: the reward to report. The learner gets the step's own.
     """
 
     name: str
     system: System | None
-    """What an override would act on."""
+    """The system that an override would act on."""
     observations: Observations
+    """One environment's observations, as a user's own loop sees them."""
     actions: Actions
-    """This and `observations` are one environment's spaces, as a user's own loop sees them."""
+    """One environment's actions, as a user's own loop gives them."""
     worlds: Array
-    """Only in a batch of a `System`: a row for each environment."""
+    """The whole state of each environment. Only a batch of a `System` has it."""
     any_ended: bool
     """Whether the last step ended an episode."""
     cost_names: tuple[str, ...] | None = ()
-    """In alphabetical order, and empty for a single cost. It may be None until the first step."""
+    """The sorted names of the costs: empty for a single cost, and None until that is known."""
     has_time_limit = True
     episode_steps: int | None = None
-    """That limit, where it is known."""
+    """The time limit in steps, where it is known."""
     can_resume = True
     """Whether `get_state` holds the episodes that are under way."""
 
@@ -46,15 +53,15 @@ class Batch(VectorEnv, ABC):
 
     @abstractmethod
     def observe(self) -> Array:
-        """The present observations, a row for each environment."""
+        """Returns the present observations, a row for each environment."""
 
     @abstractmethod
     def states(self) -> Array:
-        """What an override may know, a row for each environment."""
+        """Returns what an override may know, a row for each environment."""
 
     @abstractmethod
     def get_state(self) -> Info:
-        """What a checkpoint holds of the episodes."""
+        """Returns what a checkpoint holds of the episodes."""
 
     @abstractmethod
     def set_state(self, state: Info) -> None:
@@ -65,28 +72,28 @@ class Batch(VectorEnv, ABC):
         return describe(self.observations, self.actions)
 
     def system_for_override(self) -> System | None:
-        """The system that an override acts on. Some batches make it only now."""
+        """Returns the system that an override acts on. Some batches make it only now."""
         return self.system
 
     def require_approval(self) -> None:
-        """From now on actions come from an override, and must reach the dynamics unchanged."""
+        """Declares that actions now come from an override, and must reach the dynamics as such."""
 
     def require_separate_copies(self) -> None:
         """Raises an InputError if stepping one copy of the task changes another."""
 
     def in_task_units(self, actions: Array) -> Array:
-        """Rows of actions in [−1, 1], as one of the environments takes them."""
+        """Converts rows of actions in [−1, 1] into what one of the environments takes."""
         return actions
 
     def seed_shared_spaces(self, seed: int) -> None:
         """Seeds the spaces that a class holds. Their generators are in no checkpoint."""
 
     def normalisers(self) -> list[Any]:
-        """Wrappers that keep statistics of the observations, as `NormalizeObservation` does."""
+        """Returns the wrappers that keep statistics of observations, like NormalizeObservation."""
         return []
 
     def adopt_statistics(self, trained: "Batch") -> None:
-        """Normalise as the environments of `trained` have learned to, and learn no more."""
+        """Has these environments normalise as those of `trained` do, and learn no more."""
 
     def cautions(self) -> list[str]:
         """Returns what wrappers did to the last step's reward or cost that may surprise a user."""

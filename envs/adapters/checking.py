@@ -27,8 +27,9 @@ from .scales import is_too_coarse, odd_scale, wrapper_normaliser_warning
 from .spaces import Spaces
 from .starts import unsafe_start
 
-_STEPS, _MANY_STEPS = 300, 10_000
-_PLAIN = (bool, int, float, str)
+_STEPS = 300
+_MANY_STEPS = 10_000
+"""After this many steps without an ending, the user is told what the check is waiting for."""
 
 
 @dataclasses.dataclass
@@ -36,27 +37,37 @@ class Findings:
     """What the trial run found out about an environment."""
 
     parameters: dict[str, Any]
-    """With a system's defaults filled in."""
+    """The parameters that were given, and for a system also its defaults."""
     has_barrier: bool
     spaces: Spaces
     cost_names: tuple[str, ...] = ()
     unsafe_start: str | None = None
+    """What is wrong, if some episodes start outside the safe set."""
     bypass: str | None = None
     """How its wrappers would get round an override."""
     odd_scale: str | None = None
+    """Advice, if the observations are far from order 1."""
     cautions: list[str] = dataclasses.field(default_factory=list)
     is_simulator: bool = False
     no_backup: str | None = None
-    """Why a velocity task takes no override."""
+    """Why there is no backup controller for an override to rest on."""
     system: System | None = None
-    """What an override would act on."""
+    """The system that an override would act on."""
     resumes_exactly: bool = True
     modules: tuple[str, ...] = ()
-    """Where the classes of a Gymnasium environment and its wrappers are."""
+    """The modules that define a Gymnasium environment and its wrappers."""
 
 
 def check_environment(name: str, parameters: Mapping[str, Any]) -> Findings:
-    """Raises an InputError for what makes any training impossible, and returns the rest."""
+    """Steps an environment for a moment, and returns what that showed.
+
+    Args:
+        name: A name that `make_batch` takes.
+        parameters: The keys of the environment's entry in an experiment file.
+
+    Raises:
+        InputError: If no algorithm could train on it.
+    """
     try:
         with contextlib.closing(make_batch(name, 1, parameters)) as batch:
             return _examine(name, dict(parameters), batch)
@@ -67,7 +78,7 @@ def check_environment(name: str, parameters: Mapping[str, Any]) -> Findings:
 
 
 def _examine(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
-    findings = Findings(parameters, batch.system is not None, batch.spaces)
+    findings = Findings(parameters, has_barrier=batch.system is not None, spaces=batch.spaces)
     if isinstance(batch, GymBatch):
         _examine_gymnasium_task(name, batch, findings)
     else:
@@ -78,6 +89,7 @@ def _examine(name: str, parameters: dict[str, Any], batch: Batch) -> Findings:
     except InputError as error:
         system = batch.system
         findings.no_backup = str(error)
+    # Writing `uncertainty: none` must give the same trial as leaving it out.
     is_exact = system is None or system.error_bounds is None
     if is_exact and findings.parameters.get(UNCERTAINTY) == "none":
         del findings.parameters[UNCERTAINTY]
@@ -96,51 +108,69 @@ def _examine_gymnasium_task(name: str, batch: GymBatch, findings: Findings) -> N
             f"{name} gave two different episodes for one seed, so a seed will not repeat a run: "
             "draw its random numbers from self.np_random, after super().reset(seed=seed)"
         )
-    parts: list[object] = [*layers(batch.envs[0])]
+    parts = list(layers(batch.envs[0]))
     if batch.system:
-        findings.bypass = _bypass(name, batch)
+        findings.bypass = _find_bypass(name, batch)
         parts.append(batch.system)
     findings.modules = tuple(type(part).__module__ for part in parts)
     findings.resumes_exactly = bool(batch.get_state())
 
 
 def _examine_system(name: str, batch: Batch, findings: Findings) -> None:
-    """Also spells out its parameters, so that a stored trial does not depend on any default."""
+    """Checks a system, and writes out its parameters, so that no stored trial needs a default."""
     system = batch.system
     assert system is not None
-    given = findings.parameters
     if isinstance(system, CompiledSystem) and builtin_name(name):
         # Our own systems need no trial run, but their parameters may leave no safe start.
         batch.reset(seed=[0])
-        model = system.parameters
-        values = model.model_dump(exclude=set(type(model).model_computed_fields))
-        values |= {key: value for key, value in given.items() if key == TIME_LIMIT}
+        values = _builtin_parameters(system, findings.parameters)
     else:
-        if is_too_coarse(_try_out(name, batch, findings)):
+        observations = _try_out(name, batch, findings)
+        if is_too_coarse(observations):
             findings.cautions.append(
                 f"{name}: an observation is too far from 0 for the precision of float32: "
                 "use `observe`"
             )
-        defaults = parameter_defaults(name)
-        values = {key: value for key, value in defaults.items() if isinstance(value, _PLAIN)}
-        if isinstance(system, CompiledSystem):
-            # Its `__init__` may have assigned some.
-            values |= system.parameters.model_dump(include=set(values))
-        values |= given
+        values = _users_parameters(name, system, findings.parameters)
+
     if system.error_bounds is not None:
         values[UNCERTAINTY] = system.error_bounds.written(system.names())
-    if backup := backup_of(system):
+    backup = backup_of(system)
+    if backup:
         values[STORED_BACKUP] = backup.model_dump()
     findings.parameters = values
 
 
+def _builtin_parameters(system: CompiledSystem, given: dict[str, Any]) -> dict[str, Any]:
+    computed = set(type(system.parameters).model_computed_fields)
+    values = system.parameters.model_dump(exclude=computed)
+    if TIME_LIMIT in given:
+        values[TIME_LIMIT] = given[TIME_LIMIT]
+    return values
+
+
+def _users_parameters(name: str, system: System, given: dict[str, Any]) -> dict[str, Any]:
+    """Returns the given values, and those of the system's defaults that are plain data."""
+    values = {
+        key: default
+        for key, default in parameter_defaults(name).items()
+        if isinstance(default, bool | int | float | str)
+    }
+    if isinstance(system, CompiledSystem):
+        # Its `__init__` may have assigned other values than the class has.
+        values |= system.parameters.model_dump(include=set(values))
+    return values | given
+
+
 def _examine_backup(system: System, findings: Findings) -> None:
     findings.system = system
-    if obstacle := system.why_no_backup():
+    obstacle = system.why_no_backup()
+    if obstacle:
         findings.no_backup = obstacle
         return
     backup = backup_of(system)
-    if backup and backup.gain and findings.unsafe_start:
+    is_derived = backup and backup.gain
+    if is_derived and findings.unsafe_start:
         # Only an override needs the derived controller, so other learners are not warned.
         findings.no_backup = findings.unsafe_start
         findings.unsafe_start = None
@@ -151,24 +181,27 @@ def _examine_backup(system: System, findings: Findings) -> None:
 
 def _try_out(name: str, batch: Batch, findings: Findings) -> Array:
     """Checks the starts and some steps. Returns the observations that it saw."""
-    observations, faults = _take_random_steps(name, batch)
-    findings.cautions += [f"{name}: {fault}" for fault in sorted(faults)]
+    observations, cautions = _take_random_steps(name, batch)
+    findings.cautions += [f"{name}: {caution}" for caution in sorted(cautions)]
     findings.cost_names = batch.cost_names or ()
-    if scale := odd_scale(observations):
-        findings.odd_scale = f"{name}: {scale}"
+    advice = odd_scale(observations)
+    if advice:
+        findings.odd_scale = f"{name}: {advice}"
     if batch.system and not batch.system.why_no_backup():
         fault = unsafe_start(batch.system, np.random.default_rng(0))
-        findings.unsafe_start = fault and f"{name}: {fault}"
+        if fault:
+            findings.unsafe_start = f"{name}: {fault}"
     return observations
 
 
 def _take_random_steps(name: str, batch: Batch) -> tuple[Array, set[str]]:
-    """Observations under random actions, and what the metrics would get wrong.
+    """Returns the observations under random actions, and the batch's cautions on those steps.
 
     A task without a time limit runs until an episode ends, or until the batch refuses it.
     """
     rng = np.random.default_rng(0)
-    faults = set[str]()
+    cautions: set[str] = set()
+    # Several starts show more of the observations' range. The steps follow the last.
     seen = [batch.reset(seed=[seed])[0] for seed in (2, 1, 0)]
     needs_ending = not batch.has_time_limit
     for step in itertools.count(1):
@@ -177,7 +210,7 @@ def _take_random_steps(name: str, batch: Batch) -> tuple[Array, set[str]]:
             raise InputError(f"{name} gave an observation that is not finite, at step {step}")
         if step <= _STEPS:
             seen.append(observations)
-        faults.update(batch.cautions())
+        cautions.update(batch.cautions())
         if batch.any_ended:
             needs_ending = False
             batch.reset_ended()
@@ -186,11 +219,11 @@ def _take_random_steps(name: str, batch: Batch) -> tuple[Array, set[str]]:
         if step == _MANY_STEPS:
             message = f"{name} sets no max_episode_steps, so this check waits for an episode to end"
             warnings.warn(message, Caution, stacklevel=1)
-    return np.concatenate(seen), faults
+    return np.concatenate(seen), cautions
 
 
-def _bypass(name: str, batch: GymBatch) -> str | None:
-    """How the environment's wrappers would get round an override, or None if they would not."""
+def _find_bypass(name: str, batch: GymBatch) -> str | None:
+    """Returns how the wrappers would get round an override, or None if they would not."""
     rng = np.random.default_rng(0)
     batch.require_approval()
     try:

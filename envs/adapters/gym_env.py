@@ -1,4 +1,4 @@
-"""Environments by name or Gymnasium id, single or natively batched."""
+"""Makes the environments of systems, single or batched, and registers their Gymnasium ids."""
 
 import sys
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 
 from ...common.inputs import InputError, brief, canonical, is_reference
@@ -27,14 +28,16 @@ GYM_IDS = {name: f"barrierbench/{system.__name__}-v0" for name, system in SYSTEM
 
 
 def vector_env_of(system: System, *arguments: Any, **options: Any) -> SystemVectorEnv:
-    # For every learner, since the cost would be wrong too.
+    """Returns a system's vector environment. It takes the arguments of `SystemVectorEnv`."""
+    # This goes for learners without an override too, since their cost would be wrong.
     require_visible_violations(outside_debugger(system))
-    kind = UncertainVectorEnv if system.error_bounds else SystemVectorEnv
-    return kind(system, *arguments, **options)
+    if system.error_bounds:
+        return UncertainVectorEnv(system, *arguments, **options)
+    return SystemVectorEnv(system, *arguments, **options)
 
 
 class SystemEnv(gymnasium.Env):
-    """One episode at a time: a batch of one, so that it cannot differ from the batched version."""
+    """A system's single environment. It is a batch of one, so that the two cannot differ."""
 
     metadata: Info = {"render_modes": ["rgb_array"]}  # noqa: RUF012 (Gymnasium's convention)
     checks_approval = True
@@ -63,12 +66,12 @@ class SystemEnv(gymnasium.Env):
         super().reset(seed=seed)
         self._batch.rngs[0] = self.np_random
         observations, info = self._batch.reset()
-        return observations[0], _first(info)
+        return observations[0], _first_row(info)
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, Info]:
         observations, rewards, terminated, truncated, info = self._batch.step(np.array([action]))
-        ended = bool(terminated[0]), bool(truncated[0])
-        return observations[0], float(rewards[0]), *ended, _first(info)
+        reward = float(rewards[0])
+        return observations[0], reward, bool(terminated[0]), bool(truncated[0]), _first_row(info)
 
     def render(self) -> Any:
         frames = self._batch.render()
@@ -94,32 +97,49 @@ def make_env(name: str, render_mode: str | None = None, **parameters: Any) -> gy
         >>> info["state"].shape
         (2,)
     """
-    if task := task_name(name):
-        return gymnasium.make(TASKS[task].gym_id, render_mode=render_mode, **parameters)
-    if "python" in parameters and not (builtin_name(name) or is_reference(name)):
+    velocity_task = task_name(name)
+    if velocity_task:
+        return gymnasium.make(TASKS[velocity_task].gym_id, render_mode=render_mode, **parameters)
+    if "python" in parameters and not names_system(name):
         if render_mode:
             raise InputError("a task in another Python cannot be drawn: leave out render_mode")
         return OtherPythonEnv(name, parameters)
-    system, steps = system_and_time_limit(name, parameters)
-    return SystemEnv(system, render_mode, steps or _time_limit_of_make(sys._getframe(1)))
+    system, time_limit = system_and_time_limit(name, parameters)
+    time_limit = time_limit or _time_limit_of_make(sys._getframe(1))
+    return SystemEnv(system, render_mode, time_limit)
 
 
 def _time_limit_of_make(caller: FrameType) -> int | None:
-    """`gymnasium.make` keeps this argument for a wrapper of its own, which cannot lengthen an
-    episode that we cut short. It has no way to tell us, so we read it from its call."""
-    given = caller.f_locals if caller.f_code is gymnasium.make.__code__ else {}
-    steps = given.get(TIME_LIMIT) or getattr(given.get("id"), TIME_LIMIT, None)
-    return steps if steps and steps > 0 else None
+    """Returns the `max_episode_steps` that the caller was given, if that is `gymnasium.make`.
+
+    Gymnasium hands this argument only to a `TimeLimit` around the finished environment. That
+    cannot lengthen an episode beyond the system's `horizon`, and it would leave the system's
+    guarantee judged for episodes of the wrong length.
+    """
+    if caller.f_code is not gymnasium.make.__code__:
+        return None
+    steps = caller.f_locals.get(TIME_LIMIT)
+    spec = caller.f_locals.get("id")
+    if not steps and isinstance(spec, EnvSpec):
+        steps = spec.max_episode_steps
+    # Gymnasium takes −1 for no limit of its own.
+    if steps is None or steps <= 0:
+        return None
+    return steps
 
 
 def system_and_time_limit(name: str, parameters: Mapping[str, Any]) -> tuple[System, int | None]:
+    """Returns the named system, and the `max_episode_steps` among its parameters if it is there."""
     parameters = dict(parameters)
-    steps = None if TIME_LIMIT in parameter_defaults(name) else parameters.pop(TIME_LIMIT, None)
-    steps = checked_time_limit(steps)
-    return checked_system(name, parameters, steps), steps
+    time_limit = None
+    # A user's system that declares this keyword sets its own `horizon` from it.
+    if TIME_LIMIT not in parameter_defaults(name):
+        time_limit = checked_time_limit(parameters.pop(TIME_LIMIT, None))
+    return checked_system(name, parameters, time_limit), time_limit
 
 
 def checked_time_limit(steps: Any) -> int | None:
+    """Returns a value of `max_episode_steps`, which must be None or a positive whole number."""
     is_whole = isinstance(steps, int | np.integer) and not isinstance(steps, bool)
     if steps is not None and not (is_whole and steps > 0):
         raise InputError(f"{TIME_LIMIT} must be a positive whole number, got {brief(steps)}")
@@ -158,6 +178,7 @@ def make_vector_env(
 
 
 def register_envs() -> None:
+    """Registers the ids of the built-in systems and of the velocity tasks with Gymnasium."""
     for name, gym_id in GYM_IDS.items():
         gymnasium.register(
             gym_id,
@@ -171,14 +192,22 @@ def register_envs() -> None:
 
 
 def builtin_name(name: str) -> str | None:
-    """The built-in system meant by any spelling of its name, or by its Gymnasium id."""
+    """Returns the built-in system that is meant by any spelling of its name, or by its id."""
     name = name.removeprefix("barrierbench.envs:")
-    for system, gym_id in GYM_IDS.items():
-        if name == gym_id or canonical(name).replace("-", "") == system.replace("-", ""):
-            return system
+    letters = canonical(name).replace("-", "")
+    for system_name, gym_id in GYM_IDS.items():
+        if name == gym_id or letters == system_name.replace("-", ""):
+            return system_name
     return None
 
 
-def _first(info: Info) -> Info:
-    first = {key: values[0] for key, values in info.items() if not key.startswith("_")}
-    return first | {"cost": float(first["cost"])}
+def names_system(name: str) -> bool:
+    """Returns whether a name stands for a `System`, and not for another Gymnasium environment."""
+    return builtin_name(name) is not None or is_reference(name)
+
+
+def _first_row(info: Info) -> Info:
+    """Returns the info of a batch's first environment, without Gymnasium's masks."""
+    row = {key: values[0] for key, values in info.items() if not key.startswith("_")}
+    row["cost"] = float(row["cost"])
+    return row

@@ -62,23 +62,27 @@ class LookAhead(gymnasium.Env):
     ) -> None:
         self.env = env
         self._name = env.spec.id if env.spec else type(env.unwrapped).__name__
-        if (actions := Actions(self._name, env.action_space)).are_whole:
+        actions = Actions(self._name, env.action_space)
+        if actions.are_whole:
             raise InputError(f"an override needs continuous actions, and {self._name} has none")
         if type(steps) is not int or steps < 0:
             raise InputError(
                 f"steps must be a whole number that is not negative, got {brief(steps)}"
             )
         if save is None and restore is None and mujoco_state.is_mujoco(env):
-            save, restore = mujoco_state.save, mujoco_state.restore
+            save = mujoco_state.save
+            restore = mujoco_state.restore
         if save is None or restore is None:
             raise InputError(f"to look ahead in {self._name}, give both save and restore")
-        twin = self._copy(env) if twin is None else twin
+        if twin is None:
+            twin = self._copy(env)
         if twin.unwrapped is env.unwrapped:
             raise InputError(
                 "twin must be another environment, or looking ahead would move this one"
             )
         self.system = Simulator(twin, actions, Rules(margin, backup, steps, save, restore, settled))
         require_repeatable(self.system, env, self._name)
+
         self.observation_space = env.observation_space
         self.metadata = env.metadata
         self.action_space = gymnasium.spaces.Box(-1, 1, actions.low.shape, np.float32)
@@ -88,24 +92,34 @@ class LookAhead(gymnasium.Env):
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         super().reset(seed=seed)
-        # Always with a seed of ours, since the check above has left the environment's own fixed.
-        inner_seed = int(self.np_random.integers(2**31)) if seed is None else seed
-        observation, info = self.env.reset(seed=inner_seed, options=options)
+        # The check of repeatability has seeded the environment's own generator, always alike. So
+        # even an unseeded episode gets its seed from here.
+        if seed is None:
+            seed = int(self.np_random.integers(2**31))
+        observation, info = self.env.reset(seed=seed, options=options)
         self._state = self.system.state_of(self.env, observation)
         return observation, info | {"state": self._state.copy()}
 
     def step(self, action: Any) -> Any:
-        if (before := self._state) is None:
+        if self._state is None:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
+        # The system and the approval take batches.
+        states = self._state[None]
         actions = np.array(action, np.float64).reshape(1, -1)
         if self.approval:
-            self.approval = self.approval.spend(before[None], actions, np.ones(1, bool))
-        *outcome, info = self.env.step(self.system.actions.in_task_units(actions)[0])
-        state = self._state = self.system.state_of(self.env, outcome[0], (*outcome, info))
+            self.approval = self.approval.spend(states, actions, np.ones(1, bool))
+
+        outcome = self.env.step(self.system.actions.in_task_units(actions)[0])
+        observation, reward, terminated, truncated, info = outcome
+        self._state = self.system.state_of(self.env, observation, outcome)
         if self.approval:
-            require_same(state, self.system.step(before[None], actions)[0], self._name)
-        cost = {"cost": float(not self.system.margin(state[None])[0] >= 0)}
-        return *outcome, cost | info | {"state": state.copy()}
+            foreseen = self.system.step(states, actions)[0]
+            require_same(self._state, foreseen, self._name)
+
+        # A margin that is NaN is unsafe too. The environment's own cost, if it has one, is kept.
+        is_safe = self.system.margin(self._state[None])[0] >= 0
+        info = {"cost": 0.0 if is_safe else 1.0} | info | {"state": self._state.copy()}
+        return observation, reward, terminated, truncated, info
 
     def render(self) -> Any:
         return self.env.render()
@@ -115,7 +129,7 @@ class LookAhead(gymnasium.Env):
         self.system.twin.close()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Gymnasium's MuJoCo tasks copy and pickle as new ones, without their state."""
+        """Puts the state back, since Gymnasium's MuJoCo tasks copy and pickle without theirs."""
         vars(self).update(state)
         if self._state is not None:
             self.system.rules.restore(self.env, self.system.saved(self._state))

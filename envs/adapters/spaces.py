@@ -13,6 +13,8 @@ from ..system import Array, to_controls
 
 _LARGEST_BOUND = 1e15
 """Beyond this, a bound is somebody's way to say that there is none."""
+_MISFITS = ValueError, TypeError, LookupError
+"""What NumPy and Gymnasium raise for a value that does not fit a space."""
 
 
 class Spaces(NamedTuple):
@@ -22,10 +24,11 @@ class Spaces(NamedTuple):
     outputs: int
     is_discrete: bool
     text: str
+    """The spaces in words, for messages."""
 
 
 class Observations:
-    """A box is flattened, and anything else goes through `gymnasium.spaces.flatten`."""
+    """Flattens observations: a box by reshaping, and others as `gymnasium.spaces.flatten` does."""
 
     def __init__(self, name: str, space: spaces.Space[Any]) -> None:
         if not _has_fixed_size(space):
@@ -36,58 +39,90 @@ class Observations:
         self.shape = space.shape if isinstance(space, spaces.Box) else (self.size,)
 
     def flat(self, observations: Sequence[Any]) -> Array:
-        """Rows, from a sequence of single observations. A ValueError if they do not fit."""
+        """Returns a row for each of the observations. Raises a ValueError if one does not fit."""
         try:
-            rows = observations if self.is_box else [_flat(self.space, one) for one in observations]
-            return np.reshape(rows, (len(observations), self.size))
-        except (ValueError, TypeError, LookupError) as error:
+            if not self.is_box:
+                observations = [_flat(self.space, observation) for observation in observations]
+            return np.reshape(observations, (len(observations), self.size))
+        except _MISFITS as error:
             raise ValueError(f"not an observation of {self.space}") from error
 
     def rows(self, given: Any) -> tuple[Array, bool]:
-        """Flat rows from one observation or from a batch, and whether it was only one."""
-        if not self.is_box and not isinstance(given, list) and not _is_batch(self.space, given):
+        """Returns flat float64 rows, and whether `given` was a single observation.
+
+        Args:
+            given: One observation, a list of them, or a batch as a vector environment gives it.
+                Observations may also be flat already.
+        """
+        if self.is_box:
+            found = self._rows_of_array(given)
+            if found is None:
+                raise ValueError(
+                    f"an observation has the shape {self.shape}, and this is {np.shape(given)}"
+                )
+            return found
+
+        if not isinstance(given, list) and not _is_batch(self.space, given):
             with contextlib.suppress(ValueError):
                 return self.flat([given]).astype(np.float64), True
-        with contextlib.suppress(ValueError, TypeError):
-            values = np.asarray(given)
-            if self.is_box or values.dtype.kind == "f":
-                for shape in (self.shape, (self.size,)):
-                    if shape in (values.shape, values.shape[1:]):
-                        rows = values.astype(np.float64).reshape(-1, self.size)
-                        return rows, values.shape == shape
-        if self.is_box:
+        found = self._rows_of_array(given)
+        if found is not None:
+            return found
+        try:
+            if not isinstance(given, list):
+                given = list(iterate(batch_space(self.space), given))
+            return self.flat(given).astype(np.float64), False
+        except _MISFITS:
             raise ValueError(
-                f"an observation has the shape {self.shape}, and this is {np.shape(given)}"
-            )
-        with contextlib.suppress(ValueError, TypeError, LookupError):
-            each = given if isinstance(given, list) else iterate(batch_space(self.space), given)
-            return self.flat(list(each)).astype(np.float64), False
-        raise ValueError(f"this is no observation of {self.space}, nor a batch of them")
+                f"this is no observation of {self.space}, nor a batch of them"
+            ) from None
+
+    def _rows_of_array(self, given: Any) -> tuple[Array, bool] | None:
+        """Returns what `rows` does if an array needs only reshaping, and else None."""
+        try:
+            values = np.asarray(given)
+            # Whole numbers are choices, which have yet to be made one-hot.
+            if not self.is_box and values.dtype.kind != "f":
+                return None
+            for shape in (self.shape, (self.size,)):
+                is_single = values.shape == shape
+                if is_single or values.shape[1:] == shape:
+                    return values.astype(np.float64).reshape(-1, self.size), is_single
+        except (ValueError, TypeError):
+            return None
+        return None
 
 
 def _is_batch(space: spaces.Space[Any], value: Any) -> bool:
-    """Whether each part has one more axis than its space. A batch of one has the size of one."""
+    """Returns whether each part has one more axis than its space.
+
+    The size would not tell, since a batch of one has as many numbers as a single observation.
+    """
     try:
         if isinstance(space, spaces.Dict):
             return all(_is_batch(part, value[key]) for key, part in space.spaces.items())
         if isinstance(space, spaces.Tuple):
             return all(_is_batch(*pair) for pair in zip(space.spaces, value, strict=True))
         return np.ndim(value) > 0 and np.shape(value)[1:] == space.shape
-    except (ValueError, TypeError, LookupError):
+    except _MISFITS:
         return False
 
 
 def _has_fixed_size(space: Any) -> bool:
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        parts = space.spaces.values() if isinstance(space, spaces.Dict) else space.spaces
-        return all(map(_has_fixed_size, parts))
+    if isinstance(space, spaces.Dict):
+        return all(map(_has_fixed_size, space.spaces.values()))
+    if isinstance(space, spaces.Tuple):
+        return all(map(_has_fixed_size, space.spaces))
     return isinstance(
         space, spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
     )
 
 
 def _flat(space: spaces.Space[Any], value: Any) -> Array:
-    """Flattens one value. Gymnasium's function would take −1 for a choice, and a batch for one."""
+    """Flattens one value, and raises if it does not fit the space.
+
+    Gymnasium's own function would accept −1 as a choice, and a batch as a single value.
+    """
     if isinstance(space, spaces.Dict):
         return np.concatenate([_flat(part, value[key]) for key, part in space.spaces.items()])
     if isinstance(space, spaces.Tuple):
@@ -101,62 +136,68 @@ def _flat(space: spaces.Space[Any], value: Any) -> Array:
 
 
 class Actions:
-    """Each axis has a range, onto which [−1, 1] is mapped. Whole numbers are then rounded."""
+    """Maps a policy's actions in [−1, 1] onto each axis's range, and rounds where it must."""
 
     def __init__(self, name: str, space: Any) -> None:
         self.space = space
-        self.choices: Array = np.empty(0, np.int64)
-        """For discrete actions, how many values each axis has."""
-        low: Any
-        high: Any
-        if isinstance(space, spaces.Box):
-            low, high = space.low, space.high
-        elif isinstance(space, spaces.Discrete):
-            low = int(space.start)
-            high = int(space.start) + int(space.n) - 1
-        elif isinstance(space, spaces.MultiDiscrete):
-            low, high = space.start, space.start + space.nvec - 1
-        elif isinstance(space, spaces.MultiBinary):
-            low = np.zeros(space.shape)
-            high = np.ones(space.shape)
-        else:
-            kinds = "Box, Discrete, MultiDiscrete or MultiBinary"
-            raise InputError(f"{name} needs actions that are a {kinds}; it has {space}")
-        self.low, self.high = (np.array(bound, np.float64).ravel() for bound in (low, high))
+        low, high = _bounds(name, space)
+        self.low = np.array(low, np.float64).ravel()
+        self.high = np.array(high, np.float64).ravel()
         self.shape = space.shape or ()
         self.dtype = np.dtype(space.dtype)
         self.are_whole = self.dtype.kind != "f"
-        largest = (
-            _LARGEST_BOUND
-            if self.are_whole
-            else min(_LARGEST_BOUND, float(np.finfo(self.dtype.name).max))
-        )
-        is_bounded = not isinstance(space, spaces.Box) or space.is_bounded()
-        if not (is_bounded and np.abs([self.low, self.high]).max() < largest):
+        if not self._is_bounded():
             raise InputError(
                 f"{name} needs bounded actions, since a policy's [−1, 1] is stretched over them; "
                 f"it has {space}. Give the limits that the actions really have"
             )
+        self.choices: Array = np.empty(0, np.int64)
+        """For discrete actions, how many values each axis has. It is empty for a box."""
         if not isinstance(space, spaces.Box):
             self.choices = (self.high - self.low + 1).astype(np.int64)
 
     def in_task_units(self, actions: Array) -> Array:
+        """Returns an action of the space for each row of numbers in [−1, 1]."""
         values = to_controls(np.ascontiguousarray(actions, np.float64), self.low, self.high)
-        values = np.rint(values) if self.are_whole else values
+        if self.are_whole:
+            values = np.rint(values)
         return values.astype(self.dtype).reshape(-1, *self.shape)
+
+    def _is_bounded(self) -> bool:
+        if isinstance(self.space, spaces.Box) and not self.space.is_bounded():
+            return False
+        largest = _LARGEST_BOUND
+        if not self.are_whole:
+            # The largest float16 is far lower, and means no bound as well.
+            largest = min(largest, float(np.finfo(self.dtype.name).max))
+        return bool(np.abs([self.low, self.high]).max() < largest)
+
+
+def _bounds(name: str, space: Any) -> tuple[Any, Any]:
+    """Returns the lowest and the highest action on each axis."""
+    if isinstance(space, spaces.Box):
+        return space.low, space.high
+    if isinstance(space, spaces.Discrete):
+        return int(space.start), int(space.start) + int(space.n) - 1
+    if isinstance(space, spaces.MultiDiscrete):
+        return space.start, space.start + space.nvec - 1
+    if isinstance(space, spaces.MultiBinary):
+        return np.zeros(space.shape), np.ones(space.shape)
+    kinds = "Box, Discrete, MultiDiscrete or MultiBinary"
+    raise InputError(f"{name} needs actions that are a {kinds}; it has {space}")
 
 
 def describe(observations: Observations, actions: Actions) -> Spaces:
+    """Returns the sizes of the policy network for these spaces."""
     is_discrete = len(actions.choices) > 0
+    # A discrete policy has a logit for each choice on each axis.
     outputs = int(actions.choices.sum()) if is_discrete else len(actions.low)
-    seen = observations.shape if observations.is_box else _structure(observations.space)
-    return Spaces(
-        observations.size, outputs, is_discrete, f"observations {seen} and actions {actions.space}"
-    )
+    text = f"observations {_structure(observations.space)} and actions {actions.space}"
+    return Spaces(observations.size, outputs, is_discrete, text)
 
 
 def _structure(space: spaces.Space[Any]) -> Any:
-    """A space's shapes, without the bounds of boxes, which the networks never see."""
+    """Returns a space's shapes, without the bounds of boxes, which the networks never see."""
     if isinstance(space, spaces.Dict):
         return {key: _structure(part) for key, part in space.spaces.items()}
     if isinstance(space, spaces.Tuple):

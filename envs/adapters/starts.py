@@ -1,4 +1,4 @@
-"""Whether a system's episodes start in its safe set, and if not, why."""
+"""Finds out whether a system's episodes start in its safe set, and if not, why."""
 
 import itertools
 
@@ -15,9 +15,10 @@ _STEPS = 1000
 
 
 def unsafe_start(system: System, rng: np.random.Generator) -> str | None:
-    """What is wrong, if some episodes start outside the safe set."""
+    """Returns what is wrong if some episodes start outside the safe set, and else None."""
     states = first_states(system, rng, _STARTS)
     barriers = models.barriers(models.model_of(system), states)
+    # It is written so that a NaN is outside too.
     outside = ~(barriers >= -ROUNDING)
     if not outside.any():
         return None
@@ -26,9 +27,11 @@ def unsafe_start(system: System, rng: np.random.Generator) -> str | None:
         f"start must give states with h ≥ 0, and gave h < 0 in {outside.sum()} of {_STARTS} draws, "
         f"such as h = {barriers[outside][0]:.3g} at {state.round(4).tolist()}"
     )
-    if not (np.isfinite(state).all() and system.margin(state[None].copy())[0] >= 0):
+    keeps_margin = np.isfinite(state).all() and system.margin(state[None].copy())[0] >= 0
+    if not keeps_margin:
         return finding
 
+    # The start itself breaks no limit, so the fault may be the backup controller's.
     outcome = _outcome_of_backup(system, state)
     backup = backup_of(system)
     if backup and backup.gain:
@@ -43,6 +46,7 @@ def unsafe_start(system: System, rng: np.random.Generator) -> str | None:
 
 
 def _outcome_of_backup(system: System, state: Array) -> str:
+    """Returns what the backup controller does from this state, as the end of a sentence."""
     rollout = itertools.islice(under_backup(system, state[None]), 1 + _STEPS)
     for taken, states in enumerate(rollout):
         if not np.isfinite(states).all():

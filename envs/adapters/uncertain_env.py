@@ -16,11 +16,22 @@ from .plant import Plant
 from .vector_env import SystemVectorEnv
 
 _START_TRIES = 1000
-_SAVED = ("_issued", "_measured", "_counters", "signs")
 
 
 class UncertainVectorEnv(SystemVectorEnv):
-    """`worlds` are true. `states()` are what an override may know: measured, then pending."""
+    """Episodes with parameter errors, disturbances, noisy measurements and delayed controls.
+
+    `worlds` holds the truth. `states()` gives what an override may know: the measured state,
+    followed by the pending controls.
+
+    Args:
+        system: The system.
+        num_envs: The number of episodes that run side by side.
+        *arguments: The further arguments of `SystemVectorEnv`.
+        actual: The bounds of the errors that occur, if they differ from those that it declares.
+        held: The rows in which each error stays at one of its bounds for a whole episode.
+        **options: The keywords of `SystemVectorEnv`.
+    """
 
     def __init__(
         self,
@@ -31,8 +42,6 @@ class UncertainVectorEnv(SystemVectorEnv):
         held: Array | None = None,
         **options: Any,
     ) -> None:
-        """The `actual` errors may differ from those that the system declares. In the rows that
-        are `held`, each error stays at one of its bounds for a whole episode."""
         declared = system.error_bounds
         errors = actual or declared
         assert errors, "an exact system has its own environment"
@@ -45,8 +54,10 @@ class UncertainVectorEnv(SystemVectorEnv):
         axes = len(system.control_low)
         self._bounds = np.array([errors.disturbance, errors.noise])
         self._issued = np.zeros((num_envs, max(errors.delay, self._declared_delay), axes))
+        """The latest controls of each row, the oldest first."""
         self._measured = np.zeros((num_envs, size))
         self._counters = np.zeros(num_envs)
+        """The state of each row's random stream, for compiled code."""
         self.signs = np.zeros((num_envs, 2, size))
         """Which bound each disturbance and each noise is held at, or 0 where it is drawn."""
         super().__init__(system, num_envs, *arguments, **options)
@@ -60,26 +71,36 @@ class UncertainVectorEnv(SystemVectorEnv):
         return np.asarray(self.system.observe(worlds), np.float32)
 
     def get_state(self) -> Info:
-        errors = {name: getattr(self, name).copy() for name in _SAVED}
-        return super().get_state() | errors | {"plant": self.plant.errors.copy()}
+        return super().get_state() | {
+            "_issued": self._issued.copy(),
+            "_measured": self._measured.copy(),
+            "_counters": self._counters.copy(),
+            "signs": self.signs.copy(),
+            "plant": self.plant.errors.copy(),
+        }
 
     def set_state(self, state: Info) -> None:
         super().set_state(state)
-        vars(self).update({name: state[name].copy() for name in _SAVED})
+        self._issued = state["_issued"].copy()
+        self._measured = state["_measured"].copy()
+        self._counters = state["_counters"].copy()
+        self.signs = state["signs"].copy()
         for row, errors in enumerate(state["plant"]):
             self.plant.set_errors(row, errors)
 
     def draw_world(self, row: int) -> Array:
+        """Returns a world in which this row's next episode might start."""
         return self.system.start(self.rngs[row])
 
     def move(self, controls: Array) -> tuple[Array, ...]:
         return self.plant.advance(self.worlds, controls)
 
     def expected(self, states: Array, controls: Array) -> Array:
-        """With each plant's own parameters. The declared disturbance comes after the comparison."""
+        """Returns the model's step with each row's own parameters, and without a disturbance."""
         return self.plant.step(states, controls)
 
     def _pending(self) -> Array:
+        """Returns the controls that have yet to act, if the delay is as the system declares."""
         return self._issued[:, self._issued.shape[1] - self._declared_delay :]
 
     def _advance(self, controls: Array, is_checked: bool) -> tuple[Array, Array, Array]:
@@ -87,28 +108,35 @@ class UncertainVectorEnv(SystemVectorEnv):
         acting = issued[:, -1 - self._errors.delay].copy()
         self._issued = issued[:, 1:]
         scales = self.system.disturbance_scale(self.worlds[:, : self.system.state_size])
+        # The plant is compared with the model first, since the disturbance is no fault of either.
         outcome = super()._advance(acting, is_checked)
         _perturb(self.worlds, self._measured, scales, self._bounds, self.signs, self._counters)
         return outcome
 
+    def _draw_shares(self, row: int, *shape: int) -> Array:
+        """Returns errors as shares of their bounds: in [−1, 1], and in a held row at either end."""
+        shares = self.rngs[row].uniform(-1, 1, shape)
+        return np.sign(shares) if self._held[row] else shares
+
     def _start(self, row: int) -> None:
-        system, rng, size = self.system, self.rngs[row], self.system.state_size
+        size = self.system.state_size
+        parameter_bounds = np.array(list(self._errors.parameters.values()))
+        parameter_shares = self._draw_shares(row, len(parameter_bounds))
+        self.plant.set_errors(row, parameter_bounds * parameter_shares)
+        self._counters[row] = counter_from(self.rngs[row].random())
 
-        def shares(*shape: int) -> Array:
-            drawn = rng.uniform(-1, 1, shape)
-            return np.sign(drawn) if self._held[row] else drawn
+        # As in `_bounds`, the disturbance comes first and the noise second.
+        shares = self._draw_shares(row, 2, size)
+        self.signs[row] = shares * self._held[row]
+        noise = shares[1] * self._bounds[1]
 
-        bounds = np.array(list(self._errors.parameters.values()))
-        self.plant.set_errors(row, bounds * shares(len(bounds)))
-        self._counters[row] = counter_from(rng.random())
-        first = shares(2, size)
-        self.signs[row] = first * self._held[row]
+        # Starts are drawn until one is safe for every error within the bounds.
         for _ in range(_START_TRIES):
             self.worlds[row] = self.draw_world(row)
-            measured = self.worlds[row, :size] + first[1] * self._bounds[1]
-            known = with_idle_pending(system, measured, self._issued.shape[1])
+            measured = self.worlds[row, :size] + noise
+            with_pending = with_idle_pending(self.system, measured, self._issued.shape[1])
             self._measured[row] = measured
-            self._issued[row] = known[size:].reshape(self._issued[row].shape)
+            self._issued[row] = with_pending[size:].reshape(self._issued[row].shape)
             if not self._robust or self._robust.clearance(self.states()[row, None])[0] >= 0:
                 return
         raise InputError(
@@ -116,13 +144,16 @@ class UncertainVectorEnv(SystemVectorEnv):
         )
 
     def _info(self, states: Array, costs: Array) -> Info:
-        known = {"true_state": states, "pending": self._pending().copy()}
-        masks = {f"_{key}": self._everyone for key in known}
-        return super()._info(self._measured.copy(), costs) | known | masks
+        return super()._info(self._measured.copy(), costs) | {
+            "true_state": states,
+            "pending": self._pending().copy(),
+            "_true_state": self._everyone,
+            "_pending": self._everyone,
+        }
 
 
 def _model_if_any(system: System) -> RobustModel | None:
-    """The robust model, if there is one. Every algorithm's episodes start within its safe set."""
+    """Returns the robust model, if there is one. Episodes start in its safe set for any learner."""
     try:
         return robust_model_of(system)
     except ValueError:
@@ -133,14 +164,17 @@ def _model_if_any(system: System) -> RobustModel | None:
 def _perturb(
     worlds: Array, measured: Array, scales: Array, bounds: Array, signs: Array, counters: Array
 ) -> None:
-    """Add the disturbance to the worlds, and measure them."""
+    """Adds the disturbance to the worlds, and measures them with noise."""
     for row, column in np.ndindex(measured.shape):
-        push = _error(bounds[0, column], signs[row, 0, column], counters, row)
-        worlds[row, column] += scales[row] * push
+        disturbance = _error(bounds[0, column], signs[row, 0, column], counters, row)
+        worlds[row, column] += scales[row] * disturbance
         noise = _error(bounds[1, column], signs[row, 1, column], counters, row)
         measured[row, column] = worlds[row, column] + noise
 
 
 @kernel
 def _error(bound: float, sign: float, counters: Array, row: int) -> float:
-    return sign * bound if sign or not bound else draw(counters, row, -bound, bound)
+    """Returns the bound on the side of the sign, or for the sign 0 a draw within the bounds."""
+    if sign != 0 or bound == 0:
+        return sign * bound
+    return draw(counters, row, -bound, bound)

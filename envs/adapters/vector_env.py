@@ -18,12 +18,20 @@ from .spaces import Actions, Observations
 
 
 class SystemVectorEnv(Batch):
-    """Many episodes of one system, stepped as arrays. Each has its own random stream."""
+    """Many episodes of one system, stepped as arrays. Each has its own random stream.
+
+    Args:
+        system: The system.
+        num_envs: The number of episodes that run side by side.
+        render_mode: None, or `rgb_array` for pictures from `render`.
+        autoreset_mode: Gymnasium's `NEXT_STEP` or `DISABLED`.
+        max_episode_steps: The length of an episode, in place of the system's `horizon`.
+    """
 
     system: System
     checks_approval = True
     approval: Approval | None = None
-    """While this is set, the only step that may be taken."""
+    """While this is set, only the step that it names may be taken."""
     _is_filtered = False
     """Whether an override's connector gives the actions. `SafeActions` hands over approvals."""
 
@@ -37,7 +45,8 @@ class SystemVectorEnv(Batch):
     ) -> None:
         if render_mode not in (None, "rgb_array"):
             raise ValueError(f"render_mode must be None or 'rgb_array', got {render_mode!r}")
-        if AutoresetMode(autoreset_mode) is AutoresetMode.SAME_STEP:
+        autoreset_mode = AutoresetMode(autoreset_mode)
+        if autoreset_mode is AutoresetMode.SAME_STEP:
             raise ValueError("autoreset_mode must be NEXT_STEP or DISABLED")
         self.system = system
         self.num_envs = num_envs
@@ -46,14 +55,18 @@ class SystemVectorEnv(Batch):
         self.metadata = {
             "render_modes": ["rgb_array"],
             "render_fps": 1 / system.dt,
-            "autoreset_mode": AutoresetMode(autoreset_mode),
+            "autoreset_mode": autoreset_mode,
         }
-        self._autoresets = AutoresetMode(autoreset_mode) is AutoresetMode.NEXT_STEP
+        self._autoresets = autoreset_mode is AutoresetMode.NEXT_STEP
         self._time_limit = max_episode_steps
         if max_episode_steps:
+            # A guarantee must last for the longest episodes that the system has anywhere.
             system._time_limit = max(max_episode_steps, system._time_limit or 0)
+
         self.rngs = [np.random.default_rng() for _ in range(num_envs)]
-        self.worlds = np.array([system.start(np.random.default_rng(0))] * num_envs, np.float64)
+        # Until the first reset, any world will do to show the sizes.
+        any_world = system.start(np.random.default_rng(0))
+        self.worlds = np.array([any_world] * num_envs, np.float64)
         self._steps = np.zeros(num_envs, np.int64)
         self._ended = np.zeros(num_envs, bool)
         self.any_ended = False
@@ -79,7 +92,12 @@ class SystemVectorEnv(Batch):
     def reset(
         self, *, seed: int | list[int] | None = None, options: Info | None = None
     ) -> tuple[Array, Info]:
-        """Environment i takes `seed + i`. `options["reset_mask"]` picks which ones to reset."""
+        """Starts new episodes.
+
+        Args:
+            seed: A seed for each environment, or one number, from which they count up.
+            options: Its `reset_mask` picks the environments to reset. By default that is all.
+        """
         mask = (options or {}).get("reset_mask", self._everyone)
         if seed is not None:
             seeds = seed if isinstance(seed, list) else [seed + i for i in range(self.num_envs)]
@@ -106,26 +124,30 @@ class SystemVectorEnv(Batch):
         controls = self.system.to_controls(actions)
         rewards, terminated, losses = self._advance(controls, is_checked)
         self._steps += 1
+        # Under NEXT_STEP, the step after an ending only starts the next episode.
         if self._autoresets and self._ended.any():
             rewards = np.where(self._ended, 0.0, rewards)
             terminated = terminated & ~self._ended
             losses[self._ended] = 0.0
             self._restart(self._ended)
+
         states = self._true_states()
+        margins = self.system.margin(states.copy())
         costs, truncated, self._ended, self.any_ended = _judge(
-            self.system.margin(states.copy()), terminated, self._steps, self._horizon
+            margins, terminated, self._steps, self._horizon
         )
         info = self._info(states, costs)
         if is_checked:
-            self._note_worse(
-                info, *worse_than_promised(losses, costs, np.asarray(terminated, bool))
-            )
+            worse, is_any_worse = worse_than_promised(losses, costs, np.asarray(terminated, bool))
+            if is_any_worse:
+                self._note_worse(info, worse)
         return self.observe(), rewards, terminated, truncated, info
 
     def require_approval(self) -> None:
         self._is_filtered = True
 
     def render(self) -> tuple[Any, ...] | None:
+        # Imported late, since plotting is slow to load.
         from ..rendering import render_world
 
         if self.render_mode is None:
@@ -133,14 +155,13 @@ class SystemVectorEnv(Batch):
         return tuple(render_world(self.system, world) for world in self.worlds)
 
     def states(self) -> Array:
-        """What an override may know."""
         return self._true_states()
 
     def observe(self) -> Array:
         return np.asarray(self.system.observe(self.worlds.copy()), np.float32)
 
     def get_state(self) -> Info:
-        """All that is needed to go on exactly, as plain data."""
+        """Returns all that is needed to go on exactly, as plain data."""
         return {
             "worlds": self.worlds.copy(),
             "steps": self._steps.copy(),
@@ -156,13 +177,20 @@ class SystemVectorEnv(Batch):
             rng.bit_generator.state = saved
 
     def _steps_in_one_call(self) -> bool:
-        is_plain = type(self) is SystemVectorEnv and not (self._autoresets and self._ended.any())
-        return is_plain and models.is_record(models.model_of(self.system))
+        # A subclass changes parts of the step, and a restart needs Python.
+        if type(self) is not SystemVectorEnv:
+            return False
+        if self._autoresets and self._ended.any():
+            return False
+        return models.is_record(models.model_of(self.system))
 
     def _step_in_one_call(
         self, actions: Array, is_checked: bool
     ) -> tuple[Array, Array, Array, Array, Info]:
-        """At 30 rows, five calls into kernels take longer than the kernels do."""
+        """Does what `step` does, for a compiled system, in one kernel.
+
+        At 30 rows, five separate calls into kernels take longer than the kernels themselves.
+        """
         system: Any = self.system
         record = system.record
         low, high = system.limits
@@ -174,20 +202,23 @@ class SystemVectorEnv(Batch):
         costs, truncated, self._ended, self.any_ended = judged
         info = self._info(states, costs)
         if is_checked:
-            checked = _check_step(record, before, actions, low, high, states, costs, terminated)
-            self._note_worse(info, *checked)
+            worse, is_any_worse = _check_step(
+                record, before, actions, low, high, states, costs, terminated
+            )
+            if is_any_worse:
+                self._note_worse(info, worse)
         return observations, rewards, terminated, truncated, info
 
-    def _note_worse(self, info: Info, worse: Array, is_any: bool) -> None:
-        if is_any:
-            info[WORSE] = worse
-            info[f"_{WORSE}"] = self._everyone
+    def _note_worse(self, info: Info, worse: Array) -> None:
+        """Adds to the info in which rows the plant did worse than the model."""
+        info[WORSE] = worse
+        info[f"_{WORSE}"] = self._everyone
 
     def _true_states(self) -> Array:
         return self.worlds[:, : self.system.state_size].copy()
 
     def _advance(self, controls: Array, is_checked: bool) -> tuple[Array, Array, Array]:
-        """Moves the worlds. Gives the rewards, the endings and the plant's `shortfalls`."""
+        """Moves the worlds. Returns the rewards, the terminations and the plant's `shortfalls`."""
         losses = np.zeros(self.num_envs)
         before = self._true_states()
         self.worlds, rewards, terminated = self.move(controls.copy())
@@ -198,11 +229,11 @@ class SystemVectorEnv(Batch):
         return rewards, terminated, losses
 
     def move(self, controls: Array) -> tuple[Array, ...]:
-        """The plant's step: the next worlds, the rewards and the endings."""
+        """Returns the plant's step: the next worlds, the rewards and the terminations."""
         return self.system.advance(self.worlds, controls)
 
     def expected(self, states: Array, controls: Array) -> Array:
-        """The model's step."""
+        """Returns the next states that the model predicts."""
         return self.system.step(states, controls)
 
     def _start(self, row: int) -> None:
@@ -215,15 +246,18 @@ class SystemVectorEnv(Batch):
             self._ended[index] = False
 
     def _info(self, states: Array, costs: Array) -> Info:
+        # By Gymnasium's convention, `_key` says which environments have a value for `key`.
         return {"state": states, "_state": self._everyone, "cost": costs, "_cost": self._everyone}
 
 
 @kernel
 def _judge(margins: Array, terminated: Array, steps: Array, horizon: int) -> tuple[Any, ...]:
-    """A step's costs, truncations and endings, and whether any ended. A NaN margin costs too."""
+    """Returns a step's costs, truncations and endings, and whether any episode ended."""
+    # It is written so that a NaN margin costs too.
+    costs = np.where(margins >= -TOLERANCE, 0.0, 1.0)
     truncated = steps >= horizon
     ended = terminated | truncated
-    return 1.0 - (margins >= -TOLERANCE), truncated, ended, ended.any()
+    return costs, truncated, ended, ended.any()
 
 
 @kernel
@@ -237,6 +271,11 @@ def _whole_step(
     steps: Array,
     horizon: int,
 ) -> tuple[Any, ...]:
+    """Advances the worlds, and counts the step in `steps`.
+
+    Returns the next worlds, their states and observations, the rewards, the terminations, and
+    what `_judge` makes of them.
+    """
     worlds, rewards, terminated = loops.advances(record, worlds, to_controls(actions, low, high))
     states = np.empty((len(worlds), state_size))
     for row in range(len(worlds)):
@@ -257,7 +296,7 @@ def _check_step(
     costs: Array,
     terminated: Array,
 ) -> tuple[Array, bool]:
-    """`worse_than_promised` for a step from these worlds."""
+    """Returns what `worse_than_promised` says of the step from these worlds to `reached`."""
     states = np.empty_like(reached)
     for row in range(len(worlds)):
         store(states[row], worlds[row, : states.shape[1]])

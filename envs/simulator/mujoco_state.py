@@ -1,4 +1,4 @@
-"""Saving and restoring a MuJoCo environment of Gymnasium's."""
+"""Saves and restores the state of one of Gymnasium's MuJoCo environments."""
 
 import functools
 from typing import Any
@@ -9,20 +9,28 @@ from ..system import Array
 
 
 def is_mujoco(env: Any) -> bool:
-    return type(getattr(env.unwrapped, "data", None)).__name__ == "MjData"
+    """Returns whether MuJoCo simulates the environment."""
+    # The class is known by its name, since MuJoCo may not be installed.
+    data = getattr(env.unwrapped, "data", None)
+    return type(data).__name__ == "MjData"
 
 
 def save(env: Any) -> Array:
+    """Returns all that the environment's next step depends on."""
     return _physics_of(env.unwrapped.data).save()
 
 
 def restore(env: Any, state: Array) -> None:
+    """Puts the environment back into a state that `save` gave."""
     _physics_of(env.unwrapped.data).restore(state)
 
 
 class _Physics:
-    """With the solver's warm start, and the bodies' places, which lag the joints by a step and
-    from which some tasks measure their speed."""
+    """Reads and writes the state in one `MjData`.
+
+    The state includes the solver's warm start. It also includes the bodies' places, which lag the
+    joints by a step, and from which some tasks measure their speed.
+    """
 
     def __init__(self, data: Any) -> None:
         import mujoco
@@ -32,15 +40,19 @@ class _Physics:
         self._get = functools.partial(mujoco.mj_getState, model, data)
         self._set = functools.partial(mujoco.mj_setState, model, data)
         self._size = mujoco.mj_stateSize(model, self._kind)
-        self._places = data.xpos.ravel(), data.xipos.ravel()
+        self._body_places = data.xpos.ravel()
+        self._mass_centres = data.xipos.ravel()
 
     def save(self) -> Array:
-        self._get(physics := np.empty(self._size), self._kind)
-        return np.concatenate([physics, *self._places])
+        physics = np.empty(self._size)
+        self._get(physics, self._kind)
+        return np.concatenate([physics, self._body_places, self._mass_centres])
 
     def restore(self, state: Array) -> None:
         self._set(state[: self._size], self._kind)
-        self._places[0][:], self._places[1][:] = state[self._size :].reshape(2, -1)
+        body_places, mass_centres = state[self._size :].reshape(2, -1)
+        self._body_places[:] = body_places
+        self._mass_centres[:] = mass_centres
 
 
 # Looking all that up again would take over a tenth of a small robot's step.

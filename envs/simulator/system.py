@@ -1,4 +1,14 @@
-"""A simulator as a `System`. A control passes if the backup policy then stays safe for a while."""
+"""A simulator as a `System`. A control passes if the backup policy then stays safe for a while.
+
+A state is a row of numbers:
+
+    MARGIN     the margin of the step that led here
+    SETTLED    1 if the state is settled and else 0, plus twice the index in `_DTYPES` of what
+               `save` gave
+    ENDED      1 if that step terminated the episode, and else 0
+    _BACKUP…   the backup policy's action here, in [−1, 1]
+    the rest   what `save` gave
+"""
 
 import dataclasses
 import functools
@@ -16,18 +26,16 @@ from ..safe_sets.rollout import UNSETTLED
 from ..system import Array, System, as_rows, to_action
 
 MARGIN, SETTLED, ENDED, _BACKUP = range(4)
-"""A state holds these of the step that led to it, the backup's action, and what `save` gave."""
 _DTYPES = tuple(map(np.dtype, (np.float64, np.float32, np.float16, np.int64, np.int32)))
-"""`restore` gets the type that `save` gave, since arithmetic in another rounds differently. Twice
-its place here is added to the state's entry SETTLED, so that stored states keep their size."""
-_REMEMBERED = 8192
+"""`restore` gets the type that `save` gave, since arithmetic in another rounds differently."""
+_CACHED_STEPS = 8192
 _CRASHED = -1.0
 """The margin of a step that ends the episode with a cost."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Rules:
-    """What a user gives: see `LookAhead`."""
+    """The user's functions for looking ahead, which `LookAhead` describes."""
 
     margin: Callable[[Any, dict[str, Any]], float]
     backup: Callable[[Any], Any]
@@ -38,19 +46,33 @@ class Rules:
 
 
 class Step(NamedTuple):
-    """The state after a step and the backup's action there, as bytes, and what they say."""
+    """The outcome of a simulated step. Its arrays are bytes, so that they can be a cache's keys."""
 
     state: bytes
     backup: bytes
+    """The backup policy's action in that state."""
     margin: float
     is_settled: bool
     has_ended: bool
 
 
+class _Outlook(NamedTuple):
+    """What a look-ahead found. Of two that fail, the greater stays safe for longer."""
+
+    safe_steps: int
+    margin: float
+    """The lowest margin ahead. The action passes if this is not negative."""
+
+
 class Simulator(System):
-    """Its controls are actions in [−1, 1]. It steps `twin`, and never the environment itself.
+    """A system whose step is that of an environment. Its controls are actions in [−1, 1].
 
     There is no barrier function to keep from falling, so h is 0 and c_h is the lowest margin ahead.
+
+    Args:
+        twin: The copy of the environment in which it looks ahead. It never steps the real one.
+        actions: The environment's `Actions`.
+        rules: The user's functions.
     """
 
     barrier_lambda = 1.0
@@ -61,58 +83,77 @@ class Simulator(System):
         self.twin = twin
         self.actions = actions
         self.rules = rules
-        self.control_high = np.ones(axes := len(actions.low))
+        axes = len(actions.low)
+        self.control_high = np.ones(axes)
         self.control_low = -self.control_high
         self._saved = _BACKUP + axes
+        """The index in a state at which the numbers from `save` begin."""
         self.state_size = len(self.start(np.random.default_rng(0)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_remembered"}
+        return {key: value for key, value in vars(self).items() if key != "_cached_step"}
 
     def state_of(
         self, env: gymnasium.Env, observation: Any, outcome: tuple[Any, ...] | None = None
     ) -> Array:
-        """Of an environment that has just been reset, or has given this outcome of a step."""
+        """Returns the state that an environment is in.
+
+        Args:
+            env: The real environment or the twin.
+            observation: Its latest observation.
+            outcome: The five values of its latest step, or None if it has just been reset.
+        """
         rules = self.rules
-        _, _, ended, _, info = outcome or (None, None, False, None, None)
-        margin = 0.0 if info is None else rules.margin(observation, info)
-        # A simulator may stop at the wall that it hit, where the margin is just 0.
-        if ended and margin >= 0 and _has_cost(info):
-            margin = _CRASHED
-        is_settled = (
-            info is not None and rules.settled is not None and rules.settled(observation, info)
-        )
+        margin = 0.0
+        is_settled = False
+        terminated = False
+        if outcome is not None:
+            _, _, terminated, _, info = outcome
+            margin = rules.margin(observation, info)
+            # A simulator may stop at the wall that it hit, where the margin is just 0.
+            if terminated and margin >= 0 and _has_cost(info):
+                margin = _CRASHED
+            if rules.settled is not None:
+                is_settled = bool(rules.settled(observation, info))
+
         backup = np.asarray(rules.backup(observation), np.float64).ravel()
-        saved = np.asarray(rules.save(env))
-        dtype = _DTYPES.index(saved.dtype) if saved.dtype in _DTYPES else 0
         if len(backup) != len(self.control_low):
             raise InputError(f"backup must give {len(self.control_low)} numbers, not {len(backup)}")
-        head = float(margin), bool(is_settled) + 2.0 * dtype, float(bool(ended))
+        saved = np.asarray(rules.save(env))
+        dtype_index = _DTYPES.index(saved.dtype) if saved.dtype in _DTYPES else 0
+
+        head = float(margin), float(is_settled) + 2.0 * dtype_index, float(bool(terminated))
         numbers = saved.astype(np.float64).ravel()
         return _joined(head, backup, self.actions.low, self.actions.high, numbers)
 
     def saved(self, state: Array) -> Array:
-        return state[self._saved :].astype(_DTYPES[int(state[SETTLED]) // 2])
+        """Returns what `save` gave for this state, in the type that it had."""
+        dtype = _DTYPES[int(state[SETTLED]) // 2]
+        return state[self._saved :].astype(dtype)
 
     def backup(self, state: Array) -> Array:
+        """Returns the backup policy's action in this state."""
         return state[_BACKUP : self._saved].copy()
 
     def simulate(self, state: Array, action: Array) -> Array:
+        """Returns the state that follows this one under the action, by stepping the twin."""
         self.rules.restore(self.twin, self.saved(state))
         outcome = self.twin.step(self.actions.in_task_units(action[None])[0])
         return self.state_of(self.twin, outcome[0], outcome)
 
     def under_backup(self, state: Array, action: Array) -> Iterator[Step]:
-        """This action's step and then the backup's, until the episode would end."""
-        step = self._remembered(state.tobytes(), action.tobytes())
+        """Yields this action's step and then the backup policy's, until the episode would end."""
+        step = self._cached_step(state.tobytes(), action.tobytes())
         yield step
         while not step.has_ended:
-            yield (step := self._remembered(step.state, step.backup))
+            step = self._cached_step(step.state, step.backup)
+            yield step
 
     def step(self, states: Array, controls: Array) -> Array:
         rows = zip(*self._paired(states, controls))
-        moved = b"".join(next(self.under_backup(*row)).state for row in rows)
-        return np.frombuffer(moved).reshape(-1, self.state_size).copy()
+        steps = [self._cached_step(state.tobytes(), action.tobytes()) for state, action in rows]
+        next_states = np.frombuffer(b"".join(step.state for step in steps))
+        return next_states.reshape(-1, self.state_size).copy()
 
     def margin(self, states: Array) -> Array:
         return np.asarray(states)[:, MARGIN]
@@ -121,75 +162,92 @@ class Simulator(System):
         return np.zeros(len(states))
 
     def constraint(self, states: Array, controls: Array, barriers: Array | None = None) -> Array:
-        return np.array([self._look(*row)[1] for row in zip(*self._paired(states, controls))])
+        rows = zip(*self._paired(states, controls))
+        return np.array([self._look_ahead(state, action).margin for state, action in rows])
 
     def evasive(self, states: Array) -> Array:
         states = as_rows(states, self.state_size, "states")
-        return np.array([self._evade(state) for state in states]).reshape(
-            len(states), len(self.control_low)
-        )
+        actions = np.array([self._evade(state) for state in states])
+        return actions.reshape(len(states), len(self.control_low))
 
     def start(self, rng: np.random.Generator) -> Array:
-        return self.state_of(self.twin, self.twin.reset(seed=int(rng.integers(2**31)))[0])
+        observation, _ = self.twin.reset(seed=int(rng.integers(2**31)))
+        return self.state_of(self.twin, observation)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        """Those of episodes with random actions, one after another."""
+        """Returns the states of episodes with random actions, one episode after another."""
         states = [self.start(rng)]
         for action in rng.uniform(-1, 1, (count - 1, len(self.control_low))):
-            states.append(
-                self.start(rng) if states[-1][ENDED] else self.simulate(states[-1], action)
-            )
+            if states[-1][ENDED]:
+                states.append(self.start(rng))
+            else:
+                states.append(self.simulate(states[-1], action))
         return np.array(states)
 
     def advance(self, worlds: Array, controls: Array) -> NoReturn:
         raise TypeError("only the environment itself has rewards")
 
     @functools.cached_property
-    def _remembered(self) -> Callable[[bytes, bytes], Step]:
-        """The gate, the search and the next step's backup ask for the same steps again."""
+    def _cached_step(self) -> Callable[[bytes, bytes], Step]:
+        """`simulate` with a cache, since the gate and the search ask for the same steps again."""
 
-        @functools.lru_cache(_REMEMBERED)
-        def following(state: bytes, action: bytes) -> Step:
-            found = self.simulate(np.frombuffer(state), np.frombuffer(action).copy())
-            margin, is_settled, has_ended = found[:_BACKUP].tolist()
-            backup = found[_BACKUP : self._saved].tobytes()
-            return Step(found.tobytes(), backup, margin, bool(is_settled % 2), bool(has_ended))
+        @functools.lru_cache(_CACHED_STEPS)
+        def cached_step(state: bytes, action: bytes) -> Step:
+            next_state = self.simulate(np.frombuffer(state), np.frombuffer(action).copy())
+            margin, settled, ended = next_state[:_BACKUP].tolist()
+            backup = next_state[_BACKUP : self._saved].tobytes()
+            return Step(next_state.tobytes(), backup, margin, bool(settled % 2), bool(ended))
 
-        return following
+        return cached_step
 
     def _paired(self, states: Array, controls: Array) -> tuple[Array, Array]:
+        """Returns the states and the controls as checked rows, fit to be keys of the cache."""
         states = as_rows(states, self.state_size, "states")
-        # The sum turns −0.0 into 0.0, which is remembered under other bytes.
-        return states, as_rows(controls, len(self.control_low), "controls", len(states)) + 0.0
+        controls = as_rows(controls, len(self.control_low), "controls", len(states))
+        # Adding 0.0 turns −0.0, which has other bytes, into 0.0.
+        return states, controls + 0.0
 
-    def _look(self, state: Array, action: Array) -> tuple[int, float]:
-        """How many steps are safe, and the lowest margin, which is negative if they fall short."""
+    def _look_ahead(self, state: Array, action: Array) -> _Outlook:
+        """Tries the action, followed by the steps of the backup policy."""
+        safe_steps = 0
         lowest = np.inf
-        ahead = itertools.islice(self.under_backup(state, action), 1 + self.rules.steps)
-        for count, later in enumerate(ahead):
-            if not later.margin >= 0:
-                return count, later.margin
-            lowest = min(lowest, later.margin)
-            if later.is_settled or later.has_ended:
-                return count + 1, lowest
-        return count + 1, lowest if self.rules.settled is None else UNSETTLED
+        for step in itertools.islice(self.under_backup(state, action), 1 + self.rules.steps):
+            # It is written so that a NaN margin fails too.
+            if not step.margin >= 0:
+                return _Outlook(safe_steps, step.margin)
+            safe_steps += 1
+            lowest = min(lowest, step.margin)
+            if step.is_settled or step.has_ended:
+                return _Outlook(safe_steps, lowest)
+        # Where settled states are declared, a look-ahead must reach one.
+        if self.rules.settled is not None:
+            return _Outlook(safe_steps, UNSETTLED)
+        return _Outlook(safe_steps, lowest)
 
     def _evade(self, state: Array) -> Array:
-        """The backup's action. If that does not pass, the first of its neighbours that does, with
-        one axis at a limit, or else the one that stays safe the longest."""
-        usual = best = self.backup(state)
-        outlook = self._look(state, usual)
-        for axis, limit in itertools.product(range(len(usual)), (-1.0, 1.0)):
-            if outlook[1] >= 0:
+        """Returns the backup policy's action if that passes, or else a variant of it.
+
+        Each variant has one axis at a limit. The first that passes is taken, and if none does, the
+        action that stays safe for longest.
+        """
+        backup = self.backup(state)
+        best_action = backup
+        best = self._look_ahead(state, backup)
+        for axis, limit in itertools.product(range(len(backup)), (-1.0, 1.0)):
+            if best.margin >= 0:
                 break
-            other = np.where(np.arange(len(usual)) == axis, limit, usual)
-            if (found := self._look(state, other))[1] >= 0 or found > outlook:
-                best, outlook = other, found
-        return best
+            variant = backup.copy()
+            variant[axis] = limit
+            outlook = self._look_ahead(state, variant)
+            if outlook.margin >= 0 or outlook > best:
+                best_action = variant
+                best = outlook
+        return best_action
 
 
 @kernel
 def _joined(head: Row, backup: Array, low: Array, high: Array, saved: Array) -> Array:
+    """Returns a state from its parts. It converts the backup's action to [−1, 1]."""
     state = np.empty(_BACKUP + len(backup) + len(saved))
     store(state, head)
     for axis in range(len(backup)):
@@ -201,4 +259,6 @@ def _joined(head: Row, backup: Array, low: Array, high: Array, saved: Array) -> 
 
 def _has_cost(info: dict[str, Any]) -> bool:
     cost = info.get("cost", 0)
-    return bool(np.any(np.array(list(cost.values()) if isinstance(cost, Mapping) else cost) > 0))
+    if isinstance(cost, Mapping):
+        cost = list(cost.values())
+    return bool(np.any(np.array(cost) > 0))

@@ -14,8 +14,11 @@ from .tasks import TASKS
 
 
 def rules_of(name: str) -> Rules:
-    """The backup lets every joint go limp. No state is known to be settled: a slow robot may be in
-    mid-air, or have springs that are about to throw it forwards."""
+    """Returns the rules for looking ahead in the named task. Its backup lets every joint go limp.
+
+    No state is known to be settled: a slow robot may be in mid-air, or have springs that are about
+    to throw it forwards.
+    """
     task = TASKS[name]
     if task.look_ahead is None:
         raise InputError(
@@ -41,7 +44,8 @@ class BareRobot:
     def __init__(self, env: Any) -> None:
         import mujoco
 
-        self.unwrapped = robot = env.unwrapped
+        robot = env.unwrapped
+        self.unwrapped = robot
         self.reset = robot.reset
         self._dt = robot.dt
         self._controls = robot.data.ctrl
@@ -49,7 +53,9 @@ class BareRobot:
         self._move = functools.partial(mujoco.mj_step, robot.model, robot.data, robot.frame_skip)
 
     def step(self, action: Array) -> tuple[Any, ...]:
-        self._controls[:], before = action, self._positions[0]
+        before = self._positions[0]
+        self._controls[:] = action
         with profiler_off():
             self._move()
-        return None, 0.0, False, False, {"x_velocity": (self._positions[0] - before) / self._dt}
+        x_velocity = (self._positions[0] - before) / self._dt
+        return None, 0.0, False, False, {"x_velocity": x_velocity}

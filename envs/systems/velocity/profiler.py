@@ -1,11 +1,17 @@
-"""MuJoCo reads the clock around each stage of a step, which is a fifth of a small robot's time."""
+"""Switches MuJoCo's profiler off.
+
+It reads the clock around each stage of a step, which takes a fifth of a small robot's time.
+"""
 
 import ctypes
 import functools
 
 
 class profiler_off:
-    """The hook belongs to the whole process, so it is put back for a user's own models."""
+    """A block within which MuJoCo reads no clock.
+
+    The clock's hook belongs to the whole process, so it is put back for a user's own models.
+    """
 
     def __enter__(self) -> None:
         hook = clock_hook()
@@ -18,7 +24,7 @@ class profiler_off:
 
 @functools.cache
 def clock_hook() -> ctypes.c_void_p:
-    """The C library's own variable: Python's `set_mjcb_time(None)` leaves the default clock."""
+    """Returns the C library's pointer to its clock, which `set_mjcb_time(None)` does not clear."""
     import mujoco
 
     try:

@@ -1,4 +1,4 @@
-"""One episode at a time: Gymnasium's own task, with the cost added."""
+"""A single velocity task: Gymnasium's own robot, with the cost added."""
 
 import importlib.util
 from typing import Any
@@ -11,6 +11,8 @@ from .tasks import TASKS, Task
 
 
 class SpeedCost(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
+    """Adds a cost of 1 to each step on which the robot is over the task's speed limit."""
+
     def __init__(self, env: gymnasium.Env, task: Task) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, task=task)
         super().__init__(env)
@@ -18,7 +20,9 @@ class SpeedCost(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     @property
     def name(self) -> str:
-        return next(name for name, task in TASKS.items() if task.robot == self._task.robot)
+        """The task's key in `TASKS`."""
+        names_by_robot = {task.robot: name for name, task in TASKS.items()}
+        return names_by_robot[self._task.robot]
 
     def step(self, action: Any) -> Any:
         *outcome, info = self.env.step(action)
@@ -26,10 +30,10 @@ class SpeedCost(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         return *outcome, info | {"cost": float(cost)}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Gymnasium's own robots copy and pickle as new ones, without their state."""
+        """Keeps the robot's state, without which Gymnasium would copy and pickle it."""
         robot: Any = self.unwrapped
-        random = robot._np_random, robot._np_random_seed
-        return make_robot, (self.name, robot.render_mode), (robot.data, robot.spec, *random)
+        state = robot.data, robot.spec, robot._np_random, robot._np_random_seed
+        return make_robot, (self.name, robot.render_mode), state
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         import mujoco
@@ -40,17 +44,18 @@ class SpeedCost(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
 
 def make_robot(name: str, render_mode: str | None = None) -> SpeedCost:
-    """Without a time limit, which the Gymnasium id adds."""
+    """Returns the named task's environment. It has no time limit, which the Gymnasium id adds."""
     if not all(map(importlib.util.find_spec, ("mujoco", "imageio"))):
         raise InputError(f"{name} needs MuJoCo: pip install 'barrierbench[mujoco]'")
     # Not `gymnasium.make`, which would urge every user to move on from v4.
-    robot: Any = load_env_creator(str(gymnasium.registry[f"{TASKS[name].robot}-v4"].entry_point))
+    spec = gymnasium.registry[f"{TASKS[name].robot}-v4"]
+    robot_class: Any = load_env_creator(str(spec.entry_point))
     import mujoco
 
     # Gymnasium's models use deprecated syntax, which MuJoCo would note in a file for each copy.
-    usual = mujoco.get_mju_user_warning()
+    usual_handler = mujoco.get_mju_user_warning()
     mujoco.set_mju_user_warning(lambda _: None)
     try:
-        return SpeedCost(robot(render_mode=render_mode), TASKS[name])
+        return SpeedCost(robot_class(render_mode=render_mode), TASKS[name])
     finally:
-        mujoco.set_mju_user_warning(usual)
+        mujoco.set_mju_user_warning(usual_handler)
