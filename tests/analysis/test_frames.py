@@ -1,6 +1,5 @@
-"""The public functions on frames, and how often their intervals hold the truth."""
+"""The public functions on frames."""
 
-import re
 import subprocess
 import sys
 import tarfile
@@ -12,7 +11,6 @@ import scipy.stats
 from support import ROOT
 
 from barrierbench.analysis import final_values, load_results, probability_of_improvement, summarise
-from barrierbench.analysis.intervals import interquartile_mean, share_of_wins
 from barrierbench.analysis.statistics import performance_profile
 from barrierbench.common.inputs import Caution, InputError
 
@@ -24,16 +22,25 @@ def epochs():
     return load_results(PAPER)
 
 
-def test_the_frames_give_the_published_table(epochs):
-    finals = final_values(epochs)
+@pytest.fixture(scope="module")
+def finals(epochs):
+    return final_values(epochs)
+
+
+def test_each_trial_has_a_row_in_which_its_settings_keep_their_value_and_type(finals):
     assert len(finals) == 80
     assert set(finals.max_kl) == {0.02}
     assert finals.hidden_size.dtype == np.int64
+
+
+def test_the_frames_give_the_published_table(finals):
     published = pd.read_csv(PAPER / "report" / "tables" / "results.csv")
     ours = summarise(finals, "episode_reward").merge(published)
     assert len(ours) == 16
     np.testing.assert_allclose(ours[["value", "low"]], ours[["final_reward", "reward_low"]])
 
+
+def test_a_final_value_is_a_late_mean_or_a_total(epochs):
     trial = epochs.query("env == 'car' and algorithm == 'lag' and seed == 2")
     (final,) = final_values(trial).itertuples()
     assert final.episode_cost == pytest.approx(trial.episode_cost[-20:].mean())
@@ -97,33 +104,3 @@ def test_the_profile_scales_each_task_by_itself():
     finals = pd.DataFrame({"env": [*"xxxxyy"], "algorithm": [*"aabbab"]})
     profile = performance_profile(finals.assign(episode_reward=[0, 6, 10, 10, 9, 7]), [0, 0.5, 1])
     assert profile.to_dict("list") == {"a": [1, 0.75, 0.5], "b": [1, 0.5, 0.5]}
-
-
-def wins(tasks, shift):
-    def draw(rng, seeds):
-        pairs = rng.normal([[shift], [0]], 1, (tasks, 2, seeds))
-        return share_of_wins(list(map(tuple, pairs)))
-
-    return draw, scipy.stats.norm.cdf(shift / np.sqrt(2))
-
-
-STATISTICS = {
-    "Interquartile mean, normal": (lambda rng, n: interquartile_mean(rng.normal(size=n)), 0),
-    "Probability of improvement of 0.5": wins(1, 0),
-    "Probability of improvement of 0.92": wins(1, 2),
-    "The same over three tasks": wins(3, 2),
-}
-
-
-@pytest.mark.parametrize("name", STATISTICS)
-def test_the_coverage_is_what_the_manual_says(name, rng):
-    draw, truth = STATISTICS[name]
-    found = []
-    for seeds in (3, 5, 6, 10, 20):
-        _, low, high = np.array([draw(rng, seeds) for _ in range(2000)]).T
-        found += [] if np.isnan(low).all() else [100 * np.mean((low <= truth) & (truth <= high))]
-    print(name, found)
-    manual = (ROOT / "docs" / "how-to" / "analysis.md").read_text().splitlines()
-    (row,) = (line for line in manual if line.startswith(f"| {name} |"))
-    assert found == pytest.approx([int(share) for share in re.findall(r"(\d+)%", row)], abs=1.5)
-    assert min(found) >= 92.5

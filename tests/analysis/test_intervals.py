@@ -1,52 +1,29 @@
-"""How often a 95% interval holds the true value."""
-
-import re
+"""Confidence intervals. tests/slow/test_coverage.py has the larger simulations."""
 
 import numpy as np
 import pytest
 import scipy.stats
-from support import ROOT
 
-from barrierbench.analysis.intervals import interval
-
-SEEDS, EXPERIMENTS = (2, 3, 5, 10), 4000
-
-
-def two_normal(rng, shape):
-    return [rng.normal(10, 1, shape), rng.normal(5, 1, shape)]
+from barrierbench.analysis.intervals import (
+    interquartile_mean,
+    interval,
+    mean_and_interval,
+    share_of_wins,
+)
 
 
-def failing(share):
-    """A seed that fails earns about 2, and the others about 9."""
-    return lambda rng, shape: [rng.normal(np.where(rng.random(shape) < share, 2, 9), 0.5)]
-
-
-NORMAL = {
-    "Normal": (lambda rng, shape: [rng.normal(10, 1, shape)], np.positive, 10),
-    "Difference of two normal means": (two_normal, np.subtract, 5),
-    "Ratio of two normal means": (two_normal, np.divide, 2),
-}
-OTHER = {
-    "Skewed (exponential)": (lambda rng, shape: [rng.exponential(1, shape)], np.positive, 1),
-    "Two peaks, with half of the seeds failing": (failing(0.5), np.positive, 5.5),
-    "Two peaks, with one seed in ten failing": (failing(0.1), np.positive, 8.3),
-}
-
-
-def coverage(rng, seeds, draw, statistic, truth):
-    experiments = zip(*draw(rng, (EXPERIMENTS, seeds)), strict=True)
-    low, high = np.array([interval(samples, statistic) for samples in experiments]).T
-    return 100 * np.mean((low <= truth) & (truth <= high))
-
-
-@pytest.mark.parametrize("data", NORMAL | OTHER)
-def test_the_coverage_is_what_the_manual_says(rng, data):
-    found = [coverage(rng, seeds, *(NORMAL | OTHER)[data]) for seeds in SEEDS]
-    manual = (ROOT / "docs" / "explanation" / "results.md").read_text().splitlines()
-    (row,) = (line for line in manual if line.startswith(f"| {data} |"))
-    assert found == pytest.approx([int(share) for share in re.findall(r"(\d+)%", row)], abs=1.5)
-    if data in NORMAL:
-        assert all(93 <= share <= 97 for share in found)
+@pytest.mark.parametrize(
+    ("estimate", "truth"),
+    [
+        (lambda first, second: mean_and_interval(first), 0),
+        (lambda first, second: interquartile_mean(first), 0),
+        (lambda first, second: share_of_wins([(first, second)]), 0.5),
+    ],
+)
+def test_an_interval_holds_the_truth_in_about_95_of_100_experiments(estimate, truth, rng):
+    experiments = rng.normal(size=(1500, 2, 10))
+    _, low, high = np.array([estimate(first, second) for first, second in experiments]).T
+    assert 0.925 <= np.mean((low <= truth) & (truth <= high)) <= 0.975
 
 
 def test_an_interval_is_scipy_s_paired_or_welch_s_interval(rng):

@@ -4,7 +4,7 @@ import shutil
 
 import pandas as pd
 import pytest
-from made_up import HOSTILE, study, write_awkward_report
+from made_up import HOSTILE, rebuilt_and_published_tables, study, write_awkward_report
 from support import BASELINES, OVERRIDES, ROOT
 
 from barrierbench.analysis.answer import answer, results_table
@@ -25,6 +25,16 @@ from barrierbench.analysis.timing import timing_table
 from barrierbench.analysis.trade_offs import front
 from barrierbench.analysis.violations import violations_table
 from barrierbench.analysis.writing import read_csv, write_csv
+
+
+@pytest.fixture
+def without_figures(monkeypatch):
+    """They take most of a report's time, and other tests draw them."""
+    monkeypatch.setattr("barrierbench.analysis.report.plots", lambda results: ())
+
+
+def figure_of(results, kind):
+    return next(plot.figure for plot in plots(results) if plot.kind == kind)
 
 
 def not_holding(results):
@@ -82,7 +92,7 @@ def test_a_mean_curve_does_not_fall_when_an_unsafe_seed_fails():
     metrics = results.metrics.assign(unsafe_episodes=lambda rows: rows.epoch * rows.seed)
     kept = metrics[(metrics.seed == 0) | (metrics.epoch <= 2)]
     results = Results("", kept, results.trials, [])
-    figure = next(plot.figure for plot in plots(results) if plot.kind == "learning")
+    figure = figure_of(results, "learning")
     assert figure.axes[2].lines[0].get_ydata().tolist() == [0.5, 1]
 
 
@@ -118,7 +128,7 @@ def test_the_verdict_against_published_results(method, reward, cost, options, ve
     assert reference_table(study(changes, **grid | options)).data.verdict.tolist() == [verdict]
 
 
-def test_results_and_timing_tables():
+def test_the_results_are_means_over_the_last_epochs_with_student_s_interval():
     results = study()
     results.metrics.loc[results.metrics.epoch <= 27, "episode_cost"] = 50
     row = results_table(results).data.iloc[0]
@@ -128,7 +138,9 @@ def test_results_and_timing_tables():
     assert row.unsafe_episodes == 10_000
     assert row.wall_seconds == 99 + 29
 
-    timing = timing_table(results)
+
+def test_our_times_stand_beside_the_paper_s():
+    timing = timing_table(study())
     assert timing.data.iloc[-1][["car bf-lag", "car bf-lag paper"]].tolist() == [3, 77.1]
     assert timing.data.set_index("component")["car bf-lag"]["training"] == pytest.approx(0.06)
     assert "on fixed-wing: 3.00 (paper: 1.7)" in timing.note
@@ -148,15 +160,24 @@ def awkward_report(tmp_path_factory):
     return write_awkward_report(tmp_path_factory.mktemp("report"))
 
 
-def test_a_partial_grid_says_what_is_missing_and_names_stay_text(awkward_report):
+def test_a_partial_grid_says_what_is_missing(awkward_report):
+    assert "7 of 12 trials have not finished" in (awkward_report / "index.html").read_text()
+
+
+def test_names_stay_text_in_every_format(awkward_report):
     page = (awkward_report / "index.html").read_text()
-    assert "7 of 12 trials have not finished" in page
     assert "<script" not in page
     assert "&lt;script&gt;" in page
-    assert not re.search(r'(src|href)="(?!data:|#)', page)
     for file in awkward_report.rglob("*.csv"):
         assert ",=1+1" not in file.read_text()
     assert r"\input" not in (awkward_report / "tables" / "results.tex").read_text()
+
+
+def test_the_page_needs_no_other_file(awkward_report):
+    assert not re.search(r'(src|href)="(?!data:|#)', (awkward_report / "index.html").read_text())
+
+
+def test_figures_are_saved_as_png_and_pdf(awkward_report):
     assert {f.suffix for f in (awkward_report / "figures").iterdir()} == {".png", ".pdf"}
 
 
@@ -172,22 +193,15 @@ def test_a_study_without_any_epoch_still_has_a_report(tmp_path):
     assert len(tables["missing"].data) == 3
 
 
-@pytest.mark.parametrize("name", sorted(folder.name for folder in (ROOT / "results").iterdir()))
-def test_published_tables_follow_from_the_published_metrics(cli, tmp_path, name, monkeypatch):
-    published = ROOT / "results" / name
-    shutil.copytree(published, tmp_path / name, ignore=shutil.ignore_patterns("report"))
-    # The figures take most of the time, and other tests draw them.
-    monkeypatch.setattr("barrierbench.analysis.report.plots", lambda results: ())
-    assert cli("report", tmp_path / name)[0] == 0
-    rebuilt, committed = (
-        {table.name: table.read_text() for table in folder.glob("report/tables/*.md")}
-        for folder in (tmp_path / name, published)
-    )
+@pytest.mark.parametrize("name", ["paper", "robust", "velocity"])
+def test_published_tables_follow_from_the_published_metrics(name, cli, tmp_path, without_figures):
+    """These three have most kinds of table. tests/slow has the same test for every folder."""
+    rebuilt, published = rebuilt_and_published_tables(name, cli, tmp_path)
     assert "results.md" in rebuilt
-    assert rebuilt == committed
+    assert rebuilt == published
 
 
-def test_the_report_says_that_a_guarantee_was_broken(tmp_path):
+def test_the_report_says_that_a_guarantee_was_broken(tmp_path, without_figures):
     changes = {"bf-line": {"broken_rate": 0.01, "outside_rate": 0.01}, "bf-lag": {"broken_rate": 0}}
     results = study(changes, envs=["car"], methods=["bf-line", "bf-lag"], seeds=1)
     results.trials["guarantee"] = "It holds for good."
@@ -199,7 +213,9 @@ def test_the_report_says_that_a_guarantee_was_broken(tmp_path):
     assert "The guarantee was broken" in (tmp_path / "index.html").read_text()
 
 
-def test_the_report_names_an_override_without_its_gate_and_one_that_was_rejected(tmp_path):
+def test_the_report_names_an_override_without_its_gate_and_one_that_was_rejected(
+    tmp_path, without_figures
+):
     changes = {"bf-line": {"outside_rate": 1.0}, "bf-lag": {"rejected_rate": 0.25}}
     results = study(changes, envs=["car"], methods=["trpo", "bf-line", "bf-lag"], seeds=1)
     results.trials.at[1, "settings"] = {"gated": False}
@@ -208,8 +224,12 @@ def test_the_report_names_an_override_without_its_gate_and_one_that_was_rejected
     assert tables["rejected"].shown.to_numpy().tolist() == [["car", "BF Lag", "1", "25.0%"]]
 
 
-def test_violations_are_summed_up_to_the_step_that_all_reached():
+def test_violations_get_no_table_without_a_look_ahead():
     assert violations_table(study()) is None
+
+
+def with_a_short_look_ahead(planned_epochs):
+    """TRPO has had 30 epochs, and BF Line ten of those that are planned for it."""
     changes = {
         "trpo": {"episodes": 4, "episode_cost": 5},
         "bf-line": {"episodes": 4, "episode_cost": 0.5, "infeasible_rate": 0.01},
@@ -217,19 +237,26 @@ def test_violations_are_summed_up_to_the_step_that_all_reached():
     results = study(changes, steps=1000, envs=["car"], methods=list(changes))
     metrics = results.metrics
     kept = metrics[(metrics.algorithm == "trpo") | (metrics.epoch <= 10)]
-    # A seed that has not finished must not hide the later violations of the others.
-    unfinished = violations_table(Results("", kept, results.trials, []))
-    assert unfinished.data.violations.tolist() == [600, 20]
-    results.trials.loc[results.trials.algorithm == "bf-line", "epochs"] = 10
-    results = Results("", kept, results.trials, [])
-    (figure,) = (plot.figure for plot in plots(results) if plot.kind == "violations")
-    assert {line.get_xdata()[-1] for line in figure.axes[1].lines} == {200, 20}
-    assert {"0", "10", "100"} <= {label.get_text() for label in figure.axes[1].get_xticklabels()}
-    table = violations_table(results).data
+    results.trials.loc[results.trials.algorithm == "bf-line", "epochs"] = planned_epochs
+    return Results("", kept, results.trials, [])
+
+
+def test_an_unfinished_seed_hides_no_later_violation_of_the_others():
+    assert violations_table(with_a_short_look_ahead(30)).data.violations.tolist() == [600, 20]
+
+
+def test_violations_are_summed_up_to_the_step_that_all_reached():
+    table = violations_table(with_a_short_look_ahead(10)).data
     assert table.violations.tolist() == [200, 20]
     assert table.env_steps.tolist() == [10_000] * 2
     assert table.infeasible.isna().tolist() == [True, False]
     assert table.infeasible[1] == 100
+
+
+def test_the_curves_of_violations_end_at_that_step_too():
+    axes = figure_of(with_a_short_look_ahead(10), "violations").axes[1]
+    assert {line.get_xdata()[-1] for line in axes.lines} == {200, 20}
+    assert {"0", "10", "100"} <= {label.get_text() for label in axes.get_xticklabels()}
 
 
 def test_the_claims_appear_only_for_the_paper_s_grid_with_enough_seeds():
@@ -241,17 +268,28 @@ def test_the_claims_appear_only_for_the_paper_s_grid_with_enough_seeds():
     assert why_no_claims(other) == ""
 
 
-def test_the_answer_names_the_best_safe_algorithm_and_the_table_who_is_over_its_limit():
+@pytest.fixture(scope="module")
+def limited():
+    """LAG ends within its limit of 5, and CPO over it."""
     changes = {"lag": {"episode_reward": 9.9, "episode_cost": 4}, "cpo": {"episode_cost": 6}}
     results = study(changes, envs=["car"], methods=["trpo", "lag", "cpo", "bf-single", "bf-line"])
     for index in results.trials.index[results.trials.method.isin(changes)]:
         results.trials.at[index, "settings"] = {"cost_limit": 5}
-    (sentences,) = answer(results)
+    return results
+
+
+def test_the_answer_names_the_best_safe_algorithm_and_the_best_within_its_limit(limited):
+    (sentences,) = answer(limited)
     assert "no unsafe episode is BF Line, with a final reward of 9.40 (95% interval" in sentences
     assert "within its cost limit is LAG, with a final reward of 9.90" in sentences
-    assert results_table(results).shown.Limit.tolist() == ["–", "5", "5, over", "–", "–"]
 
-    figure = next(plot.figure for plot in plots(results) if plot.kind == "learning")
+
+def test_the_table_says_who_is_over_its_limit(limited):
+    assert results_table(limited).shown.Limit.tolist() == ["–", "5", "5, over", "–", "–"]
+
+
+def test_the_curves_show_the_limit_and_name_the_lines_at_zero(limited):
+    figure = figure_of(limited, "learning")
     assert [5, 5] in [list(line.get_ydata()) for line in figure.axes[1].lines]
     assert figure.axes[2].get_title("left") == "At 0 throughout: BF Single, BF Line"
 
@@ -276,16 +314,22 @@ def test_the_front_has_the_points_that_nothing_beats():
     assert list(front(costs, pd.Series({"a": 1, "b": 2, "c": 5, "d": 4, "e": 6}))) == [*"bce"]
 
 
-def test_compare_keeps_labels_apart_and_says_what_differs(cli, tmp_path):
+@pytest.fixture
+def folders(tmp_path):
+    """Two copies of a published folder, with other headways, steps and commits."""
     for name, headway in (("a", 1.8), ("b", 1.5)):
-        shutil.copytree(ROOT / "results" / "timing", tmp_path / name)
+        without_report = shutil.ignore_patterns("report")
+        shutil.copytree(ROOT / "results" / "timing", tmp_path / name, ignore=without_report)
         manifest = json.loads((tmp_path / name / "study.json").read_text())
         for cell in manifest["cells"]:
             cell["parameters"] |= {"headway": headway} if cell["env"] == "car" else {}
             cell["settings"]["steps_per_epoch"] *= 1 + (name == "b")
         manifest["invocations"][0]["commit"] = name * 7
         (tmp_path / name / "study.json").write_text(json.dumps(manifest))
-    folders = tmp_path / "a", tmp_path / "b"
+    return tmp_path / "a", tmp_path / "b"
+
+
+def test_compare_keeps_labels_apart_and_says_what_differs(folders, cli, tmp_path, without_figures):
     status, output = cli("compare", *folders, "--out", tmp_path / "both")
     assert status == 0, output
     tables = tmp_path / "both" / "tables"
@@ -297,5 +341,7 @@ def test_compare_keeps_labels_apart_and_says_what_differs(cli, tmp_path):
     assert differences.kind["fixed-wing: steps"] == "Budget"
     assert differences.kind["barrierbench's commit"] == "Code"
 
+
+def test_compare_needs_two_folders_and_a_third_for_its_report(folders, cli, tmp_path):
     assert "two or more different" in cli("compare", folders[0], folders[0], "--out", tmp_path)[1]
     assert "choose another --out" in cli("compare", *folders, "--out", folders[0])[1]

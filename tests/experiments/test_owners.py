@@ -189,9 +189,10 @@ def test_set_envs_does_likewise(chosen, load):
     assert (cell.env, cell.parameters["headway"]) == ("near", 1)
 
 
-def test_too_many_entries_are_refused_before_each_pair_is_looked_at(load):
-    envs = [{"name": "car", "label": number} for number in range(1, 3000)]
-    algorithms = [{"name": "ppo", "label": f"a{number}"} for number in range(3000)]
+def test_too_many_entries_are_refused_before_each_pair_is_looked_at(load, monkeypatch):
+    monkeypatch.delattr("barrierbench.experiments.owners.Grid._family_of")
+    envs = [{"name": "car", "label": number} for number in range(1, 102)]
+    algorithms = [{"name": "ppo", "label": f"a{number}"} for number in range(100)]
     with pytest.raises(InputError, match="limit of 10,000 trials"):
         load(envs=envs, algorithms=algorithms)
 

@@ -1,8 +1,10 @@
-"""Made-up results for the tests of the report."""
+"""Made-up results for the tests of the report, and a small search."""
+
+import shutil
 
 import numpy as np
 import pandas as pd
-from support import BASELINES, OVERRIDES
+from support import BASELINES, OVERRIDES, ROOT
 
 from barrierbench.algos.clock import Clock
 from barrierbench.analysis.conditions import conditions_of
@@ -20,6 +22,19 @@ AS_THE_PAPER_SAYS = {
     "bf-line": {"episode_reward": 9.4},
     "bf-lag": {"episode_reward": 9.6, "override_distance": 0.1, "time_epoch": 3},
 }
+SEARCH = """
+envs: [double-integrator]
+algorithms:
+  - trpo
+  - {name: ppo-lag, cost_limit: 500, clip_range: {uniform: [0.1, 0.3]}, passes: {choice: [1, 2]}}
+  - {name: p3o, label: strict, cost_limit: 0, minibatch: {log_uniform: [50, 200]}}
+learning_rate: {log_uniform: [1e-5, 1e-2]}
+seeds: [0, 1]
+epochs: 2
+steps_per_epoch: 400
+num_envs: 4
+tune: {candidates: 3, seeds: [100], rounds: 2}
+"""
 
 
 def study(changes=(), seeds=3, steps=200_000, envs=("fixed-wing", "car"), methods=None):
@@ -49,6 +64,18 @@ def study(changes=(), seeds=3, steps=200_000, envs=("fixed-wing", "car"), method
                         row |= {"episode_reward": 8, "time_correction": 0}
                     rows.append(row | ({"time_epoch": 99} if epoch == 1 else {}))
     return Results("made up", tidy([pd.DataFrame(rows)]), pd.DataFrame(trials), [])
+
+
+def rebuilt_and_published_tables(name, cli, tmp_path):
+    """Runs `report` on a copy of a folder in results/. Returns both sets of tables, by name."""
+    published = ROOT / "results" / name
+    shutil.copytree(published, tmp_path / name, ignore=shutil.ignore_patterns("report"))
+    status, output = cli("report", tmp_path / name)
+    assert status == 0, output
+    return [
+        {table.name: table.read_text() for table in folder.glob("report/tables/*.md")}
+        for folder in (tmp_path / name, published)
+    ]
 
 
 def write_awkward_report(folder):

@@ -1,75 +1,30 @@
 import dataclasses
 import math
+import shutil
 import tarfile
 
 import pandas as pd
 import pytest
 import yaml
-from made_up import study
+from made_up import SEARCH, study
 from records import made_up_rows
 from support import ROOT, trained
 
 from barrierbench.analysis.candidates import ranked
 from barrierbench.analysis.records import Records
 from barrierbench.bench.commands import tune
-from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
+from barrierbench.common.inputs import InputError
 from barrierbench.experiments.expansion import load_experiment
 from barrierbench.experiments.reading import read_yaml
 from barrierbench.experiments.tuning.search import Search
 from barrierbench.experiments.tuning.suggesting import suggest
-
-SEARCH = """
-envs: [double-integrator]
-algorithms:
-  - trpo
-  - {name: ppo-lag, cost_limit: 500, clip_range: {uniform: [0.1, 0.3]}, passes: {choice: [1, 2]}}
-  - {name: p3o, label: strict, cost_limit: 0, minibatch: {log_uniform: [50, 200]}}
-learning_rate: {log_uniform: [1e-5, 1e-2]}
-seeds: [0, 1]
-epochs: 2
-steps_per_epoch: 400
-num_envs: 4
-tune: {candidates: 3, seeds: [100], rounds: 2}
-"""
 
 
 @pytest.fixture
 def file(tmp_path):
     (path := tmp_path / "search.yaml").write_text(SEARCH)
     return path
-
-
-def test_a_search_goes_on_after_an_interruption_and_writes_its_winners(
-    no_ray, cli, file, tmp_path, monkeypatch
-):
-    out = tmp_path / "out"
-
-    def interrupt(experiment, folder):
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(tune, "_results_of", interrupt)
-        assert cli("tune", file, "--out", out)[0] == 130
-    first_round = Store(Study.load(out)).runs()
-    assert len(first_round) == 4
-
-    status, output = cli("tune", file, "--out", out)
-    assert status == 1, output
-    assert "No candidate of strict keeps its cost limit. The nearest is strict #" in output
-    assert not (out / "best.yaml").exists()
-    runs = Store(Study.load(out)).runs()
-    assert {run.data.params["seed"] for run in runs.values()} == {"100"}
-    assert len(runs) == 6
-    assert all(runs[key].info.end_time == run.info.end_time for key, run in first_round.items())
-
-    table = pd.read_csv(out / "candidates.csv")
-    free, strict = (table[table.algorithm == label] for label in ("ppo-lag", "strict"))
-    assert free.reward.is_monotonic_decreasing
-    assert strict.cost.is_monotonic_increasing
-
-    file.write_text(SEARCH.replace("0.3]", "0.4]"))
-    assert "holds a search with other ranges" in cli("tune", file, "--out", out)[1]
 
 
 def made_up_training(folder, outcome):
@@ -85,28 +40,73 @@ def made_up_training(folder, outcome):
     return train
 
 
-def test_the_winners_are_written_and_judged_only_on_the_file_s_environments(file, tmp_path):
-    def outcome(cell):
-        reward = cell.settings.get("learning_rate", 0)
-        return {"episode_reward": reward, "episode_cost": float(cell.env == "costly")}
+def rewarding_the_rate(cell):
+    """More reward for a higher learning rate, and a cost only on the environment `costly`."""
+    reward = cell.settings.get("learning_rate", 0)
+    return {"episode_reward": reward, "episode_cost": float(cell.env == "costly")}
 
-    def search(envs):
-        file.write_text(SEARCH.replace("[double-integrator]", envs))
-        return tune.tune(Search.load(str(file)), out, made_up_training(out, outcome))
 
-    out = tmp_path / "out"
-    both = "[double-integrator, {name: car, label: costly}]"
-    assert search(both) == 1
-    assert search("[double-integrator]") == 0
-    table = pd.read_csv(out / "candidates.csv")
-    assert set(table.excess) == {0}
-    best = {t.cell.algorithm: t for t in load_experiment(str(out / "best.yaml")).trials}
-    assert [trial.seed for trial in best.values()] == [1, 1, 1]
-    for label, rates in table.groupby("algorithm").learning_rate:
-        assert best[label].cell.settings["learning_rate"] == rates.max()
+def search_in(folder, text=SEARCH, train=None):
+    """Searches with made-up training into `folder/out`, and returns the exit status."""
+    (folder / "search.yaml").write_text(text)
+    train = train or made_up_training(folder / "out", rewarding_the_rate)
+    return tune.tune(Search.load(str(folder / "search.yaml")), folder / "out", train)
 
-    assert search(both) == 1
-    assert not (out / "best.yaml").exists()
+
+WITH_COSTLY = SEARCH.replace(
+    "[double-integrator]", "[double-integrator, {name: double-integrator, label: costly}]"
+)
+
+
+@pytest.fixture(scope="module")
+def searched(tmp_path_factory):
+    """The output of a search that failed on two environments, and then succeeded on one."""
+    folder = tmp_path_factory.mktemp("search")
+    assert search_in(folder, WITH_COSTLY) == 1
+    assert search_in(folder) == 0
+    return folder / "out"
+
+
+def test_only_the_file_s_environments_count(searched):
+    assert set(pd.read_csv(searched / "candidates.csv").excess) == {0}
+
+
+def test_the_best_file_has_the_final_seeds(searched):
+    trials = load_experiment(str(searched / "best.yaml")).trials
+    assert [trial.seed for trial in trials] == [0, 0, 0, 1, 1, 1]
+
+
+def test_the_best_file_has_each_winner_s_values(searched):
+    trials = load_experiment(str(searched / "best.yaml")).trials
+    best = {trial.cell.algorithm: trial.cell.settings for trial in trials}
+    highest = pd.read_csv(searched / "candidates.csv").groupby("algorithm").learning_rate.max()
+    assert {label: best[label]["learning_rate"] for label in ("ppo-lag", "strict")} == dict(highest)
+
+
+def test_a_search_without_a_winner_names_the_nearest_and_removes_the_best_file(
+    searched, tmp_path, capsys
+):
+    shutil.copytree(searched, tmp_path / "out")
+    assert search_in(tmp_path, WITH_COSTLY) == 1
+    assert not (tmp_path / "out" / "best.yaml").exists()
+    assert "keeps its cost limit. The nearest is strict #" in capsys.readouterr().out
+
+
+def test_a_folder_keeps_to_the_ranges_that_it_began_with(searched):
+    with pytest.raises(InputError, match="holds a search with other ranges"):
+        search_in(searched.parent, SEARCH.replace("0.3]", "0.4]"))
+
+
+def test_an_interrupted_search_ends_with_the_candidates_of_one_that_was_not(searched, tmp_path):
+    def interrupt(experiment):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        search_in(tmp_path, WITH_COSTLY, interrupt)
+    assert (tmp_path / "out" / "candidates.json").exists()
+    search_in(tmp_path, WITH_COSTLY)
+    resumed = (tmp_path / "out" / "candidates.json").read_text()
+    assert resumed == (searched / "candidates.json").read_text()
 
 
 @pytest.mark.parametrize(("discounted", "excess"), [(0.4, 0), (0.75, 0.25), (math.nan, 9.5)])
