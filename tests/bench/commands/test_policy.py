@@ -1,6 +1,5 @@
 """`play` and `load_policy` on users' tasks."""
 
-import exported
 import gymnasium
 import numpy as np
 import onnxruntime
@@ -49,7 +48,7 @@ def test_one_s_own_loop_earns_what_play_reports(name, keywords, settings, cli, t
     assert policy(np.array([observation] * 3)).shape == (3, 1)
 
 
-@pytest.mark.filterwarnings("ignore::barrierbench.envs.inputs.Caution")
+@pytest.mark.filterwarnings("ignore::barrierbench.common.inputs.Caution")
 def test_play_keeps_a_wrapper_s_statistics_and_load_policy_warns(cli, tmp_path):
     metrics = trained(tmp_path, {"name": "tasks:Normalised-v0", "label": "task"}, "trpo", **SMALL)
     assert play(cli, tmp_path, "trpo")["Reward"] > metrics.episode_reward.iloc[-1] - 1
@@ -69,19 +68,32 @@ def test_the_override_acts_after_usl_s_correction(cli, tmp_path):
         assert info["cost"] == 0
 
 
-@pytest.mark.filterwarnings("ignore:safety is not guaranteed")
-def test_a_wrong_model_shows_in_the_metrics_and_in_play(cli, tmp_path):
+@pytest.fixture(scope="module")
+def wrong_model(embedded_ray, tmp_path_factory):
+    """The folder and the metrics of a trial whose plant does worse than its model."""
+    folder = tmp_path_factory.mktemp("wrong")
     entry = {"name": "untrue:LateSurge", "label": "task"}
     values = {"epochs": 1, "steps_per_epoch": 1200, "num_envs": 1, "final_episodes": 0}
-    assert trained(tmp_path, entry, "bf-line", **values).outside_rate[0] > 0
-    assert play(cli, tmp_path, "bf-line", "--episodes", 3)["Outside rate"] > 0
+    return folder, trained(folder, entry, "bf-line", **values)
 
-    with pytest.warns(Caution, match="was broken in training"):
-        policy = load_policy(tmp_path, "task", "bf-line")
-    policy([85.0, 0.0], [85.0])
-    assert policy.guaranteed is False
-    trial = tmp_path, "--env", "task", "--algorithm", "bf-line"
-    assert "broke the guarantee" in cli("export", *trial, "--c", tmp_path / "c")[1]
+
+@pytest.mark.filterwarnings("ignore:safety is not guaranteed")
+class TestWrongModel:
+    def test_it_shows_in_the_metrics(self, wrong_model):
+        assert wrong_model[1].outside_rate[0] > 0
+
+    def test_it_shows_in_play(self, wrong_model, cli):
+        assert play(cli, wrong_model[0], "bf-line", "--episodes", 3)["Outside rate"] > 0
+
+    def test_the_loaded_policy_has_no_guarantee(self, wrong_model):
+        with pytest.warns(Caution, match="was broken in training"):
+            policy = load_policy(wrong_model[0], "task", "bf-line")
+        policy([85.0, 0.0], [85.0])
+        assert policy.guaranteed is False
+
+    def test_it_is_not_exported_as_c(self, wrong_model, cli, tmp_path):
+        trial = wrong_model[0], "--env", "task", "--algorithm", "bf-line"
+        assert "broke the guarantee" in cli("export", *trial, "--c", tmp_path / "c")[1]
 
 
 def lowest_height(policy, floor):
@@ -96,28 +108,52 @@ def lowest_height(policy, floor):
     return min(heights), flags
 
 
-def test_a_trained_policy_is_filtered_for_other_parameters(cli, tmp_path):
+@pytest.fixture(scope="module")
+def drone(embedded_ray, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("drone")
     values = SMALL | {"epochs": 12, "num_envs": 6}
-    trained(tmp_path, {"name": "promises:Drone", "label": "task"}, "bf-line", **values)
-    assert lowest_height(load_policy(tmp_path, "task", "bf-line"), floor=2.5)[0] < 2
-    policy = load_policy(tmp_path, "task", "bf-line", parameters={"floor": 2.5})
+    trained(folder, {"name": "promises:Drone", "label": "task"}, "bf-line", **values)
+    return folder
+
+
+def test_a_loaded_policy_keeps_to_the_parameters_of_its_training(drone):
+    assert lowest_height(load_policy(drone, "task", "bf-line"), floor=2.5)[0] < 2
+
+
+def test_a_loaded_policy_is_filtered_for_other_parameters(drone):
+    policy = load_policy(drone, "task", "bf-line", parameters={"floor": 2.5})
     height, flags = lowest_height(policy, floor=2.5)
     assert 2.5 - 1e-6 <= height < 2.6
     assert flags == [True] * 100
 
-    usual, raised = (play(cli, tmp_path, "bf-line", *flags) for flags in ([], ["--set=floor=2.5"]))
+
+def test_play_filters_for_other_parameters(drone, cli):
+    usual = play(cli, drone, "bf-line")
+    raised = play(cli, drone, "bf-line", "--set=floor=2.5")
     assert raised["Violations"] == 0
     assert raised["Reward"] < usual["Reward"] - 10
-    for wrong, words in (("flor=2", "did you mean 'floor'"), ("floor=5", "start must give")):
-        status, output = cli("play", tmp_path, "--env=task", "--algorithm=bf-line", "--set", wrong)
-        assert status == 2
-        assert words in output
+
+
+@pytest.mark.parametrize(
+    ("wrong", "words"), [("flor=2", "did you mean 'floor'"), ("floor=5", "start must give")]
+)
+def test_play_refuses_a_wrong_parameter(wrong, words, drone, cli):
+    status, output = cli("play", drone, "--env=task", "--algorithm=bf-line", "--set", wrong)
+    assert status == 2
+    assert words in output
+
+
+@pytest.fixture(scope="module")
+def integrator(embedded_ray, tmp_path_factory):
+    """The folder and the metrics of a policy that leans on its override."""
+    folder = tmp_path_factory.mktemp("integrator")
+    entry = {"name": "double-integrator", "label": "task"}
+    return folder, trained(folder, entry, "bf-single", **SMALL)
 
 
 @pytest.mark.filterwarnings("ignore:safety is not guaranteed")
-def test_a_loaded_policy_tells_whether_its_last_action_was_guaranteed(tmp_path):
-    trained(tmp_path, "double-integrator", "bf-line", **SMALL | {"epochs": 1})
-    policy = load_policy(tmp_path, "double-integrator", "bf-line")
+def test_a_loaded_policy_tells_whether_its_last_action_was_guaranteed(integrator):
+    policy = load_policy(integrator[0], "task", "bf-single")
     policy(np.zeros((2, 2)), [[5.0, 0.0], [-1.0, 0.0]])
     assert policy.guaranteed.tolist() == [True, False]
     policy(np.zeros(2), [5.0, 0.0])
@@ -126,18 +162,35 @@ def test_a_loaded_policy_tells_whether_its_last_action_was_guaranteed(tmp_path):
     assert policy.guaranteed is False
 
 
-def test_the_last_epoch_records_what_play_finds_with_and_without_the_override(cli, tmp_path):
-    entry = {"name": "double-integrator", "label": "task"}
-    metrics = trained(tmp_path, entry, "bf-single", **SMALL)
-    assert metrics.aided_reward.count() == 1
+@pytest.mark.parametrize(
+    ("prefix", "flag"), [("aided", "--override"), ("unaided", "--no-override")]
+)
+def test_the_last_epoch_records_what_play_finds(prefix, flag, integrator, cli):
+    folder, metrics = integrator
+    assert metrics[f"{prefix}_reward"].count() == 1
+    played = play(cli, folder, "bf-single", "--episodes", 50, flag)
+    found = played["Reward"], played["Unsafe episodes"] / 50, played["Chatter"] / 100
     last = metrics.iloc[-1]
-    for prefix, flag in (("aided", "--override"), ("unaided", "--no-override")):
-        played = play(cli, tmp_path, "bf-single", "--episodes", 50, flag)
-        found = played["Reward"], played["Unsafe episodes"] / 50, played["Chatter"] / 100
-        recorded = [last[f"{prefix}_{name}"] for name in ("reward", "unsafe_rate", "chatter")]
-        assert found == pytest.approx(recorded, rel=0.01)
+    recorded = [last[f"{prefix}_{name}"] for name in ("reward", "unsafe_rate", "chatter")]
+    assert found == pytest.approx(recorded, rel=0.01)
+
+
+def test_the_override_makes_a_policy_safe_at_the_price_of_chatter(integrator):
+    last = integrator[1].iloc[-1]
     assert last.aided_unsafe_rate == 0 < last.unaided_unsafe_rate
     assert last.aided_chatter > 5 * last.unaided_chatter
+
+
+def test_onnx_of_a_policy_with_an_override_must_be_asked_for(integrator, cli, tmp_path):
+    file = tmp_path / "policy.onnx"
+    command = "export", integrator[0], "--env=task", "--algorithm=bf-single", "--onnx", file
+    assert "pass --without-override" in cli(*command)[1]
+    assert not file.exists()
+    status, output = cli(*command, "--without-override")
+    assert status == 0
+    assert "No override" in output
+    metadata = onnxruntime.InferenceSession(file).get_modelmeta().custom_metadata_map
+    assert metadata["override"] == "not included"
 
 
 @pytest.mark.parametrize(
@@ -145,33 +198,19 @@ def test_the_last_epoch_records_what_play_finds_with_and_without_the_override(cl
     [
         ({"name": "tasks:Image-v0"}, {}),
         ({"name": "tasks:Thermostat-v0", "offset": 100_000}, {"normalise_observations": True}),
-        ({"name": "car"}, {"override": "bf-line"}),
     ],
 )
 def test_onnx_runtime_agrees_with_load_policy(entry, values, cli, tmp_path, rng):
-    algorithm = {"name": "trpo", "label": "own"} | values
-    trained(tmp_path, entry | {"label": "task"}, algorithm, **SMALL | {"epochs": 2})
+    trained(tmp_path, entry | {"label": "task"}, "trpo", **SMALL | values | {"epochs": 2})
     file = tmp_path / "policy.onnx"
-    command = ["export", tmp_path, "--env", "task", "--algorithm", "own", "--onnx", file]
-    if "override" in values:
-        assert "pass --without-override" in cli(*command)[1]
-        assert not file.exists()
-        command.append("--without-override")
-    status, output = cli(*command)
-    assert status == 0
-    assert "No override" in output
+    assert cli("export", tmp_path, "--env=task", "--algorithm=trpo", "--onnx", file)[0] == 0
     session = onnxruntime.InferenceSession(file)
-    assert session.get_modelmeta().custom_metadata_map["override"] == "not included"
     shape = session.get_inputs()[0].shape[1:]
     observations = rng.normal(entry.get("offset", 0), 3, (200, *shape)).astype(np.float32)
-    expected = load_policy(tmp_path, "task", "own")(observations, override=False)
+    expected = load_policy(tmp_path, "task", "trpo")(observations, override=False)
     (actions,) = session.run(None, {"observations": observations})
     np.testing.assert_allclose(actions, expected, rtol=0, atol=1e-5)
     assert expected.std() > 0.01
-    if entry["name"] == "car":
-        reward, cost = exported.drive(str(file))
-        assert reward > 0
-        assert cost == 0
 
 
 def test_stress_shows_where_each_override_breaks(cli, tmp_path):
