@@ -12,7 +12,11 @@ _COUNT, _MEAN, _SQUARES = range(3)
 
 
 class Normaliser(torch.nn.Module):
-    """Its statistics are a buffer, so they go wherever the weights go."""
+    """Scales each number of an observation by the mean and the standard deviation seen so far.
+
+    `statistics` has a column for each number, with the count, the mean and the sum of squared
+    deviations. It is a buffer, so it is saved and copied with the weights.
+    """
 
     statistics: torch.Tensor
 
@@ -21,12 +25,13 @@ class Normaliser(torch.nn.Module):
         self.register_buffer("statistics", torch.zeros((3, size), dtype=torch.float64))
 
     def forward(self, observations: Array, learn: bool = False) -> Array:
+        """Returns the scaled rows as float32. With `learn`, they first enter the statistics."""
         statistics = self.statistics.numpy()
         rows = np.ascontiguousarray(observations, np.float64)
         if rows.ndim != 2 or rows.shape[1] != statistics.shape[1]:
             raise ValueError(f"need rows of {statistics.shape[1]} numbers, got {rows.shape}")
         if learn:
-            _learn(statistics, rows)
+            _update_statistics(statistics, rows)
         return _standardise(statistics, rows)
 
     def standardise(self, rows: Array) -> Array:
@@ -35,7 +40,8 @@ class Normaliser(torch.nn.Module):
 
     def mean_and_std(self) -> tuple[Array, Array]:
         statistics = self.statistics.numpy()
-        return statistics[_MEAN], np.array([_spread(of_column) for of_column in statistics.T])
+        std = np.array([_std(column) for column in statistics.T])
+        return statistics[_MEAN], std
 
 
 class RecordingNormaliser(Normaliser):
@@ -60,29 +66,37 @@ class RecordingNormaliser(Normaliser):
 
 
 @kernel
-def _learn(statistics: Array, rows: Array) -> None:
-    """Welford's update."""
+def _update_statistics(statistics: Array, rows: Array) -> None:
+    """Adds the rows by Welford's method, which stays accurate for a large mean."""
     for row, column in np.ndindex(rows.shape):
-        of_column, value = statistics[:, column], rows[row, column]
-        of_column[_COUNT] += 1
-        offset = value - of_column[_MEAN]
-        of_column[_MEAN] += offset / of_column[_COUNT]
-        of_column[_SQUARES] += offset * (value - of_column[_MEAN])
+        running = statistics[:, column]
+        value = rows[row, column]
+        running[_COUNT] += 1
+        deviation = value - running[_MEAN]
+        running[_MEAN] += deviation / running[_COUNT]
+        running[_SQUARES] += deviation * (value - running[_MEAN])
 
 
 @kernel
-def _spread(of_column: Array) -> float:
-    return np.sqrt(of_column[_SQUARES] / of_column[_COUNT]) if of_column[_SQUARES] > 0 else 1.0
+def _std(running: Array) -> float:
+    """Returns the standard deviation from one column of statistics, or 1 if nothing has varied."""
+    if running[_SQUARES] > 0:
+        return np.sqrt(running[_SQUARES] / running[_COUNT])
+    return 1.0
 
 
 @kernel
 def _standardise(statistics: Array, rows: Array) -> Array:
     standard = np.empty(rows.shape, np.float32)
     for column in range(rows.shape[1]):
-        of_column = statistics[:, column]
-        spread = _spread(of_column)
+        mean = statistics[_MEAN, column]
+        std = _std(statistics[:, column])
         for row in range(len(rows)):
-            value = (rows[row, column] - of_column[_MEAN]) / spread
+            value = (rows[row, column] - mean) / std
             # Not min and max, which could drop a NaN.
-            standard[row, column] = -CLIP if value < -CLIP else CLIP if value > CLIP else value
+            if value < -CLIP:
+                value = -CLIP
+            elif value > CLIP:
+                value = CLIP
+            standard[row, column] = value
     return standard

@@ -13,14 +13,20 @@ from .adam import adam_step
 def error_gradient(
     weights: Array, sizes: Array, scale: float, positive: bool, inputs: Array, targets: Array
 ) -> Array:
-    """The gradient of mean(((value − target) / scale)²). `targets` is one column."""
+    """Returns the gradient of mean(((value − target) / scale)²). `targets` is one column."""
     hidden, outputs = mlp.forward_with_activations(weights, sizes, inputs)
+    # Each output is overwritten by its gradient, which saves an array.
+    grad_outputs = outputs
     for row in range(len(outputs)):
-        value, slope = scale * outputs[row, 0], 1.0
+        value = scale * outputs[row, 0]
+        derivative = 1.0
         if positive:
-            value, slope = np.logaddexp(0.0, value), 1 / (1 + np.exp(-value))
-        outputs[row, 0] = 2 * (value - targets[row, 0]) * slope / (scale * len(outputs))
-    return mlp.vjp(weights, sizes, inputs, hidden, outputs)
+            # The derivative of the softplus is the sigmoid.
+            derivative = 1 / (1 + np.exp(-value))
+            value = np.logaddexp(0.0, value)
+        error = value - targets[row, 0]
+        grad_outputs[row, 0] = 2 * error * derivative / (scale * len(outputs))
+    return mlp.vjp(weights, sizes, inputs, hidden, grad_outputs)
 
 
 @subroutine
@@ -36,8 +42,10 @@ def fit(
     moments: Array,
     rate: float,
 ) -> None:
-    """A step of Adam for each `size` rows in `order`."""
+    """Takes a step of Adam for each `size` rows in `order`."""
     for start in range(0, len(order), size):
         rows = order[start : start + size]
-        batch = take(inputs, rows), take(targets, rows)
-        adam_step(weights, error_gradient(weights, sizes, scale, positive, *batch), moments, rate)
+        batch_inputs = take(inputs, rows)
+        batch_targets = take(targets, rows)
+        gradient = error_gradient(weights, sizes, scale, positive, batch_inputs, batch_targets)
+        adam_step(weights, gradient, moments, rate)

@@ -16,7 +16,7 @@ from ..kernels.arrays import Array
 from ..kernels.jit import kernel, subroutine
 from .tiles import HIGH, LOW, SQUARE, STRIP, dot_strip, product_tile, transpose_square
 
-_LINE = 16
+_CACHE_LINE = 16
 """The numbers in a line of the cache."""
 
 
@@ -39,11 +39,13 @@ def _registers_here() -> Registers:
     enabled = features.split(",")
     if "+avx512f" in enabled:
         return AVX512
-    return NEON if "+neon" in enabled else AVX2
+    if "+neon" in enabled:
+        return NEON
+    return AVX2
 
 
 def _band(registers: Registers, is_last: bool) -> Callable[..., None]:
-    """`multiply_add` for one tile's width of columns, from `column` on."""
+    """Returns a kernel that does `multiply_add` for a *band*: the columns of one tile's width."""
     high_tile = product_tile(HIGH, *registers, is_last)
     low_tile = product_tile(LOW, *registers, is_last)
 
@@ -60,7 +62,7 @@ def _band(registers: Registers, is_last: bool) -> Callable[..., None]:
 
 
 def _last_band(registers: Registers) -> Callable[..., None]:
-    """The same for the columns that whole bands leave over, in as few registers as hold them."""
+    """Returns the kernel for the columns that whole bands leave over, in the fewest registers."""
     lanes, across = registers
     widest = _band(registers, is_last=True)
     if across == 1:
@@ -78,13 +80,14 @@ def _last_band(registers: Registers) -> Callable[..., None]:
 
 
 def multiply_add_in(registers: Registers) -> Callable[..., None]:
+    """Returns the kernel `multiply_add` for a CPU with these registers."""
     width = registers.lanes * registers.across
     band = _band(registers, is_last=False)
     last_band = _last_band(registers)
 
     @subroutine
     def multiply_add(left: Array, right: Array, addend: Array, result: Array) -> None:
-        """result = addend + left @ right, in float32. Only `left` may be a transposed view.
+        """Sets result = addend + left @ right, in float32. Only `left` may be a transposed view.
 
         `addend` is one row for all, or has a row for each. It may be `result` itself.
         """
@@ -109,7 +112,7 @@ _last_dot = dot_strip(is_last=True)
 
 @subroutine
 def add_dots(left: Array, right: Array, result: Array) -> None:
-    """result += left @ right.T, for a result of a few columns, such as a network's outputs."""
+    """Adds left @ right.T to a result of a few columns, such as a network's outputs."""
     terms = left.shape[1]
     in_whole_strips = terms - terms % STRIP
     for column in range(len(right)):
@@ -124,16 +127,23 @@ def add_dots(left: Array, right: Array, result: Array) -> None:
 
 @kernel
 def aligned(count: int) -> Array:
-    """Room for `count` numbers, from the start of a line of the cache. A vector that lies across
-    two lines takes twice as long to read or write."""
-    room = np.empty(count + _LINE, np.float32)
-    start = -(np.int64(room.ctypes.data) // room.itemsize) % _LINE
+    """Returns an empty float32 array of `count` numbers, which starts at a line of the cache.
+
+    A vector that lies across two lines takes twice as long to read or write.
+    """
+    room = np.empty(count + _CACHE_LINE, np.float32)
+    address = np.int64(room.ctypes.data) // room.itemsize
+    start = -address % _CACHE_LINE
     return room[start : start + count]
 
 
 @subroutine
 def transposed(matrix: Array) -> Array:
-    """In squares where they fit. Number by number, it is a tenth of a step on 64 samples."""
+    """Returns a packed copy of the matrix's transpose.
+
+    It moves whole squares where they fit. Copying number by number would take a tenth of the time
+    of a gradient step on 64 samples.
+    """
     rows, columns = matrix.shape
     flipped = aligned(matrix.size).reshape((columns, rows))
     if min(rows, columns) < SQUARE:
@@ -144,7 +154,7 @@ def transposed(matrix: Array) -> Array:
     # The last squares overlap those before them.
     for row in range(0, rows, SQUARE):
         for column in range(0, columns, SQUARE):
-            transpose_square(
-                matrix, flipped, min(row, rows - SQUARE), min(column, columns - SQUARE)
-            )
+            top = min(row, rows - SQUARE)
+            left = min(column, columns - SQUARE)
+            transpose_square(matrix, flipped, top, left)
     return flipped

@@ -3,6 +3,10 @@
 A *tile* is a block of a product's result that stays in vector registers until its sums are
 complete. Numba would keep those sums in memory. LLVM splits a vector that is too wide for the CPU,
 so every tile is right on every CPU, and only its speed differs.
+
+Each step is a Numba *intrinsic*. Its outer function is given the types of the arguments, and
+returns None if they do not suit. Its `generate` runs while Numba compiles, and emits instructions
+through `builder`. So a Python loop there is unrolled, and only `cgutils.for_range` emits a loop.
 """
 
 from typing import Any
@@ -19,11 +23,16 @@ SQUARE = 8
 STRIP = 64
 """How many terms of a dot product are taken at once."""
 _LANE = ir.IntType(32)
+_ALIGNMENT = _LANE(4)
+"""In bytes. A vector may start at any float32."""
 _FUSED = ("contract",)
 
 
 class _Vectors:
-    """Reads and writes `width` neighbours in a row of an intrinsic's matrices."""
+    """Reads and writes `width` neighbours in a row of an intrinsic's matrices.
+
+    A `place` is (matrix, row, column), where a matrix is known by its index among the arguments.
+    """
 
     def __init__(self, context: Any, builder: Any, kinds: Any, values: Any, width: int) -> None:
         self._context = context
@@ -49,22 +58,25 @@ class _Vectors:
     def read(self, *place: Any) -> Any:
         if self._mask is None:
             return self._builder.load(self._vector(*place), align=4)
-        return self._masked("load", self.type, self._vector(*place), self.type(None))
+        zeros = self.type(None)
+        return self._masked(
+            "load", self.type, [self._vector(*place), _ALIGNMENT, self._mask, zeros]
+        )
 
     def write(self, vector: Any, *place: Any) -> None:
         if self._mask is None:
             self._builder.store(vector, self._vector(*place), align=4)
         else:
-            self._masked("store", ir.VoidType(), vector, self._vector(*place))
+            self._masked(
+                "store", ir.VoidType(), [vector, self._vector(*place), _ALIGNMENT, self._mask]
+            )
 
     def repeat(self, *place: Any) -> Any:
-        """One number of a matrix, in every lane."""
+        """Returns one number of a matrix, in every lane."""
         return self._in_every_lane(self._builder.load(self._item(*place)))
 
-    def _masked(self, action: str, result: Any, *operands: Any) -> Any:
-        pointers = 1 if action == "load" else 2
-        alignment = _LANE(4)
-        arguments = [*operands[:pointers], alignment, self._mask, *operands[pointers:]]
+    def _masked(self, action: str, result: Any, arguments: list[Any]) -> Any:
+        """Calls LLVM's masked `load` or `store`."""
         signature = ir.FunctionType(result, [argument.type for argument in arguments])
         name = f"llvm.masked.{action}.v{self.type.count}f32.p0"
         function = cgutils.get_or_insert_function(self._builder.module, signature, name)
@@ -90,10 +102,11 @@ def _are_packed(*matrices: Any) -> bool:
 
 
 def product_tile(height: int, lanes: int, across: int, is_last: bool) -> Any:
-    """`multiply_add` for the tile that starts at (row, column), and is `across` vectors wide.
+    """Returns an intrinsic that does `multiply_add` for the tile that starts at (row, column).
 
-    If it `is_last` in its rows, its last vector may reach past the last column. A low tile may
-    reach past the last row, and then works that row out again.
+    The tile has `height` rows, each of `across` vectors of `lanes` numbers. If it `is_last` in its
+    rows, its last vector may reach past the last column. A low tile may reach past the last row,
+    and then works that row out again.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -115,17 +128,25 @@ def product_tile(height: int, lanes: int, across: int, is_last: bool) -> Any:
         rows = [builder.add(first_row, first_row.type(offset)) for offset in range(height)]
         if height == LOW:
             rows = [at_most_last(row, result) for row in rows]
+
+        # The sums start from the addend. A bias has one row, which then stands for all.
         addends = [read_row(addend, at_most_last(row, addend)) for row in rows]
-        totals = [[cgutils.alloca_once_value(builder, part) for part in row] for row in addends]
+        sums = []
+        for vectors in addends:
+            sums.append([cgutils.alloca_once_value(builder, vector) for vector in vectors])
+
+        # For each k, a row of the tile gains left[row, k] × right[k].
         with cgutils.for_range(builder, matrices.size(right, 0)) as k:
-            of_right = read_row(right, k.index)
-            for row, of_row in zip(rows, totals, strict=True):
-                of_left = matrices.repeat(left, row, k.index)
-                for factors, total in zip(of_right, of_row, strict=True):
-                    term = builder.fmul(of_left, factors, flags=_FUSED)
-                    builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
-        for row, of_row in zip(rows, totals, strict=True):
-            for part, column, total in zip(parts, columns, of_row, strict=True):
+            right_vectors = read_row(right, k.index)
+            for row, row_sums in zip(rows, sums, strict=True):
+                left_number = matrices.repeat(left, row, k.index)
+                for right_vector, total in zip(right_vectors, row_sums, strict=True):
+                    term = builder.fmul(left_number, right_vector, flags=_FUSED)
+                    new_total = builder.fadd(builder.load(total), term, flags=_FUSED)
+                    builder.store(new_total, total)
+
+        for row, row_sums in zip(rows, sums, strict=True):
+            for part, column, total in zip(parts, columns, row_sums, strict=True):
                 part.write(builder.load(total), result, row, column)
 
     @intrinsic
@@ -148,13 +169,20 @@ def transpose_square(typing: Any, matrix: Any, flipped: Any, row: Any, column: A
         row, column = values[2:]
         rows = [vectors.read(0, builder.add(row, row.type(k)), column) for k in range(SQUARE)]
         half = SQUARE // 2
-        lanes = ir.VectorType(_LANE, SQUARE)
-        masks = [
-            lanes([first + k // 2 + SQUARE * (k % 2) for k in range(SQUARE)]) for first in (0, half)
-        ]
+        # In a shuffle of two vectors, the lanes of the second are numbered from SQUARE on.
+        first_halves = []
+        for lane in range(half):
+            first_halves += [lane, SQUARE + lane]
+        second_halves = [half + lane for lane in first_halves]
+        mask_type = ir.VectorType(_LANE, SQUARE)
+
+        # Interleaving the upper rows with the lower ones, log₂ SQUARE times, transposes them.
         for _ in range(SQUARE.bit_length() - 1):
-            pairs = zip(rows[:half], rows[half:], strict=True)
-            rows = [builder.shuffle_vector(*pair, mask) for pair in pairs for mask in masks]
+            interleaved = []
+            for upper, lower in zip(rows[:half], rows[half:], strict=True):
+                interleaved.append(builder.shuffle_vector(upper, lower, mask_type(first_halves)))
+                interleaved.append(builder.shuffle_vector(upper, lower, mask_type(second_halves)))
+            rows = interleaved
         for k, vector in enumerate(rows):
             vectors.write(vector, 1, builder.add(column, column.type(k)), row)
 
@@ -164,21 +192,25 @@ def transpose_square(typing: Any, matrix: Any, flipped: Any, row: Any, column: A
 
 
 def dot_strip(is_last: bool) -> Any:
-    """left[row] · right[column], over the strip of terms from `start` on."""
+    """Returns an intrinsic for left[row] · right[column], over the strip of terms from `start`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vectors = _Vectors(context, builder, signature.args[:2], values[:2], STRIP)
         row, column, start = values[2:]
         if is_last:
             vectors.stop_at_last_column(0, start)
-        factors = vectors.read(0, row, start), vectors.read(1, column, start)
-        terms = builder.fmul(*factors, flags=_FUSED)
+        left_vector = vectors.read(0, row, start)
+        right_vector = vectors.read(1, column, start)
+        terms = builder.fmul(left_vector, right_vector, flags=_FUSED)
+
+        # Add the second half of the terms to the first, until one is left.
         count = STRIP
-        while count := count // 2:
-            lanes = ir.VectorType(_LANE, count)
-            halves = (lanes(list(range(first, first + count))) for first in (0, count))
-            parts = (builder.shuffle_vector(terms, terms, half) for half in halves)
-            terms = builder.fadd(*parts, flags=_FUSED)
+        while count > 1:
+            count //= 2
+            mask_type = ir.VectorType(_LANE, count)
+            first = builder.shuffle_vector(terms, terms, mask_type(list(range(count))))
+            second = builder.shuffle_vector(terms, terms, mask_type(list(range(count, 2 * count))))
+            terms = builder.fadd(first, second, flags=_FUSED)
         return builder.extract_element(terms, _LANE(0))
 
     @intrinsic
