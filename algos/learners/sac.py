@@ -1,6 +1,6 @@
 """Soft Actor-Critic (Haarnoja et al., 2018), and with a multiplier on the cost (Ha et al., 2020).
 
-With the temperature α, two reward critics Q and a cost critic Q_c, the policy descends
+With the temperature α, two reward critics Q and a cost critic Q_c, the policy minimises
 
     mean(α log π(a | s) − min Q(s, a) + λ Q_c(s, a)) / (1 + λ),   for a drawn from π.
 """
@@ -31,14 +31,18 @@ _STATISTICS = "normaliser.statistics"
 
 
 class SACModule(PolicyModule):
+    """The policy, the critics `q`, and their slowly following copies `target_q`."""
+
     critic_names: ClassVar[tuple[str, ...]] = "first", "second"
 
     def setup(self) -> None:
         super().setup()
-        sizes = self.sizes(self.observation_size, 2 * self.action_size)
-        self.policy = SquashedPolicy(sizes, self.rng)
-        sizes = self.sizes(self.observation_size + self.action_size)
-        self.q = torch.nn.ModuleDict({n: ReluNetwork(sizes, self.rng) for n in self.critic_names})
+        policy_sizes = self.sizes(self.observation_size, 2 * self.action_size)
+        self.policy = SquashedPolicy(policy_sizes, self.rng)
+        critic_sizes = self.sizes(self.observation_size + self.action_size)
+        self.q = torch.nn.ModuleDict()
+        for name in self.critic_names:
+            self.q[name] = ReluNetwork(critic_sizes, self.rng)
         self.target_q = copy.deepcopy(self.q)
         if self.normaliser:
             self.normaliser = RecordingNormaliser(self.observation_size)
@@ -60,18 +64,22 @@ class SACLagModule(SACModule):
     critic_names = "first", "second", "cost"
 
 
-def draw(policy: SquashedPolicy, outputs: Array, noise: Array) -> tuple[Array, Array]:
-    """Actions, and their log densities."""
+def sample_actions(policy: SquashedPolicy, outputs: Array, noise: Array) -> tuple[Array, Array]:
+    """Returns the actions tanh(mean + σ × noise), and their log densities."""
     mean, log_std = policy.mean_and_log_std(outputs)
     before_tanh = mean + np.exp(log_std) * noise
     # This is log(1 − tanh²), in a form that stays finite where tanh rounds to 1.
-    size = np.abs(before_tanh)
-    log_slope = 2 * (math.log(2) - size - np.log1p(np.exp(-2 * size)))
-    terms = -noise * noise / 2 - log_std - math.log(2 * math.pi) / 2 - log_slope
-    return np.tanh(before_tanh), terms @ np.ones(terms.shape[1], terms.dtype)
+    magnitude = np.abs(before_tanh)
+    log_jacobian = 2 * (math.log(2) - magnitude - np.log1p(np.exp(-2 * magnitude)))
+    for_each_axis = -noise * noise / 2 - log_std - math.log(2 * math.pi) / 2 - log_jacobian
+    # A product with ones is NumPy's quickest sum over a short last axis.
+    ones = np.ones(for_each_axis.shape[1], for_each_axis.dtype)
+    return np.tanh(before_tanh), for_each_axis @ ones
 
 
 class SACLearner(BaseLearner):
+    """Updates the critics, the policy and the temperature from stored steps, between new ones."""
+
     def build(self) -> None:
         super().build()
         settings = self.settings
@@ -101,10 +109,10 @@ class SACLearner(BaseLearner):
         # The statistics will have changed by the time a step is drawn, so it is stored raw.
         self.replay.add(steps, step, rewards, normaliser.latest_step() if normaliser else None)
         due = int((self.replay.added - settings.warmup_steps) * settings.updates_per_step)
-        count = due - self.variables["updates"]
+        count = max(0, due - self.variables["updates"])
         for _ in range(count):
             self._update_from(self.draw_minibatch())
-        self.variables["updates"] += max(0, count)
+        self.variables["updates"] += count
         return count > 0
 
     def draw_minibatch(self) -> Transitions:
@@ -128,76 +136,98 @@ class SACLearner(BaseLearner):
     def _update_from(self, batch: Transitions) -> None:
         settings = self.settings
         networks = self.networks
-        noises = self.rng.standard_normal((2, *batch.actions.shape), np.float32)
-        for name, gradient in self.critic_gradients(batch, noises[0]).items():
-            self._descend(name, networks.q[name].array, gradient, settings.critic_learning_rate)
+        critic_noise, policy_noise = self.rng.standard_normal((2, *batch.actions.shape), np.float32)
 
-        gradient, log_densities = self.policy_gradient(batch.observations, noises[1])
-        self._descend("policy", networks.policy.array, gradient, settings.learning_rate)
-        # The temperature falls while the entropy is above its target.
-        surplus = np.array([networks.action_size - float(log_densities.mean())])
+        for name, gradient in self.critic_gradients(batch, critic_noise).items():
+            self._adam_step(name, networks.q[name].array, gradient, settings.critic_learning_rate)
+
+        gradient, log_densities = self.policy_gradient(batch.observations, policy_noise)
+        self._adam_step("policy", networks.policy.array, gradient, settings.learning_rate)
+
+        # The temperature falls while the entropy is above its target, which is −1 for each axis.
+        entropy = -float(log_densities.mean())
+        excess_entropy = np.array([entropy + networks.action_size])
         log_temperature = self.variables["log_temperature"]
-        self._descend("temperature", log_temperature, surplus, settings.temperature_rate)
+        self._adam_step("temperature", log_temperature, excess_entropy, settings.temperature_rate)
 
         for name, target in networks.target_q.items():
             target.array[:] += settings.target_rate * (networks.q[name].array - target.array)
 
-    def _descend(self, name: str, weights: Array, gradient: Array, rate: float) -> None:
+    def _adam_step(self, name: str, weights: Array, gradient: Array, rate: float) -> None:
         adam_step(weights, gradient, self._moments(name, weights), rate)
 
     def critic_gradients(self, batch: Transitions, noise: Array) -> dict[str, Array]:
-        """For each critic, that of its mean squared error."""
-        networks = self.networks
-        policy = networks.policy
-        actions, log_densities = draw(policy, policy.predict(batch.later_observations), noise)
-        later = np.hstack([batch.later_observations, actions])
-        values = {name: target.predict(later)[:, 0] for name, target in networks.target_q.items()}
-        soft_value = (
-            np.minimum(values["first"], values["second"]) - self.temperature * log_densities
-        )
+        """Returns the gradient of each critic's mean squared error, by the critic's name.
 
-        pairs = np.hstack([batch.observations, batch.actions])
+        `noise` is standard normal, and gives the policy's actions at the later observations.
+        """
+        networks = self.networks
+        later_outputs = networks.policy.predict(batch.later_observations)
+        later_actions, log_densities = sample_actions(networks.policy, later_outputs, noise)
+        later_inputs = np.hstack([batch.later_observations, later_actions])
+        later_q = {}
+        for name, target in networks.target_q.items():
+            later_q[name] = target.predict(later_inputs)[:, 0]
+        lower_q = np.minimum(later_q["first"], later_q["second"])
+        soft_value = lower_q - self.temperature * log_densities
+
+        inputs = np.hstack([batch.observations, batch.actions])
         gradients = {}
         for name, critic in networks.q.items():
-            column, future = (_COST, values[name]) if name == "cost" else (_REWARD, soft_value)
-            targets = batch.returns[:, column] + batch.discounts * future
-            point = Linearisation(critic, pairs)
-            gradients[name] = point.vjp((point.outputs[:, 0] - targets) * (2 / len(targets)))
+            if name == "cost":
+                targets = batch.returns[:, _COST] + batch.discounts * later_q["cost"]
+            else:
+                targets = batch.returns[:, _REWARD] + batch.discounts * soft_value
+            q = Linearisation(critic, inputs)
+            errors = q.outputs[:, 0] - targets
+            gradients[name] = q.vjp(errors * (2 / len(errors)))
         return gradients
 
     def policy_gradient(self, observations: Array, noise: Array) -> tuple[Array, Array]:
-        """That of the loss above, and the log densities of the actions that were drawn."""
-        policy = self.networks.policy
-        point = Linearisation(policy, observations)
-        actions, log_densities = draw(policy, point.outputs, noise)
-        pairs = np.hstack([observations, actions])
-        first_axis = observations.shape[1]
+        """Returns the gradient of the loss that heads this file, and the actions' log densities.
 
-        first, second = (
-            Linearisation(self.networks.q[name], pairs) for name in ("first", "second")
-        )
-        is_first_lower = first.outputs <= second.outputs
-        of_actions = -first.input_gradients(is_first_lower, first_axis)
-        of_actions -= second.input_gradients(~is_first_lower, first_axis)
-        if multiplier := self.variables.get("multiplier", 0.0):
-            cost = Linearisation(self.networks.q["cost"], pairs)
-            cost_gradients = cost.input_gradients(np.full(len(pairs), multiplier), first_axis)
+        `noise` is standard normal, and gives the actions. A `grad_x` is the gradient in x of a
+        sample's α log π − min Q + λ Q_c.
+        """
+        policy = self.networks.policy
+        critics = self.networks.q
+        multiplier = self.variables.get("multiplier", 0.0)
+        count, first_action_column = observations.shape
+        forward_pass = Linearisation(policy, observations)
+        actions, log_densities = sample_actions(policy, forward_pass.outputs, noise)
+
+        # The minimum passes a sample's gradient through whichever critic is the lower for it.
+        inputs = np.hstack([observations, actions])
+        first_q = Linearisation(critics["first"], inputs)
+        second_q = Linearisation(critics["second"], inputs)
+        is_first_lower = first_q.outputs <= second_q.outputs
+        grad_actions = -first_q.input_gradients(is_first_lower, first_action_column)
+        grad_actions -= second_q.input_gradients(~is_first_lower, first_action_column)
+        if multiplier != 0:
+            cost_q = Linearisation(critics["cost"], inputs)
+            grad_cost = cost_q.input_gradients(np.full(count, multiplier), first_action_column)
             if self.settings.scale_free:
                 # Q_c gets the size of Q's gradient, so that λ has no unit.
-                cost_size = np.linalg.norm(cost_gradients) / multiplier
-                cost_gradients *= np.linalg.norm(of_actions) / (cost_size + 1e-12)
-            of_actions += cost_gradients
+                cost_size = np.linalg.norm(grad_cost) / multiplier
+                grad_cost *= np.linalg.norm(grad_actions) / (cost_size + 1e-12)
+            grad_actions += grad_cost
 
-        mean, log_std = policy.mean_and_log_std(point.outputs)
-        of_mean = 2 * self.temperature * actions + of_actions * (1 - actions * actions)
-        of_log_std = of_mean * np.exp(log_std) * noise - self.temperature
-        is_free = log_std == point.outputs[:, mean.shape[1] :]
-        of_outputs = np.hstack([of_mean, of_log_std * is_free]) / (len(pairs) * (1 + multiplier))
-        return point.vjp(of_outputs), log_densities
+        # With a = tanh(mean + σ × noise), da / dmean = 1 − a² and d log π / dmean = 2a.
+        # log σ moves the same sum by σ × noise, and also stands in log π by itself.
+        mean, log_std = policy.mean_and_log_std(forward_pass.outputs)
+        grad_mean = 2 * self.temperature * actions + grad_actions * (1 - actions * actions)
+        grad_log_std = grad_mean * np.exp(log_std) * noise - self.temperature
+        # A log σ that was clipped to its limits has no gradient.
+        is_unclipped = log_std == forward_pass.outputs[:, mean.shape[1] :]
+        grad_outputs = np.hstack([grad_mean, grad_log_std * is_unclipped])
+        return forward_pass.vjp(grad_outputs / (count * (1 + multiplier))), log_densities
 
     def get_state(self, components: Any = None, **kwargs: Any) -> dict[str, Any]:
         state = super().get_state(components, **kwargs)
-        return state if components else state | {"replay": self.replay.get_state()}
+        # RLlib names components when it wants only a part, such as the weights.
+        if not components:
+            state["replay"] = self.replay.get_state()
+        return state
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
@@ -206,6 +236,8 @@ class SACLearner(BaseLearner):
 
 
 class SACLagLearner(SACLearner):
+    """Also updates the multiplier λ, whenever an episode ends."""
+
     def after_step(self, steps: Steps, step: int, rewards: Array, episode_costs: Array) -> bool:
         cost = float(episode_costs.mean()) if len(episode_costs) else None
         updated_multiplier(cost, self.settings.cost_limit, self.variables, self.settings)

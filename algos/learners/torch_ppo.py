@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,6 +21,49 @@ from .ppo import PPO, PPOLearner
 Tensor = torch.Tensor
 
 
+class _ActionDistribution:
+    """The policy's distribution of actions for each sample. An action's axes are independent.
+
+    Args:
+        outputs: The network's, with a row for each sample: means, or each axis's logits in turn.
+        choices: For discrete actions, how many values each axis has. Otherwise it is empty.
+        log_std: For continuous actions, log σ of each axis.
+    """
+
+    def __init__(self, outputs: Tensor, choices: list[int], log_std: Tensor | None) -> None:
+        # One Gaussian holds all axes. Discrete axes differ in size, so each is a part of its own.
+        self._parts: list[Distribution] = []
+        if log_std is None:
+            for logits in outputs[:, None].split(choices, dim=2):
+                self._parts.append(Categorical(logits=logits, validate_args=False))
+        else:
+            self._parts.append(Normal(outputs, log_std.exp(), validate_args=False))
+
+    def log_prob(self, actions: Tensor) -> Tensor:
+        pairs = zip(self._parts, actions.chunk(len(self._parts), dim=1), strict=True)
+        return _sum_over_axes([part.log_prob(columns) for part, columns in pairs])
+
+    def entropy(self) -> Tensor:
+        return _sum_over_axes([part.entropy() for part in self._parts])
+
+    def kl_to(self, other: "_ActionDistribution") -> Tensor:
+        """Returns KL(self ‖ other)."""
+        pairs = zip(self._parts, other._parts, strict=True)
+        return _sum_over_axes([kl_divergence(ours, theirs) for ours, theirs in pairs])
+
+
+def _sum_over_axes(terms: list[Tensor]) -> Tensor:
+    """Returns each sample's total of these (samples, axes) tensors."""
+    total = terms[0].sum(dim=1)
+    for term in terms[1:]:
+        total = total + term.sum(dim=1)
+    return total
+
+
+def _floats(values: Array) -> Tensor:
+    return torch.tensor(values, dtype=torch.float32)
+
+
 class _Epoch:
     """An epoch's columns as tensors, with the policy's outputs from before its update."""
 
@@ -31,45 +73,28 @@ class _Epoch:
         self.episode_cost = learner.episode_cost(rollout)
         self.observations = _floats(rollout.observations)
         self.advantages = _floats(advantages)
-        self.old_outputs = _floats(policy.predict(rollout.observations))
-        self.old_log_std = _floats(policy.spread())
         self.choices = policy.choices.tolist()
+
         actions = rollout.actions
         if self.choices:
+            # A rollout has choices on a scale from −1 to 1, and torch wants their indices.
             actions = np.rint((actions + 1) / 2 * (policy.choices - 1))
         self.actions = _floats(actions)
-        old = self.distributions(self.old_outputs, self.old_log_std)
-        self.old_log_densities = self.log_densities(old, self.actions)
+
+        self.old_outputs = _floats(policy.predict(rollout.observations))
+        self.old_log_std = None if self.choices else policy.log_std.detach().clone()
+        old_policy = _ActionDistribution(self.old_outputs, self.choices, self.old_log_std)
+        self.old_log_probs = old_policy.log_prob(self.actions)
 
     @functools.cached_property
     def cost_advantages(self) -> Tensor:
-        """Only a loss that reads them pays for a cost critic."""
-        return _floats(self._evaluate_cost()[0])
-
-    def distributions(self, outputs: Tensor, log_std: Tensor | None) -> list[Distribution]:
-        """One Gaussian with all axes, or one distribution for each discrete axis."""
-        if log_std is not None and not self.choices:
-            return [Normal(outputs, log_std.exp(), validate_args=False)]
-        logits = outputs[:, None].split(self.choices, dim=2)
-        return [Categorical(logits=of_axis, validate_args=False) for of_axis in logits]
-
-    @staticmethod
-    def log_densities(distributions: list[Distribution], actions: Tensor) -> Tensor:
-        parts = actions.chunk(len(distributions), dim=1)
-        return _total(lambda one, part: one.log_prob(part), distributions, parts)
-
-
-def _floats(values: Array) -> Tensor:
-    return torch.tensor(values, dtype=torch.float32)
-
-
-def _total(term: Callable[..., Tensor], *arguments: Any) -> Tensor:
-    """For each sample, the sum of a term over the action's axes."""
-    return functools.reduce(torch.add, (part.sum(dim=1) for part in map(term, *arguments)))
+        """These are estimated on first use, so only a loss that reads them trains a cost critic."""
+        advantages, _ = self._evaluate_cost()
+        return _floats(advantages)
 
 
 class Minibatch:
-    """What `policy_loss` gets. Each tensor has a row for each sample, and is made when read."""
+    """The argument of `policy_loss`. A tensor has a row for each sample, and is made when read."""
 
     def __init__(self, policy: Any, epoch: _Epoch, rows: Tensor) -> None:
         self._policy = policy
@@ -91,30 +116,32 @@ class Minibatch:
 
     @functools.cached_property
     def ratio(self) -> Tensor:
-        new = self._epoch.log_densities(self._new, self._epoch.actions[self._rows])
-        return (new - self._epoch.old_log_densities[self._rows]).exp()
+        log_probs = self._new_policy.log_prob(self._epoch.actions[self._rows])
+        old_log_probs = self._epoch.old_log_probs[self._rows]
+        return (log_probs - old_log_probs).exp()
 
     @functools.cached_property
     def kl(self) -> Tensor:
-        return _total(kl_divergence, self._old, self._new)
+        return self._old_policy.kl_to(self._new_policy)
 
     @functools.cached_property
     def reverse_kl(self) -> Tensor:
-        return _total(kl_divergence, self._new, self._old)
+        return self._new_policy.kl_to(self._old_policy)
 
     @functools.cached_property
     def entropy(self) -> Tensor:
-        return _total(lambda one: one.entropy(), self._new)
+        return self._new_policy.entropy()
 
     @functools.cached_property
-    def _new(self) -> list[Distribution]:
-        log_std = None if self._epoch.choices else self._policy.log_std
-        return self._epoch.distributions(self._policy(self.observations), log_std)
+    def _new_policy(self) -> _ActionDistribution:
+        choices = self._epoch.choices
+        log_std = None if choices else self._policy.log_std
+        return _ActionDistribution(self._policy(self.observations), choices, log_std)
 
     @property
-    def _old(self) -> list[Distribution]:
+    def _old_policy(self) -> _ActionDistribution:
         epoch = self._epoch
-        return epoch.distributions(epoch.old_outputs[self._rows], epoch.old_log_std)
+        return _ActionDistribution(epoch.old_outputs[self._rows], epoch.choices, epoch.old_log_std)
 
 
 class TorchPPOLearner(CostLearner, PPOLearner):
@@ -148,7 +175,7 @@ class TorchPPOLearner(CostLearner, PPOLearner):
         return torch.nn.Sequential(*layers, torch.nn.Linear(widths[-1], outputs))
 
     def policy_loss(self, batch: Minibatch) -> Tensor:
-        """What the policy descends. By default it is PPO's clipped surrogate, negated.
+        """Returns the loss that the policy minimises: by default, minus PPO's clipped surrogate.
 
         Args:
             batch: A minibatch. Its `ratio`, `advantages`, `cost_advantages`, `entropy`,
@@ -165,11 +192,13 @@ class TorchPPOLearner(CostLearner, PPOLearner):
 
     def build(self) -> None:
         super().build()
-        self._optimizers = {}
-        for name in ("policy", "critic", "cost_critic"):
-            rate = "learning_rate" if name == "policy" else "critic_learning_rate"
-            optimizer = self.add_optimizer(name, getattr(self.settings, rate))
-            self._optimizers[getattr(self.networks, name)] = optimizer
+        networks = self.networks
+        critic_rate = self.settings.critic_learning_rate
+        self._optimizers = {
+            networks.policy: self.add_optimizer("policy", self.settings.learning_rate),
+            networks.critic: self.add_optimizer("critic", critic_rate),
+            networks.cost_critic: self.add_optimizer("cost_critic", critic_rate),
+        }
 
     def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
         policy = self.networks.policy
@@ -182,10 +211,11 @@ class TorchPPOLearner(CostLearner, PPOLearner):
             policy.eval()
             for rows in _minibatches(order, self.settings.minibatch):
                 loss = self.policy_loss(Minibatch(policy, epoch, rows))
-                self._take_step(policy, self._checked(loss))
+                self._require_trainable(loss)
+                self._take_step(policy, loss)
 
-        old = policy.distribution(epoch.old_outputs.numpy())
-        metrics = self._repeat(take_pass, rollout.observations, old)
+        old_policy = policy.distribution(epoch.old_outputs.numpy())
+        metrics = self._repeat(take_pass, rollout.observations, old_policy)
         self._update_running_statistics(epoch.observations)
         return metrics
 
@@ -205,10 +235,10 @@ class TorchPPOLearner(CostLearner, PPOLearner):
         self, critic: Any, inputs: Array, targets: Array, order: Array, size: int
     ) -> None:
         observations = _floats(inputs)
-        scaled = _floats(targets[:, None]) / critic.scale
+        scaled_targets = _floats(targets[:, None]) / critic.scale
         critic.train()
         for rows in _minibatches(order, size):
-            loss = torch.nn.functional.mse_loss(critic(observations[rows]), scaled[rows])
+            loss = torch.nn.functional.mse_loss(critic(observations[rows]), scaled_targets[rows])
             self._take_step(critic, loss)
         if not loss.isfinite():
             raise FloatingPointError("NaN or infinity in a critic's loss")
@@ -219,41 +249,49 @@ class TorchPPOLearner(CostLearner, PPOLearner):
         loss.backward()
         optimizer.step()
 
-    def _checked(self, loss: object) -> Tensor:
+    def _require_trainable(self, loss: object) -> None:
         if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
             raise InputError(
                 f"{type(self).__name__}.policy_loss must return one number, as a tensor that "
                 f"depends on the policy, and returned {brief(loss)}"
             )
-        return loss
 
 
-def _minibatches(order: Array, size: int) -> Iterator[Tensor]:
-    """A last one of a single row is left out, since batch normalisation cannot train on it."""
-    parts = torch.from_numpy(order).split(size)
-    return (rows for rows in parts if len(rows) > 1 or size == 1 or len(parts) == 1)
+def _minibatches(order: Array, size: int) -> list[Tensor]:
+    """Returns the rows of each minibatch, of which the last may have fewer than `size`."""
+    minibatches = list(torch.from_numpy(order).split(size))
+    # Batch normalisation cannot train on a single row, so one that is left over is dropped.
+    if len(order) > size and len(order) % size == 1:
+        minibatches.pop()
+    return minibatches
 
 
 class TorchModule(ConstrainedModule):
+    """The policy and the critics, each around a module from the learner's `network`."""
+
     def setup(self) -> None:
-        # A learner is made around its module, so one with only its settings stands in for it.
-        learner = object.__new__(self.model_config["learner_class"])
-        learner.settings = self.model_config["settings"]
-        self._new_network = learner.network
+        # `network` may draw its weights from torch's global generator.
         with globals_for(self.model_config["seed"], "networks"):
             super().setup()
-        del self._new_network
 
     def categorical_policy(self, choices: Array) -> Any:
-        body = self._new_network(self.observation_size, int(choices.sum()))
+        body = self._new_network(int(choices.sum()))
         return TorchCategoricalPolicy(body, self.observation_size, choices)
 
     def gaussian_policy(self) -> Any:
-        sizes = self.observation_size, self.action_size
-        return TorchGaussianPolicy(self._new_network(*sizes), *sizes, self.settings.initial_log_std)
+        body = self._new_network(self.action_size)
+        log_std = self.settings.initial_log_std
+        return TorchGaussianPolicy(body, self.observation_size, self.action_size, log_std)
 
     def new_critic(self) -> Any:
-        return TorchCritic(self._new_network(self.observation_size, 1), self.observation_size)
+        return TorchCritic(self._new_network(1), self.observation_size)
+
+    def _new_network(self, outputs: int) -> torch.nn.Module:
+        # RLlib builds a learner around its module, so there is none yet. `network` reads only
+        # the settings, and is called on a bare learner that has nothing else.
+        learner = object.__new__(self.model_config["learner_class"])
+        learner.settings = self.settings
+        return learner.network(self.observation_size, outputs)
 
     def require_fit(self) -> None:
         """Accepts any networks, since each was checked as it was made."""
