@@ -30,6 +30,8 @@ _OVERRIDE_SETTINGS = "robust", "require_guarantee"
 
 
 class Trained(NamedTuple):
+    """A trial as its last checkpoint has it. The runner holds its networks and its override."""
+
     trial: Trial
     epochs: int
     runner: ColumnarRunner
@@ -48,7 +50,16 @@ def load_trained(
     storage: str | None = None,
     parameters: Mapping[str, Any] | None = None,
 ) -> Trained:
-    """With `parameters`, its environments and its override are those of the changed system."""
+    """Returns one trial of an output folder, from its last checkpoint.
+
+    Args:
+        folder: The output folder.
+        env: The label of the trial's environment.
+        algorithm: The label of its algorithm.
+        seed: Its seed.
+        storage: Where the checkpoints are, if not where the folder says.
+        parameters: New values for the system, which its environments and its override then have.
+    """
     study = Study.load(folder)
     study.use_storage(storage)
     if study.module_folder:
@@ -67,18 +78,26 @@ def load_trained(
         # The next states do not follow from the last ones of training.
         runner.override.start_over()
 
-    if changed := changed_since(trial.cell.code):
+    changed = changed_since(trial.cell.code)
+    if changed:
         _warn(f"the module {', '.join(changed)} has changed since {trial.name} was trained")
     if runner.env.normalisers() and not runner.env.get_state():
         advice = wrapper_normaliser_warning(runner.env.name)
         _warn(f"the checkpoint could not keep the statistics. {advice}")
-    changed = sorted({*changed, *(trial.cell.code.keys() & study.accepted_changes)})
+    changed_in_training = trial.cell.code.keys() & study.accepted_changes
     history = json.loads(saved["history"])
-    broke = any(row.get("broken_rate", 0) > 0 for row in history)
-    return Trained(trial, state["training_iteration"], runner, history[-1], changed, broke)
+    return Trained(
+        trial=trial,
+        epochs=state["training_iteration"],
+        runner=runner,
+        last_metrics=history[-1],
+        changed_modules=sorted({*changed, *changed_in_training}),
+        broke_guarantee=any(row.get("broken_rate", 0) > 0 for row in history),
+    )
 
 
 def _with_parameters(trial: Trial, values: Mapping[str, Any]) -> Trial:
+    """Returns the trial with these values for its system's parameters or its override."""
     cell = trial.cell
     override = cell.override
     # A backup controller that was derived for other parameters is derived anew.
@@ -144,7 +163,7 @@ class Policy:
         override: bool = True,
         costs: Any = None,
     ) -> Array:
-        """The policy's mean action, after USL's correction and the override.
+        """Returns the policy's mean action, after USL's correction and the override.
 
         Args:
             observation: One observation or a batch, as the environment gives it. One that is not
@@ -161,28 +180,28 @@ class Policy:
         """
         # Also if this call fails, the last one's flag must not be taken for its own.
         self.guaranteed = False
-        runner, policy = self._runner, self._runner.module.policy
         observations, is_one = self._env.observations.rows(observation)
-        inputs = runner.module.inputs(self._with_budget(observations, [costs] if is_one else costs))
+        if is_one and costs is not None:
+            costs = [costs]
+        inputs = self._runner.module.inputs(self._with_budget(observations, costs))
+        policy = self._runner.module.policy
         actions = policy.act(policy.predict(inputs).astype(np.float64))
-        if not (finite := np.isfinite(observations).all(axis=1)).all():
+        is_finite = np.isfinite(observations).all(axis=1)
+        if not is_finite.all():
             _warn("an observation is not finite, so the policy has no action for it")
-            actions[~finite] = np.nan
+            actions[~is_finite] = np.nan
+
         guaranteed = np.zeros(len(actions), bool)
         if override:
-            if state is None and runner.override:
-                raise ValueError('the override needs info["state"] beside the observation')
-            states = None if state is None else np.atleast_2d(state)
-            if pending is not None and states is not None:
-                states = known_from({"state": states, "pending": pending})
-            actions = runner.connect(inputs, states, actions)[1]
+            _, actions = self._runner.connect(inputs, self._states(state, pending), actions)
             if self._has_guarantee:
-                guaranteed = runner.guaranteed()
+                guaranteed = self._runner.guaranteed()
         else:
             # No guarantee carries over an unfiltered step.
             self.start_over()
-        actions = np.nan_to_num(actions).clip(-1, 1)
-        actions = self._env.in_task_units(actions)
+
+        # A NaN that no override has replaced becomes 0, which is the middle of its range.
+        actions = self._env.in_task_units(np.nan_to_num(actions).clip(-1, 1))
         if is_one:
             self.guaranteed = bool(guaranteed[0])
             return actions[0]
@@ -194,8 +213,20 @@ class Policy:
         if self._runner.override:
             self._runner.override.start_over()
 
+    def _states(self, state: Any, pending: Any) -> Array | None:
+        """Returns rows of what the override is given: the state, and any pending controls."""
+        if state is None:
+            if self._runner.override:
+                raise ValueError('the override needs info["state"] beside the observation')
+            return None
+        states = np.atleast_2d(state)
+        if pending is None:
+            return states
+        return known_from({"state": states, "pending": pending})
+
     def _with_budget(self, observations: Array, costs: Any) -> Array:
-        is_given = costs is not None and all(of_episode is not None for of_episode in costs)
+        """Returns the observations, for `ppo-saute` with the budget that the costs have left."""
+        is_given = costs is not None and all(episode is not None for episode in costs)
         if not isinstance(self._env, BudgetBatch):
             if is_given:
                 raise ValueError("only a policy of ppo-saute takes costs")
@@ -204,7 +235,8 @@ class Policy:
             raise ValueError(
                 "this policy sees its budget: pass the episode's costs so far, as costs="
             )
-        return with_budget(observations, np.array(list(map(self._env.share_after, costs))))
+        shares = np.array([self._env.share_after(episode) for episode in costs])
+        return with_budget(observations, shares)
 
 
 def _warn(message: str) -> None:

@@ -21,10 +21,14 @@ from ..terminal import say
 if TYPE_CHECKING:
     from ..policy import Trained
 
-_SETTINGS = "scan_points", "refinements", "robust", "require_guarantee"
+_OVERRIDE_SETTINGS = {"scan_points", "refinements", "robust", "require_guarantee"}
+"""Those of an override's settings that bear on the C."""
+_DEFAULT_PREFIX = "bb"
 
 
 class TrialFlags(NamedTuple):
+    """The flags that name a trained policy."""
+
     folder: Path | None
     env: str | None
     algorithm: str | None
@@ -33,6 +37,8 @@ class TrialFlags(NamedTuple):
 
 
 class CFlags(NamedTuple):
+    """The flags that only an export as C has."""
+
     c: Path | None
     override: str | None
     prefix: str | None
@@ -41,19 +47,28 @@ class CFlags(NamedTuple):
 
 
 def export(trial: TrialFlags, onnx: Path | None, without_override: bool, flags: CFlags) -> None:
+    """Writes the files that the flags ask for.
+
+    Args:
+        trial: Names the trained policy, unless `flags.system` asks for an override alone.
+        onnx: The ONNX file to write, if any.
+        without_override: Allows an ONNX file of a policy that relies on an override.
+        flags: What to write as C, if anything.
+    """
     if without_override and not onnx:
         raise InputError("--without-override needs --onnx FILE, since the C always has one")
-    _check(trial, onnx, flags)
-    files: dict[Path, bytes] = {}
+    _check_flags(trial, onnx, flags)
     trained = None if flags.system else _load(trial)
     if onnx and trained and trained.runner.module_to_env.connectors and not without_override:
         raise InputError(
             f"{trained.trial.name} relies on an override or a correction, which an ONNX file "
             "cannot hold, and is unsafe alone. Export it with --c, or pass --without-override"
         )
+
+    files: dict[Path, bytes] = {}
     if flags.c:
-        texts = _to_c(trained, trial, flags)
-        files |= {flags.c / name: text.encode() for name, text in texts.items()}
+        for name, text in _to_c(trained, trial, flags).items():
+            files[flags.c / name] = text.encode()
     if onnx and trained:
         from ..export.onnx import NOT_INCLUDED, to_onnx
 
@@ -65,42 +80,50 @@ def export(trial: TrialFlags, onnx: Path | None, without_override: bool, flags: 
 
 def _write_all_or_none(files: Mapping[Path, bytes]) -> None:
     """Writes all of the files or none, so that a new header never stands beside old code."""
-    if folders := [path for path in files if path.is_dir()]:
-        raise InputError(f"cannot write {folders[0]}: it is a folder")
+    for path in files:
+        if path.is_dir():
+            raise InputError(f"cannot write {path}: it is a folder")
     # Each draft takes its file's place only as the block ends, once all have been written.
     with contextlib.ExitStack() as drafts:
         for path, content in files.items():
             path.parent.mkdir(parents=True, exist_ok=True)
-            drafts.enter_context(replacing(path)).write_bytes(content)
+            draft = drafts.enter_context(replacing(path))
+            draft.write_bytes(content)
     for path in files:
         say(f"Saved {path}")
 
 
-def _check(trial: TrialFlags, onnx: Path | None, flags: CFlags) -> None:
-    def refuse(given: Mapping[str, Any], reason: str) -> None:
-        for name in (name for name, value in given.items() if value is not None):
-            raise InputError(f"{'DIR' if name == 'folder' else f'--{name}'} {reason}")
-
+def _check_flags(trial: TrialFlags, onnx: Path | None, flags: CFlags) -> None:
+    """Raises for flags that do not go together, before anything slow is loaded."""
     if not flags.c:
-        refuse(flags._asdict(), "needs --c FOLDER")
+        _refuse_any(flags._asdict(), "needs --c FOLDER")
     if not (flags.c or onnx):
         raise InputError("say where to write: --c FOLDER, or --onnx FILE")
     if flags.system:
-        refuse(trial._asdict() | {"onnx": onnx}, "is for a trained policy, and --system has none")
+        for_a_policy = trial._asdict() | {"onnx": onnx}
+        _refuse_any(for_a_policy, "is for a trained policy, and --system has none")
         if not flags.override:
             raise InputError("--system needs --override bf-single or bf-line")
-    else:
-        refuse({"set": flags.set}, "needs --system, since a trial keeps what it was trained with")
-        if not (trial.folder and trial.env and trial.algorithm):
-            raise InputError("name a trial by DIR, --env and --algorithm, or give --system")
+    elif flags.set is not None:
+        raise InputError("--set needs --system, since a trial keeps what it was trained with")
+    elif not (trial.folder and trial.env and trial.algorithm):
+        raise InputError("name a trial by DIR, --env and --algorithm, or give --system")
     if onnx and not all(map(importlib.util.find_spec, ("onnx", "onnxruntime"))):
         raise InputError("export needs ONNX: pip install 'barrierbench[onnx]'")
     if onnx and onnx.suffix.lower() != ".onnx":
         raise InputError(f"{onnx} must end in .onnx")
-    if flags.c:
+    if flags.prefix is not None:
         from ..export.c import require_prefix
 
-        require_prefix("bb" if flags.prefix is None else flags.prefix)
+        require_prefix(flags.prefix)
+
+
+def _refuse_any(flags: Mapping[str, Any], reason: str) -> None:
+    """Raises if any of these flags was given."""
+    given = [name for name, value in flags.items() if value is not None]
+    if given:
+        flag = "DIR" if given[0] == "folder" else f"--{given[0]}"
+        raise InputError(f"{flag} {reason}")
 
 
 def _load(trial: TrialFlags) -> "Trained":
@@ -113,37 +136,39 @@ def _load(trial: TrialFlags) -> "Trained":
 def _to_c(trained: "Trained | None", trial: TrialFlags, flags: CFlags) -> dict[str, str]:
     from ..export.c import to_c
 
+    prefix = flags.prefix or _DEFAULT_PREFIX
     if trained is None:
-        override = _for_system(flags)
-        module = None
-        about = {"System": str(flags.system)}
-    else:
-        override = _for_trial(trained, flags.override)
-        module = trained.runner.module
-        run = f"{trained.trial.name}, after {trained.epochs} epochs, in {trial.folder}"
-        about = {"Run": public_values(run), "System": trained.trial.cell.system}
-        if trained.changed_modules:
-            about["Warning"] = (
-                f"the source of {', '.join(trained.changed_modules)} has changed since training. "
-                "The filter is that of today's source, and the policy was trained on another"
-            )
-    return to_c(override, module, about, flags.prefix or "bb")
+        return to_c(_override_for_system(flags), None, {"System": str(flags.system)}, prefix)
+
+    system = _exportable_system(trained)
+    override = _override_for_trial(trained, system, flags.override)
+    run = f"{trained.trial.name}, after {trained.epochs} epochs, in {trial.folder}"
+    about = {"Run": public_values(run), "System": trained.trial.cell.system}
+    if trained.changed_modules:
+        about["Warning"] = (
+            f"the source of {', '.join(trained.changed_modules)} has changed since training. "
+            "The filter is that of today's source, and the policy was trained on another"
+        )
+    return to_c(override, trained.runner.module, about, prefix)
 
 
-def _for_system(flags: CFlags) -> Override:
+def _override_for_system(flags: CFlags) -> Override:
+    """Returns the override that --system, --override and --set describe."""
     find_modules_in()
     layer = command_layer(flags.set or [])
     name = builtin_name(str(flags.system)) or str(flags.system)
-    values = layer.shared | layer.sections | layer.axes
-    keys = (values.keys() & _SETTINGS) - parameter_defaults(name).keys()
-    settings = {key: values.pop(key) for key in keys}
-    return _untrained(str(flags.override), make_system(name, **values), settings)
+    parameters = layer.shared | layer.sections | layer.axes
+    # A system's own parameter keeps its name, even if an override's setting has the same one.
+    setting_keys = (parameters.keys() & _OVERRIDE_SETTINGS) - parameter_defaults(name).keys()
+    settings = {key: parameters.pop(key) for key in setting_keys}
+    return _untrained(str(flags.override), make_system(name, **parameters), settings)
 
 
-def _for_trial(trained: "Trained", name: str | None) -> Override:
+def _exportable_system(trained: "Trained") -> System:
+    """Returns the trial's system, or raises if the C could not act as the trial does."""
     from ...algos.networks.policies import GaussianPolicy
 
-    runner, trained_behind = trained.runner, trained.runner.override
+    runner = trained.runner
     if trained.broke_guarantee:
         raise InputError(
             f"the plant of {trained.trial.name} broke the guarantee in training, so the C code "
@@ -151,27 +176,37 @@ def _for_trial(trained: "Trained", name: str | None) -> Override:
         )
     if runner.env.system is None:
         raise InputError(f"{trained.trial.name} has no barrier to export. Use --onnx")
-    is_plain = type(runner.module.policy) is GaussianPolicy
-    if not is_plain or runner.config.algo_class.extra_inputs:
-        learner = runner.config.algo_class.__name__
+    algorithm_class = runner.config.algo_class
+    if type(runner.module.policy) is not GaussianPolicy or algorithm_class.extra_inputs:
         raise InputError(
-            f"the policy of {learner} has no version in C. Export it with --onnx, and the override "
-            "alone with --system"
+            f"the policy of {algorithm_class.__name__} has no version in C. Export it with --onnx, "
+            "and the override alone with --system"
         )
-    if len(runner.module_to_env.connectors) > (trained_behind is not None):
-        first = type(runner.module_to_env.connectors[0]).__name__
-        raise InputError(f"the policy's actions pass through {first}, which has no version in C")
-    is_same_override = name is None or find_override(name)[0] == runner.config.override
-    if trained_behind and is_same_override and (name is None or trained_behind.settings.gated):
-        return trained_behind
+    # An override is the last connector, and the only one that the C has.
+    connectors = runner.module_to_env.connectors
+    others = connectors[:-1] if runner.override else connectors
+    if others:
+        name = type(others[0]).__name__
+        raise InputError(f"the policy's actions pass through {name}, which has no version in C")
+    return runner.env.system
+
+
+def _override_for_trial(trained: "Trained", system: System, name: str | None) -> Override:
+    """Returns the trial's own override, or a new one if --override names another."""
+    own = trained.runner.override
     if name is None:
-        raise InputError(f"{trained.trial.name} has no override: name one with --override")
-    shared = (
-        trained_behind.settings.model_dump(include=set(_SETTINGS) - {"robust"})
-        if trained_behind
-        else {}
-    )
-    return _untrained(name, runner.env.system, find_override(name)[1].values_in(shared))
+        if own is None:
+            raise InputError(f"{trained.trial.name} has no override: name one with --override")
+        return own
+    if own is None:
+        return _untrained(name, system, {})
+
+    chosen, settings_model = find_override(name)
+    if chosen == trained.runner.config.override and own.settings.gated:
+        return own
+    # The new override searches as finely as the trial's did, and is robust whatever that was.
+    inherited = own.settings.model_dump(include=_OVERRIDE_SETTINGS - {"robust"})
+    return _untrained(name, system, settings_model.values_in(inherited))
 
 
 def _untrained(name: str, system: System, settings: dict[str, Any]) -> Override:
