@@ -58,7 +58,7 @@ def test_a_flag_for_c_is_refused_without_it(cli, tmp_path):
 def test_a_trial_that_cannot_be_exported_is_refused(
     env, method, flags, words, cli, tmp_path, embedded_ray
 ):
-    trained(tmp_path, env, method, epochs=1, steps_per_epoch=300)
+    trained(tmp_path, env, method, epochs=1, steps_per_epoch=300, num_envs=3, critic_steps=1)
     label = env if isinstance(env, str) else "task"
     flags = tmp_path, "--env", label, "--algorithm", method, "--c", tmp_path / "c", *flags
     status, output = cli("export", *flags)

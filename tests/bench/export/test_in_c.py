@@ -64,19 +64,20 @@ def test_a_robust_filter_checks_its_first_state(state, can_start, is_flagged, tm
     assert control[0] == pytest.approx(override([state], [[0.0]], [[[1.0]]])[0, 0])
 
 
-def test_an_export_that_fails_leaves_the_earlier_files(tmp_path):
-    def export(wall, **options):
-        program = Path(sys.executable).with_name("barrierbench")
-        flags = "--system=double-integrator", "--override=bf-line", f"--set=high_wall={wall}"
-        return subprocess.run([program, "export", *flags, "--c", tmp_path], **options).returncode
-
+def test_an_export_that_fails_leaves_the_earlier_files(cli, tmp_path):
     def files():
         return {file.name: file.read_bytes() for file in tmp_path.iterdir()}
 
-    assert export(10) == 0
+    command = "export", "--system=double-integrator", "--override=bf-line", "--c", tmp_path
+    assert cli(*command, "--set=high_wall=10")[0] == 0
     before = files()
+    # The disk takes the header, and not the code.
     limit = len(before["controller.h"]) + 100
-    assert export(11, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)))
+    failed = subprocess.run(
+        [Path(sys.executable).with_name("barrierbench"), *command, "--set=high_wall=11"],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+    )
+    assert failed.returncode != 0
     assert files() == before
 
 
@@ -86,8 +87,15 @@ def test_the_header_says_that_the_system_s_source_changed_after_training(
     source = tmp_path / "edited_drone.py"
     source.write_text("from promises import Drone\n")
     monkeypatch.syspath_prepend(tmp_path)
-    trained(tmp_path / "run", "edited_drone:Drone", "bf-single", epochs=1, steps_per_epoch=300)
-    flags = "--env", "edited_drone:Drone", "--algorithm", "bf-single", "--c", tmp_path / "c"
+    trained(
+        tmp_path / "run",
+        "edited_drone:Drone",
+        "bf-line",
+        epochs=1,
+        steps_per_epoch=300,
+        final_episodes=0,
+    )
+    flags = "--env", "edited_drone:Drone", "--algorithm", "bf-line", "--c", tmp_path / "c"
     for is_edited in (False, True):
         assert cli("export", tmp_path / "run", *flags)[0] == 0
         header = (tmp_path / "c" / "controller.h").read_text()
