@@ -17,6 +17,18 @@ class Penalty:
         self.planned_steps = 0
         """The steps of the whole training. Where they are not known, there is no ramp."""
 
+    def charged(self, rewards: Array, nominal: Array, applied: Array) -> Array:
+        """Returns the rewards less the penalty for moving the nominal actions to the applied ones.
+
+        Args:
+            rewards: (N,), the task's.
+            nominal: (N, m), the actions that the override was given.
+            applied: (N, m), the actions that it answered with.
+        """
+        if not self._settings.override_penalty:
+            return rewards
+        return rewards - self.charge(rewards, np.linalg.norm(applied - nominal, axis=1))
+
     def charge(self, rewards: Array, distances: Array) -> Array:
         """Returns the penalty of each step, given how far the override moved its action."""
         self._steps += len(rewards)

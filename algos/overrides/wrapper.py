@@ -167,7 +167,7 @@ def _override_for(
 def _charged(override: Override, rewards: Array, actions: Array, applied: Array) -> Array:
     """Returns the rewards less the penalty for being overridden."""
     wanted = np.nan_to_num(np.clip(actions, -1, 1))
-    return rewards - override.penalty.charge(rewards, np.linalg.norm(applied - wanted, axis=1))
+    return override.penalty.charged(rewards, wanted, applied)
 
 
 def _after_reset(states: Array | None) -> Array:

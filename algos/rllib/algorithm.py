@@ -241,10 +241,9 @@ class EpochAlgorithm(Algorithm):
 
     def _charged(self, rewards: Array, corrected: Array, applied: Array) -> Array:
         """The rewards that the learner gets. Only the override's corrections count, not USL's."""
-        if not (self.override and self.override.settings.override_penalty):
+        if self.override is None:
             return rewards
-        distances = np.linalg.norm(applied - corrected, axis=1)
-        return rewards - self.override.penalty.charge(rewards, distances)
+        return self.override.penalty.charged(rewards, corrected, applied)
 
     def _count(self, rollout: Rollout) -> None:
         steps = len(rollout.rewards)

@@ -99,9 +99,8 @@ class NativeEnv(gymnasium.Env):
         self.noted.append(step)
         self._is_unsafe |= is_violated
 
-        if self.override and self.override.settings.override_penalty:
-            distances = np.linalg.norm(applied - actions, axis=1)
-            rewards = rewards - self.override.penalty.charge(rewards, distances)
+        if self.override:
+            rewards = self.override.penalty.charged(rewards, actions, applied)
         endings = bool(terminated[0]), bool(truncated[0])
         observation = observations[0].astype(np.float32)
         return observation, float(rewards[0]), *endings, {"cost": float(info["cost"][0])}
