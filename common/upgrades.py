@@ -55,16 +55,6 @@ def upgraded_config(state: State) -> State:
     return state | {"given": given, "normalize_actions": True}
 
 
-MARK_OF_OLD_DICT = "grad_clip_by"
-"""A key that `config.to_dict()` had up to format 3, and now leaves out."""
-
-
-def upgraded_config_dict(config: State) -> State:
-    """Up to format 3 it held RLlib's defaults of `gamma` and `lr`, which were not used."""
-    unused = {"gamma": 0.99, "lr": 0.001} if MARK_OF_OLD_DICT in config else {}
-    return {k: v for k, v in config.items() if k not in unused or v != unused[k]}
-
-
 def upgraded_algorithm(state: State, steps_per_epoch: int) -> State:
     """Format 1 did not count the steps, and format 2 did not count the epochs."""
     if "training_iteration" not in state:

@@ -8,7 +8,7 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.tune.search.sample import Domain
 
 from ...common.inputs import Checked, InputError, unknown
-from ...common.upgrades import MARK_OF_OLD_DICT, upgraded_config, upgraded_config_dict
+from ...common.upgrades import upgraded_config
 from ..overrides.registry import OVERRIDES, find_override
 from ..settings import SCALE_FREE_DEFAULTS, SOLVERS, START_FROM, Settings
 from .aliases import ALIASES, our_names, translated
@@ -69,12 +69,12 @@ class OnPolicyConfig(AlgorithmConfig):
         fields = {k: f for k, f in self._model.model_fields.items() if not f.is_required()}
         defaults = {k: f.get_default(call_default_factory=True) for k, f in fields.items()}
         given = config.pop("given")
-        for key in (*ALIASES, MARK_OF_OLD_DICT):
+        for key in ALIASES:
             config.pop(key, None)
         return config | {k: v for k, v in defaults.items() if k not in unsaid} | given
 
     def update_from_dict(self, config_dict: dict[str, Any]) -> Self:
-        rest = translated(upgraded_config_dict(config_dict), self._model, has_defaults=True)
+        rest = translated(config_dict, self._model, has_defaults=True)
         ours = {key: rest.pop(key) for key in list(rest) if key in self._model.model_fields}
         # RLlib passes these two through `training`, which takes only our settings.
         for key in rest.keys() & {"model", "optimizer"}:
@@ -121,9 +121,6 @@ class OnPolicyConfig(AlgorithmConfig):
             self.given = self.given | translated({key: value}, self._model)
         elif "given" not in vars(self) or key in vars(self) or key in _SET_LATER or key[0] == "_":
             super().__setattr__(key, value)
-        elif key == "settings":
-            is_parsed = isinstance(value, Checked)
-            self.given = self.given | (value.model_dump(exclude_unset=True) if is_parsed else value)
         else:
             self.given = self.given | {key: value}
 

@@ -180,12 +180,6 @@ def test_rllib_s_names_set_the_settings_that_mean_the_same(give):
     assert settings.learning_rate == settings.critic_learning_rate == 0.001
 
 
-def test_the_unused_lr_in_a_released_config_s_dict_stays_unused():
-    config = algos.PPO.get_default_config().environment("car").to_dict()
-    released = config | {"gamma": 0.99, "lr": 0.001, "grad_clip_by": "global_norm"}
-    assert algos.PPO(config=released).env_runner.settings.learning_rate == 0.0003
-
-
 def test_advice_names_the_settings_of_the_learner_in_use():
     with pytest.raises(InputError, match=r"set passes$"):
         algos.PPO.get_default_config().training(num_epochs=3)
