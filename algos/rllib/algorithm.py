@@ -60,6 +60,7 @@ class EpochAlgorithm(Algorithm):
     learner_class: ClassVar[type[TorchLearner]]
     module_class: ClassVar[type[PolicyModule]]
     settings_model: ClassVar[type[CommonSettings]]
+    runner_class: ClassVar[type[ColumnarRunner]] = ColumnarRunner
     extra_inputs: ClassVar[int] = 0
     """How many numbers `task_for_learner` adds to an observation."""
 

@@ -13,7 +13,6 @@ from ..overrides.registry import OVERRIDES, find_override
 from ..settings import SCALE_FREE_DEFAULTS, SOLVERS, START_FROM, Settings
 from .aliases import ALIASES, our_names, translated
 from .refusals import advice_for, refuse_ignored
-from .runner import ColumnarRunner
 
 
 class OnPolicyConfig(AlgorithmConfig):
@@ -22,10 +21,11 @@ class OnPolicyConfig(AlgorithmConfig):
     def __init__(self, algo_class: Any = None) -> None:
         super().__init__(algo_class=algo_class)
         self.env_runners(
-            env_runner_cls=ColumnarRunner,
             add_default_connectors_to_env_to_module_pipeline=False,
             add_default_connectors_to_module_to_env_pipeline=False,
         )
+        if algo_class:
+            self.env_runners(env_runner_cls=algo_class.runner_class)
         self.learners(add_default_connectors_to_learner_pipeline=False)
         self.debugging(log_sys_usage=False)
         self.override: Any = None
@@ -59,7 +59,7 @@ class OnPolicyConfig(AlgorithmConfig):
         # RLlib derives the evaluation's config from one that has been checked.
         if not self.in_evaluation:
             self._check(self.given)
-            refuse_ignored(self, type(self)())
+            refuse_ignored(self, type(self)(self.algo_class))
         super().validate()
 
     def to_dict(self) -> dict[str, Any]:

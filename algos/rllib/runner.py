@@ -6,7 +6,7 @@ import pprint
 import re
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from gymnasium.vector import VectorEnv
@@ -28,13 +28,11 @@ from ...envs.system import Array
 from ..clock import Clock
 from ..overrides import Override, make_override
 from ..seeding import globals_for, stream
+from .config import OnPolicyConfig
 from .connectors import CLOCK, CORRECTED, STATES, OverrideConnector, actions_so_far
 from .ray_internals import registered_env
 from .rollout import EpisodeTotals, Rollout
 from .steps import Steps
-
-if TYPE_CHECKING:
-    from .config import OnPolicyConfig
 
 _EPISODES = "episodes"
 
@@ -42,7 +40,7 @@ _EPISODES = "episodes"
 class ColumnarRunner(EnvRunner, Checkpointable):
     """Collects an epoch: at each step the policy acts, then the connectors, then the batch."""
 
-    def __init__(self, *, config: "OnPolicyConfig", **kwargs: Any) -> None:
+    def __init__(self, *, config: OnPolicyConfig, **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
         self.clock = Clock()
         self.settings = config.settings
@@ -245,7 +243,7 @@ def _final_override(pipeline: ConnectorPipelineV2) -> OverrideConnector | None:
     return last if isinstance(last, OverrideConnector) else None
 
 
-def _make_batch(config: "OnPolicyConfig", count: int) -> Batch:
+def _make_batch(config: OnPolicyConfig, count: int) -> Batch:
     """From a system's name, a Gymnasium id, a name from `tune.register_env`, or a class."""
     env = creator = config.env
     if env is None:
