@@ -14,73 +14,105 @@ from ..settings import SCALE_FREE_DEFAULTS, SOLVERS, START_FROM, Settings
 from .aliases import ALIASES, our_names, translated
 from .refusals import advice_for, refuse_ignored
 
+_SET_LATER = {"worker_index", "rl_module_spec"}
+"""Attributes that RLlib gives a config after making it."""
+_SET_BY_SOLVER = SOLVERS["fast"].keys()
+"""The settings whose defaults depend on `solver`."""
+_WITHOUT_FIXED_DEFAULT = {"epochs", *_SET_BY_SOLVER, *SCALE_FREE_DEFAULTS}
+"""In a dict, their defaults would count as set. Tune would stop at `epochs`, and the others would
+no longer follow the solver or the cost limit."""
+
 
 class OnPolicyConfig(AlgorithmConfig):
-    """One process samples and learns. Scale by trials, not by runners."""
+    """The config of each of our algorithms. One process samples and learns, so scale by trials.
+
+    RLlib's settings are attributes, as usual. Ours are kept in `given` as the user set them, since
+    they may be search spaces of Tune. `settings` parses them.
+    """
+
+    model: dict[str, Any]
+    optimizer: dict[str, Any]
 
     def __init__(self, algo_class: Any = None) -> None:
+        # RLlib copies a config by making one without a class, and fills it in afterwards.
         super().__init__(algo_class=algo_class)
+        if algo_class:
+            self.env_runners(env_runner_cls=algo_class.runner_class)
+        # RLlib's connectors work on episode objects, which our runner does not build.
         self.env_runners(
             add_default_connectors_to_env_to_module_pipeline=False,
             add_default_connectors_to_module_to_env_pipeline=False,
         )
-        if algo_class:
-            self.env_runners(env_runner_cls=algo_class.runner_class)
         self.learners(add_default_connectors_to_learner_pipeline=False)
         self.debugging(log_sys_usage=False)
         self.override: Any = None
+        # This comes last, since `__setattr__` tells by it that the config is complete.
         self.given: dict[str, Any] = {}
-        """The learner's and the override's settings as they were set, search spaces included."""
 
     @property
     def settings(self) -> Any:
-        return self._model.parse(self._model.values_in(self.given))
+        """The learner's settings, checked and with their defaults."""
+        return self._settings_model.parse(self._settings_model.values_in(self.given))
 
     @property
     def override_settings(self) -> dict[str, Any]:
-        return find_override(self.override)[1].values_in(self.given) if self.override else {}
+        """The values that were set for the override."""
+        if not self.override:
+            return {}
+        _, model = find_override(self.override)
+        return model.values_in(self.given)
 
     def training(self, **settings: Any) -> Self:
-        """Takes `override` and the settings, by their names in experiment files or in RLlib."""
-        settings = translated(settings, self._model)
-        if "override" not in self._model.model_fields:
-            self.override = settings.pop("override", self.override)
-        kept = self.given.keys() - (SOLVERS["fast"] if "solver" in settings else ())
-        given = {key: value for key, value in self.given.items() if key in kept} | settings
-        if not any(map(_is_search, (self.override, *given.values()))):
+        """Sets `override` and our settings, by their names in experiment files or in RLlib."""
+        settings = translated(settings, self._settings_model)
+        if "override" in settings and "override" not in self._settings_model.model_fields:
+            self.override = settings.pop("override")
+
+        earlier = self.given
+        if "solver" in settings:
+            earlier = {key: earlier[key] for key in earlier if key not in _SET_BY_SOLVER}
+        given = earlier | settings
+
+        # Values that Tune has yet to draw are checked in its trials.
+        if not any(_is_search_space(value) for value in (self.override, *given.values())):
             self._check(given)
         self.given = given
         return self
 
     def validate(self) -> None:
+        """Raises for a bad setting, and for one that would be ignored."""
         for key, value in (self.given | {"override": self.override}).items():
-            if _is_search(value):
+            if _is_search_space(value):
                 raise InputError(f"{key} is a search space: pass the config to tune.Tuner")
         # RLlib derives the evaluation's config from one that has been checked.
         if not self.in_evaluation:
             self._check(self.given)
-            refuse_ignored(self, type(self)(self.algo_class))
+            refuse_ignored(self, default=type(self)(self.algo_class))
+            self._update_rllib_names()
         super().validate()
 
     def to_dict(self) -> dict[str, Any]:
+        """Returns a flat dict for Tune, in which our settings stand under our names alone."""
         config = super().to_dict()
-        # These defaults would count as set: against a later solver, and as Tune's time to stop.
-        unsaid = {"epochs", *SOLVERS["fast"], *SCALE_FREE_DEFAULTS}
-        fields = {k: f for k, f in self._model.model_fields.items() if not f.is_required()}
-        defaults = {k: f.get_default(call_default_factory=True) for k, f in fields.items()}
         given = config.pop("given")
-        for key in ALIASES:
-            config.pop(key, None)
-        return config | {k: v for k, v in defaults.items() if k not in unsaid} | given
+        for alias in ALIASES:
+            config.pop(alias, None)
+        for key, field in self._settings_model.model_fields.items():
+            if key not in _WITHOUT_FIXED_DEFAULT and not field.is_required():
+                config[key] = field.get_default(call_default_factory=True)
+        return config | given
 
     def update_from_dict(self, config_dict: dict[str, Any]) -> Self:
-        rest = translated(config_dict, self._model, has_defaults=True)
-        ours = {key: rest.pop(key) for key in list(rest) if key in self._model.model_fields}
-        # RLlib passes these two through `training`, which takes only our settings.
-        for key in rest.keys() & {"model", "optimizer"}:
-            setattr(self, key, vars(self)[key] | rest.pop(key))
+        """Takes a flat dict, such as `to_dict` returns and Tune hands to a trial."""
+        values = translated(config_dict, self._settings_model, has_defaults=True)
+        ours = self._settings_model.values_in(values)
         self.given = self.given | ours
-        return super().update_from_dict(rest)
+
+        others = {key: value for key, value in values.items() if key not in ours}
+        # RLlib would pass these two through `training`, which takes only our settings.
+        self.model = self.model | others.pop("model", {})
+        self.optimizer = self.optimizer | others.pop("optimizer", {})
+        return super().update_from_dict(others)
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
@@ -94,57 +126,69 @@ class OnPolicyConfig(AlgorithmConfig):
 
     @property
     def _model_config_auto_includes(self) -> dict[str, Any]:
+        """What RLlib hands to the module as its `model_config`."""
         return {"settings": self.settings, "seed": self.seed, "learner_class": self.learner_class}
 
     @property
-    def _model(self) -> type[Checked]:
-        # RLlib copies a config by making one without a class, and names the class later.
-        return getattr(self.algo_class, "settings_model", Settings)
+    def _settings_model(self) -> type[Checked]:
+        if self.algo_class is None:
+            return Settings
+        return self.algo_class.settings_model
 
     def _check(self, given: Mapping[str, Any]) -> None:
-        models = [self._model, *([find_override(self.override)[1]] if self.override else [])]
-        known = {key for model in models for key in model.model_fields}
-        for key in given.keys() - known:
-            if key == START_FROM:
-                raise InputError(f"{key} is a key of experiment files: here, use RLlib's restore")
-            if advice := advice_for(key, self._model):
-                raise InputError(f"{key} is RLlib's setting, and would be ignored: {advice}")
-            if any(key in model.model_fields for _, model in OVERRIDES.values()):
-                raise InputError(f"{key} is a setting of an override that is not in use")
-            raise unknown("key", key, known)
+        """Raises unless each key is the learner's or the override's, and has a valid value."""
+        models = [self._settings_model]
+        if self.override:
+            _, override_model = find_override(self.override)
+            models.append(override_model)
+        valid_keys = {key for model in models for key in model.model_fields}
+        for key in given:
+            if key not in valid_keys:
+                raise self._error_for(key, valid_keys)
         for model in models:
             model.parse(model.values_in(given))
 
+    def _error_for(self, key: str, valid_keys: set[str]) -> InputError:
+        """Returns the most helpful error for a key that is not among the valid ones."""
+        if key == START_FROM:
+            return InputError(f"{key} is a key of experiment files: here, use RLlib's restore")
+        advice = advice_for(key, self._settings_model)
+        if advice:
+            return InputError(f"{key} is RLlib's setting, and would be ignored: {advice}")
+        if any(key in model.model_fields for _, model in OVERRIDES.values()):
+            return InputError(f"{key} is a setting of an override that is not in use")
+        return unknown("key", key, valid_keys)
+
+    def _update_rllib_names(self) -> None:
+        """Makes `gamma` and its like show the values in use, for a callback that reads them."""
+        settings = self.settings.model_dump()
+        for alias in ALIASES:
+            names = our_names(alias, self._settings_model)
+            if names:
+                # Plain assignment would count as the user's, and a frozen config would refuse it.
+                object.__setattr__(self, alias, settings[names[0]])
+
     def __setattr__(self, key: str, value: Any) -> None:
-        """A name that RLlib does not have is one of our settings, or is refused in `validate`."""
-        if key in ALIASES and "given" in vars(self):
-            self.given = self.given | translated({key: value}, self._model)
-        elif "given" not in vars(self) or key in vars(self) or key in _SET_LATER or key[0] == "_":
-            super().__setattr__(key, value)
+        """Puts a name that is not RLlib's into `given`, where it is used or else refused."""
+        is_complete = "given" in vars(self)
+        is_attribute = key in vars(self) or key in _SET_LATER or key.startswith("_")
+        if is_complete and (key in ALIASES or not is_attribute):
+            self.given = self.given | translated({key: value}, self._settings_model)
         else:
-            self.given = self.given | {key: value}
+            super().__setattr__(key, value)
 
     __setitem__ = __setattr__
 
-    def __getattribute__(self, key: str) -> Any:
-        """RLlib's name for one of our settings reads that setting."""
-        if key in ALIASES and "given" in vars(self):
-            model = self._model
-            for name in (key,) if key in model.model_fields else our_names(key, model):
-                return self.given.get(name, model.model_fields[name].default)
-        return super().__getattribute__(key)
-
     def __getattr__(self, key: str) -> Any:
-        if key in vars(self).get("given", ()):
-            return self.given[key]
-        if "given" in vars(self) and key in self._model.model_fields:
-            return getattr(self.settings, key)
+        """Reads one of our settings. Python calls this only for a name that is no attribute."""
+        if "given" in vars(self):
+            if key in self.given:
+                return self.given[key]
+            if key in self._settings_model.model_fields:
+                return getattr(self.settings, key)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {key!r}")
 
 
-_SET_LATER = {"worker_index", "rl_module_spec"}
-"""Attributes that RLlib gives a config after making it."""
-
-
-def _is_search(value: Any) -> bool:
-    return isinstance(value, Domain) or (isinstance(value, dict) and "grid_search" in value)
+def _is_search_space(value: Any) -> bool:
+    is_grid = isinstance(value, dict) and "grid_search" in value
+    return is_grid or isinstance(value, Domain)

@@ -7,24 +7,39 @@ from ray.rllib.callbacks.callbacks import RLlibCallback
 from ray.rllib.utils import force_list
 
 from ...common.inputs import Checked, InputError
+from .aliases import ALIASES
 
-_CALLBACKS = (
-    *("on_algorithm_init", "on_checkpoint_loaded", "on_train_result"),
-    *("on_evaluate_start", "on_evaluate_end"),
+_HOOKS_CALLED = (
+    "on_algorithm_init",
+    "on_checkpoint_loaded",
+    "on_train_result",
+    "on_evaluate_start",
+    "on_evaluate_end",
 )
+"""The other hooks of a callback are about episode objects or remote workers, and we have none."""
+
 _HONOURED = {
-    *("algo_class", "given", "override", "env", "env_config", "seed", "_module_to_env_connector"),
-    *("callbacks_class", *(f"callbacks_{name}" for name in _CALLBACKS)),
+    # The algorithm and its task.
+    *("algo_class", "_learner_class", "given", "override", "seed"),
+    *("env", "env_config", "_module_to_env_connector"),
+    # The config turns these into our settings, and refuses them where there is none.
+    *ALIASES,
+    # Callbacks.
+    *("callbacks_class", *(f"callbacks_{hook}" for hook in _HOOKS_CALLED)),
+    # Evaluation.
     *("evaluation_interval", "evaluation_duration", "evaluation_duration_unit"),
-    *("evaluation_config", "metrics_num_episodes_for_smoothing", "min_time_s_per_iteration"),
+    "evaluation_config",
+    # Reporting.
+    *("metrics_num_episodes_for_smoothing", "min_time_s_per_iteration"),
     *("min_sample_timesteps_per_iteration", "min_train_timesteps_per_iteration"),
+    *("log_level", "log_sys_usage", "_validate_config"),
+    # What Tune reserves for a trial.
     *("num_cpus_for_main_process", "custom_resources_for_main_process", "placement_strategy"),
-    *("log_level", "log_sys_usage", "_learner_class", "_validate_config"),
-    # RLlib's own notes.
+    # What RLlib writes into a config by itself.
     *("_is_frozen", "_is_atari", "_per_module_overrides", "_prior_exploration_config"),
     *("class", "policies", "simple_optimizer", "stats_cls_lookup", "worker_index"),
 }
-_IN_EVALUATION = {"env", "env_config", "explore", "override"}
+_HONOURED_IN_EVALUATION = {"env", "env_config", "explore", "override"}
 """What `evaluation_config` may change."""
 
 _RELATED = {
@@ -46,7 +61,12 @@ _RELATED = {
 
 
 def advice_for(key: str, model: type[Checked]) -> str | None:
-    """What to do in place of setting this key of RLlib's, for a learner with these settings."""
+    """Returns what to do in place of setting one of RLlib's keys, or None if we cannot say.
+
+    Args:
+        key: RLlib's name.
+        model: The learner's settings.
+    """
     if key in ("num_env_runners", "num_learners", "evaluation_num_env_runners"):
         return "it must be 0: run more trials instead"
     if key in ("normalize_actions", "clip_actions"):
@@ -56,28 +76,56 @@ def advice_for(key: str, model: type[Checked]) -> str | None:
 
 
 def refuse_ignored(config: AlgorithmConfig, default: AlgorithmConfig) -> None:
+    """Raises an error that names each of RLlib's settings that was changed to no effect.
+
+    Args:
+        config: The user's config.
+        default: A new config for the same algorithm.
+    """
+    ignored = [*_ignored_keys(config, default), *_ignored_in_evaluation(config)]
+    ignored += _ignored_hooks(config)
+    if not ignored:
+        return
+    descriptions = []
+    for name in dict.fromkeys(ignored):
+        advice = advice_for(name, config.algo_class.settings_model)
+        descriptions.append(f"{name} ({advice})" if advice else name)
+    raise InputError(f"{config.algo_class.__name__} would ignore {', '.join(descriptions)}")
+
+
+def _ignored_keys(config: AlgorithmConfig, default: AlgorithmConfig) -> list[str]:
     # A checkpoint from another version of RLlib can hold settings that this one does not have.
-    known = {*vars(default), "rl_module_spec"}
-    changed = [
+    defaults = vars(default) | {"rl_module_spec": None}
+    ignored = [
         key.lstrip("_")
         for key, value in vars(config).items()
-        if key in known - _HONOURED and not _same(value, vars(default).get(key))
+        if key in defaults and key not in _HONOURED and not _is_same(value, defaults[key])
     ]
-    changed += ["policies"] * config.is_multi_agent
-    if isinstance(config.evaluation_config, dict | None):
-        others = (config.evaluation_config or {}).keys() - _IN_EVALUATION
-        changed += [f"evaluation_config[{key!r}]" for key in sorted(others)]
-    else:
-        changed.append("evaluation_config, unless it is a dict,")
-    for kind in force_list(config.callbacks_class):
-        hooks = (n for n in vars(RLlibCallback) if n.startswith("on_") and n not in _CALLBACKS)
-        stock = vars(RLlibCallback)
-        changed += [f"the callback {n}" for n in hooks if getattr(kind, n, stock[n]) != stock[n]]
-    if changed:
-        advice = {key: advice_for(key, config.algo_class.settings_model) for key in changed}
-        named = (f"{key} ({text})" if text else key for key, text in advice.items())
-        raise InputError(f"{config.algo_class.__name__} would ignore {', '.join(named)}")
+    if config.is_multi_agent:
+        ignored.append("policies")
+    return ignored
 
 
-def _same(value: Any, default: Any) -> bool:
-    return value is default or (isinstance(equal := value == default, bool) and equal)
+def _ignored_in_evaluation(config: AlgorithmConfig) -> list[str]:
+    if config.evaluation_config is None:
+        return []
+    if not isinstance(config.evaluation_config, dict):
+        return ["evaluation_config, unless it is a dict,"]
+    keys = config.evaluation_config.keys() - _HONOURED_IN_EVALUATION
+    return [f"evaluation_config[{key!r}]" for key in sorted(keys)]
+
+
+def _ignored_hooks(config: AlgorithmConfig) -> list[str]:
+    """Returns the hooks that a user's callback class has replaced, and that are never called."""
+    ignored = []
+    for callback_class in force_list(config.callbacks_class):
+        for hook, default in vars(RLlibCallback).items():
+            is_never_called = hook.startswith("on_") and hook not in _HOOKS_CALLED
+            if is_never_called and getattr(callback_class, hook, default) != default:
+                ignored.append(f"the callback {hook}")
+    return ignored
+
+
+def _is_same(value: Any, default: Any) -> bool:
+    # An array compares entry by entry, and counts as changed.
+    return value is default or (value == default) is True
