@@ -1,6 +1,6 @@
-"""An override for any RLlib algorithm, in a place that no later setting reaches.
+"""An override for any RLlib algorithm.
 
-RLlib's own runner gets it around the environment, where it acts after every connector.
+RLlib's env runner gets it around the environment, where it acts after every connector.
 """
 
 import functools
@@ -9,6 +9,8 @@ from typing import Any
 from gymnasium.wrappers.vector import DictInfoToList
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.env.single_agent_env_runner import SingleAgentEnvRunner
+from ray.rllib.utils import force_list
+from ray.tune.registry import get_trainable_cls
 
 from ...common.inputs import InputError
 from ...envs.adapters.approval import BypassError
@@ -17,7 +19,7 @@ from ..overrides.wrapper import BatchedSafeActions
 from .config import OnPolicyConfig
 from .embedded import start_ray
 
-_TRIAL_STEPS = 10
+_PROBE_STEPS = 10
 
 
 def with_override(config: AlgorithmConfig, name: str, **settings: Any) -> AlgorithmConfig:
@@ -41,41 +43,61 @@ def with_override(config: AlgorithmConfig, name: str, **settings: Any) -> Algori
     name, model = find_override(name)
     model.parse(settings)
     if isinstance(config, OnPolicyConfig):
-        replaced = config.override_settings.keys() - config.algo_class.settings_model.model_fields
-        config.given = {key: value for key, value in config.given.items() if key not in replaced}
+        # The settings of an earlier override go with it.
+        learner_keys = config.algo_class.settings_model.model_fields
+        outdated = config.override_settings.keys() - learner_keys
+        config.given = {key: value for key, value in config.given.items() if key not in outdated}
         config.override = name
         return config.training(**settings)
+
     config.override = name
     config.override_settings = settings
-    config.__class__ = _keeping_safe_runner(config.__class__)
-    config.env_runner_cls = config.env_runner_cls
+    config.env_runners(env_runner_cls=_safe_runner(config.env_runner_cls))
+    # The user may name another runner after this call. `build_algo` then gives it the override
+    # too. Tune builds the algorithm from a class of its own choice, and there a callback refuses.
+    if config.algo_class:
+        config.algo_class = _safe_algorithm(config.algo_class)
+    callbacks = force_list(config.callbacks_on_algorithm_init)
+    config.callbacks(on_algorithm_init=[*callbacks, _require_safe_runners])
     # The override clips, and actions are in [−1, 1] already.
     return config.environment(normalize_actions=False, clip_actions=False)
 
 
-@functools.cache
-def _keeping_safe_runner(base: Any) -> type:
-    """Not a mixin: Python lets an object change only to a class with the same first base."""
+class _SafeAlgorithm:
+    """A mixin for an RLlib algorithm, which starts our Ray and gives its runner the override."""
 
-    def set_value(config: Any, key: str, value: Any) -> None:
-        if key == "env_runner_cls":
-            value = _safe_runner(value or SingleAgentEnvRunner)
-        base.__setattr__(config, key, value)
-
-    def build_algo(config: Any, *arguments: Any, **keywords: Any) -> Any:
+    def __init__(self, config: Any = None, *arguments: Any, **keywords: Any) -> None:
+        # RLlib's first use of Ray would start one with Ray's defaults.
         start_ray()
-        return base.build_algo(config, *arguments, **keywords)
-
-    members = {
-        "__setattr__": set_value,
-        "__setitem__": set_value,
-        "build_algo": build_algo,
-        "keeps_safe_runner": True,
-    }
-    return base if hasattr(base, "keeps_safe_runner") else type(base.__name__, (base,), members)
+        # A checkpoint gives a dict, whose runner has the override already.
+        if isinstance(config, AlgorithmConfig):
+            config = config.copy(copy_frozen=False)
+            config.env_runners(env_runner_cls=_safe_runner(config.env_runner_cls))
+        super().__init__(config, *arguments, **keywords)  # type: ignore[call-arg]
 
 
-class _KeepingError(BatchedSafeActions):
+@functools.cache
+def _safe_algorithm(algorithm: type | str) -> type:
+    """Returns a subclass of the algorithm with `_SafeAlgorithm` mixed in."""
+    base = get_trainable_cls(algorithm) if isinstance(algorithm, str) else algorithm
+    if issubclass(base, _SafeAlgorithm):
+        return base
+    return type(base.__name__, (_SafeAlgorithm, base), {})
+
+
+def _require_safe_runners(*, algorithm: Any, **_: Any) -> None:
+    """Raises before the first step if a runner has been named that has no override."""
+    for config in (algorithm.config, algorithm.evaluation_config):
+        if config.get("override") and not issubclass(config.env_runner_cls or object, _SafeRunner):
+            raise InputError(
+                "this env_runner_cls would go round the override: set it before with_override, "
+                "and not in evaluation_config"
+            )
+
+
+class _RememberingBypass(BatchedSafeActions):
+    """Keeps the error of a step that went round the override, since RLlib swallows it."""
+
     bypass: BypassError | None = None
 
     def step(self, actions: Any) -> Any:
@@ -87,46 +109,50 @@ class _KeepingError(BatchedSafeActions):
 
 
 class _SafeRunner:
+    """A mixin for RLlib's env runner, which puts the config's override around its environments."""
+
     config: Any
     env: Any
     worker_index: int | None
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        # RLlib only logs a remote runner's errors in sampling, but raises those in its making.
+        # RLlib only logs a remote runner's errors in sampling, but raises those in its making. So
+        # a remote runner takes a few steps now, and then starts afresh.
         if self.worker_index and self.env:
             self.env.reset()
-            for _ in range(_TRIAL_STEPS):
+            for _ in range(_PROBE_STEPS):
                 self.env.step(self.env.action_space.sample())
             self.make_env()
 
     def make_env(self) -> None:
         super().make_env()  # type: ignore[misc]
-        config = self.config
-        if config.override:
-            inner = self.env.env if isinstance(self.env, DictInfoToList) else self.env
-            settings = {"seed": config.seed} | config.override_settings
-            self.env = DictInfoToList(_KeepingError(inner, config.override, **settings))
+        if not self.config.override:
+            return
+        # The override reads infos as a dict of arrays, and RLlib as a list of dicts.
+        env = self.env.env if isinstance(self.env, DictInfoToList) else self.env
+        settings = {"seed": self.config.seed} | self.config.override_settings
+        self.env = DictInfoToList(_RememberingBypass(env, self.config.override, **settings))
 
     def _try_env_step(self, actions: Any) -> Any:
-        safe = self.env.env
+        env = self.env.env
         try:
             return super()._try_env_step(actions)  # type: ignore[misc]
         finally:
             # RLlib would drop the message, or make a new environment and try again for ever.
-            if error := getattr(safe, "bypass", None):
-                raise error from None
+            if isinstance(env, _RememberingBypass) and env.bypass:
+                raise env.bypass from None
 
 
 @functools.cache
-def _safe_runner(runner: type) -> type:
-    if not issubclass(runner, SingleAgentEnvRunner):
-        raise InputError(f"an override needs a SingleAgentEnvRunner, not {runner.__name__}")
-    return (
-        runner
-        if issubclass(runner, _SafeRunner)
-        else type(runner.__name__, (_SafeRunner, runner), {})
-    )
+def _safe_runner(runner: type | None) -> type:
+    """Returns a subclass of the runner, or of RLlib's default, with `_SafeRunner` mixed in."""
+    base = runner or SingleAgentEnvRunner
+    if not issubclass(base, SingleAgentEnvRunner):
+        raise InputError(f"an override needs a SingleAgentEnvRunner, not {base.__name__}")
+    if issubclass(base, _SafeRunner):
+        return base
+    return type(base.__name__, (_SafeRunner, base), {})
 
 
 # The names by which RLlib's checkpoints of format 2 know them.

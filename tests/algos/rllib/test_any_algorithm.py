@@ -1,0 +1,54 @@
+"""No later setting takes the override away from one of RLlib's own configs."""
+
+import pytest
+from ray.rllib.algorithms.algorithm import Algorithm
+from ray.rllib.algorithms.ppo import PPO, PPOConfig
+from ray.rllib.env.single_agent_env_runner import SingleAgentEnvRunner
+
+from barrierbench.algos import with_override
+from barrierbench.algos.overrides.wrapper import BatchedSafeActions
+from barrierbench.common.inputs import InputError
+
+pytestmark = pytest.mark.usefixtures("embedded_ray")
+
+
+class OwnRunner(SingleAgentEnvRunner):
+    pass
+
+
+@pytest.fixture
+def config():
+    config = PPOConfig().environment("barrierbench.envs:barrierbench/DoubleIntegrator-v0")
+    config.env_runners(num_env_runners=0).rl_module(model_config={"fcnet_hiddens": [8]})
+    assert with_override(config, "bf-line") is config
+    return config
+
+
+def has_override(algorithm):
+    return isinstance(algorithm.env_runner.env.env, BatchedSafeActions)
+
+
+def test_a_runner_that_is_named_later_gets_the_override(config):
+    algorithm = config.env_runners(env_runner_cls=OwnRunner).build_algo()
+    assert isinstance(algorithm.env_runner, OwnRunner)
+    assert has_override(algorithm)
+
+
+def test_the_dict_that_tune_takes_has_the_override(config):
+    assert has_override(PPO(config=config.to_dict()))
+
+
+def test_that_dict_with_a_later_runner_is_refused(config):
+    with pytest.raises(InputError, match="set it before with_override"):
+        PPO(config=config.env_runners(env_runner_cls=OwnRunner).to_dict())
+
+
+def test_another_runner_for_evaluation_is_refused(config):
+    config.evaluation(evaluation_config={"env_runner_cls": OwnRunner})
+    with pytest.raises(InputError, match="not in evaluation_config"):
+        config.build_algo()
+
+
+def test_a_checkpoint_has_the_override(config, tmp_path):
+    config.build_algo().save(str(tmp_path))
+    assert has_override(Algorithm.from_checkpoint(str(tmp_path)))
