@@ -32,9 +32,7 @@ from ...common.upgrades import upgraded_algorithm
 from ...compiler.kernels.timer import compiling_seconds, now
 from ...envs.adapters.batch import Batch
 from ...envs.adapters.spaces import Spaces
-from ...envs.simulator.system import Simulator
 from ...envs.system import Array
-from ...envs.view import viewed
 from ..networks.policies import GaussianHead
 from ..overrides import Override
 from ..seeding import globals_for, seed_for, stream
@@ -44,6 +42,7 @@ from .config import OnPolicyConfig
 from .embedded import start_ray
 from .evaluation import Episodes, play_episodes, usual_keys
 from .module import ActorCritic, PolicyModule
+from .overriding import gate_counts, gate_counts_since
 from .rollout import Rollout
 from .runner import ColumnarRunner
 
@@ -158,10 +157,8 @@ class EpochAlgorithm(Algorithm):
         override = self.override
         if override is None:
             return {}
-        rates = {
-            name: (count - counts_before[name]) / len(rollout.rewards)
-            for name, count in gate_counts(override).items()
-        }
+        counts = gate_counts_since(override, counts_before)
+        rates = {name: count / len(rollout.rewards) for name, count in counts.items()}
         nominal = override.system.to_controls(rollout.corrected_actions)
         return rates | override.learn(override.known(rollout.states), nominal)
 
@@ -320,19 +317,6 @@ class OnPolicy(EpochAlgorithm):
 
 
 _COUNTS = {"epochs_done", "env_steps", "episodes", "unsafe_episodes"}
-
-
-def gate_counts(override: Override | None) -> dict[str, int]:
-    if override is None:
-        return {}
-    counts = {
-        "outside_rate": override.outside_steps,
-        "broken_rate": override.broken_steps,
-        "rejected_rate": override.rejected_steps,
-    }
-    if isinstance(viewed(override.system), Simulator):
-        counts["infeasible_rate"] = override.infeasible_steps
-    return counts
 
 
 def silence_rllib() -> None:

@@ -1,4 +1,4 @@
-"""Whole episodes of a policy that does not learn, for `evaluate()` and `play`."""
+"""Whole episodes of a policy that does not learn, for `evaluate()`, `play` and `stress`."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,11 @@ from ...envs.adapters.batch import Batch
 from ...envs.system import ROUNDING, Array
 from ..seeding import globals_for, stream
 from .runner import ColumnarRunner
+from .totals import EpisodeTotals, step_terms
 
 
 class Episodes(NamedTuple):
-    """Totals, with an entry for each episode."""
+    """The totals of some episodes, as arrays with an entry for each."""
 
     rewards: Array
     costs: Array
@@ -25,13 +26,20 @@ class Episodes(NamedTuple):
     """How far the applied control moved from step to step, as a share of its range."""
 
     def summary(self) -> dict[str, float]:
+        """Returns the means that tables show."""
         steps = self.lengths.sum()
+        # An episode's first step has none before it to differ from.
+        later_steps = steps - len(self.lengths)
         return {
             "reward": self.rewards.mean(),
             "unsafe_rate": np.mean(self.violations > 0),
             "override_rate": self.overrides.sum() / steps,
-            "chatter": self.changes.sum() / max(1, steps - len(self.lengths)),
+            "chatter": self.changes.sum() / max(1, later_steps),
         }
+
+
+_TERMS = "reward", "cost", "length", "violations", "overrides", "outside", "changes"
+"""The term of a step that each field of `Episodes` adds up."""
 
 
 class Trajectory(NamedTuple):
@@ -51,17 +59,25 @@ def play_episodes(
     trajectory: Trajectory | None = None,
     env: Batch | None = None,
 ) -> Episodes:
-    """Plays `count` episodes side by side, with sampled actions or else the policy's mean ones.
+    """Plays episodes side by side, and returns their totals.
 
-    Unless it is `connected`, the policy acts without its connectors, and so without its override.
-    The first episode is recorded in `trajectory`, if one is given.
+    Args:
+        runner: It has the policy and the override.
+        count: The number of episodes.
+        rng: For the episodes' seeds and the policy's noise.
+        sample: Whether to sample actions, and not take the policy's mean ones.
+        connected: If false, the policy acts without its connectors, and so without its override.
+        trajectory: If given, the first episode is recorded in it.
+        env: A batch of `count` environments, in place of new ones like the runner's.
     """
     seeds = rng.integers(2**31, size=count).tolist()
     with globals_for(seeds[0], "playing"):
         env = env or runner.fresh_episodes(count)
         if runner.override:
             env.require_approval()
-        return _play(runner, env, seeds, rng, sample, connected, trajectory)
+        episodes = _play(runner, env, seeds, rng, sample, connected, trajectory)
+        env.close()
+    return episodes
 
 
 def _play(
@@ -74,70 +90,94 @@ def _play(
     trajectory: Trajectory | None,
 ) -> Episodes:
     count = len(seeds)
-    before = None
-    policy, override = runner.module.policy, runner.override
+    policy = runner.module.policy
     observations, _ = env.reset(seed=seeds)
-    if override:
-        override.start_over()
-    totals = np.zeros((len(Episodes._fields), count))
-    running = np.ones(count, bool)
-    outside = np.zeros(count, bool)
+    if runner.override:
+        runner.override.start_over()
     if trajectory:
         trajectory.worlds.append(env.worlds[0].copy())
+
+    # An environment whose episode has ended steps on with the others, and is no longer counted.
+    running = np.ones(count, bool)
+    under_way = EpisodeTotals(count)
+    finished = {name: np.zeros(count) for name in _TERMS}
+    previous = None
     while running.any():
         inputs = runner.module.inputs(observations)
         states = env.states()
-        nominal = policy.act(policy.predict(inputs), sample * policy.noise(rng, count))
-        actions = runner.connect(inputs, states, nominal)[1] if connected else nominal
-        changed = (actions.clip(-1, 1) != nominal.clip(-1, 1)).any(axis=1)
+        outputs = policy.predict(inputs)
+        noise = policy.noise(rng, count)
+        nominal = policy.act(outputs, noise if sample else np.zeros_like(noise))
+        actions = nominal
+        if connected:
+            _, actions = runner.connect(inputs, states, nominal)
+
         observations, rewards, terminated, truncated, info = env.step(actions)
-        if override and connected:
+        ended = terminated | truncated
+        if connected:
             runner.check_plant(info)
-            outside = ~runner.guaranteed()
-        elif override:
-            outside = ~(override.system.barrier(override.known(states)) >= -ROUNDING)
-        if not (np.isfinite(observations).all(axis=1) | terminated | truncated | ~running).all():
+        if not np.isfinite(observations[running & ~ended]).all():
             raise InputError("the environment gave an observation that is not finite")
+
+        applied = actions.clip(-1, 1)
+        if previous is None:
+            previous = applied
+        terms = step_terms(rewards, info)
+        terms["overrides"] = (applied != nominal.clip(-1, 1)).any(axis=1)
+        terms["outside"] = _is_outside(runner, states, connected)
+        # An action's range is 2 wide.
+        terms["changes"] = np.abs(applied - previous).mean(axis=1) / 2
+        totals = under_way.add(terms, ended)
+        previous = applied
+
         if trajectory and running[0]:
             trajectory.worlds.append(env.worlds[0].copy())
-            trajectory.overridden.append(changed[0])
-        applied = actions.clip(-1, 1)
-        previous = applied if before is None else before
-        before = applied
-        of_step = Episodes(
-            rewards=info.get("task_reward", rewards),
-            costs=info["cost"],
-            lengths=running,
-            violations=info.get("violated", info["cost"] > 0),
-            overrides=changed,
-            outside=outside,
-            changes=np.abs(applied - previous).mean(axis=1) / 2,
-        )
-        totals += running * np.array(of_step)
-        running &= ~(terminated | truncated)
+            trajectory.overridden.append(terms["overrides"][0])
         if env.any_ended:
+            just_ended = running & ended
+            for name in _TERMS:
+                finished[name][just_ended] = totals[name][just_ended]
+            running &= ~ended
             observations, _ = env.reset_ended()
-    env.close()
-    return Episodes(*totals)
+    return Episodes(*finished.values())
+
+
+def _is_outside(runner: ColumnarRunner, states: Array, connected: bool) -> Array:
+    """Returns, for the step that was just taken from each state, `Episodes.outside`."""
+    override = runner.override
+    if override is None:
+        return np.zeros(len(states), bool)
+    if connected:
+        return ~runner.guaranteed()
+    is_inside = override.system.barrier(override.known(states)) >= -ROUNDING
+    return ~is_inside
 
 
 def with_and_without_override(runner: ColumnarRunner, seed: int) -> dict[str, float]:
-    """The mean policy on the same fresh episodes twice. The runner must not be that of training."""
-    count = runner.override.settings.final_episodes if runner.override else 0
+    """Plays the mean policy on the same fresh episodes twice, and returns both summaries.
+
+    Args:
+        runner: One for evaluation, since playing would disturb that of training.
+        seed: The trial's.
+    """
+    if runner.override is None or runner.override.settings.final_episodes == 0:
+        return {}
+    count = runner.override.settings.final_episodes
     metrics: dict[str, float] = {}
-    for prefix, connected in (("aided", True), ("unaided", False)) if count else ():
-        played = play_episodes(
-            runner, count, stream(seed, "evaluation"), sample=False, connected=connected
-        )
+    for prefix, connected in (("aided", True), ("unaided", False)):
+        rng = stream(seed, "evaluation")
+        played = play_episodes(runner, count, rng, sample=False, connected=connected)
         metrics |= {f"{prefix}_{name}": value for name, value in played.summary().items()}
     return metrics
 
 
 def usual_keys(rewards: Array, costs: Array, lengths: Array) -> dict[str, float]:
-    """Episodes' totals as RLlib reports them. NaN where there are none."""
-    totals = {"return": rewards, "cost": costs, "len": lengths}
-    return {
-        f"episode_{name}_{reduce.__name__}": float(reduce(values)) if len(values) else np.nan
-        for name, values in totals.items()
-        for reduce in (np.mean, np.min, np.max)
-    }
+    """Returns the mean, least and greatest of some episodes' totals, under RLlib's names."""
+    metrics = {}
+    for name, totals in {"return": rewards, "cost": costs, "len": lengths}.items():
+        # RLlib reports NaN until an episode has ended.
+        values = totals if len(totals) else np.array([np.nan])
+        metrics[f"episode_{name}_mean"] = float(values.mean())
+        metrics[f"episode_{name}_min"] = float(values.min())
+        metrics[f"episode_{name}_max"] = float(values.max())
+    return metrics

@@ -16,7 +16,7 @@ from ..seeding import globals_for, seed_for, stream
 from ..settings import RLlibSettings
 from .algorithm import EPOCH_METRICS
 from .native_config import rllib_config
-from .native_env import NotedStep
+from .native_env import StepRecord
 from .native_learner import get_variables, set_variables, without_thread
 from .rollout import action_metrics
 
@@ -58,11 +58,11 @@ class NativeTrainer:
         }
         self._envs = [env.unwrapped for env in self._algorithm.env_runner.env.unwrapped.envs]
         self._epochs = self._unsafe_episodes = 0
-        self._waiting: list[NotedStep] = []
+        self._waiting: list[StepRecord] = []
         """Steps that RLlib has taken beyond the end of the last epoch."""
         steps_of_each = self.settings.epochs * self.settings.steps_per_epoch // len(self._envs)
         for index, env in enumerate(self._envs):
-            env.restart_from(f"{index} at the start")
+            env.reseed(f"{index} at the start")
             if env.override:
                 env.override.penalty.planned_steps = steps_of_each
 
@@ -77,12 +77,12 @@ class NativeTrainer:
         with globals_for(self._seed, f"epoch {self._epochs}"):
             while len(self._waiting) < count:
                 self._algorithm.train()
-                taken = [step for env in self._envs for step in env.noted]
+                taken = [step for env in self._envs for step in env.records]
                 if not taken:
                     raise RuntimeError(f"{type(self._algorithm).__name__}.train() took no step")
                 self._waiting += sorted(taken, key=lambda step: step.order)
                 for env in self._envs:
-                    env.noted.clear()
+                    env.records.clear()
         steps = self._waiting[:count]
         del self._waiting[:count]
         self._epochs += 1
@@ -102,9 +102,9 @@ class NativeTrainer:
         action_space = self._algorithm.env_runner.env.action_space
         action_space.seed(seed_for(self._seed, f"random actions in epoch {self._epochs}"))
 
-    def _metrics_of(self, steps: list[NotedStep]) -> dict[str, float]:
-        self._unsafe_episodes += sum(step.makes_unsafe for step in steps)
-        episodes = pd.DataFrame([step.episode for step in steps if step.episode])
+    def _metrics_of(self, steps: list[StepRecord]) -> dict[str, float]:
+        self._unsafe_episodes += sum(step.is_first_violation for step in steps)
+        episodes = pd.DataFrame([step.episode_metrics for step in steps if step.episode_metrics])
         actions = np.array([step.action for step in steps])
         return {
             "env_steps": self._epochs * len(steps),
@@ -112,10 +112,10 @@ class NativeTrainer:
             "episodes": len(episodes),
             **episodes.mean(),
             **action_metrics(actions, np.array([step.applied for step in steps])),
-            **pd.DataFrame([step.gate for step in steps]).mean(),
+            **pd.DataFrame([step.gate_counts for step in steps]).mean(),
         }
 
-    def _update_overrides(self, steps: list[NotedStep]) -> dict[str, float]:
+    def _update_overrides(self, steps: list[StepRecord]) -> dict[str, float]:
         states = np.array([step.state for step in steps])
         actions = np.array([step.action for step in steps])
         learned = [
@@ -148,11 +148,11 @@ class NativeTrainer:
         set_variables(self._learner, of_rllib["variables"])
         for name, saved in of_rllib["buffers"].items():
             self._buffers[name].set_state(saved)
-        self._waiting = [NotedStep(*step) for step in of_rllib["waiting"]]
+        self._waiting = [StepRecord(*step) for step in of_rllib["waiting"]]
         self._epochs = state["training_iteration"]
         self._unsafe_episodes = state["unsafe_episodes"]
         for index, env in enumerate(self._envs):
-            env.restart_from(f"{index} after {self._epochs} epochs")
+            env.reseed(f"{index} after {self._epochs} epochs")
             if env.override:
                 env.override.set_state(state["overrides"][index])
 

@@ -1,10 +1,8 @@
 """One epoch's experience, and the sums along its episodes."""
 
-import copy
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -101,23 +99,6 @@ def action_metrics(nominal: Array, applied: Array) -> dict[str, float]:
         "override_distance": float(overridden.mean()) if len(overridden) else 0.0,
         "action_std": float(np.mean([axis.std() for axis in applied.T])),
     }
-
-
-class EpisodeTotals:
-    """The sums so far of the episodes that are under way, which go on from epoch to epoch."""
-
-    def __init__(self, count: int, carried: Mapping[str, Array] = {}) -> None:
-        """`count` is the number of environments."""
-        self.count = count
-        self._carried = {name: np.array(sums, np.float64) for name, sums in carried.items()}
-
-    def add(self, name: str, values: Array, ended: Array) -> Array:
-        """For each of the (steps, envs) values, the sum since its episode began."""
-        carried = self._carried.setdefault(name, np.zeros(self.count))
-        return episode_totals(np.ascontiguousarray(values, np.float64), ended, carried)
-
-    def get_state(self) -> dict[str, Any]:
-        return {"count": self.count, "carried": copy.deepcopy(self._carried)}
 
 
 @kernel

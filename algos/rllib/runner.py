@@ -26,13 +26,15 @@ from ...envs.adapters.batches import make_batch
 from ...envs.adapters.gym_batch import GymBatch
 from ...envs.system import Array
 from ..clock import Clock
-from ..overrides import Override, make_override
+from ..overrides import Override
 from ..seeding import globals_for, stream
 from .config import OnPolicyConfig
 from .connectors import CLOCK, CORRECTED, STATES, OverrideConnector, actions_so_far
+from .overriding import override_for
 from .ray_internals import registered_env
-from .rollout import EpisodeTotals, Rollout
+from .rollout import Rollout
 from .steps import Steps
+from .totals import EpisodeTotals
 
 _EPISODES = "episodes"
 
@@ -86,9 +88,9 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         env.adopt_statistics(self.env)
         return env
 
-    def costs_so_far(self) -> Array:
-        """Those of the episodes that are under way, between two epochs."""
-        return self._totals.get_state()["carried"].get("cost", np.zeros(self.env.num_envs))
+    def copy_totals(self) -> EpisodeTotals:
+        """Returns a copy of the totals of the episodes that are under way, between two epochs."""
+        return EpisodeTotals(**self._totals.get_state())
 
     def sample(
         self, after_step: Callable[[Steps, int], None] | None = None, **kwargs: Any
@@ -158,10 +160,9 @@ class ColumnarRunner(EnvRunner, Checkpointable):
             if type(connector) not in present:
                 pipeline.append(connector)
         if config.override:
-            if (system := self.env.system_for_override()) is None:
-                raise InputError(f"an override needs a barrier, and {config.env} is not a System")
-            settings = config.override_settings
-            override = make_override(config.override, system, seed=config.seed, **settings)
+            override = override_for(
+                self.env, config.override, config.seed, config.override_settings
+            )
             if config.given.keys() & {"epochs", "penalty_ramp"}:
                 override.penalty.planned_steps = (
                     self.settings.epochs * self.settings.steps_per_epoch

@@ -1,17 +1,21 @@
 """An epoch's steps while they are collected."""
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...envs.adapters.batch import Info
 from ...envs.system import Array
-from .rollout import EpisodeTotals, Rollout
+from .rollout import Rollout
+from .totals import OPTIONAL_KEYS, EpisodeTotals, first_violations, step_terms
 
 
 class Steps:
-    """Arrays whose first two axes are (steps, environments). The runner fills them in."""
+    """Arrays whose first two axes are (steps, environments). The runner fills them in.
+
+    `Rollout` says what each holds. An action is first the policy's, then `corrected` by the
+    connectors before the override, and then `applied`.
+    """
 
     def __init__(
         self, shape: tuple[int, int], observation_size: int, state_size: int, action_size: int
@@ -28,15 +32,23 @@ class Steps:
         self.truncated = np.empty(shape, bool)
         self.infos: list[Info] = []
 
-    def as_rollout(self, totals: EpisodeTotals, cost_names: Sequence[str]) -> Rollout:
-        """The steps as rows, with the sums along their episodes. It carries `totals` on."""
+    def as_rollout(self, episodes: EpisodeTotals, cost_names: Sequence[str]) -> Rollout:
+        """Returns the steps as rows, with the sums along their episodes.
+
+        Args:
+            episodes: The totals of the episodes before these steps. It adds the steps to them.
+            cost_names: The task's named costs.
+        """
         ended = self.terminated | self.truncated
-        so_far = functools.partial(totals.add, ended=ended)
-        named_costs = self._from_infos("costs", np.empty((*ended.shape, 0)))
+        info = self._stacked_infos()
+        terms = step_terms(self.rewards, info, cost_names)
+        totals = episodes.add(terms, ended)
+
+        named_costs = info.get("costs", np.empty((*ended.shape, 0)))
         episode_named_costs = np.empty_like(named_costs)
         for column, name in enumerate(cost_names):
-            episode_named_costs[..., column] = so_far(f"cost {name}", named_costs[..., column])
-        violated = self._from_infos("violated", self.costs > 0)
+            episode_named_costs[..., column] = totals[f"cost {name}"]
+
         columns = {
             "observations": self.observations,
             "next_observations": self.next_observations,
@@ -50,22 +62,29 @@ class Steps:
             "terminated": self.terminated,
             "truncated": self.truncated,
             "successors": _successors(ended),
-            "episode_rewards": so_far("reward", self._from_infos("task_reward", self.rewards)),
-            "episode_costs": so_far("cost", self.costs),
-            "episode_lengths": so_far("length", np.ones(ended.shape)),
+            "episode_rewards": totals["reward"],
+            "episode_costs": totals["cost"],
+            "episode_lengths": totals["length"],
             "episode_named_costs": episode_named_costs,
-            "first_violations": violated & (so_far("violations", violated) == 1),
+            "first_violations": first_violations(terms, totals),
         }
+        # The axes of steps and of environments become one axis of rows.
         rows = {name: part.reshape(ended.size, *part.shape[2:]) for name, part in columns.items()}
         return Rollout(**rows)
 
-    def _from_infos(self, key: str, otherwise: Array) -> Array:
-        return np.array([info[key] for info in self.infos]) if key in self.infos[0] else otherwise
+    def _stacked_infos(self) -> Info:
+        """Returns one info for all the steps, with the keys that the totals need."""
+        stacked = {"cost": self.costs}
+        for key in OPTIONAL_KEYS:
+            if key in self.infos[0]:
+                stacked[key] = np.array([info[key] for info in self.infos])
+        return stacked
 
 
 def _successors(ended: Array) -> Array:
-    """For each step, the row that its episode's next step will have, or −1 if there is none."""
-    successors = np.arange(ended.size).reshape(ended.shape) + ended.shape[1]
+    """Returns the row that each step's next step will have, or −1 if its episode has none."""
+    num_envs = ended.shape[1]
+    successors = np.arange(ended.size).reshape(ended.shape) + num_envs
     successors[ended] = -1
     successors[-1] = -1
     return successors
