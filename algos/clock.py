@@ -1,4 +1,4 @@
-"""Where an epoch's time goes."""
+"""Measures where an epoch's time goes."""
 
 import numpy as np
 
@@ -14,7 +14,8 @@ class Stopwatch:
     __slots__ = ("_started", "seconds")
 
     def __init__(self) -> None:
-        self.seconds = self._started = 0.0
+        self.seconds = 0.0
+        self._started = 0.0
 
     def __enter__(self) -> None:
         self._started = now()
@@ -24,9 +25,13 @@ class Stopwatch:
 
 
 class Clock:
-    """A stopwatch for each row of the timing table. Blocks must not nest: rows are exclusive."""
+    """Has a stopwatch for each row of the timing table.
+
+    No second may count in two rows, so the blocks that they time must not nest.
+    """
 
     def __init__(self) -> None:
+        # These run while steps are collected.
         self.policy = Stopwatch()
         self.constraint = Stopwatch()
         self.env_step = Stopwatch()
@@ -35,6 +40,7 @@ class Clock:
         self.evasive = Stopwatch()
         self.correction = Stopwatch()
 
+        # These run during updates.
         self.lagrangian_backward = Stopwatch()
         self.constraint_forward = Stopwatch()
         self.nominal_update = Stopwatch()
@@ -43,17 +49,25 @@ class Clock:
         self.lagrangian_forward = Stopwatch()
 
         self.within_constraint = np.zeros(3)
-        """Seconds that an override, while `constraint` ran, spent on h, on ũ and on u_φ."""
+        """The seconds that an override spent on h, on ũ and on u_φ, while `constraint` ran.
+
+        Compiled code cannot use a stopwatch, so it adds its times to this array.
+        """
 
     def collect(self) -> dict[str, float]:
-        """The `time_…` metrics since the last call."""
-        parts = self.barrier, self.evasive, self.proposal
-        for watch, seconds in zip(parts, self.within_constraint.tolist(), strict=True):
+        """Returns the `time_…` metrics since the last call, and sets every stopwatch to zero."""
+        # These seconds move from the row `constraint` to rows of their own.
+        parts = {BARRIER: self.barrier, EVASIVE: self.evasive, PROPOSAL: self.proposal}
+        for place, watch in parts.items():
+            seconds = float(self.within_constraint[place])
             watch.seconds += seconds
             self.constraint.seconds -= seconds
         self.within_constraint.fill(0)
-        watches = {name: part for name, part in vars(self).items() if isinstance(part, Stopwatch)}
-        times = {f"time_{name}": watch.seconds for name, watch in watches.items()}
-        for watch in watches.values():
-            watch.seconds = 0.0
+
+        # A metric is named after its stopwatch's attribute.
+        times = {}
+        for name, watch in vars(self).items():
+            if isinstance(watch, Stopwatch):
+                times[f"time_{name}"] = watch.seconds
+                watch.seconds = 0.0
         return times

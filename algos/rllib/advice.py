@@ -13,29 +13,44 @@ _MANY_EPOCHS = 10
 
 
 class Advisor:
+    """Reads each epoch of one trial, and warns of what keeps it from learning."""
+
     def __init__(self, runner: ColumnarRunner) -> None:
         self._env = runner.env
-        # A learner that has no such setting gets no advice about it.
-        self._normalises = getattr(runner.settings, "normalise_observations", True)
-        self._epochs = self._without_step = self._without_ending = 0
+        self._normalises = runner.module.normaliser is not None
+        self._is_first_epoch = True
+        self._epochs_without_update = 0
+        self._epochs_without_ending = 0
 
     def review(self, rollout: Rollout, metrics: Mapping[str, float]) -> None:
-        self._epochs += 1
-        self._without_step = self._without_step + 1 if metrics.get("kl") == 0 else 0
-        self._without_ending = 0 if metrics["episodes"] else self._without_ending + 1
+        """Takes the steps and the metrics of the epoch that has just ended."""
+        if self._is_first_epoch and not self._normalises:
+            odd = odd_scale(rollout.observations)
+            if odd:
+                _warn(odd)
+        self._is_first_epoch = False
+        self._review_updates(metrics)
+        self._review_endings(rollout, metrics)
 
-        if self._epochs == 1 and not self._normalises and (odd := odd_scale(rollout.observations)):
-            _warn(odd)
-        if self._without_step == _MANY_EPOCHS:
+    def _review_updates(self, metrics: Mapping[str, float]) -> None:
+        if metrics.get("kl") == 0:
+            self._epochs_without_update += 1
+        else:
+            self._epochs_without_update = 0
+        if self._epochs_without_update == _MANY_EPOCHS:
             remedy = "" if self._normalises else "set normalise_observations: true, or "
             _warn(
                 f"the policy has taken no step for {_MANY_EPOCHS} epochs: {remedy}check that the "
                 "reward depends on the action"
             )
-        env = self._env
-        is_long = self._without_ending == _MANY_EPOCHS
-        if is_long and not env.has_time_limit:
-            _warn(no_time_limit(env.name, int(rollout.episode_lengths.max())))
+
+    def _review_endings(self, rollout: Rollout, metrics: Mapping[str, float]) -> None:
+        if metrics["episodes"] == 0:
+            self._epochs_without_ending += 1
+        else:
+            self._epochs_without_ending = 0
+        if self._epochs_without_ending == _MANY_EPOCHS and not self._env.has_time_limit:
+            _warn(no_time_limit(self._env.name, int(rollout.episode_lengths.max())))
 
 
 def _warn(message: str) -> None:

@@ -25,11 +25,14 @@ from .ray_internals import (
 from .watchdog import watching
 
 _CLOSED_PORT = "http://127.0.0.1:9"
+_LOOPBACK = "127.0.0.1,localhost"
 _LOCAL_ONLY = {
     # Ray's head asks cloud metadata addresses over HTTP at start-up, even with statistics off.
     # A proxy on a closed loopback port ends those requests here.
-    **dict.fromkeys(("http_proxy", "HTTP_PROXY"), _CLOSED_PORT),
-    **dict.fromkeys(("no_proxy", "NO_PROXY"), "127.0.0.1,localhost"),
+    "http_proxy": _CLOSED_PORT,
+    "HTTP_PROXY": _CLOSED_PORT,
+    "no_proxy": _LOOPBACK,
+    "NO_PROXY": _LOOPBACK,
 }
 _ONE_MACHINE = {CLUSTER_SWITCH: "0", "RAY_USAGE_STATS_ENABLED": "0"}
 
@@ -68,20 +71,23 @@ def start_ray() -> None:
 
 @contextlib.contextmanager
 def on_loopback() -> Iterator[dict[str, str | None]]:
-    """Ray processes that start in this block bind to loopback and reach nothing outside.
+    """Makes the Ray processes that start in this block bind to loopback, and reach nothing outside.
 
-    Gives the proxy settings from before.
+    It yields the proxy variables as they were before.
     """
     with environment(_ONE_MACHINE), environment(_LOCAL_ONLY) as proxies, rereading_cluster_switch():
-        if not ipaddress.ip_address(address := ray.util.get_node_ip_address()).is_loopback:
+        address = ray.util.get_node_ip_address()
+        if not ipaddress.ip_address(address).is_loopback:
             raise InputError(f"this Ray would listen on {address}: set {CLUSTER_SWITCH}=0")
         yield proxies
 
 
 @contextlib.contextmanager
 def _with_token() -> Iterator[None]:
-    """A Ray that starts in this block lets in only the owner of its token, and not every user of
-    the machine. Older versions of Ray would ask for none."""
+    """Makes a Ray that starts in this block ask for a token, which older versions would not.
+
+    Without one, it would let in every user of the machine.
+    """
     # Ray keeps a new token in this folder, and older versions make the file readable by all.
     Path("~/.ray").expanduser().mkdir(mode=0o700, parents=True, exist_ok=True)
     with environment({"RAY_AUTH_MODE": "token"}):
@@ -93,21 +99,29 @@ def _with_token() -> Iterator[None]:
 def embedded_ray(
     runtime_env: dict[str, Any], log_to_driver: bool, **options: Any
 ) -> Iterator[None]:
-    """Runs our own Ray for the length of the block. The arguments are those of `ray.init`."""
+    """Runs our own Ray for the length of the block.
+
+    Args:
+        runtime_env: The environment of its workers, as `ray.init` takes it.
+        log_to_driver: Whether what the workers print is shown here.
+        **options: Other arguments of `ray.init`.
+    """
     before = psutil.Process().children()
     with on_loopback() as proxies, _with_token(), without_side_processes(log_to_driver):
-        collecting = gc.get_threshold()
+        gc_thresholds = gc.get_threshold()
 
-        def become_like_the_driver() -> None:
+        def set_up_worker() -> None:
+            # The closed proxy is for Ray's own processes. A user's code in a worker gets the
+            # driver's proxies back, and collects garbage as seldom as the driver does.
             set_variables(proxies)
-            gc.set_threshold(*collecting)
+            gc.set_threshold(*gc_thresholds)
 
         start = functools.partial(
             ray.init,
             address="local",
             include_dashboard=False,
             log_to_driver=log_to_driver,
-            runtime_env=runtime_env | {"worker_process_setup_hook": become_like_the_driver},
+            runtime_env=runtime_env | {"worker_process_setup_hook": set_up_worker},
             # Workers that start before the runtime environment is known can never be used.
             _system_config={"enable_worker_prestart": False, "prestart_worker_first_driver": False},
             **options,
@@ -118,6 +132,7 @@ def embedded_ray(
             # Ray gives its node 30 s, which a busy machine can need for its first imports.
             if "timed out during startup" not in str(error):
                 raise
+            # The watchdog ends whatever the failed start has left running.
             with watching(_children_since(before)):
                 ray.shutdown()
             start()
@@ -131,4 +146,5 @@ def embedded_ray(
 
 
 def _children_since(before: list[psutil.Process]) -> list[psutil.Process]:
+    """Returns this process's children that are not among `before`, which are then Ray's."""
     return [child for child in psutil.Process().children() if child not in before]

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED, NUM_EPISODES
 
 from ...common.inputs import InputError
 from ...envs.adapters.batch import Batch
@@ -107,7 +108,7 @@ def _play(
         states = env.states()
         outputs = policy.predict(inputs)
         noise = policy.noise(rng, count)
-        nominal = policy.act(outputs, noise if sample else np.zeros_like(noise))
+        nominal = policy.act(outputs, noise if sample else 0.0)
         actions = nominal
         if connected:
             _, actions = runner.connect(inputs, states, nominal)
@@ -169,6 +170,34 @@ def with_and_without_override(runner: ColumnarRunner, seed: int) -> dict[str, fl
         played = play_episodes(runner, count, rng, sample=False, connected=connected)
         metrics |= {f"{prefix}_{name}": value for name, value in played.summary().items()}
     return metrics
+
+
+def evaluation_results(runner: ColumnarRunner, rng: np.random.Generator) -> dict[str, float]:
+    """Plays for the config's `evaluation_duration`, and returns results under RLlib's names.
+
+    Args:
+        runner: One that was made from the evaluation's config.
+        rng: For the episodes' seeds and the policy's noise.
+    """
+    config = runner.config
+    if config.evaluation_duration_unit == "episodes":
+        episodes = play_episodes(runner, config.evaluation_duration, rng, sample=config.explore)
+    else:
+        # The duration is in steps, so whole episodes are played until there are enough.
+        played = [play_episodes(runner, 1, rng, sample=config.explore)]
+        while sum(episode.lengths.sum() for episode in played) < config.evaluation_duration:
+            played.append(play_episodes(runner, 1, rng, sample=config.explore))
+        episodes = Episodes(*np.concatenate(played, axis=1))
+
+    steps = int(episodes.lengths.sum())
+    results = usual_keys(episodes.rewards, episodes.costs, episodes.lengths)
+    results[NUM_ENV_STEPS_SAMPLED] = steps
+    results[NUM_EPISODES] = len(episodes.lengths)
+    results["unsafe_episodes"] = int(np.count_nonzero(episodes.violations))
+    results["override_rate"] = episodes.overrides.sum() / steps
+    if runner.override:
+        results["outside_rate"] = episodes.outside.sum() / steps
+    return results
 
 
 def usual_keys(rewards: Array, costs: Array, lengths: Array) -> dict[str, float]:

@@ -20,10 +20,14 @@ from ..networks.policies import CategoricalPolicy, GaussianPolicy
 from ..seeding import stream
 
 _MUST_MATCH = ("policy.", "normaliser.")
+"""A saved state must have exactly the arrays that begin so. Its critics may be other ones."""
 
 
 class PolicyModule(TorchRLModule):
-    """What the runner needs: a `policy`, and the inputs for it. `setup` makes the networks."""
+    """Has what the runner needs: a `policy`, and the inputs for it.
+
+    RLlib calls `setup`, in which a subclass makes its networks.
+    """
 
     policy: Any
 
@@ -32,6 +36,7 @@ class PolicyModule(TorchRLModule):
         self.rng = stream(self.model_config["seed"], "networks")
         self.observation_size = int(np.prod(self.observation_space.shape))
         self.action_size = int(np.prod(self.action_space.shape))
+        # The settings in a stored module may be older than this one.
         normalises = getattr(self.settings, "normalise_observations", False)
         self.normaliser = Normaliser(self.observation_size) if normalises else None
 
@@ -39,15 +44,20 @@ class PolicyModule(TorchRLModule):
         """Raises if a subclass has put in a network that the learner cannot train."""
 
     def misfits(self, state: Any) -> list[str]:
-        """The names of the arrays that keep a saved state from fitting this module."""
-        shapes = {name: tuple(array.shape) for name, array in self.state_dict().items()}
-        shared = shapes.keys() & state.keys()
-        names = [name for name in shared if shapes[name] != np.shape(state[name])]
-        names += [name for name in shapes.keys() ^ state.keys() if name.startswith(_MUST_MATCH)]
-        return sorted(names)
+        """Returns the names of the arrays that keep a saved state from fitting this module."""
+        own = self.state_dict()
+        misfits = []
+        for name in sorted(own.keys() | state.keys()):
+            if name in own and name in state:
+                if tuple(own[name].shape) != np.shape(state[name]):
+                    misfits.append(name)
+            elif name.startswith(_MUST_MATCH):
+                misfits.append(name)
+        return misfits
 
     def set_state(self, state: Any) -> None:
-        if misfits := self.misfits(state):
+        misfits = self.misfits(state)
+        if misfits:
             raise InputError(
                 f"the checkpoint's {misfits[0]} does not fit: it was made with other spaces "
                 "(env, env_config), hidden_size, hidden_layers or normalise_observations"
@@ -55,18 +65,24 @@ class PolicyModule(TorchRLModule):
         super().set_state(state)
 
     def inputs(self, observations: Array, learn: bool = False) -> Array:
-        """Rows of flat observations, as the networks take them. With `learn`, the normaliser adds
-        them to its statistics."""
+        """Returns observations as the networks take them.
+
+        Args:
+            observations: Flat ones, as rows.
+            learn: Whether the normaliser, if there is one, adds them to its statistics.
+        """
         if self.normaliser:
             return self.normaliser(observations, learn)
         return np.asarray(observations, np.float32)
 
     def sizes(self, inputs: int, outputs: int = 1) -> list[int]:
-        return [inputs, *[self.settings.hidden_size] * self.settings.hidden_layers, outputs]
+        """Returns the widths of a network's layers, from its inputs to its outputs."""
+        hidden = [self.settings.hidden_size] * self.settings.hidden_layers
+        return [inputs, *hidden, outputs]
 
 
 class ActorCritic(PolicyModule):
-    """A policy and a reward critic. Subclasses add networks in `setup`."""
+    """Has a policy and a reward critic. Subclasses add networks in `setup`."""
 
     def setup(self) -> None:
         super().setup()
@@ -82,39 +98,51 @@ class ActorCritic(PolicyModule):
         self.critic = self.new_critic()
 
     def categorical_policy(self, choices: Array) -> Any:
+        """Returns a new policy for discrete axes, which have these numbers of choices."""
         sizes = self.sizes(self.observation_size, int(choices.sum()))
         return CategoricalPolicy(sizes, self.rng, choices)
 
     def gaussian_policy(self) -> Any:
+        """Returns a new policy for continuous actions."""
         sizes = self.sizes(self.observation_size, self.action_size)
         return GaussianPolicy(sizes, self.rng, self.settings.initial_log_std)
 
     def new_critic(self) -> Any:
+        """Returns a new network that values observations."""
         return Critic(self.sizes(self.observation_size), self.rng)
 
     def require_fit(self) -> None:
-        is_discrete = isinstance(self.action_space, MultiDiscrete)
-        outputs = int(self.action_space.nvec.sum()) if is_discrete else self.action_size
-        wanted = {"policy": (CategoricalPolicy if is_discrete else GaussianPolicy, outputs)}
-        critics = {"critic", "cost_critic"} & dict(self.named_children()).keys()
-        for name, (kind, count) in (wanted | dict.fromkeys(critics, (Critic, 1))).items():
-            network = getattr(self, name)
-            sizes = network.sizes if isinstance(network, kind) else [0, 0]
-            has_ends = (sizes[0], sizes[-1]) == (self.observation_size, count)
-            is_plain = type(network).forward is Network.forward
-            if not (has_ends and len(set(sizes[1:-1])) == 1 and is_plain):
-                raise InputError(
-                    f"the {name} of {type(self).__name__} does not fit: this learner trains only a "
-                    f"{kind.__name__} with {self.observation_size} inputs, {count} outputs and "
-                    "hidden layers of one width. For any other network, subclass TorchPPO"
-                )
+        if isinstance(self.action_space, MultiDiscrete):
+            logits = int(self.action_space.nvec.sum())
+            self._require_network("policy", self.policy, CategoricalPolicy, logits)
+        else:
+            self._require_network("policy", self.policy, GaussianPolicy, self.action_size)
+        for name, network in self.named_children():
+            if name in ("critic", "cost_critic"):
+                self._require_network(name, network, Critic, 1)
+
+    def _require_network(self, name: str, network: Any, kind: type[Network], outputs: int) -> None:
+        """Raises unless the compiled kernels, which work out the gradients, can train it."""
+        if isinstance(network, kind):
+            first, *hidden, last = network.sizes
+            has_right_ends = first == self.observation_size and last == outputs
+            has_one_width = len(set(hidden)) == 1
+            # The kernels would not run a subclass's own `forward`.
+            has_our_forward = type(network).forward is Network.forward
+            if has_right_ends and has_one_width and has_our_forward:
+                return
+        raise InputError(
+            f"the {name} of {type(self).__name__} does not fit: this learner trains only a "
+            f"{kind.__name__} with {self.observation_size} inputs, {outputs} outputs and "
+            "hidden layers of one width. For any other network, subclass TorchPPO"
+        )
 
     def _forward(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
-        """RLlib's usual entry. The columnar runner skips the tensors and calls `policy.predict`."""
-        means = self.policy(
-            self.inputs(np.asarray(batch[Columns.OBS]).reshape(-1, self.observation_size))
-        )
-        if len(self.policy.choices):
-            return {Columns.ACTION_DIST_INPUTS: means}
-        log_stds = self.policy.log_std.expand_as(means)
-        return {Columns.ACTION_DIST_INPUTS: torch.cat([means, log_stds], dim=-1)}
+        """Serves RLlib's `forward_…` methods. Our runner skips tensors, with `policy.predict`."""
+        observations = np.asarray(batch[Columns.OBS]).reshape(-1, self.observation_size)
+        outputs = self.policy(self.inputs(observations))
+        if isinstance(self.action_space, MultiDiscrete):
+            return {Columns.ACTION_DIST_INPUTS: outputs}
+        # RLlib's Gaussian takes the means and the logarithms of σ side by side.
+        log_stds = self.policy.log_std.expand_as(outputs)
+        return {Columns.ACTION_DIST_INPUTS: torch.cat([outputs, log_stds], dim=-1)}

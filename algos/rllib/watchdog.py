@@ -11,10 +11,15 @@ from collections.abc import Iterator
 
 import psutil
 
+_SECONDS_BETWEEN_LOOKS = 2
+
 
 @contextlib.contextmanager
 def watching(roots: list[psutil.Process]) -> Iterator[None]:
-    """Kill these processes and their descendants when the block, or this process, ends."""
+    """Kills these processes and their descendants when the block, or this process, ends.
+
+    It runs this file as a program, which waits until its standard input is closed.
+    """
     # With -P, files beside this one cannot stand in for standard modules.
     command = [sys.executable, "-P", __file__, *(str(root.pid) for root in roots)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True):
@@ -22,19 +27,22 @@ def watching(roots: list[psutil.Process]) -> Iterator[None]:
 
 
 def _watch(pids: list[int]) -> None:
-    seen: set[psutil.Process] = set()
+    roots = []
     for pid in pids:
         with contextlib.suppress(psutil.NoSuchProcess):
-            seen.add(psutil.Process(pid))
+            roots.append(psutil.Process(pid))
+
     # The pipe ends with the driver. A thread waits for that, as Windows cannot select on a pipe.
-    roots = list(seen)
     reader = threading.Thread(target=sys.stdin.read)
     reader.start()
+    # Descendants are noted all along, since they cannot be found once their parent has died.
+    seen = set(roots)
     while reader.is_alive():
         for root in roots:
             with contextlib.suppress(psutil.NoSuchProcess):
                 seen.update(root.children(recursive=True))
-        reader.join(2)
+        reader.join(_SECONDS_BETWEEN_LOOKS)
+
     for process in seen:
         # psutil refuses a process id that has since been given to another process.
         with contextlib.suppress(psutil.NoSuchProcess):
