@@ -119,6 +119,7 @@ class EpochAlgorithm(Algorithm):
         self._compiling_before = compiling_seconds()
         # RLlib builds `self.env_runner` and `self.learner_group` here, both in this process.
         super().setup(config)
+        self.env_runner.env.require_separate_copies()
         self._advisor = Advisor(self.env_runner)
 
     @property

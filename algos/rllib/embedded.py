@@ -13,7 +13,7 @@ from typing import Any
 import psutil
 import ray
 
-from ...common.environment import environment, set_variables
+from ...common.environment import FIXED_HASH_SEED, environment, set_variables
 from ...common.inputs import InputError
 from .ray_internals import (
     CLUSTER_SWITCH,
@@ -65,7 +65,8 @@ def start_ray() -> None:
     if address and address != "local":
         ray.init(address=address)
         return
-    _until_exit.enter_context(embedded_ray({}, log_to_driver=True))
+    runtime_env = {"env_vars": dict(FIXED_HASH_SEED)}
+    _until_exit.enter_context(embedded_ray(runtime_env, log_to_driver=True))
     atexit.register(_until_exit.close)
 
 
