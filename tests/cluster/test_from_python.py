@@ -20,7 +20,7 @@ def unroutable():
 before = unroutable()
 if sys.argv[1] == "own":
     ray.init(num_cpus=3, include_dashboard=False)
-if sys.argv[1] == "stock":
+if sys.argv[1] == "native":
     config = PPOConfig().environment("barrierbench.envs:barrierbench/DoubleIntegrator-v0")
     config.env_runners(num_env_runners=1).training(train_batch_size_per_learner=200, num_epochs=1)
     config = with_override(config, "bf-line")
@@ -57,7 +57,7 @@ def is_loopback(text):
     return (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
 
-@pytest.mark.parametrize("kind", ["ours", "stock"])
+@pytest.mark.parametrize("kind", ["ours", "native"])
 def test_it_stays_on_loopback_asks_for_a_token_and_sends_nothing_out(kind, tmp_path):
     # With this variable, the installed Ray would by itself ask for no token, like an older one.
     found = run_on_a_bare_host(tmp_path, kind, RAY_AUTH_MODE="disabled")

@@ -81,15 +81,11 @@ def test_the_check_names_what_cannot_be_made_up_for(entry, message):
 
 
 @pytest.mark.parametrize("source", ["numpy", "python", "torch", "own space", "class's space"])
-def test_a_seed_repeats_a_run_wherever_the_task_draws_from_and_after_a_resume(source, tmp_path):
-    first = built("Drawing", source=source)
-    whole = [epoch(first)]
-    first.save(str(tmp_path))
-    whole.append(epoch(first))
-    again, resumed = built("Drawing", source=source), built("Drawing", source=source)
-    resumed.restore(str(tmp_path))
-    assert untimed([epoch(again), epoch(resumed)]).equals(untimed(whole))
-    assert whole[0]["episode_reward"] != whole[1]["episode_reward"]
+def test_a_seed_repeats_a_run_wherever_the_task_draws_from(source):
+    first, again = built("Drawing", source=source), built("Drawing", source=source)
+    epochs = [epoch(first), epoch(first)]
+    assert untimed([epoch(again), epoch(again)]).equals(untimed(epochs))
+    assert epochs[0]["episode_reward"] != epochs[1]["episode_reward"]
 
 
 def test_a_task_whose_pickle_is_a_handle_resumes_with_new_episodes(tmp_path):

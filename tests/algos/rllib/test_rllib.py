@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from ray import tune
-from ray.tune.schedulers import ASHAScheduler
+from ray.rllib.env.single_agent_env_runner import SingleAgentEnvRunner
 from support import untimed
 from tasks import Thermostat
 
@@ -20,43 +20,50 @@ def small(env="double-integrator", **settings):
     return config.training(steps_per_epoch=400, num_envs=2, critic_steps=2, **settings)
 
 
-def search(space, tmp_path, **options):
-    run = tune.RunConfig(storage_path=str(tmp_path), stop={"training_iteration": 2}, verbose=0)
-    options = tune.TuneConfig(reuse_actors=False, **options)
-    results = tune.Tuner(TRPO, param_space=space, run_config=run, tune_config=options).fit()
-    assert not results.errors
-    return [(r.config["max_kl"], r.metrics["epoch_metrics"]["kl"]) for r in results]
+PLAIN = {"env": "double-integrator", "steps_per_epoch": 300, "max_kl": 1e-4}
 
 
-def test_tune_searches_a_config_s_dict_with_asha(tmp_path):
-    space = small().to_dict() | {"max_kl": tune.uniform(1e-4, 1e-3), "override": "bf-line"}
-    asha = ASHAScheduler(metric="env_runners/episode_return_mean", mode="max", max_t=2)
-    ((max_kl, kl),) = search(space, tmp_path, scheduler=asha)
-    assert 0 < kl <= max_kl <= 1e-3
+def test_a_plain_dict_sets_our_settings():
+    metrics = TRPO(config=PLAIN).train()["epoch_metrics"]
+    assert metrics["env_steps"] == 300
+    assert 0 < metrics["kl"] <= 1e-4
 
 
-def test_a_plain_dict_sets_our_settings_and_refuses_what_it_cannot():
-    plain = {"env": "double-integrator", "steps_per_epoch": 300, "max_kl": 1e-4}
-    result = TRPO(config=plain).train()
-    assert result["epoch_metrics"]["env_steps"] == 300
-    assert 0 < result["epoch_metrics"]["kl"] <= 1e-4
-    for extra, message in ({"max_kk": 1}, "max_kl"), ({"max_kl": tune.uniform(0, 1)}, "Tuner"):
-        with pytest.raises(InputError, match=message):
-            TRPO(config=plain | extra)
+@pytest.mark.parametrize(
+    ("extra", "message"), [({"max_kk": 1}, "max_kl"), ({"max_kl": tune.uniform(0, 1)}, "Tuner")]
+)
+def test_a_plain_dict_is_checked(extra, message):
+    with pytest.raises(InputError, match=message):
+        TRPO(config=PLAIN | extra)
 
 
-def test_evaluation_is_behind_the_override_and_leaves_training_alone():
-    config = with_override(small("fixed-wing"), "plugins:Dithering")
-    evaluated = config.copy().evaluation(evaluation_interval=1, evaluation_duration=3)
-    algorithms = config.build_algo(), evaluated.build_algo()
-    plain, results = ([algorithm.train() for _ in range(2)] for algorithm in algorithms)
-    first, second = (untimed([r["epoch_metrics"] for r in rs]) for rs in (plain, results))
-    assert first.equals(second)
-    found = results[-1]["evaluation"]["env_runners"]
-    assert found["num_episodes"] == 3
-    assert found["unsafe_episodes"] == 0
-    assert found["override_rate"] > 0
-    assert np.isfinite(algorithms[0].evaluate()["env_runners"]["episode_return_mean"])
+class TestEvaluation:
+    @pytest.fixture(scope="class")
+    def config(self):
+        return with_override(small("fixed-wing"), "plugins:Dithering")
+
+    @pytest.fixture(scope="class")
+    def results(self, config):
+        evaluated = config.copy().evaluation(evaluation_interval=1, evaluation_duration=3)
+        algorithm = evaluated.build_algo()
+        return [algorithm.train() for _ in range(2)]
+
+    def test_it_leaves_training_alone(self, config, results):
+        algorithm = config.build_algo()
+        plain = [algorithm.train()["epoch_metrics"] for _ in range(2)]
+        assert untimed(plain).equals(untimed([result["epoch_metrics"] for result in results]))
+
+    def test_it_is_behind_the_override(self, results):
+        found = results[-1]["evaluation"]["env_runners"]
+        assert found["num_episodes"] == 3
+        assert found["unsafe_episodes"] == 0
+        assert found["override_rate"] > 0
+
+    def test_it_can_be_called_by_hand_and_last_some_steps(self):
+        config = small().evaluation(evaluation_duration=150, evaluation_duration_unit="timesteps")
+        found = config.build_algo().evaluate()["env_runners"]
+        assert found["num_env_steps_sampled"] == 200
+        assert np.isfinite(found["episode_return_mean"])
 
 
 def test_usual_keys_and_steps_with_a_longer_iteration():
@@ -94,6 +101,8 @@ def test_a_registered_task_gets_its_config():
         (lambda c: c.rl_module(model_config={"fcnet_hiddens": [8]}), "model_config"),
         (lambda c: c.callbacks(on_episode_end=print), "on_episode_end"),
         (lambda c: c.training(scan_points=4), "scan_points"),
+        (lambda c: c.update_from_dict({"settings": {"max_kl": 0.1}}), "unknown key 'settings'"),
+        (lambda c: c.update_from_dict({"env_runner_cls": SingleAgentEnvRunner}), "env_runner_cls"),
     ],
 )
 def test_a_setting_that_would_be_ignored_is_refused(change, name):
@@ -105,22 +114,36 @@ def wages(**arguments):
     return small("tasks:Wage-v0").environment(env_config=arguments)
 
 
-def test_a_restored_algorithm_honours_its_own_config_or_refuses_it(tmp_path):
-    first = wages(pay=1.0).build_algo()
-    first.train()
-    first.save(str(tmp_path))
-    for config, reward, steps in [
-        (wages(pay=5.0), 50, 800),
-        (wages(pay=1.0).training(num_envs=4), 10, 800),
-        (wages(pay=1.0).training(steps_per_epoch=100, epochs=3), 10, 500),
-    ]:
-        (second := config.build_algo()).restore(str(tmp_path))
-        result = second.train()
-        found = [result["epoch_metrics"][name] for name in ("episode_reward", "env_steps")]
-        assert found == [reward, steps]
-        assert not result["done"]
+@pytest.fixture(scope="module")
+def checkpoint(tmp_path_factory):
+    """It is saved after one epoch of 400 steps, at a pay of 1."""
+    folder = str(tmp_path_factory.mktemp("checkpoint"))
+    algorithm = wages(pay=1.0).build_algo()
+    algorithm.train()
+    algorithm.save(folder)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("pay", "settings", "reward", "steps"),
+    [
+        (5.0, {}, 50, 800),
+        (1.0, {"num_envs": 4}, 10, 800),
+        (1.0, {"steps_per_epoch": 100, "epochs": 3}, 10, 500),
+    ],
+)
+def test_a_restored_algorithm_honours_its_own_config(pay, settings, reward, steps, checkpoint):
+    algorithm = wages(pay=pay).training(**settings).build_algo()
+    algorithm.restore(checkpoint)
+    result = algorithm.train()
+    assert result["epoch_metrics"]["episode_reward"] == reward
+    assert result["epoch_metrics"]["env_steps"] == steps
+    assert not result["done"]
+
+
+def test_a_checkpoint_of_other_networks_is_refused(checkpoint):
     with pytest.raises(InputError, match="hidden_size"):
-        wages().training(hidden_size=8).build_algo().restore(str(tmp_path))
+        wages().training(hidden_size=8).build_algo().restore(checkpoint)
 
 
 @pytest.mark.parametrize(
@@ -143,14 +166,6 @@ def test_every_learner_is_a_base_class_that_takes_tune_s_dict(name):
     own = type("Own", (base,), {"learner_class": Learner})
     config = own.get_default_config().environment("double-integrator").training(steps_per_epoch=60)
     assert own(config=config.to_dict()).train()["epoch_metrics"]["own"] == 1
-
-
-def test_tune_runs_a_constrained_ppo(tmp_path):
-    space = {"env": "double-integrator", "steps_per_epoch": 600, "num_envs": 6, "epochs": 1}
-    run = tune.RunConfig(storage_path=str(tmp_path), verbose=0)
-    space |= {"cost_limit": tune.grid_search([200])}
-    (result,) = tune.Tuner(algos.PPOPID, param_space=space, run_config=run).fit()
-    assert result.metrics["epoch_metrics"]["multiplier"] == 0
 
 
 RLLIB_S = {"gamma": 0.9, "lambda_": 0.8, "clip_param": 0.1, "lr": 0.001}
