@@ -12,14 +12,16 @@ from promises import Drone
 from support import trained
 
 from barrierbench.algos.overrides import make_override
+from barrierbench.bench import load_policy
 from barrierbench.bench.export.c import to_c
+from barrierbench.bench.policy import load_trained
 from barrierbench.envs import make_system
 
 NOT_GUARANTEED = 2
 
 
-def built(override, folder):
-    for name, text in to_c(override, None, {}, "bb").items():
+def built(override, folder, module=None):
+    for name, text in to_c(override, module, {}, "bb").items():
         (folder / name).write_text(text)
     strict = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-std=c99"]
     command = ["cc", *strict, "-shared", "-fPIC", "controller.c", "-lm", "-o", "controller.so"]
@@ -101,3 +103,23 @@ def test_the_header_says_that_the_system_s_source_changed_after_training(
         header = (tmp_path / "c" / "controller.h").read_text()
         assert ("the source of edited_drone has changed since training" in header) == is_edited
         source.write_text("from promises import Drone\nDrone.floor\n")
+
+
+def test_the_policy_in_c_normalises_as_the_loaded_one(embedded_ray, tmp_path):
+    env = "double-integrator"
+    trained(
+        tmp_path,
+        env,
+        "trpo",
+        epochs=1,
+        steps_per_epoch=300,
+        num_envs=3,
+        normalise_observations=True,
+    )
+    system = make_system(env)
+    module = load_trained(tmp_path, env, "trpo", 0).runner.module
+    library = built(make_override("bf-single", system), tmp_path, module)
+    nominal = doubles(np.nan)
+    library.bb_policy((ctypes.c_float * 2)(0.5, -0.25), nominal)
+    action = load_policy(tmp_path, env, "trpo")([[0.5, -0.25]])
+    assert nominal[0] == pytest.approx(system.to_controls(action)[0, 0], abs=1e-5)
