@@ -10,7 +10,7 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
-from ..common.secrets import hide, public_values
+from ..common.secrets import hide
 from ..experiments.trials import Trial
 from .records.update import Update
 
@@ -23,7 +23,8 @@ if not console.is_terminal:
 
 
 def say(text: str) -> None:
-    console.print(public_values(text), soft_wrap=True)
+    """Prints a line, without any secret that it quotes."""
+    console.print(hide(text), soft_wrap=True)
 
 
 def is_new_warning(place: str, text: str) -> bool:
@@ -98,7 +99,7 @@ class Progress:
             kind = trial.cell.labels, warning[:20]
             if kind not in self._said:
                 self._said.add(kind)
-                say(f"warning: {trial.name}: {hide(warning)}")
+                say(f"warning: {trial.name}: {warning}")
         for place, warning in update.other_warnings:
             if is_new_warning(place, warning):
                 say(f"warning: {trial.name}: {place}: {warning}")

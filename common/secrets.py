@@ -1,4 +1,11 @@
-"""Keeps the passwords and keys in URIs out of whatever is saved or shown."""
+"""Keeps passwords, keys and tokens out of whatever is saved or shown.
+
+There are two filters, and each stands where something leaves the process:
+
+- `public_values` is for data that is stored, such as a manifest. It takes the secrets out of URIs.
+- `hide` is for text, on its way to the terminal, to a journal or out of a worker. It also masks a
+  secret that stands alone, as a library may quote it in an error.
+"""
 
 import os
 import re
@@ -7,17 +14,17 @@ from typing import Any, NamedTuple
 from urllib.parse import quote, unquote
 
 _URI = re.compile(r"[A-Za-z][A-Za-z0-9+.:_-]{0,40}://\S+")
-_HOST = re.compile(r"([\w.-]+|\[[\da-fA-F:]+\])(:\d+)?(/.*)?")
+_HOST_AND_PATH = re.compile(r"([\w.-]+|\[[\da-fA-F:]+\])(:\d+)?(/.*)?")
 _SECRET_KEY = re.compile(
     r"password|passwd|pwd|secret|token|signature|credential|(api|access|account)[-_]?key"
     r"|odbc_connect|^(sig|key|pass)$",
     re.IGNORECASE,
 )
-_VARIABLES = (
+_SECRET_VARIABLES = (
     *("AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "PGPASSWORD", "RAY_AUTH_TOKEN"),
     *("MLFLOW_TRACKING_PASSWORD", "MLFLOW_TRACKING_TOKEN"),
 )
-_KEYS_FOR = {
+_VARIABLES_BY_SCHEME = {
     "s3": (
         *("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_REGION"),
         *("AWS_DEFAULT_REGION", "AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"),
@@ -25,99 +32,163 @@ _KEYS_FOR = {
     "http": ("MLFLOW_TRACKING_USERNAME", "MLFLOW_TRACKING_PASSWORD", "MLFLOW_TRACKING_TOKEN"),
     "postgresql": ("PGUSER", "PGPASSWORD"),
 }
-_WITHOUT_USER = {"http", "https", "s3"}
-"""Here a name without its password is a token, or of no use."""
+_SCHEMES_WITHOUT_USER = {"http", "https", "s3"}
+"""With these, a name without its password is a token, or of no use."""
 
-_seen: set[str] = set()
-"""A library may quote a secret without the URI around it."""
+_seen_secrets: set[str] = set()
+"""The secrets of all the URIs that this process has split."""
 
 
-class _Parts(NamedTuple):
+class _Uri(NamedTuple):
     scheme: str
     user: str
     password: str
     place: str
+    """The host, the port and the path."""
     query: str
 
+    def __str__(self) -> str:
+        text = f"{self.scheme}://"
+        if self.password:
+            text += f"{self.user}:{self.password}@"
+        elif self.user:
+            text += f"{self.user}@"
+        text += self.place
+        if self.query:
+            text += f"?{self.query}"
+        return text
 
-def _split(uri: str) -> _Parts:
-    """A URI's parts. `urlsplit` fails on the / @ ? and # that people leave in their passwords."""
+
+def _split(uri: str) -> _Uri:
+    """Splits a URI whose password may have unescaped characters, as people paste them.
+
+    No library does. `urlsplit` ends the password at a /, which many AWS keys have, and
+    `sqlalchemy.make_url` ends it at an @. Both would pass its rest off as the host or the path.
+    """
     scheme, _, rest = uri.partition("://")
-    starts = [found.start() for found in re.finditer(r"\?[\w.-]+=", rest)]
-    end = next((at for at in starts if _starts_query(rest, at)), len(rest))
-    login, _, place = rest[:end].rpartition("@")
-    if rest.startswith("/") or "/" in login.partition(":")[0]:
-        login, place = "", rest[:end]
+    query_start = _query_start(rest)
+    before_query = rest[:query_start]
+    query = rest[query_start + 1 :]
+    login, _, place = before_query.rpartition("@")
     user, _, password = login.partition(":")
-    return _Parts(scheme, user, password, place, rest[end + 1 :])
+    if "/" in user:
+        # That @ is a part of the path, and there is no login.
+        return _Uri(scheme, "", "", before_query, query)
+    return _Uri(scheme, user, password, place, query)
 
 
-def _starts_query(rest: str, at: int) -> bool:
-    """Whether the ? at this place starts the query, and is not inside a password."""
-    place = rest[:at].rpartition("@")[2]
-    is_bare = "/" not in place and ":" not in place
-    return rest[0] == "/" or bool(_HOST.fullmatch(place) and not (is_bare and "@" in rest[at:]))
-
-
-def _join(scheme: str, login: str, place: str, query: str) -> str:
-    return f"{scheme}://{login + '@' if login else ''}{place}{'?' + query if query else ''}"
+def _query_start(rest: str) -> int:
+    """Returns the index of the first `?key=` that is not inside a password, or else the length."""
+    for found in re.finditer(r"\?[\w.-]+=", rest):
+        start = found.start()
+        if rest.startswith("/"):
+            return start  # A file's URI has no login.
+        place = rest[:start].rpartition("@")[2]
+        # A bare word between two @ may be the middle of a password, as in me:a@b?c=d@host.
+        is_bare_word = "/" not in place and ":" not in place
+        may_be_password = is_bare_word and "@" in rest[start:]
+        if _HOST_AND_PATH.fullmatch(place) and not may_be_password:
+            return start
+    return len(rest)
 
 
 def public(uri: str) -> str:
-    """The URI without its secrets, which `hide` knows from then on. A path stays as it is."""
+    """Returns the URI without its secrets, which `hide` knows from then on. A path stays as is."""
     if not _URI.match(uri):
         return uri
     parts = _split(uri)
-    pairs = [pair.partition("=") for pair in parts.query.split("&")]
-    user = "" if parts.scheme.lower() in _WITHOUT_USER else parts.user
-    secrets = [parts.password or ("" if user else parts.user)]
-    secrets += [value for key, _, value in pairs if _SECRET_KEY.search(key)]
+    secrets = [parts.password]
+    user = parts.user
+    if parts.scheme.lower() in _SCHEMES_WITHOUT_USER:
+        secrets = [parts.password or user]
+        user = ""
+    harmless_pairs = []
+    for pair in parts.query.split("&"):
+        key, _, value = pair.partition("=")
+        if _SECRET_KEY.search(key):
+            secrets.append(value)
+        else:
+            harmless_pairs.append(pair)
     if not any(secrets):
         return uri
-    _seen.update(form for s in secrets for form in (s, unquote(s), quote(unquote(s), safe="")))
-    kept = ("".join(pair) for pair in pairs if not _SECRET_KEY.search(pair[0]))
-    return _join(parts.scheme, user, parts.place, "&".join(kept))
-
-
-def escaped(uri: str) -> str:
-    """The URI with its password in the form that libraries parse."""
-    if not _URI.match(uri) or not (parts := _split(uri)).password:
-        return uri
-    login = f"{parts.user}:{quote(unquote(parts.password), safe='')}"
-    return _join(parts.scheme, login, parts.place, parts.query)
-
-
-def within(location: str, name: str) -> str:
-    """A folder below a path or a URI, which keeps its query."""
-    query = _split(location).query if _URI.match(location) else ""
-    tail = f"?{query}" if query else ""
-    return f"{location.removesuffix(tail).rstrip('/')}/{name}{tail}"
+    for secret in secrets:
+        _seen_secrets.update((secret, unquote(secret), _percent_encoded(secret)))
+    return str(_Uri(parts.scheme, user, "", parts.place, "&".join(harmless_pairs)))
 
 
 def public_values(value: Any) -> Any:
-    """Plain data with every URI in it made public."""
+    """Returns a copy of plain data in which every URI is public."""
     if isinstance(value, dict):
         return {key: public_values(item) for key, item in value.items()}
     if isinstance(value, list):
-        return list(map(public_values, value))
-    return _in_text(public(value)) if isinstance(value, str) else value
+        return [public_values(item) for item in value]
+    if isinstance(value, str):
+        # First as a whole, since the password of a value that is a URI may have a space.
+        return _with_public_uris(public(value))
+    return value
 
 
-def _in_text(text: str) -> str:
-    return _URI.sub(lambda uri: public(uri[0]), text)
+def remember_secrets(value: Any) -> None:
+    """Lets `hide` know the secrets of all the URIs in some plain data."""
+    public_values(value)
+
+
+def hide(text: str) -> str:
+    """Returns the text without secrets, whether they stand in URIs or on their own."""
+    text = _with_public_uris(text)
+    secrets = {*_seen_secrets, _stored_ray_token()}
+    secrets.update(os.environ.get(name, "") for name in _SECRET_VARIABLES)
+    secrets.discard("")
+    # The longest go first, since one secret may contain another.
+    for secret in sorted(secrets, key=len, reverse=True):
+        pattern = re.escape(secret)
+        if len(secret) < 8 and secret.isalnum():
+            # A short one may well be a part of an innocent word.
+            pattern = rf"\b{pattern}\b"
+        text = re.sub(pattern, "***", text)
+    return text
+
+
+def excerpt(text: str, length: int = 400) -> str:
+    """Returns the start of a text, on one line. No later filter would know half of a secret."""
+    return " ".join(hide(text).split())[:length]
+
+
+def escaped(uri: str) -> str:
+    """Returns the URI with its password in the form that libraries parse."""
+    if not _URI.match(uri):
+        return uri
+    # The library that gets this URI may quote a secret of it in an error.
+    remember_secrets(uri)
+    parts = _split(uri)
+    if not parts.password:
+        return uri
+    return str(parts._replace(password=_percent_encoded(parts.password)))
+
+
+def within(location: str, name: str) -> str:
+    """Returns the folder of that name below a path or a URI. A URI keeps its query."""
+    query = _split(location).query if _URI.match(location) else ""
+    tail = f"?{query}" if query else ""
+    parent = location.removesuffix(tail).rstrip("/")
+    return f"{parent}/{name}{tail}"
 
 
 def keys_in_environment(*uris: str | None) -> dict[str, str]:
-    """The variables that open these places. No others leave this machine."""
-    kinds = (
-        kind
-        for kind in _KEYS_FOR
-        for uri in uris
-        if uri and _URI.match(uri) and uri.startswith(kind)
-    )
-    return {
-        name: os.environ[name] for kind in kinds for name in _KEYS_FOR[kind] if name in os.environ
-    }
+    """Returns the environment variables that open these places. No others leave this machine."""
+    names: list[str] = []
+    for scheme, variables in _VARIABLES_BY_SCHEME.items():
+        if any(uri and _URI.match(uri) and uri.startswith(scheme) for uri in uris):
+            names += variables
+    return {name: os.environ[name] for name in names if name in os.environ}
+
+
+def _percent_encoded(secret: str) -> str:
+    return quote(unquote(secret), safe="")
+
+
+def _with_public_uris(text: str) -> str:
+    return _URI.sub(lambda uri: public(uri[0]), text)
 
 
 def _stored_ray_token() -> str:
@@ -126,14 +197,3 @@ def _stored_ray_token() -> str:
         return path.read_text().strip()
     except (OSError, RuntimeError, ValueError):
         return ""
-
-
-def hide(text: str) -> str:
-    """An error's text without secrets, in URIs or on their own."""
-    text = _in_text(text)
-    known = _seen | {os.environ.get(name, "") for name in _VARIABLES} | {_stored_ray_token()}
-    for secret in sorted(known - {""}, key=len, reverse=True):
-        # A short one may well be part of an innocent word.
-        edge = r"\b" if len(secret) < 8 and secret.isalnum() else ""
-        text = re.sub(f"{edge}{re.escape(secret)}{edge}", "***", text)
-    return text

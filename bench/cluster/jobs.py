@@ -13,7 +13,7 @@ from typing import Any
 from ...common.folder_format import MANIFEST
 from ...common.inputs import InputError, slug
 from ...common.plain_data import to_json
-from ...common.secrets import hide, keys_in_environment
+from ...common.secrets import keys_in_environment
 from ..records.files import replacing
 from ..records.old_records import upgraded_records
 from ..records.request import TICKET, Request
@@ -142,7 +142,7 @@ def collect(server: JobServer, ticket: dict[str, str], folder: Path) -> int:
         say("The job was stopped. The same command continues.")
         return 130
     if not found:
-        say(f"The job ended without results: {hide(str(job.message)).splitlines()[0]}")
+        say(f"The job ended without results: {str(job.message).splitlines()[0]}")
     return (job.driver_exit_code or 0) if found else 2
 
 

@@ -14,7 +14,6 @@ from ray.exceptions import (
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ...common.inputs import InputError
-from ...common.secrets import hide
 from ..terminal import say
 from .preflight import OUTAGE, node_problems
 
@@ -134,7 +133,7 @@ class Nodes:
                 say(f"The node {name} is fit again, and takes trials.")
         elif name:
             self._recheck_at[node] = time.monotonic() + _RECHECK_EVERY
-            self.unusable[node] = hide(f"node {name} {'; '.join(problems)}")
+            self.unusable[node] = f"node {name} {'; '.join(problems)}"
 
 
 class OneMachine(Nodes):

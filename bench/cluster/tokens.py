@@ -2,7 +2,7 @@
 
 from ray.exceptions import AuthenticationError
 
-from ...common.secrets import hide
+from ...common.secrets import excerpt
 
 _REMEDY = (
     "its token is missing or wrong. Set RAY_AUTH_MODE=token, and RAY_AUTH_TOKEN to what "
@@ -16,4 +16,4 @@ def cause_of(error: BaseException) -> str:
         if isinstance(inner, AuthenticationError):
             return _REMEDY
         inner = inner.__cause__ or inner.__context__
-    return " ".join(hide(str(error)).split())[:400]
+    return excerpt(str(error))

@@ -9,45 +9,54 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ...common.full_disk import full_disk_in
-
-
-def _show_warning(
-    said: set[str], message: Warning, kind: type, file: str, line: int, *_: object
-) -> None:
-    from ...common.inputs import Caution
-    from ...common.secrets import hide
-    from ..terminal import is_new_warning
-
-    if not isinstance(message, Caution):
-        place = f"{Path(file).name}, line {line}"
-        text = hide(str(message))
-        if is_new_warning(place, text):
-            print(f"warning: {place}: {text}", file=sys.stderr)
-    elif str(message) not in said:
-        said.add(str(message))
-        print(f"warning: {hide(str(message))}", file=sys.stderr)
+from ...common.secrets import hide, remember_secrets
 
 
 @contextlib.contextmanager
 def reporting_errors() -> Iterator[None]:
-    """Warnings and bad input take one line each. Nothing shows a secret."""
+    """Shows each warning, and an error of bad input, on one line. Any error ends the program."""
+    remember_secrets(sys.argv)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = functools.partial(_show_warning, set())
             yield
     except Exception as error:
-        from ...common.secrets import hide, public_values
-
-        public_values(sys.argv)  # So that `hide` knows their secrets.
         message = _one_line(error)
-        print(hide(f"error: {message}" if message else traceback.format_exc()), file=sys.stderr)
-        sys.exit(2 if message else 1)
+        if message is None:
+            _complain(traceback.format_exc())
+            sys.exit(1)
+        _complain(f"error: {message}")
+        sys.exit(2)
+
+
+def _complain(text: str) -> None:
+    """Prints to the standard error, without any secret that the text quotes."""
+    print(hide(text), file=sys.stderr)
+
+
+def _show_warning(
+    shown: set[str], message: Warning, kind: type, file: str, line: int, *_: object
+) -> None:
+    """Takes the place of `warnings.showwarning`. `shown` collects the texts of our own warnings."""
+    from ...common.inputs import Caution
+    from ..terminal import is_new_warning
+
+    text = str(message)
+    if not isinstance(message, Caution):
+        place = f"{Path(file).name}, line {line}"
+        if is_new_warning(place, text):
+            _complain(f"warning: {place}: {text}")
+    elif text not in shown:
+        shown.add(text)
+        _complain(f"warning: {text}")
 
 
 def _one_line(error: Exception) -> str | None:
-    """The message for bad input or a full disk. None for any error that needs its traceback."""
+    """Returns the message for bad input or a full disk, or None where a traceback is needed."""
     from ...common.inputs import InputError
 
     if cause := full_disk_in(str(error)):
         return f"the disk is full ({cause}). Make room, and run the same command again"
-    return str(error) or repr(error) if isinstance(error, InputError | OSError) else None
+    if isinstance(error, InputError | OSError):
+        return str(error) or repr(error)
+    return None

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from ...common.plain_data import from_json
-from ...common.secrets import public_values
+from ...common.secrets import remember_secrets
 from ..cluster import job_files, user_files
 from ..cluster.connection import JOB_CONFIG
 from ..records.provenance import PACKAGE
@@ -24,7 +24,7 @@ def main() -> int:
     asked = from_json((_UPLOADED / job_files.REQUEST).read_text())
     asked |= from_json(os.environ.pop(job_files.SECRETS, "{}"))
     os.environ.update(asked["keys"])
-    public_values(asked)  # From here on, errors hide its secrets.
+    remember_secrets(asked)
     # The store is the one that the laptop chose, whatever the head's own variable says.
     os.environ.pop("MLFLOW_TRACKING_URI", None)
     # Workers get the code as from any driver. They need neither our folder nor our secrets.

@@ -29,18 +29,22 @@ def open_storage(location: str) -> tuple[fs.FileSystem, str]:
 def _open_uri(uri: str) -> tuple[fs.FileSystem, str]:
     try:
         return fs.FileSystem.from_uri(escaped(uri))
-    except (OSError, ValueError) as error:
-        public(uri)
-        raise OSError(hide(str(error))) from None
+    except ValueError as error:
+        # To its callers, a malformed URI is one more storage that cannot be opened.
+        raise OSError(str(error)) from None
 
 
 def storage_error(location: str, action: str, error: Exception) -> InputError:
-    where = public(location)
-    denied = re.search("ACCESS_DENIED|403|credential", str(error)) and where == location
-    hint = ". The folder keeps no keys: give --storage again, or set them in the environment"
-    return InputError(
-        f"cannot {action} the storage {where}: {hide(str(error))}{hint if denied else ''}"
-    )
+    """Returns the error for a storage that cannot be used, as in "cannot read the storage"."""
+    message = f"cannot {action} the storage {location}: {error}"
+    # PyArrow has no type or number for a refused key, so this says what else may be wrong.
+    if "://" in location and public(location) == location:
+        message += (
+            ". If it needs keys, the folder keeps none: give --storage again, or set them in the "
+            "environment"
+        )
+    # `load_policy` raises this in a user's program, where no terminal of ours filters it.
+    return InputError(hide(message))
 
 
 class Archive(NamedTuple):

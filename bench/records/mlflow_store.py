@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 from ...common.environment import environment
 from ...common.folder_format import DATABASE
 from ...common.inputs import InputError
-from ...common.secrets import escaped, hide, public
+from ...common.secrets import escaped, excerpt, public
 from ...experiments.trials import Trial
 from .files import replacing
 from .mlflow_sql import Database, is_database, sqlite_uri
@@ -46,7 +46,7 @@ def short_cause(error: BaseException) -> str:
     """The innermost error, which says "Connection refused" where MLflow says five lines."""
     while inner := error.__cause__ or error.__context__:
         error = inner
-    return " ".join(hide(str(error)).split())[:300] or type(error).__name__
+    return excerpt(str(error), 300) or type(error).__name__
 
 
 class Store:

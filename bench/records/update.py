@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ...algos.clock import Clock
 from ...analysis.records import RUNNING, JournalLine, Row
+from ...common.secrets import hide
 from ...experiments.trials import Trial
 
 MEAN_TIMES = {f"mean_{name}": name for name in (*Clock().collect(), "time_other", "time_epoch")}
@@ -30,7 +31,7 @@ class Update(NamedTuple):
 
     def for_journal(self) -> JournalLine:
         facts = {"cause": self.cause, "details": self.details}
-        line = {name: printable(text) for name, text in facts.items() if text}
+        line = {name: printable(hide(text)) for name, text in facts.items() if text}
         return line | {
             "rows": self.rows,
             "status": self.status,

@@ -8,7 +8,6 @@ from pathlib import Path
 import ray
 
 from ...common.inputs import Caution
-from ...common.secrets import hide
 
 _RAY = str(Path(ray.__file__).parent)
 
@@ -26,10 +25,10 @@ class PendingWarnings:
 
         def note(message: Warning | str, kind: type, file: str, line: int, *_: object) -> None:
             if issubclass(kind, Caution):
-                self._ours += [hide(str(message))] * with_ours
+                self._ours += [str(message)] * with_ours
             # Ray's own are about its API, and nothing that a user could change.
             elif not file.startswith(_RAY):
-                self._others.setdefault(f"{Path(file).name}, line {line}", hide(str(message)))
+                self._others.setdefault(f"{Path(file).name}, line {line}", str(message))
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", Caution)

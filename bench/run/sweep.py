@@ -13,7 +13,7 @@ from ray.tune.experiment import Trial as TuneTrial
 
 from ...algos.rllib.ray_internals import without_callback_statistics
 from ...common.environment import environment
-from ...common.secrets import hide
+from ...common.secrets import excerpt
 from ...experiments.trials import Trial
 from ..cluster.nodes import Nodes
 from ..records.update import Update
@@ -116,8 +116,8 @@ class _Relay(tune.Callback, tune.Stopper):
     def on_trial_error(
         self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, **info: Any
     ) -> None:
-        details = hide(str(trial.get_error()))
-        cause = f"its process or node kept dying: {' '.join(details.split())[:300]}"
+        details = str(trial.get_error())
+        cause = f"its process or node kept dying: {excerpt(details, 300)}"
         self._pass_on(Update(self._ours(trial), [], "FAILED", cause, details))
 
     def _ours(self, trial: TuneTrial) -> Trial:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import ray
 from ray import tune
 
-from ...common.secrets import hide, public_values
+from ...common.secrets import hide, remember_secrets
 from ...experiments.trials import RunOptions, Trial
 from ...experiments.user_code import changed_since
 from ..cluster import user_files
@@ -68,6 +68,7 @@ class TrialWorker(tune.Trainable):
     def _take_up(self, config: dict[str, Any]) -> None:
         """Tune retries nothing that fails in here, so the work starts in `step`."""
         self._trial = self._trials[config["trial"]["key"]]
+        remember_secrets([self._shared.checkpoints, self._trial.cell.columns()])
         self._training: Training | None = None
         self._warnings = PendingWarnings()
         self._epochs_reported = 0
@@ -91,7 +92,7 @@ class TrialWorker(tune.Trainable):
                 result["suspected_node"] = ray.get_runtime_context().get_node_id()
         if self._training and self._training.history:
             result["epoch_metrics"] = self._training.history[-1]
-        result["update"] = self._warnings.take() | update
+        result["update"] = _without_secrets(self._warnings.take() | update)
         result["done"] = update["status"] != "RUNNING"
         return result
 
@@ -134,10 +135,8 @@ class TrialWorker(tune.Trainable):
         # These are in no checkpoint, but their unsafe episodes count if the trial ends here.
         unsaved = self._training.history[self._epochs_reported :] if self._training else []
         self.cleanup()
-        # This call teaches `hide` the secrets, which only the driver knew.
-        public_values([self._shared.checkpoints, self._trial.values])
         if isinstance(error, OSError) and self._waits_for_storage():
-            waiting = hide(f"waiting for the storage: {error}")
+            waiting = f"waiting for the storage: {error}"
             return {"rows": [], "status": "RUNNING", "our_warnings": [waiting]}
         self._failures += 1
         if self._failures < _ATTEMPTS:
@@ -145,8 +144,8 @@ class TrialWorker(tune.Trainable):
         return {
             "rows": unsaved,
             "status": "FAILED",
-            "cause": hide(f"{type(error).__name__}{where}: {error}"),
-            "details": hide(traceback.format_exc()),
+            "cause": f"{type(error).__name__}{where}: {error}",
+            "details": traceback.format_exc(),
         }
 
     def _waits_for_storage(self) -> bool:
@@ -157,6 +156,16 @@ class TrialWorker(tune.Trainable):
             time.sleep(2)
             return True
         return False
+
+
+def _without_secrets(update: dict[str, Any]) -> dict[str, Any]:
+    """Filters the messages in an update, since Tune may write a result to disk."""
+    return update | {
+        "cause": hide(update.get("cause", "")),
+        "details": hide(update.get("details", "")),
+        "our_warnings": [hide(text) for text in update["our_warnings"]],
+        "other_warnings": [(place, hide(text)) for place, text in update["other_warnings"]],
+    }
 
 
 @contextlib.contextmanager

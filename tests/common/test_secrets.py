@@ -2,7 +2,9 @@ import pytest
 from support import experiment_of, files_with
 
 from barrierbench.bench.records.study import Study
-from barrierbench.common.secrets import escaped, hide, public, within
+from barrierbench.bench.records.update import Update
+from barrierbench.bench.terminal import say
+from barrierbench.common.secrets import escaped, excerpt, hide, public, remember_secrets, within
 
 
 @pytest.mark.parametrize(
@@ -14,6 +16,7 @@ from barrierbench.common.secrets import escaped, hide, public, within
         ("mysql+pymysql://me:X@Y?a=Z#ZY@host/db", "mysql+pymysql://me@host/db"),
         ("postgresql://me:12/ZZY@[::1]:5/db", "postgresql://me@[::1]:5/db"),
         ("postgresql://host:5/db?user=a@b&password=X@ZZY", "postgresql://host:5/db?user=a@b"),
+        ("postgresql://me:X/Y@ZZY@host/db", "postgresql://me@host/db"),
         ("https://XYZZY@host/path", "https://host/path"),
         ("https://host/x?X-Amz-Signature=XYZZY&a=1", "https://host/x?a=1"),
     ],
@@ -47,3 +50,21 @@ def test_a_uri_among_the_parameters_is_used_but_not_saved(tmp_path):
     Study.extended(tmp_path, experiment).save()
     assert files_with("XYZZY", tmp_path) == []
     assert Study.extended(tmp_path, experiment).trials[0].cell.parameters == {"source": uri}
+
+
+def test_a_uri_that_was_handed_to_a_library_is_hidden_in_its_errors():
+    escaped("s3://key:one/that-is-quoted@bucket")
+    assert hide("bad key one%2Fthat-is-quoted") == "bad key ***"
+
+
+def test_a_secret_that_an_excerpt_would_cut_in_two_goes_whole():
+    remember_secrets({"storage": ["s3://key:a-key-at-the-cut@bucket"]})
+    assert excerpt("bad\n  key a-key-at-the-cut", 16) == "bad key ***"
+
+
+def test_the_terminal_and_the_journal_filter_what_they_are_given(capsys):
+    remember_secrets("s3://key:n0t-to-be-seen@bucket")
+    say("denied for n0t-to-be-seen")
+    assert capsys.readouterr().out == "denied for ***\n"
+    line = Update(None, [], "FAILED", "n0t-to-be-seen", "at http://me:n0r-this@host").for_journal()
+    assert (line["cause"], line["details"]) == ("***", "at http://host")
