@@ -4,16 +4,14 @@ import contextlib
 import json
 import logging
 import os
+import re
 import shlex
 import signal
-import socket
 import sys
 import tempfile
-import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 import ray
 from ray.exceptions import RayError
@@ -81,36 +79,40 @@ def _join(address: str, runtime_env: dict[str, Any], **options: Any) -> None:
 
 
 def cluster_address(given: str | None) -> str | None:
-    """The address to use, or None for embedded Ray. Ray would try a dead one for minutes."""
+    """Returns the address of a cluster that answers, or None for an embedded Ray.
+
+    Args:
+        given: The value of `--address`. Without one, RAY_ADDRESS counts.
+    """
     address = given or os.environ.get("RAY_ADDRESS")
     if not address or address == "local":
         return None
-    if address == "auto" and (address := local_cluster_address()) == "auto":
-        return address
+    if address == "auto":
+        address = local_cluster_address()
     if "://" in address:
         raise InputError(
             f"cannot run at {address}: give the job server, such as http://HEAD:8265, or on one of "
             "the cluster's nodes HEAD:PORT"
         )
-    problems: list[object] = ["no answer from Ray"]
-
-    def ask() -> None:
-        try:
-            parts = urlsplit(f"//{address}")
-            if not (parts.hostname and parts.port):
-                raise ValueError("expected HOST:PORT")
-            with socket.create_connection((parts.hostname, parts.port), _CONNECT_SECONDS) as peer:
-                # Ray's head speaks HTTP/2, and answers its greeting with a SETTINGS frame.
-                peer.sendall(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
-                if peer.recv(4)[3:] == b"\x04":
-                    problems.clear()
-        except (OSError, ValueError) as error:
-            problems.append(error)
-
-    # In a thread, because a name lookup has no timeout.
-    asking = threading.Thread(target=ask, daemon=True)
-    asking.start()
-    asking.join(_CONNECT_SECONDS)
-    if problems:
-        raise InputError(f"cannot reach the Ray cluster at {address}: {problems[-1]}")
+    # It is still "auto" if this Ray does not tell what that stands for.
+    if address != "auto":
+        _require_answer(address)
     return address
+
+
+def _require_answer(address: str) -> None:
+    """Asks Ray's head for gRPC's standard health check. Ray would try a dead one for minutes."""
+    import grpc
+
+    unreachable = f"cannot reach the Ray cluster at {address}"
+    if not re.fullmatch(r".+:\d+", address):
+        raise InputError(f"{unreachable}: expected HOST:PORT")
+    # Ray's own channels use no proxy either.
+    with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
+        check = channel.unary_unary("/grpc.health.v1.Health/Check")
+        try:
+            check(b"", timeout=_CONNECT_SECONDS)
+        except grpc.RpcError as error:
+            # Any other error, such as one for a missing token, is an answer.
+            if error.code() in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED):
+                raise InputError(f"{unreachable}: {error.details()}") from None
