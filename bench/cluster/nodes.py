@@ -15,7 +15,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ...common.inputs import InputError
 from ..terminal import say
-from .preflight import OUTAGE, node_problems
+from .preflight import Outage, node_problems
 
 _START_SECONDS = 300.0
 """For a worker to answer. Ray itself would start one that keeps dying for ever."""
@@ -38,6 +38,8 @@ class Nodes:
         self._last_look = 0.0
         self._has_started = False
         self.unusable: dict[str, str] = {}
+        self._without_storage: set[str] = set()
+        """Those of the unusable nodes that have found the storage down."""
         self._recheck_at: dict[str, float] = {}
         self.most_cores = 0
         """The most that usable nodes have had at one time."""
@@ -71,7 +73,7 @@ class Nodes:
         started = time.monotonic()
         while self._alive and self._alive.keys() <= self.unusable.keys():
             named = [self.unusable[node] for node in self._alive]
-            is_outage = self._has_started and any(OUTAGE in problem for problem in named)
+            is_outage = self._has_started and not self._without_storage.isdisjoint(self._alive)
             if time.monotonic() >= started + (STORAGE_PATIENCE if is_outage else patience):
                 more = [f"and {len(named) - _NAMED} more nodes"] if named[_NAMED:] else []
                 raise InputError("\n".join(named[:_NAMED] + more))
@@ -127,6 +129,9 @@ class Nodes:
         name = (
             about and f"{about['NodeManagerHostname']}, {about['NodeManagerAddress']} ({node[:8]})"
         )
+        self._without_storage.discard(node)
+        if any(isinstance(problem, Outage) for problem in problems):
+            self._without_storage.add(node)
         if not problems:
             self._usable.add(node)
             if self.unusable.pop(node, None):

@@ -14,7 +14,14 @@ _LIBRARIES = (
     *("psutil", "rich", "threadpoolctl", "torch", "tree", "yaml"),
 )
 _DECIDE_RESULTS = ("gymnasium", "mujoco", "numba", "numpy", "scipy", "torch")
-OUTAGE = "cannot use the storage"
+
+
+class StorageOutage(OSError):
+    """The storage cannot be reached or written just now, which may pass."""
+
+
+class Outage(str):
+    """A node's problem that is a `StorageOutage`, as text."""
 
 
 def versions(is_simulated: bool) -> dict[str, str]:
@@ -54,7 +61,7 @@ def node_problems(
         return [too_small]
     user_files.use()
     os.environ.update(keys)
-    problems = [storage_problem(checkpoints, marker), *map(_import_problem, modules)]
+    problems = [_storage_problem(checkpoints, marker), *map(_import_problem, modules)]
     if not any(problems):
         # Last, since it takes seconds to load torch and RLlib.
         problems = [
@@ -101,21 +108,39 @@ def remove_marker(checkpoints: str, marker: str) -> None:
         files.delete_file(f"{path}/{marker}")
 
 
-def storage_problem(checkpoints: str, marker: str) -> str | None:
-    """Why this node cannot use the driver's storage, or None if it can."""
+def require_storage(checkpoints: str, marker: str) -> None:
+    """Checks that this node can read and write the driver's storage.
+
+    Args:
+        checkpoints: The storage's path or URI.
+        marker: The name that `leave_marker` gave in the driver.
+
+    Raises:
+        FileNotFoundError: That name stands for another place here.
+        StorageOutage: The storage does not answer, or refuses.
+    """
     from ..records.archives import open_storage
 
-    unshared = (
-        f"does not share the storage {checkpoints}: "
-        "give --storage a shared folder or a bucket that all nodes can write to"
-    )
     try:
         files, path = open_storage(checkpoints)
         files.open_input_stream(f"{path}/{marker}").close()
-        files.open_output_stream(probe := f"{path}/probe-{uuid.uuid4().hex}").close()
+        probe = f"{path}/probe-{uuid.uuid4().hex}"
+        files.open_output_stream(probe).close()
         files.delete_file(probe)
     except FileNotFoundError:
-        return unshared
+        raise FileNotFoundError(
+            f"does not share the storage {checkpoints}: "
+            "give --storage a shared folder or a bucket that all nodes can write to"
+        ) from None
     except (OSError, ValueError) as error:
-        return f"{OUTAGE} {checkpoints}: {error}"
+        raise StorageOutage(f"cannot use the storage {checkpoints}: {error}") from error
+
+
+def _storage_problem(checkpoints: str, marker: str) -> str | None:
+    try:
+        require_storage(checkpoints, marker)
+    except StorageOutage as error:
+        return Outage(error)
+    except FileNotFoundError as error:
+        return str(error)
     return None

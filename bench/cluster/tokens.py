@@ -2,6 +2,7 @@
 
 from ray.exceptions import AuthenticationError
 
+from ...common.error_chain import error_chain
 from ...common.secrets import excerpt
 
 _REMEDY = (
@@ -11,9 +12,7 @@ _REMEDY = (
 
 
 def cause_of(error: BaseException) -> str:
-    inner: BaseException | None = error
-    while inner:
-        if isinstance(inner, AuthenticationError):
-            return _REMEDY
-        inner = inner.__cause__ or inner.__context__
+    """Returns one line on why a cluster or its job server could not be used."""
+    if any(isinstance(link, AuthenticationError) for link in error_chain(error)):
+        return _REMEDY
     return excerpt(str(error))

@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
+import os
 import sys
 import traceback
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...common.full_disk import full_disk_in
+from ...common.full_disk import full_disk_errno
 from ...common.secrets import hide, remember_secrets
 
 
@@ -55,7 +56,9 @@ def _one_line(error: Exception) -> str | None:
     """Returns the message for bad input or a full disk, or None where a traceback is needed."""
     from ...common.inputs import InputError
 
-    if cause := full_disk_in(str(error)):
+    number = full_disk_errno(error)
+    if number:
+        cause = os.strerror(number)
         return f"the disk is full ({cause}). Make room, and run the same command again"
     if isinstance(error, InputError | OSError):
         return str(error) or repr(error)

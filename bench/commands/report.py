@@ -8,7 +8,7 @@ from ...analysis.records import Records
 from ...analysis.report import write_report
 from ...analysis.results import Results
 from ...analysis.writing import Table
-from ...common.full_disk import full_disk_in
+from ...common.full_disk import full_disk_errno
 from ...common.inputs import InputError
 from ..records.files import records_if_free
 from ..records.old_records import upgraded_records
@@ -60,7 +60,7 @@ def report_on(
         if mirrors:
             mirror_folder(study, records, results)
     except InputError as error:
-        if study.tracking_uri is None and full_disk_in(str(error)):
+        if study.tracking_uri is None and full_disk_errno(error):
             raise
         say(f"MLflow is behind: {error}. Nothing is lost: `report` or `run` fills it in later.")
         is_mirrored = False

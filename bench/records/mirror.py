@@ -16,10 +16,10 @@ from ...analysis.frames import final_window
 from ...analysis.records import FINISHED, RUNNING, Record, Records, Row
 from ...analysis.results import timed_epochs
 from ...common.folder_format import FORMAT
-from ...common.full_disk import full_disk_in
+from ...common.full_disk import full_disk_errno
 from ...common.inputs import InputError
 from ...experiments.trials import Trial
-from .mlflow_store import TRIAL_TAG, Run, Store, logged_epochs, mlflow, short_cause
+from .mlflow_store import TRIAL_TAG, Run, Store, has_code, logged_epochs, mlflow, short_cause
 from .study import Study
 from .update import FINALS, MEAN_TIMES, printable
 
@@ -72,7 +72,7 @@ class Mirror:
         except Exception as error:
             self._prepare()
             # A full database still answers questions, but refuses every run alike.
-            if full_disk_in(str(error)):
+            if full_disk_errno(error) or has_code(error, "TEMPORARILY_UNAVAILABLE"):
                 raise InputError(f"cannot use MLflow: {short_cause(error)}") from None
             self._say_refused(trial.name, error)
 
@@ -172,7 +172,7 @@ class Mirror:
             try:
                 self._client.log_batch(run_id, params=[parameter], synchronous=True)
             except mlflow.MlflowException as error:
-                if error.error_code != "INVALID_PARAMETER_VALUE":
+                if not has_code(error, "INVALID_PARAMETER_VALUE"):
                     raise
                 self._say_refused(f"{parameter.key} of {trial.name}", error)
 

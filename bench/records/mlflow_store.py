@@ -9,7 +9,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import sqlalchemy
+
 from ...common.environment import environment
+from ...common.error_chain import error_chain
 from ...common.folder_format import DATABASE
 from ...common.inputs import InputError
 from ...common.secrets import escaped, excerpt, public
@@ -43,10 +46,14 @@ _FIRST_ANSWER = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "5", "MLFLOW_HTTP_REQUEST_MAX_RE
 
 
 def short_cause(error: BaseException) -> str:
-    """The innermost error, which says "Connection refused" where MLflow says five lines."""
-    while inner := error.__cause__ or error.__context__:
-        error = inner
-    return excerpt(str(error), 300) or type(error).__name__
+    """Returns the innermost error, which says "Connection refused" where MLflow says five lines."""
+    innermost = error_chain(error)[-1]
+    return excerpt(str(innermost), 300) or type(innermost).__name__
+
+
+def has_code(error: Exception, code: str) -> bool:
+    """Returns whether this is an error of MLflow's with that code, such as PERMISSION_DENIED."""
+    return isinstance(error, mlflow.MlflowException) and error.error_code == code
 
 
 class Store:
@@ -79,19 +86,23 @@ class Store:
         try:
             yield
         except Exception as error:
-            cause = self._explain(error) or short_cause(error)
-            raise InputError(f"cannot use MLflow at {self.place}: {cause}") from None
+            raise InputError(f"cannot use MLflow at {self.place}: {self._explain(error)}") from None
 
-    def _explain(self, error: Exception) -> str | None:
-        if "Invalid Host header" in str(error):
-            host = urlsplit(self.place).netloc
-            return f"it refuses this host name (403): start it with --allowed-hosts {host}"
+    def _explain(self, error: Exception) -> str:
+        """Returns the cause of an error, with the usual remedy if there is one."""
         if isinstance(error, ModuleNotFoundError):
             driver = "psycopg[binary]" if error.name == "psycopg" else error.name
             return f"the database's driver is missing: pip install '{driver}'"
-        if "no password supplied" in str(error):
-            return "it needs the password, which the folder does not keep: set MLFLOW_TRACKING_URI"
-        return None
+        cause = short_cause(error)
+        if has_code(error, "PERMISSION_DENIED"):
+            host = urlsplit(self.place).netloc
+            return f"{cause}. If it refuses this host name, start it with --allowed-hosts {host}"
+        if isinstance(error, sqlalchemy.exc.OperationalError):
+            url = sqlalchemy.make_url(self.uri)
+            if url.host and not url.password:
+                remedy = "If it needs a password, the folder keeps none: set MLFLOW_TRACKING_URI"
+                return f"{cause}. {remedy}"
+        return cause
 
     def _find_experiment(self) -> Experiment | None:
         # By tag, since the name can be changed in the UI.

@@ -6,7 +6,7 @@ import time
 from typing import TYPE_CHECKING, Any
 
 from ...analysis.records import Records
-from ...common.full_disk import full_disk_in
+from ...common.full_disk import full_disk_error
 from ...common.secrets import keys_in_environment
 from ...envs.adapters.batches import names_system
 from ...envs.systems.velocity.tasks import task_name
@@ -66,9 +66,9 @@ def train(
         progress = Progress(trials, remaining)
 
         def on_update(update: Update) -> None:
-            # That is no fault of the trial, and the others would fail likewise.
-            if full_disk_in(update.cause):
-                raise OSError(update.cause)
+            # A full disk is no fault of the trial, and the others would fail likewise.
+            if update.full_disk_errno:
+                raise full_disk_error(update.full_disk_errno)
             records.add(update.trial.cell, update.trial.seed, update.for_journal() | code)
             mirror.note(update)
             progress.update(update)

@@ -5,7 +5,7 @@ import time
 from typing import TYPE_CHECKING
 
 from ...analysis.records import RUNNING, Records
-from ...common.full_disk import full_disk_in
+from ...common.full_disk import full_disk_errno, full_disk_error
 from ...experiments.trials import Trial
 from ..records.study import Study
 from ..records.update import Update
@@ -31,7 +31,7 @@ class LiveMirror:
         self._thread = threading.Thread(target=self._keep_up, daemon=True)
         self._is_closing = self._has_given_up = False
         self._last_success = 0.0
-        self._outage: str | None = None
+        self._outage: Exception | None = None
         self.longest_lag = 0.0
         """Seconds from a change of a record until MLflow had it."""
 
@@ -59,18 +59,23 @@ class LiveMirror:
         self._start()
         self._last_success = time.monotonic()
         while self._thread.is_alive() and time.monotonic() < self._last_success + patience:
-            if self._outage and (self._mirror is None or self._is_disk_full()):
+            if self._outage and (self._mirror is None or self._full_disk_errno()):
                 break
             self._thread.join(0.2)
         self._has_given_up = True
 
     def raise_if_disk_is_full(self) -> None:
-        if self._is_disk_full():
-            raise OSError(self._outage)
+        """Raises in the driver's thread if the mirror's has found the folder's disk full."""
+        number = self._full_disk_errno()
+        if number:
+            raise full_disk_error(number)
 
-    def _is_disk_full(self) -> bool:
-        """Whether the folder's disk is full. A server's full disk leaves room for checkpoints."""
-        return self._study.tracking_uri is None and bool(full_disk_in(self._outage or ""))
+    def _full_disk_errno(self) -> int | None:
+        outage = self._outage
+        # A store outside the folder may be full, and still leave room for checkpoints.
+        if outage is None or self._study.tracking_uri is not None:
+            return None
+        return full_disk_errno(outage)
 
     def _start(self) -> None:
         if self._thread.ident is None:
@@ -104,8 +109,8 @@ class LiveMirror:
             self._mirror.send(trial)
         except Exception as error:
             is_new = self._outage is None
-            self._outage = str(error)
-            if is_new and not self._is_disk_full():
+            self._outage = error
+            if is_new and not self._full_disk_errno():
                 say(f"Cannot write to MLflow ({error}). Training goes on.")
             return False
         if self._outage:

@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import ray
 from ray import tune
 
+from ...common.full_disk import full_disk_errno
 from ...common.secrets import hide, remember_secrets
 from ...experiments.trials import RunOptions, Trial
 from ...experiments.user_code import changed_since
 from ..cluster import user_files
 from ..cluster.nodes import STORAGE_PATIENCE
-from ..cluster.preflight import OUTAGE, storage_problem
+from ..cluster.preflight import StorageOutage, require_storage
 from ..records.provenance import cpu_name
 from .pending_warnings import PendingWarnings
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 _ATTEMPTS = 3
 """How often a trial may raise an error without reaching a checkpoint in between."""
+_SECONDS_BETWEEN_TRIES = 2
 
 
 class Shared(NamedTuple):
@@ -121,8 +123,10 @@ class TrialWorker(tune.Trainable):
         if changed := changed_since(self._trial.cell.code):
             raise ImportError(f"{', '.join(changed)} here is not the module that was checked")
         # A trial can reach a new node before the driver's check of it has ended.
-        if problem := storage_problem(self._shared.checkpoints, self._shared.marker):
-            raise OSError(f"this node {problem}")
+        try:
+            require_storage(self._shared.checkpoints, self._shared.marker)
+        except OSError as error:
+            raise OSError(f"this node {error}") from error
         with _without_garbage_collection():
             from .training import Training
 
@@ -135,7 +139,10 @@ class TrialWorker(tune.Trainable):
         # These are in no checkpoint, but their unsafe episodes count if the trial ends here.
         unsaved = self._training.history[self._epochs_reported :] if self._training else []
         self.cleanup()
-        if isinstance(error, OSError) and self._waits_for_storage():
+        is_patient = time.monotonic() < self._last_checkpoint_at + STORAGE_PATIENCE
+        # An outage is not the trial's fault, and uses up none of its attempts.
+        if isinstance(error, OSError) and is_patient and self._is_storage_down():
+            time.sleep(_SECONDS_BETWEEN_TRIES)
             waiting = f"waiting for the storage: {error}"
             return {"rows": [], "status": "RUNNING", "our_warnings": [waiting]}
         self._failures += 1
@@ -146,15 +153,14 @@ class TrialWorker(tune.Trainable):
             "status": "FAILED",
             "cause": f"{type(error).__name__}{where}: {error}",
             "details": traceback.format_exc(),
+            "full_disk_errno": full_disk_errno(error),
         }
 
-    def _waits_for_storage(self) -> bool:
-        """An outage is not the trial's fault, and uses up none of its attempts."""
-        problem = storage_problem(self._shared.checkpoints, self._shared.marker) or ""
-        is_patient = time.monotonic() < self._last_checkpoint_at + STORAGE_PATIENCE
-        if problem.startswith(OUTAGE) and is_patient:
-            time.sleep(2)
-            return True
+    def _is_storage_down(self) -> bool:
+        try:
+            require_storage(self._shared.checkpoints, self._shared.marker)
+        except OSError as error:
+            return isinstance(error, StorageOutage)
         return False
 
 

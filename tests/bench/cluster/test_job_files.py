@@ -1,6 +1,7 @@
 """What travels to a job, and what a node is asked."""
 
 import os
+import pickle
 import sys
 
 import pytest
@@ -43,6 +44,14 @@ def test_a_node_is_asked_for_versions_and_extras(tmp_path, monkeypatch):
     assert problem == f"has mujoco {wanted['mujoco']}, and the driver 1.0"
     monkeypatch.setitem(sys.modules, "mujoco", None)
     assert "cannot run hopper-velocity" in preflight.node_problems([], tasks, wanted, *storage)[0]
+
+
+def test_an_outage_of_the_storage_is_told_from_one_that_is_not_shared(tmp_path):
+    (unshared,) = preflight.node_problems([], [], {}, str(tmp_path), "marker", {})
+    assert "does not share the storage" in unshared
+    assert not isinstance(unshared, preflight.Outage)
+    (outage,) = preflight.node_problems([], [], {}, "unknown://place", "marker", {})
+    assert isinstance(pickle.loads(pickle.dumps(outage)), preflight.Outage)
 
 
 def test_the_rayjob_names_the_ray_of_its_image_and_has_kuberay_make_the_token():
