@@ -162,9 +162,11 @@ def tune(
     accept_code: AcceptCode = False,
 ) -> None:
     """Search each algorithm's ranges under its cost limit, and write best.yaml."""
+    from ..common.inputs import InputError
     from ..experiments.tuning.search import Search
     from .cluster.capacity import require_memory
     from .commands.tune import tune
+    from .records.refusals import Conflict
     from .records.request import Request
     from .records.scaling import with_stored_scaling
 
@@ -177,7 +179,10 @@ def tune(
     def train(candidates: "Experiment") -> None:
         candidates = with_stored_scaling(candidates, folder)
         request = Request(candidates, folder, tracking_uri, storage, accept_code)
-        status = _train(request, address, quiet=True)
+        try:
+            status = _train(request, address, quiet=True)
+        except Conflict as conflict:
+            raise InputError(conflict.without_flags_of_run) from None
         # With 1, some candidate has failed, and it then ranks last.
         if status > 1:
             raise typer.Exit(status)

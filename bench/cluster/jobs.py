@@ -47,11 +47,11 @@ def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
     """Submits a job, and returns its ticket. `wanted` is the digest of the experiment."""
     folder = request.folder
     upgraded_records(folder, request.tracking_uri, is_final=True)
-    study = request.study(check_storage=False)
-    is_new_store = request.names_new_store(study)
+    plan = request.plan(check_storage=False)
+    study = plan.study
     study.note_place()
     study.add_writer()
-    keep_starts(study, read_starts(study, request.experiment_in(study).trials))
+    keep_starts(study, read_starts(study, plan.experiment.trials))
     job = f"barrierbench-{slug(study.name)}-{uuid.uuid4().hex[:8]}"
     ticket = {"address": server.place, "job": job, "experiment": wanted}
     before = (folder / MANIFEST).read_bytes() if (folder / MANIFEST).exists() else None
@@ -68,7 +68,7 @@ def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
                 "state": digest((folder / MANIFEST).read_text()),
                 "parts": [part.name for part in parts],
                 "tracking_uri": study.tracking_uri,
-                "is_new_store": is_new_store,
+                "is_new_store": plan.has_new_store,
                 "storage": study.storage,
                 "retrain": list(request.retrain),
                 "experiment": job_files.describe(request.experiment),

@@ -12,11 +12,11 @@ from ..terminal import say, show_table
 def dry_run(request: Request, trains_here: bool) -> None:
     """`trains_here` says that the trials would have to fit into this machine's memory."""
     folder = request.folder
-    study = request.study()
-    trials = request.experiment_in(study).trials
-    for sentence in request.what_is_replaced(study):
-        say(sentence)
-    read_starts(study, trials)
+    plan = request.plan()
+    trials = plan.experiment.trials
+    for note in plan.notes:
+        say(note)
+    read_starts(plan.study, trials)
     records = upgraded_records(folder, request.tracking_uri, writes=False)
     states = {trial.key: _state(records.of(trial.cell, trial.seed)) for trial in trials}
     if trains_here:

@@ -39,7 +39,7 @@ def main() -> int:
 
     try:
         if asked["is_new_store"]:
-            require_store(request.study())
+            require_store(request.plan().study)
         return 0 if run(request, os.environ["RAY_ADDRESS"], in_job=True) else 1
     finally:
         archive = _log_folder() / job_files.archive_name(asked["job"])

@@ -28,16 +28,17 @@ def run(request: Request, address: str | None, in_job: bool = False, quiet: bool
     with locked_for_training(folder):
         request.refuse_if_away()
         records = upgraded_records(folder, request.tracking_uri, is_final=True)
-        study = request.study()
-        experiment = request.experiment_in(study)
-        for sentence in request.what_is_replaced(study):
-            say(sentence)
+        plan = request.plan()
+        study = plan.study
+        experiment = plan.experiment
+        for note in plan.notes:
+            say(note)
         to_do = _unfinished(experiment.trials, records)
         if not address:
             require_memory(trial.cell for trial in experiment.trials if trial.key in to_do)
         if not in_job:
             study.note_place()
-            if request.names_new_store(study):
+            if plan.has_new_store:
                 require_store(study)
             keep_starts(study, read_starts(study, experiment.trials))
             if to_do:

@@ -64,7 +64,8 @@ class Checkpoints:
             key, before, now = found[0]
             raise InputError(
                 f"the checkpoint {trial.key}/{archive.name} was made with {key} = {before}, and "
-                f"{trial.name} has {key} = {now}: put its own checkpoints back, or use --retrain"
+                f"{trial.name} has {key} = {now}: put its own checkpoints back, or train it again "
+                "with `run --retrain`"
             )
         if made_for.epochs == trial.epochs:
             return True

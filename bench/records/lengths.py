@@ -16,6 +16,7 @@ from ...experiments.expansion import findings_of
 from ...experiments.trials import Trial
 from ...experiments.user_code import modules_named, reads_attribute
 from .comparability import retrain_flags
+from .refusals import Conflict
 
 
 def refuse_unreachable_lengths(folder: Path, held: list[Trial], wanted: list[Trial]) -> None:
@@ -49,12 +50,34 @@ def refuse_unreachable_lengths(folder: Path, held: list[Trial], wanted: list[Tri
             obstacle = _obstacle(old, new, of_seeds)
         if obstacle:
             keeping = shlex.quote(f"{old.algorithm}.epochs={old.epochs}")
-            raise InputError(
+            raise Conflict(
                 f"{folder} holds {old.algorithm} on {old.env} with epochs = {old.epochs}, and this "
                 f"experiment has epochs = {new.epochs}. It cannot go on as if it had been that "
-                f"long from the start: {obstacle}. Choose another --out, keep it as it is with "
-                f"--set {keeping}, or start it again with {retrain_flags([old.algorithm])}"
+                f"long from the start: {obstacle}. Choose another --out",
+                f"keep it as it is with --set {keeping}, or start it again with "
+                + retrain_flags([old.algorithm]),
             )
+
+
+def lengthened(held: list[Trial], now: list[Trial]) -> list[Trial]:
+    """Returns those of the `held` trials that have more epochs in `now`."""
+    return [trial for trial, epochs in _new_lengths(held, now) if epochs > trial.epochs]
+
+
+def notes_on_shortening(held: list[Trial], now: list[Trial]) -> list[str]:
+    """Returns a sentence for each length of the `held` trials that is lower in `now`."""
+    changes = {(trial.epochs, epochs) for trial, epochs in _new_lengths(held, now)}
+    return [
+        f"epochs goes back from {before} to {after}. What was trained beyond that is kept."
+        for before, after in sorted(changes)
+        if after < before
+    ]
+
+
+def _new_lengths(held: list[Trial], now: list[Trial]) -> list[tuple[Trial, int]]:
+    """Returns each held trial with its epochs in `now`, which has all that were held."""
+    epochs = {trial.key: trial.epochs for trial in now}
+    return [(trial, epochs[trial.key]) for trial in held]
 
 
 def _obstacle(old: Cell, new: Cell, of_seeds: list[Record]) -> str | None:

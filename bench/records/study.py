@@ -31,6 +31,7 @@ from .comparability import (
 )
 from .files import replacing
 from .lengths import refuse_unreachable_lengths
+from .refusals import Conflict
 
 
 @dataclasses.dataclass
@@ -72,6 +73,14 @@ class Study:
             return cls(folder, trials=trials, retraining=retraining, **saved)
 
     @classmethod
+    def load_or_begin(cls, folder: Path, name: str) -> Self:
+        """Returns the folder's study, or an empty one of that name if it has none yet."""
+        if (folder / MANIFEST).exists():
+            return cls.load(folder)
+        _refuse_foreign_files(folder)
+        return cls(folder, name)
+
+    @classmethod
     def extended(
         cls,
         folder: Path,
@@ -79,38 +88,46 @@ class Study:
         accept_code: bool = False,
         retrain: Collection[str] = (),
     ) -> Self:
-        """The folder's study, or a new one, with the experiment's trials added. Saves nothing.
-
-        The algorithms with the labels in `retrain` are to be trained again.
-        """
-        if (folder / MANIFEST).exists():
-            study = cls.load(folder)
-        else:
-            _refuse_foreign_files(folder)
-            study = cls(folder, experiment.name)
-        kept = [trial for trial in study.trials if trial.cell.algorithm not in retrain]
-        refuse_mixing(folder, kept, experiment.trials)
-        refuse_unreachable_lengths(folder, kept, experiment.trials)
-        if changed := changed_modules(kept, experiment.trials):
-            if not accept_code:
-                users = (t.cell.algorithm for t in kept if t.cell.code.keys() & set(changed))
-                raise InputError(
-                    f"the module {', '.join(changed)} has changed since it made the results in "
-                    f"{folder}. Choose another --out, or pass {ACCEPT_FLAG} if they still compare, "
-                    f"or {retrain_flags(users)} to replace them"
-                )
-            study.accepted_changes = sorted({*study.accepted_changes, *changed})
-        study.end_retraining(except_for=retrain)
-        for label in retrain:
-            study._plan_retraining(label, study.as_stored(experiment.trials))
-        added = [trial for trial in experiment.trials if trial.cell.algorithm not in retrain]
-        study._add(study.as_stored(added), retrain)
-        # A seed that a retraining dropped may have been added again.
-        keys = study._keys()
-        study.discarded = [key for key in study.discarded if key not in keys]
-        if experiment.modules:
-            study.module_folder = str(experiment.modules.folder)
+        """Returns the folder's study, or a new one, after `extend` with these arguments."""
+        study = cls.load_or_begin(folder, experiment.name)
+        study.extend(experiment, accept_code, retrain)
         return study
+
+    def extend(self, experiment: Experiment, accept_code: bool, retrain: Collection[str]) -> None:
+        """Adds an experiment's trials, or raises if they would not compare. Saves nothing.
+
+        Args:
+            experiment: Its trials may be new, or here already, also with another length.
+            accept_code: Whether to go on although the user's modules have changed.
+            retrain: The labels of the algorithms that are to be trained again.
+        """
+        kept = [trial for trial in self.trials if trial.cell.algorithm not in retrain]
+        refuse_mixing(self.folder, kept, experiment.trials)
+        refuse_unreachable_lengths(self.folder, kept, experiment.trials)
+        changed = changed_modules(kept, experiment.trials)
+        if changed and not accept_code:
+            raise self._code_conflict(kept, changed)
+        self.accepted_changes = sorted({*self.accepted_changes, *changed})
+
+        self.end_retraining(except_for=retrain)
+        for label in retrain:
+            self._plan_retraining(label, self.as_stored(experiment.trials))
+        added = [trial for trial in experiment.trials if trial.cell.algorithm not in retrain]
+        self._add(self.as_stored(added), retrain)
+        # A seed that a retraining dropped may have been added again.
+        keys = self._keys()
+        self.discarded = [key for key in self.discarded if key not in keys]
+        if experiment.modules:
+            self.module_folder = str(experiment.modules.folder)
+
+    def _code_conflict(self, trials: list[Trial], modules: list[str]) -> Conflict:
+        """Returns the error for modules that have changed since they trained these trials."""
+        affected = [trial.cell.algorithm for trial in trials if trial.cell.code.keys() & modules]
+        return Conflict(
+            f"the module {', '.join(modules)} has changed since it made the results in "
+            f"{self.folder}. Choose another --out, or pass {ACCEPT_FLAG} if they still compare",
+            f"or {retrain_flags(affected)} to replace them",
+        )
 
     def as_stored(self, trials: list[Trial], retrain: Collection[str] = ()) -> list[Trial]:
         """An experiment's trials, with what this folder knows of their past, and its backups."""

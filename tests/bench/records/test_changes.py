@@ -9,6 +9,8 @@ from support import experiment_of, trained, untimed
 
 from barrierbench.analysis.records import Records
 from barrierbench.bench.policy import load_trained
+from barrierbench.bench.records.checkpoints import Checkpoints
+from barrierbench.bench.records.request import Request
 from barrierbench.bench.records.study import Study
 from barrierbench.bench.run.training import Training
 from barrierbench.common.inputs import InputError
@@ -126,3 +128,38 @@ def test_changed_code_is_not_mixed_with_old_results(edited, tmp_path, monkeypatc
             extended(method)
     extended("lag", accept_code=True).save()
     assert extended("trpo").accepted_changes == [edited]
+
+
+def longer_request(folder, storage=None):
+    experiment = experiment_of("car", "trpo", epochs=9, seeds=[0, 1])
+    return Request(experiment, folder, None, storage and str(storage), accept_code=False)
+
+
+@pytest.fixture
+def with_lost_storage(tmp_path):
+    """A folder with two interrupted trials, whose storage cannot be opened."""
+    folder_after(tmp_path, "trpo", (2, 2))
+    study = Study.load(tmp_path)
+    study.storage = "unknown://key:s3cr3t-key@place"
+    study.invocations.append({})
+    study.save()
+    return study
+
+
+def test_a_storage_that_cannot_be_reached_is_not_taken_for_an_empty_one(with_lost_storage):
+    folder = with_lost_storage.folder
+    with pytest.raises(InputError, match=r"cannot read the storage.*may hold the checkpoints"):
+        longer_request(folder, folder / "new").plan()
+
+
+def test_the_old_storage_is_not_needed_once_the_checkpoints_are_copied(with_lost_storage):
+    study = with_lost_storage
+    study.use_storage(str(study.folder / "new"))
+    Checkpoints(study.checkpoints, study.trials[0]).save(2, {})
+    assert longer_request(study.folder, study.storage).plan().study.storage == study.storage
+
+
+def test_an_outage_is_not_taken_for_the_loss_of_a_finished_trial_s_checkpoint(tmp_path):
+    folder_after(tmp_path, "trpo", (6, 6))
+    with pytest.raises(InputError, match="cannot read the storage"):
+        longer_request(tmp_path, "unknown://place").plan()
