@@ -77,6 +77,7 @@ class Progress:
         now = time.monotonic()
         self._say_warnings(update)
         self._started = self._started or now
+        self._note_lost_epochs(update)
         self._count(update)
 
         text = f"{self._ended}/{len(self._done)} trials"
@@ -103,6 +104,19 @@ class Progress:
         for place, warning in update.other_warnings:
             if is_new_warning(place, warning):
                 say(f"warning: {trial.name}: {place}: {warning}")
+
+    def _note_lost_epochs(self, update: Update) -> None:
+        """Says so if a trial has resumed from further back than its record goes."""
+        trial = update.trial
+        recorded = self._done[trial.key]
+        if update.resumed_after is None or update.resumed_after >= recorded:
+            return
+        say(
+            f"warning: {trial.name} has had {recorded} epochs, but their checkpoint is missing or "
+            f"unusable. It is trained again from epoch {update.resumed_after + 1}."
+        )
+        self._done[trial.key] = update.resumed_after
+        self._left += recorded - update.resumed_after
 
     def _count(self, update: Update) -> None:
         trial = update.trial

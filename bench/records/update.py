@@ -28,6 +28,8 @@ class Update(NamedTuple):
     """Other warnings, such as those of a user's code: each one's place and its text."""
     started: int | None = None
     """When the trial's training began, in milliseconds."""
+    resumed_after: int | None = None
+    """In a worker's first update on a trial, the epochs of the checkpoint that it has found."""
     full_disk_errno: int | None = None
     """It is set if a full disk made the trial fail."""
 

@@ -99,8 +99,10 @@ class TrialWorker(tune.Trainable):
         return result
 
     def _advance(self) -> dict[str, Any]:
+        resumed_after = None
         if self._training is None:
             self._training = self._resume()
+            resumed_after = len(self._training.history)
         else:
             with self._warnings.listening():
                 self._training.advance(self._shared.options.checkpoint_seconds)
@@ -115,6 +117,7 @@ class TrialWorker(tune.Trainable):
             "status": status,
             "cpu": cpu_name(),
             "started": self._training.started,
+            "resumed_after": resumed_after,
         }
 
     def _resume(self) -> "Training":

@@ -8,8 +8,10 @@ from ray import tune
 from support import experiment_of
 
 from barrierbench.bench.cluster.preflight import leave_marker
+from barrierbench.bench.records.update import Update
 from barrierbench.bench.run.sweep import search_space
 from barrierbench.bench.run.worker import Shared, TrialWorker
+from barrierbench.bench.terminal import Progress
 
 
 @pytest.mark.usefixtures("embedded_ray")
@@ -48,15 +50,31 @@ def test_tune_takes_no_setting_for_code_or_for_a_search():
     assert point["settings"]["source"] == "{'eval': '1 / 0'}"
 
 
-@pytest.mark.usefixtures("embedded_ray")
-def test_a_trial_that_fails_reports_the_epochs_that_reached_no_checkpoint(tmp_path):
-    small = {"epochs": 9, "steps_per_epoch": 200, "num_envs": 1, "checkpoint_seconds": 1000}
-    experiment = experiment_of({"name": "plugins:Toll-v0", "steps": 450}, "trpo", **small)
-    checkpoints = str(tmp_path / "checkpoints")
+def worker_for(experiment, folder):
+    """The worker of an experiment's one trial, in this process."""
+    checkpoints = str(folder / "checkpoints")
     shared = Shared(checkpoints, leave_marker(checkpoints), experiment.options, {})
     (trial,) = experiment.trials
     worker = TrialWorker.__new__(TrialWorker)
     worker.setup({"trial": {"key": trial.key}}, {trial.key: trial}, shared)
+    return worker
+
+
+@pytest.mark.usefixtures("embedded_ray")
+@pytest.mark.parametrize("recorded", [0, 3])
+def test_a_trial_whose_checkpoints_are_gone_says_that_it_starts_again(recorded, tmp_path, capsys):
+    experiment = experiment_of("double-integrator", "trpo", num_envs=2)
+    (trial,) = experiment.trials
+    update = Update(trial, **worker_for(experiment, tmp_path).step()["update"])
+    Progress([trial], {trial.key: recorded}).update(update)
+    assert ("trained again from epoch 1" in capsys.readouterr().out) == bool(recorded)
+
+
+@pytest.mark.usefixtures("embedded_ray")
+def test_a_trial_that_fails_reports_the_epochs_that_reached_no_checkpoint(tmp_path):
+    small = {"epochs": 9, "steps_per_epoch": 200, "num_envs": 1, "checkpoint_seconds": 1000}
+    experiment = experiment_of({"name": "plugins:Toll-v0", "steps": 450}, "trpo", **small)
+    worker = worker_for(experiment, tmp_path)
     result = worker.step()
     while not result["done"]:
         result = worker.step()
