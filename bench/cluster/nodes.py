@@ -52,6 +52,10 @@ class Nodes:
         if not self._alive:
             say("No node of the cluster has a core. Waiting for one to join.")
 
+    def trials_at_once(self, wanted: int) -> int:
+        """Returns how many of the `wanted` trials have had a core at one time, or at least 1."""
+        return min(wanted, max(1, self.most_cores))
+
     def look(self) -> None:
         """Start to check new nodes, and take the answers that have come. Cheap to call often."""
         if time.monotonic() > self._last_look + _LOOK_EVERY:

@@ -26,8 +26,9 @@ from .mirroring import LiveMirror
 if TYPE_CHECKING:
     from .worker import Shared
 
-_PATIENCE, _PATIENCE_IF_INTERRUPTED = 300, 10
+_PATIENCE = 300
 """Seconds to wait at the end for a tracking server that has gone down."""
+_PATIENCE_IF_INTERRUPTED = 10
 
 
 def train(
@@ -40,19 +41,22 @@ def train(
     """Trains some of an experiment's trials.
 
     Args:
-        experiment: With its trials as the study keeps them.
+        experiment: The experiment, with its trials as the study keeps them.
         remaining: The keys of the trials to train, and how many epochs each has had.
-        study: The folder's, which is saved before the first trial starts.
+        study: The folder's study, which is saved before the first trial starts.
         records: Where the trials' epochs go.
-        address: The Ray cluster's, or None for an embedded Ray.
+        address: The Ray cluster's address, or None for an embedded Ray.
     """
     trials = [trial for trial in experiment.trials if trial.key in remaining]
     started = time.monotonic()
     marker = _prepare_storage(study, trials)
     concurrency = experiment.options.concurrency
     at_once = min(concurrency or len(trials), len(trials))
+    # Without a limit, an embedded Ray takes all the cores.
+    cpus = at_once if concurrency else 0
 
-    with connected(address, at_once if concurrency else 0, experiment):
+    with connected(address, cpus, experiment):
+        # Tune is slow to load, and a command that cannot connect has no need of it.
         from .sweep import sweep
         from .worker import Shared
 
@@ -61,11 +65,12 @@ def train(
         nodes = _cluster_nodes(experiment, trials, shared) if address else OneMachine()
         nodes.start()
         code = code_version()
-        invocation = _new_invocation(study, code, min(at_once, max(1, nodes.most_cores)))
+        invocation = _new_invocation(study, code, nodes.trials_at_once(at_once))
         mirror = LiveMirror(study, records)
         progress = Progress(trials, remaining)
 
         def on_update(update: Update) -> None:
+            """Takes a worker's news to the folder, which is the truth, and then to its views."""
             # A full disk is no fault of the trial, and the others would fail likewise.
             if update.full_disk_errno:
                 raise full_disk_error(update.full_disk_errno)
@@ -77,6 +82,7 @@ def train(
         try:
             with progress:
                 sweep(trials, shared, nodes, on_update)
+            # On a cluster that began empty, the trials may end before any node's check has.
             if not nodes.most_cores:
                 nodes.settle()
             patience = _PATIENCE
@@ -84,7 +90,7 @@ def train(
             mirror.close(patience)
             invocation["mlflow_lag"] = round(mirror.longest_lag, 1)
             invocation["seconds"] = round(time.monotonic() - started, 1)
-            invocation["concurrency"] = min(at_once, max(1, nodes.most_cores))
+            invocation["concurrency"] = nodes.trials_at_once(at_once)
             study.save()
 
     remove_marker(study.checkpoints, marker)
@@ -103,13 +109,13 @@ def _prepare_storage(study: Study, trials: list[Trial]) -> str:
 
 
 def _cluster_nodes(experiment: Experiment, trials: list[Trial], shared: "Shared") -> Nodes:
-    """Each node will be checked for what these trials need."""
+    """Returns the cluster's nodes, each of which will be checked for what these trials need."""
     modules = experiment.modules.named if experiment.modules else []
     libraries = versions("mujoco" in sys.modules or _has_robots(trials))
-    storage = shared.checkpoints, shared.marker, shared.keys
     # As a plain tuple, which a node can unpickle before it is known to have our libraries.
     need = tuple(largest_need(trial.cell for trial in trials))
-    return Nodes(modules, _tasks(trials), libraries, *storage, need)
+    tasks = _tasks(trials)
+    return Nodes(modules, tasks, libraries, shared.checkpoints, shared.marker, shared.keys, need)
 
 
 def _new_invocation(study: Study, code: dict[str, str], concurrency: int) -> dict[str, Any]:
@@ -122,7 +128,7 @@ def _new_invocation(study: Study, code: dict[str, str], concurrency: int) -> dic
 
 
 def _tasks(trials: list[Trial]) -> list[tuple[str, dict[str, Any]]]:
-    """Each Gymnasium environment once. Only making one shows which extras it needs."""
+    """Returns each Gymnasium environment once. Only making one shows which extras it needs."""
     cells = (trial.cell for trial in trials if not names_system(trial.cell.system))
     return list({cell.system: cell.parameters for cell in cells}.items())
 

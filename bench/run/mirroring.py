@@ -24,19 +24,22 @@ class LiveMirror:
         self._study = study
         self._records = records
         self._mirror: Mirror | None = None
+        """The thread opens it when it first has something to send."""
         self._running: dict[str, Trial] = {}
         self._behind: dict[str, tuple[Trial, float]] = {}
         """By key, the trials whose runs lack something, and since when."""
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._keep_up, daemon=True)
-        self._is_closing = self._has_given_up = False
+        self._is_closing = False
+        self._has_given_up = False
         self._last_success = 0.0
         self._outage: Exception | None = None
+        """The error of the last attempt, while the store is down."""
         self.longest_lag = 0.0
         """Seconds from a change of a record until MLflow had it."""
 
     def note(self, update: Update) -> None:
-        """Call it once the update is in the trial's record."""
+        """Has a trial's run brought up to date. Call it once the update is in the record."""
         self.raise_if_disk_is_full()
         trial = update.trial
         if update.status == RUNNING:
@@ -59,7 +62,8 @@ class LiveMirror:
         self._start()
         self._last_success = time.monotonic()
         while self._thread.is_alive() and time.monotonic() < self._last_success + patience:
-            if self._outage and (self._mirror is None or self._full_disk_errno()):
+            has_never_answered = self._outage is not None and self._mirror is None
+            if has_never_answered or self._full_disk_errno():
                 break
             self._thread.join(0.2)
         self._has_given_up = True
@@ -82,17 +86,20 @@ class LiveMirror:
             self._thread.start()
 
     def _mark(self, trial: Trial, since: float | None = None) -> None:
+        """Puts a trial at the end of the line, unless it is waiting already."""
         with self._changed:
             self._behind.setdefault(trial.key, (trial, since or time.monotonic()))
             self._changed.notify()
 
     def _keep_up(self) -> None:
+        """Runs in the thread, and sends the trial that has waited longest until none is left."""
         while not self._has_given_up:
             with self._changed:
                 self._changed.wait_for(lambda: self._behind or self._is_closing)
                 if not self._behind:
                     return
-                trial, since = self._behind.pop(next(iter(self._behind)))
+                first_key = next(iter(self._behind))
+                trial, since = self._behind.pop(first_key)
             if self._send(trial):
                 self._last_success = time.monotonic()
                 self.longest_lag = max(self.longest_lag, self._last_success - since)
@@ -101,11 +108,12 @@ class LiveMirror:
                 time.sleep(_SECONDS_BETWEEN_TRIES)
 
     def _send(self, trial: Trial) -> bool:
-        """Returns False while the store is down."""
+        """Sends what one trial's run lacks. Returns False while the store is down."""
         from ..records.mirror import Mirror
 
         try:
-            self._mirror = self._mirror or Mirror(self._study, self._records, say)
+            if self._mirror is None:
+                self._mirror = Mirror(self._study, self._records, say)
             self._mirror.send(trial)
         except Exception as error:
             is_new = self._outage is None

@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import ray
 
@@ -18,6 +19,7 @@ class PendingWarnings:
     def __init__(self) -> None:
         self._ours: list[str] = []
         self._others: dict[str, str] = {}
+        """The first warning from each place in other code, by that place."""
 
     @contextlib.contextmanager
     def listening(self, with_ours: bool = True) -> Iterator[None]:
@@ -25,7 +27,8 @@ class PendingWarnings:
 
         def note(message: Warning | str, kind: type, file: str, line: int, *_: object) -> None:
             if issubclass(kind, Caution):
-                self._ours += [str(message)] * with_ours
+                if with_ours:
+                    self._ours.append(str(message))
             # Ray's own are about its API, and nothing that a user could change.
             elif not file.startswith(_RAY):
                 self._others.setdefault(f"{Path(file).name}, line {line}", str(message))
@@ -35,9 +38,9 @@ class PendingWarnings:
             warnings.showwarning = note  # type: ignore[assignment]
             yield
 
-    def take(self) -> dict[str, list[str] | list[tuple[str, str]]]:
+    def take(self) -> dict[str, Any]:
         """Returns the warnings as the fields of an `Update`, and forgets them."""
-        ours, others = self._ours, self._others
+        fields = {"our_warnings": self._ours, "other_warnings": list(self._others.items())}
         self._ours = []
         self._others = {}
-        return {"our_warnings": ours, "other_warnings": list(others.items())}
+        return fields

@@ -26,7 +26,10 @@ def compiling_override(trials: "list[Trial]") -> contextlib.AbstractContextManag
     from ...compiler.kernels.cache import KernelFiles
     from ...envs.adapters.batches import names_system
 
-    for cell in (trial.cell for trial in trials if KernelFiles.has_missed):
+    if not KernelFiles.has_missed:
+        return contextlib.nullcontext()
+    for trial in trials:
+        cell = trial.cell
         override = find_method(cell.method).override
         if override in OVERRIDES and names_system(cell.system):
             return _in_background([sys.path, cell.system, cell.parameters, override])
@@ -35,6 +38,12 @@ def compiling_override(trials: "list[Trial]") -> contextlib.AbstractContextManag
 
 @contextlib.contextmanager
 def _in_background(task: Any) -> Iterator[None]:
+    """Runs this module as a program until the block ends.
+
+    Args:
+        task: None for the networks. For an override, the module search path followed by the
+            arguments of `compile_override`.
+    """
     quiet = subprocess.DEVNULL
     command = [sys.executable, "-Pm", __name__]
     # Not as an argument, since a parameter may hold a secret.
@@ -57,6 +66,7 @@ def compile_networks() -> None:
     from ...algos.networks.adam import new_moments
     from ...algos.rllib.rollout import discounted_sums, episode_totals
 
+    # Only the types of the arguments matter, so the network is the smallest that there is.
     sizes = np.ones(3, np.int64)
     weights = np.zeros(4, np.float32)
     row = np.ones((1, 1), np.float32)
@@ -87,9 +97,11 @@ def compile_override(name: str, parameters: dict[str, Any], override: str) -> No
 
 if __name__ == "__main__":
     gc.disable()
-    if given := json.load(sys.stdin):
-        sys.path[:] = given[0]
-        compile_override(*given[1:])
+    given = json.load(sys.stdin)
+    if given:
+        search_path, *arguments = given
+        sys.path[:] = search_path
+        compile_override(*arguments)
     else:
         compile_networks()
     os._exit(0)  # Tidying up would take a core from the workers.

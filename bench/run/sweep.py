@@ -12,6 +12,7 @@ from ray import tune
 from ray.tune.experiment import Trial as TuneTrial
 
 from ...algos.rllib.ray_internals import without_callback_statistics
+from ...analysis.records import FAILED, RUNNING
 from ...common.environment import environment
 from ...common.secrets import excerpt
 from ...experiments.trials import Trial
@@ -25,6 +26,7 @@ _RESTARTS = 5
 _PATIENCE = 120
 """Seconds to wait for a usable node, on a cluster that has only unusable ones."""
 _TUNE_SETTINGS = {
+    # We keep our own records, show our own progress, and handle Ctrl-C ourselves.
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
     "TUNE_GLOBAL_CHECKPOINT_S": "1000000",
@@ -39,14 +41,23 @@ def sweep(
     on_update: Callable[[Update], None],
     worker: type[TrialWorker] = TrialWorker,
 ) -> None:
-    """Run the trials on the Ray that this process is connected to.
+    """Runs the trials on the Ray that this process is connected to.
 
     Tune cannot change where a waiting trial may go. So when the set of unusable nodes changes, Tune
     is stopped, and the trials that are left start again from their checkpoints.
+
+    Args:
+        trials: The trials to train.
+        shared: What each worker needs beside its trial.
+        nodes: The cluster's nodes, which say where no trial may go.
+        on_update: Gets each of a trial's reports, in this process.
+        worker: The class that trains a trial.
     """
     while trials:
         nodes.require_some(_PATIENCE)
-        placement = {"ray.io/node-id": f"!in({','.join(nodes.unusable)})"} if nodes.unusable else {}
+        placement = {}
+        if nodes.unusable:
+            placement["ray.io/node-id"] = f"!in({','.join(nodes.unusable)})"
         relay = _Relay(trials, nodes, on_update)
         with (
             tempfile.TemporaryDirectory() as scratch,
@@ -70,20 +81,22 @@ def sweep(
                 raise_on_failed_trial=False,
                 verbose=0,
             )
-        trials = list(relay.unfinished.values()) if relay.stop_all() else []
+        if not relay.stop_all():
+            return
+        trials = list(relay.unfinished.values())
 
 
 def search_space(trials: list[Trial]) -> dict[str, Any]:
-    """Tune's grid. Each point has a trial's labels, its seed and all of its settings."""
+    """Returns Tune's grid. Each point has a trial's labels, its seed and all of its settings."""
     return {"trial": tune.grid_search([_described(trial) for trial in trials])}
 
 
 def _described(trial: Trial) -> dict[str, Any]:
-    # Lists and mappings go as text, since Tune would take {"eval": …} in them for code to run.
-    settings = {
-        name: value if isinstance(value, bool | int | float | str | None) else str(value)
-        for name, value in trial.values.items()
-    }
+    settings = {}
+    for name, value in trial.values.items():
+        # Lists and mappings go as text, since Tune would take {"eval": …} in them for code to run.
+        is_scalar = isinstance(value, bool | int | float | str | None)
+        settings[name] = value if is_scalar else str(value)
     labels = {"env": trial.cell.env, "algorithm": trial.cell.algorithm, "seed": trial.seed}
     return {"key": trial.key, **labels, "settings": settings}
 
@@ -105,41 +118,44 @@ class _Relay(tune.Callback, tune.Stopper):
         self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, **info: Any
     ) -> None:
         result = info["result"]
-        self._nodes.suspect(result.get("suspected_node", ""))
-        self._pass_on(Update(self._ours(trial), **result["update"]))
+        if "suspected_node" in result:
+            self._nodes.suspect(result["suspected_node"])
+        self._pass_on(Update(self._our_trial(trial), **result["update"]))
 
     def on_trial_recover(
         self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, **info: Any
     ) -> None:
-        say(f"{self._ours(trial).name} lost its process or node, and will restart.")
+        say(f"{self._our_trial(trial).name} lost its process or node, and will restart.")
 
     def on_trial_error(
         self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, **info: Any
     ) -> None:
         details = str(trial.get_error())
         cause = f"its process or node kept dying: {excerpt(details, 300)}"
-        self._pass_on(Update(self._ours(trial), [], "FAILED", cause, details))
+        self._pass_on(Update(self._our_trial(trial), [], FAILED, cause, details))
 
-    def _ours(self, trial: TuneTrial) -> Trial:
+    def _our_trial(self, trial: TuneTrial) -> Trial:
         return self.trials[trial.config["trial"]["key"]]
 
     def _pass_on(self, update: Update) -> None:
-        if update.status == "FAILED":
+        if update.status == FAILED:
             self._nodes.settle()
             if self.stop_all():
                 # A node has turned out unusable, so the trial gets another chance elsewhere.
                 return
-        if update.status != "RUNNING":
+        if update.status != RUNNING:
             self.unfinished.pop(update.trial.key, None)
         self._on_update(update)
 
     def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
-        """Whether to stop this one trial."""
+        """Tells Tune never to stop a single trial."""
         return False
 
     def stop_all(self) -> bool:
+        """Tells Tune to stop all trials, from the moment that the unusable nodes have changed."""
         self._nodes.look()
-        self._is_stopped |= self._nodes.unusable.keys() != self._unusable_at_start
+        if self._nodes.unusable.keys() != self._unusable_at_start:
+            self._is_stopped = True
         return self._is_stopped
 
     def __getstate__(self) -> dict[str, Any]:

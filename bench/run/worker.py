@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import ray
 from ray import tune
 
+from ...analysis.records import FAILED, FINISHED, RUNNING
 from ...common.full_disk import full_disk_errno
 from ...common.secrets import hide, remember_secrets
 from ...experiments.trials import RunOptions, Trial
@@ -33,20 +34,22 @@ class Shared(NamedTuple):
     """What all trials have in common."""
 
     checkpoints: str
+    """The path or the URI under which the study's checkpoints are."""
     marker: str
     """The file by which a node knows that it sees the driver's storage."""
     options: RunOptions
     keys: dict[str, str]
     """The environment variables that open the storage."""
     writers: Sequence[str] = ()
-    """Those of the study, by which it knows its own checkpoints."""
+    """The study's writers, by which it knows its own checkpoints: see `Archives`."""
 
 
 class TrialWorker(tune.Trainable):
-    """One `step` trains until the next checkpoint.
+    """Trains one trial at a time. Tune calls `step` until its result says `done`.
 
-    Its result has the latest `epoch_metrics`, as an algorithm's `train()` has, and the fields of an
-    `Update` for the driver under `update`.
+    The first step loads the trial's checkpoint, and each further one trains until the next. A
+    result has the latest `epoch_metrics`, as that of an algorithm's `train()` has. Under `update`
+    it has the fields of an `Update`, for the driver.
     """
 
     def setup(
@@ -55,7 +58,14 @@ class TrialWorker(tune.Trainable):
         trials: dict[str, Trial] | None = None,
         shared: Shared | None = None,
     ) -> None:
-        """`trials`, by key, have the secrets that Tune's config must not: it is written to disk."""
+        """Prepares a new process for its first trial.
+
+        Args:
+            config: A point of `search_space`, which names the trial by its key.
+            trials: All trials by key. They may hold secrets, which the config must not, since Tune
+                writes it to disk.
+            shared: What they have in common.
+        """
         assert trials and shared
         self._trials = trials
         self._shared = shared
@@ -63,12 +73,13 @@ class TrialWorker(tune.Trainable):
         self._take_up(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
+        """Turns to another trial, which spares Tune the start of a new process."""
         self.cleanup()
         self._take_up(new_config)
         return True
 
     def _take_up(self, config: dict[str, Any]) -> None:
-        """Tune retries nothing that fails in here, so the work starts in `step`."""
+        """Only notes the trial. Tune retries nothing that fails here, so `step` does the work."""
         self._trial = self._trials[config["trial"]["key"]]
         remember_secrets([self._shared.checkpoints, self._trial.cell.columns()])
         self._training: Training | None = None
@@ -90,15 +101,17 @@ class TrialWorker(tune.Trainable):
         except Exception as error:
             update = self._after_error(error)
             # The driver checks a node again before it blames a trial that failed there.
-            if update["status"] == "FAILED" or "our_warnings" in update:
+            is_waiting_for_storage = "our_warnings" in update
+            if update["status"] == FAILED or is_waiting_for_storage:
                 result["suspected_node"] = ray.get_runtime_context().get_node_id()
         if self._training and self._training.history:
             result["epoch_metrics"] = self._training.history[-1]
         result["update"] = _without_secrets(self._warnings.take() | update)
-        result["done"] = update["status"] != "RUNNING"
+        result["done"] = update["status"] != RUNNING
         return result
 
     def _advance(self) -> dict[str, Any]:
+        """Resumes or trains, and returns the update with the epochs that the driver lacks."""
         resumed_after = None
         if self._training is None:
             self._training = self._resume()
@@ -111,19 +124,19 @@ class TrialWorker(tune.Trainable):
         history = self._training.history
         rows = history[self._epochs_reported :]
         self._epochs_reported = len(history)
-        status = "FINISHED" if self._training.finished else "RUNNING"
         return {
             "rows": rows,
-            "status": status,
+            "status": FINISHED if self._training.finished else RUNNING,
             "cpu": cpu_name(),
             "started": self._training.started,
             "resumed_after": resumed_after,
         }
 
     def _resume(self) -> "Training":
-        """The trial's training, from its last checkpoint if it has one."""
+        """Returns the trial's training, from its last checkpoint if it has one."""
         user_files.use()
-        if changed := changed_since(self._trial.cell.code):
+        changed = changed_since(self._trial.cell.code)
+        if changed:
             raise ImportError(f"{', '.join(changed)} here is not the module that was checked")
         # A trial can reach a new node before the driver's check of it has ended.
         try:
@@ -137,23 +150,30 @@ class TrialWorker(tune.Trainable):
                 return Training(self._trial, self._shared.checkpoints, self._shared.writers)
 
     def _after_error(self, error: Exception) -> dict[str, Any]:
-        """The next step starts again from the last checkpoint, unless the attempts are used up."""
-        where = f" in epoch {len(self._training.history) + 1}" if self._training else ""
-        # These are in no checkpoint, but their unsafe episodes count if the trial ends here.
-        unsaved = self._training.history[self._epochs_reported :] if self._training else []
+        """Returns the update for a step that has raised.
+
+        The next step starts again from the last checkpoint, unless the attempts are used up.
+        """
+        where = ""
+        unsaved_rows = []
+        if self._training:
+            where = f" in epoch {len(self._training.history) + 1}"
+            # These are in no checkpoint, but their unsafe episodes count if the trial ends here.
+            unsaved_rows = self._training.history[self._epochs_reported :]
         self.cleanup()
+
         is_patient = time.monotonic() < self._last_checkpoint_at + STORAGE_PATIENCE
         # An outage is not the trial's fault, and uses up none of its attempts.
         if isinstance(error, OSError) and is_patient and self._is_storage_down():
             time.sleep(_SECONDS_BETWEEN_TRIES)
             waiting = f"waiting for the storage: {error}"
-            return {"rows": [], "status": "RUNNING", "our_warnings": [waiting]}
+            return {"rows": [], "status": RUNNING, "our_warnings": [waiting]}
         self._failures += 1
         if self._failures < _ATTEMPTS:
-            return {"rows": [], "status": "RUNNING"}
+            return {"rows": [], "status": RUNNING}
         return {
-            "rows": unsaved,
-            "status": "FAILED",
+            "rows": unsaved_rows,
+            "status": FAILED,
             "cause": f"{type(error).__name__}{where}: {error}",
             "details": traceback.format_exc(),
             "full_disk_errno": full_disk_errno(error),
@@ -179,7 +199,7 @@ def _without_secrets(update: dict[str, Any]) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """A worker's first trial loads a million objects, of which none is garbage."""
+    """Pauses the collector, since a first trial loads a million objects and none is garbage."""
     is_first = not gc.get_freeze_count()
     gc.disable()
     try:
