@@ -14,7 +14,7 @@ _LIMITS_OF_CONTAINER = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memor
 
 
 def memory_here() -> int:
-    """In bytes: the machine's, or its container's limit if that is lower."""
+    """Returns this machine's memory in bytes, or its container's limit if that is lower."""
     limits = [psutil.virtual_memory().total]
     for path in _LIMITS_OF_CONTAINER:
         # Without a limit the file is missing, or says "max".

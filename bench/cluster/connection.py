@@ -25,39 +25,37 @@ from .shipping import stage_package
 from .tokens import cause_of
 
 _CONNECT_SECONDS = 5
+_QUIET: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.CRITICAL}
 JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"
+"""The variable in which Ray tells a job's driver how that job was submitted."""
 
 
 @contextlib.contextmanager
 def connected(
     address: str | None = None, cpus: int = 0, experiment: Experiment | None = None
 ) -> Iterator[None]:
-    """Be connected to the cluster at `address`, or to a new embedded Ray.
+    """Connects to a Ray for the length of the block.
 
-    Either way the workers get a copy of the code, so editing it cannot change a running sweep.
+    The workers get a copy of the code, so editing it cannot change a running sweep.
+
+    Args:
+        address: The cluster's address, or None to start an embedded Ray.
+        cpus: How many cores an embedded Ray may use. With 0 it takes all.
+        experiment: The experiment whose modules and data files the workers need.
     """
     logging.getLogger("ray").setLevel(logging.CRITICAL)
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as afterwards:
         afterwards.enter_context(without_node_logs())
-        folder = Path(scratch)
-        code: dict[str, Any] = {"env_vars": dict(FIXED_HASH_SEED)}
-        code["py_modules"] = [stage_package(folder, experiment, is_local=not address)]
-        if (python := shlex.quote(sys.executable)) != sys.executable:
-            # Ray puts Python's path in a shell command unquoted, and then no worker starts.
-            code["py_executable"] = python
-        quiet: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.CRITICAL}
+        package = stage_package(Path(scratch), experiment, is_local=not address)
+        runtime_env = _runtime_env(package)
         on_sigterm = signal.getsignal(signal.SIGTERM)
         try:
             if address:
-                _join(address, runtime_env=code, **quiet)
+                _join(address, runtime_env)
             else:
                 # A trial uses no GPU, and puts nothing large into the object store.
-                size: dict[str, Any] = {
-                    "num_cpus": cpus or None,
-                    "num_gpus": 0,
-                    "object_store_memory": 200 * 2**20,
-                }
-                afterwards.enter_context(embedded_ray(code, **quiet, **size))
+                size = {"num_cpus": cpus or None, "num_gpus": 0, "object_store_memory": 200 * 2**20}
+                afterwards.enter_context(embedded_ray(runtime_env, **_QUIET | size))
             # Ray's own handler would print a stack trace, as if it had crashed.
             signal.signal(signal.SIGTERM, on_sigterm)
             yield
@@ -65,15 +63,27 @@ def connected(
             ray.shutdown()
 
 
-def _join(address: str, runtime_env: dict[str, Any], **options: Any) -> None:
-    # Inside a job, Ray refuses a key that the job has set too. Its modules come after ours.
-    of_job = json.loads(os.environ.get(JOB_CONFIG, "{}")).get("runtime_env") or {}
-    merged = {key: value for key, value in runtime_env.items() if key not in of_job}
-    merged["py_modules"] = [*runtime_env["py_modules"], *of_job.get("py_modules", ())]
-    merged["env_vars"] = of_job.get("env_vars", {}) | runtime_env["env_vars"]
+def _runtime_env(package: str) -> dict[str, Any]:
+    """Returns how Ray is to start our workers, with the copy of our code in `package`."""
+    runtime_env: dict[str, Any] = {"py_modules": [package], "env_vars": dict(FIXED_HASH_SEED)}
+    quoted_python = shlex.quote(sys.executable)
+    if quoted_python != sys.executable:
+        # Ray puts Python's path in a shell command unquoted, and then no worker starts.
+        runtime_env["py_executable"] = quoted_python
+    return runtime_env
+
+
+def _join(address: str, runtime_env: dict[str, Any]) -> None:
+    """Connects to a cluster, perhaps from inside a job that has a runtime environment too."""
+    job_env = json.loads(os.environ.get(JOB_CONFIG, "{}")).get("runtime_env") or {}
+    # The job's own settings stay. Only our modules and variables come before its.
+    merged = {key: value for key, value in runtime_env.items() if key not in job_env}
+    merged["py_modules"] = [*runtime_env["py_modules"], *job_env.get("py_modules", ())]
+    merged["env_vars"] = job_env.get("env_vars", {}) | runtime_env["env_vars"]
     try:
+        # Otherwise Ray refuses a key that the job has set too.
         with environment({"RAY_OVERRIDE_JOB_RUNTIME_ENV": "1"}):
-            ray.init(address=address, runtime_env=merged, **options)
+            ray.init(address=address, runtime_env=merged, **_QUIET)
     except (OSError, RuntimeError, ValueError, RayError) as error:
         raise InputError(f"cannot join the Ray cluster at {address}: {cause_of(error)}") from None
 

@@ -24,12 +24,15 @@ from .job_client import JobServer
 from .shipping import stage_package
 
 _DRIVER = "barrierbench.bench.commands.job"
-_POLL_SECONDS, _PATIENCE = 1.0, 120.0
+_POLL_SECONDS = 1.0
+_PATIENCE = 120.0
+"""Seconds for which the job server may fail to answer."""
 
 
 def read_ticket(folder: Path, server: JobServer) -> dict[str, str] | None:
-    """The record of the job that is training this folder, if the cluster still knows that job."""
-    if not (path := folder / TICKET).exists():
+    """Returns the record of the job that has this folder, if the cluster still knows that job."""
+    path = folder / TICKET
+    if not path.exists():
         return None
     ticket = json.loads(path.read_bytes())
     if server.find(ticket["job"]):
@@ -54,18 +57,20 @@ def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
     keep_starts(study, read_starts(study, plan.experiment.trials))
     job = f"barrierbench-{slug(study.name)}-{uuid.uuid4().hex[:8]}"
     ticket = {"address": server.place, "job": job, "experiment": wanted}
-    before = (folder / MANIFEST).read_bytes() if (folder / MANIFEST).exists() else None
+    manifest = folder / MANIFEST
+    old_manifest = manifest.read_bytes() if manifest.exists() else None
     with tempfile.TemporaryDirectory() as scratch:
-        stage_package(staged := Path(scratch, "code"), request.experiment, is_local=False)
+        staged = Path(scratch, "code")
+        stage_package(staged, request.experiment, is_local=False)
         job_files.refuse_if_too_large(staged)
-        # Now, so that the folder knows whose the checkpoints are, even if the job is lost.
+        # Saved now, so that the folder knows its checkpoints even if the job is lost.
         study.save()
         parts = job_files.pack_in_parts(folder, Path(scratch))
         content, secrets = job_files.split_secrets(
             {
                 "job": job,
                 "study": study.own_id,
-                "state": digest((folder / MANIFEST).read_text()),
+                "state": digest(manifest.read_text()),
                 "parts": [part.name for part in parts],
                 "tracking_uri": study.tracking_uri,
                 "is_new_store": plan.has_new_store,
@@ -76,17 +81,20 @@ def start(server: JobServer, request: Request, wanted: str) -> dict[str, str]:
             keys_in_environment(study.storage, study.tracking_uri),
         )
         (staged / job_files.REQUEST).write_text(content)
-        # First, so that a submission whose answer is lost can still be found.
+        # Written first, so that a submission whose answer is lost can still be found.
         with replacing(folder / TICKET) as draft:
             draft.write_text(json.dumps(ticket, indent=1) + "\n")
-        files = {"working_dir": str(staged), "py_modules": list(map(str, parts))}
+        command = f"python -u -m {_DRIVER}"
+        runtime_env = {
+            "working_dir": str(staged),
+            "py_modules": [str(part) for part in parts],
+            "env_vars": secrets,
+        }
         try:
-            command = f"python -u -m {_DRIVER}"
-            variables = {"env_vars": secrets}
-            server.submit_job(entrypoint=command, submission_id=job, runtime_env=files | variables)
+            server.submit_job(entrypoint=command, submission_id=job, runtime_env=runtime_env)
         except Exception:
             if not server.find(job):
-                _take_back(folder, before)
+                _take_back(folder, old_manifest)
             raise
     say(f"Submitted the job {job}. Ctrl-C detaches, and the same command attaches again.")
     return ticket
@@ -102,7 +110,7 @@ def _take_back(folder: Path, manifest: bytes | None) -> None:
 
 
 def follow(server: JobServer, job: str) -> None:
-    """Print the job's output until it ends."""
+    """Prints the job's output until it ends."""
     shown = 0
     last_answer = time.monotonic()
     while True:
@@ -126,7 +134,7 @@ def follow(server: JobServer, job: str) -> None:
 
 
 def collect(server: JobServer, ticket: dict[str, str], folder: Path) -> int:
-    """Bring back the folder of a job that has ended, and return its exit status."""
+    """Brings back the folder of a job that has ended, and returns its exit status."""
     job = server.get_job_info(ticket["job"])
     name = job_files.archive_name(ticket["job"])
     with tempfile.TemporaryDirectory() as scratch:
@@ -143,12 +151,15 @@ def collect(server: JobServer, ticket: dict[str, str], folder: Path) -> int:
         return 130
     if not found:
         say(f"The job ended without results: {str(job.message).splitlines()[0]}")
-    return (job.driver_exit_code or 0) if found else 2
+        return 2
+    return job.driver_exit_code or 0
 
 
 def stop_command(ticket: dict[str, str]) -> str:
+    """Returns the command line with which a user stops that job."""
     return f"ray job stop --address {ticket['address']} {ticket['job']}"
 
 
 def digest(content: Any) -> str:
+    """Returns a short hash of plain data."""
     return hashlib.sha256(to_json(content).encode()).hexdigest()[:16]

@@ -4,7 +4,6 @@ import contextlib
 import importlib
 import importlib.metadata
 import importlib.util
-import itertools
 import os
 import uuid
 from typing import Any
@@ -25,11 +24,18 @@ class Outage(str):
 
 
 def versions(is_simulated: bool) -> dict[str, str]:
-    """The releases, without their patch numbers, of the libraries that decide a trial's results."""
+    """Returns the minor releases, such as "2.3", of the libraries that decide a trial's results.
+
+    Args:
+        is_simulated: Whether the trials use MuJoCo, which otherwise does not count.
+    """
     found = {}
-    for name in set(_DECIDE_RESULTS) - (set() if is_simulated else {"mujoco"}):
+    for name in _DECIDE_RESULTS:
+        if name == "mujoco" and not is_simulated:
+            continue
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            found[name] = ".".join(importlib.metadata.version(name).split(".")[:2])
+            numbers = importlib.metadata.version(name).split(".")
+            found[name] = ".".join(numbers[:2])
     return found
 
 
@@ -42,16 +48,29 @@ def node_problems(
     keys: dict[str, str],
     need: tuple[int, str] = (0, ""),
 ) -> list[str]:
-    """Why this node cannot run the trials. The list is empty if it can.
+    """Returns why this node cannot run the trials. The list is empty if it can.
 
-    `tasks` are the Gymnasium environments to make, `wanted` the driver's versions, and `need` the
-    fields of the largest trial's `Need`.
+    Args:
+        modules: The user's modules, which must import.
+        tasks: The Gymnasium environments to make, each with its parameters.
+        wanted: The driver's `versions`.
+        checkpoints: The storage's path or URI.
+        marker: The name that `leave_marker` gave in the driver.
+        keys: The environment variables that open the storage.
+        need: The fields of the largest trial's `Need` of memory.
     """
-    if missing := [name for name in _LIBRARIES if importlib.util.find_spec(name) is None]:
+    missing = [name for name in _LIBRARIES if importlib.util.find_spec(name) is None]
+    if missing:
         return [f"lacks the Python modules {', '.join(missing)}"]
-    found = versions("mujoco" in wanted)
-    if other := [name for name in found if found[name] != wanted.get(name, found[name])]:
-        return [f"has {name} {found[name]}, and the driver {wanted[name]}" for name in other]
+    mismatches = [
+        f"has {name} {version}, and the driver {wanted[name]}"
+        for name, version in versions("mujoco" in wanted).items()
+        if name in wanted and version != wanted[name]
+    ]
+    if mismatches:
+        return mismatches
+
+    # Only now is it known that the rest of our code can be imported.
     from ...experiments.memory import Need
     from . import user_files
     from .capacity import memory_here
@@ -61,14 +80,13 @@ def node_problems(
         return [too_small]
     user_files.use()
     os.environ.update(keys)
-    problems = [_storage_problem(checkpoints, marker), *map(_import_problem, modules)]
+    problems = [_storage_problem(checkpoints, marker)]
+    problems += [_import_problem(module) for module in modules]
     if not any(problems):
-        # Last, since it takes seconds to load torch and RLlib.
-        problems = [
-            _import_problem("barrierbench.bench.run.training"),
-            *itertools.starmap(_task_problem, tasks),
-        ]
-    return list(dict.fromkeys(filter(None, problems)))
+        # This comes last, since it takes seconds to load torch and RLlib.
+        problems = [_import_problem("barrierbench.bench.run.training")]
+        problems += [_task_problem(name, parameters) for name, parameters in tasks]
+    return [problem for problem in dict.fromkeys(problems) if problem]
 
 
 def _task_problem(name: str, parameters: dict[str, Any]) -> str | None:
@@ -101,6 +119,7 @@ def leave_marker(checkpoints: str) -> str:
 
 
 def remove_marker(checkpoints: str, marker: str) -> None:
+    """Deletes the file that `leave_marker` wrote, if the storage still answers."""
     from ..records.archives import open_storage
 
     with contextlib.suppress(OSError):

@@ -18,14 +18,25 @@ _SUBPACKAGES = (
     "experiments",
     "verification",
 )
+_SUFFIXES = ".py", ".jinja", ".yaml"
 
 
 def stage_package(scratch: Path, experiment: Experiment | None, is_local: bool) -> str:
-    """Copy the package under its own name. A checkout has another name, and much else in it."""
+    """Copies the package under its own name. A checkout has another name, and much else in it.
+
+    Args:
+        scratch: The folder to copy it into.
+        experiment: The experiment whose modules and data files go along.
+        is_local: Whether the workers are on this machine, where data files need no copy.
+
+    Returns:
+        The path of the copy.
+    """
     target = scratch / "barrierbench"
-    files = (file for name in _SUBPACKAGES for file in (PACKAGE / name).rglob("*.*"))
-    sources = [file for file in files if file.suffix in (".py", ".jinja", ".yaml")]
-    for source in (PACKAGE / "__init__.py", *sources):
+    sources = [PACKAGE / "__init__.py"]
+    for name in _SUBPACKAGES:
+        sources += [file for file in (PACKAGE / name).rglob("*.*") if file.suffix in _SUFFIXES]
+    for source in sources:
         copy = target / source.relative_to(PACKAGE)
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, copy)
@@ -34,5 +45,6 @@ def stage_package(scratch: Path, experiment: Experiment | None, is_local: bool) 
         # In a job, they go on as they came from the laptop.
         shutil.copytree(PACKAGE / user_files.FOLDER, target / user_files.FOLDER)
     elif experiment:
-        user_files.stage(experiment, target, scratch / "user" if is_local else None)
+        local_mirror = scratch / "user" if is_local else None
+        user_files.stage(experiment, target, local_mirror)
     return str(target)
