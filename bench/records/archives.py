@@ -22,7 +22,10 @@ _NAME = re.compile(r"epoch-(?P<epoch>\d{6})(-(?P<writer>\w+))?\.npz")
 
 
 def open_storage(location: str) -> tuple[fs.FileSystem, str]:
-    return _open_uri(location) if "://" in location else (fs.LocalFileSystem(), location)
+    """Returns the file system of a path or a URI, and the path within it."""
+    if "://" in location:
+        return _open_uri(location)
+    return fs.LocalFileSystem(), location
 
 
 @functools.cache
@@ -48,6 +51,8 @@ def storage_error(location: str, action: str, error: Exception) -> InputError:
 
 
 class Archive(NamedTuple):
+    """The file of one saved state."""
+
     epoch: int
     name: str
 
@@ -61,13 +66,22 @@ class Archives:
     """
 
     def __init__(self, root: str, key: str, writers: Sequence[str] = ()) -> None:
-        """`writers` are the folder's, with the present one last. Inside a folder there are none."""
+        """Opens the storage.
+
+        Args:
+            root: Its path or URI.
+            key: The name of the folder in it, such as a trial's key.
+            writers: The study's writers, with the present one last. There are none where the
+                storage is inside the output folder.
+        """
         self._files, path = open_storage(root)
         self._folder = f"{path}/{key}"
+        # None stands for the files that name no writer.
         self._writers = [None, *writers]
         self._suffix = f"-{writers[-1]}" if writers else ""
 
     def save(self, epoch: int, state: dict[str, Any]) -> Archive:
+        """Writes a state of nested dicts, lists, numbers and arrays, whole or not at all."""
         arrays: dict[str, Any] = {}
         tree = json.dumps(_pack(state, arrays)).encode()
         buffer = io.BytesIO()
@@ -78,17 +92,18 @@ class Archives:
             self._write(archive.name, buffer.getvalue())
             return archive
         self._files.create_dir(self._folder)
-        drafts = f"draft{self._suffix}-"
-        draft = drafts + uuid.uuid4().hex
+        draft_prefix = f"draft{self._suffix}-"
+        draft = draft_prefix + uuid.uuid4().hex
         self._write(draft, buffer.getvalue())
         self._files.move(f"{self._folder}/{draft}", f"{self._folder}/{archive.name}")
+        # A process that was killed while it wrote has left its draft.
         for name in self._names():
-            if name.startswith(drafts):
+            if name.startswith(draft_prefix):
                 self._delete(name)
         return archive
 
     def load(self, archive: Archive) -> dict[str, Any] | None:
-        """None if it is damaged, which the archive's checksums tell."""
+        """Returns the state, or None if the archive's checksums show that it is damaged."""
         with self._files.open_input_stream(f"{self._folder}/{archive.name}") as file:
             content = io.BytesIO(file.read())
         damage = zipfile.BadZipFile, EOFError, KeyError, ValueError, OSError, RuntimeError
@@ -97,16 +112,17 @@ class Archives:
         return None
 
     def newest_first(self) -> list[Archive]:
-        """Those that this folder sees. Of two with one epoch, the later writer's comes first."""
+        """Returns the archives that this folder sees. At one epoch, the later writer's is newer."""
         found = []
         for name in self._names():
             parts = _NAME.fullmatch(name)
             if parts and parts["writer"] in self._writers:
-                found.append((int(parts["epoch"]), self._writers.index(parts["writer"]), name))
+                writer_index = self._writers.index(parts["writer"])
+                found.append((int(parts["epoch"]), writer_index, name))
         return [Archive(epoch, name) for epoch, _, name in sorted(found, reverse=True)]
 
     def own(self) -> list[Archive]:
-        """Those that the present writer may delete, the newest first."""
+        """Returns the archives that the present writer may delete, the newest first."""
         return [found for found in self.newest_first() if found.name == self._own_name(found.epoch)]
 
     def delete(self, archive: Archive) -> None:
@@ -133,7 +149,7 @@ class Archives:
 
 
 def _pack(value: Any, arrays: dict[str, Any]) -> Any:
-    """JSON for a state, with its arrays moved to `arrays`. Dicts keep keys that are not text."""
+    """Returns a state as JSON data, with its arrays moved to `arrays`. Keys need not be text."""
     if isinstance(value, dict):
         return {"dict": [[key, _pack(item, arrays)] for key, item in value.items()]}
     if isinstance(value, list | tuple):
@@ -142,11 +158,13 @@ def _pack(value: Any, arrays: dict[str, Any]) -> Any:
         return value
     if isinstance(value, np.generic):
         return value.item()
-    arrays[name := f"array{len(arrays)}"] = np.asarray(value)
+    name = f"array{len(arrays)}"
+    arrays[name] = np.asarray(value)
     return {"array": name}
 
 
 def _unpack(value: Any, arrays: Any) -> Any:
+    """Returns the state that `_pack` was given."""
     if isinstance(value, list):
         return [_unpack(item, arrays) for item in value]
     if not isinstance(value, dict):

@@ -18,17 +18,22 @@ _KEPT = 2
 
 
 class Checkpoints:
+    """Saves and finds the checkpoints of one trial."""
+
     def __init__(self, root: str, trial: Trial, writers: Sequence[str] = ()) -> None:
-        """`root` and `writers` are the study's: see `Archives`."""
+        """Opens the study's storage at `root`, as the last of its `writers`: see `Archives`."""
         self._trial = trial
         self._archives = Archives(root, trial.key, writers)
         self._unusable: set[Archive] = set()
 
     def save(self, epoch: int, state: dict[str, Any]) -> None:
+        """Writes the state after an epoch, and deletes the checkpoints that it makes needless."""
         trial = self._trial
         made_with = {"cell": dataclasses.asdict(trial.cell), "seed": trial.seed}
         state = state | {"made_with": to_json(public_values(made_with))}
-        self._unusable.discard(self._archives.save(epoch, state))
+        saved = self._archives.save(epoch, state)
+        # It may have taken the place of a damaged file.
+        self._unusable.discard(saved)
 
         # Newer ones stay, unless we found them unusable: this may be a worker that was cut off, and
         # whose trial has long gone on elsewhere. Those of other lengths stay too, so that a change
@@ -40,7 +45,7 @@ class Checkpoints:
                 self._archives.delete(archive)
 
     def load(self) -> dict[str, Any] | None:
-        """The newest checkpoint that is whole, and that the trial at its length would have made."""
+        """Returns the newest whole checkpoint that the trial at its length would have made."""
         for archive in self._archives.newest_first():
             if archive.epoch > self._trial.epochs:
                 continue
@@ -51,7 +56,7 @@ class Checkpoints:
         return None
 
     def _fits(self, archive: Archive, state: dict[str, Any]) -> bool:
-        """False for one that was made for another length, and raises for any other difference."""
+        """Returns False if it suits only another length, and raises for any other difference."""
         if "made_with" not in state:
             return True  # Up to format 4, only its place said whose a checkpoint is.
         trial = self._trial

@@ -9,12 +9,12 @@ import filelock
 
 from ...common.inputs import InputError
 
-_OF_RECORDS = ".records-lock"
+_RECORDS_LOCK = ".records-lock"
 
 
 @contextlib.contextmanager
 def locked(folder: Path, name: str = ".lock") -> Iterator[None]:
-    """Hold the folder. The operating system lets go if the process dies."""
+    """Holds the folder, or raises if it is held. The system lets go if the process dies."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(folder / name)
@@ -32,7 +32,7 @@ def locked(folder: Path, name: str = ".lock") -> Iterator[None]:
 @contextlib.contextmanager
 def locked_for_training(folder: Path) -> Iterator[None]:
     """Holds the folder and its records. It waits for a `report` or a `ui` that has the records."""
-    with locked(folder), filelock.FileLock(folder / _OF_RECORDS):
+    with locked(folder), filelock.FileLock(folder / _RECORDS_LOCK):
         yield
 
 
@@ -41,7 +41,7 @@ def records_if_free(folder: Path) -> Iterator[bool]:
     """Holds the journals and their mirror, unless a `run` does. Gives whether it holds them."""
     with contextlib.ExitStack() as stack:
         try:
-            stack.enter_context(locked(folder, _OF_RECORDS))
+            stack.enter_context(locked(folder, _RECORDS_LOCK))
         except InputError:
             is_free = False
         else:
@@ -51,7 +51,7 @@ def records_if_free(folder: Path) -> Iterator[bool]:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A draft to write to, which then takes the file's place in one step."""
+    """Gives a draft to write to, which then takes the file's place in one step."""
     draft = path.with_name(f".{uuid.uuid4().hex}-{path.name}")
     try:
         yield draft

@@ -6,6 +6,7 @@ the trials have reached it, and that deletes nothing.
 
 import shlex
 from pathlib import Path
+from typing import NamedTuple
 
 from ...algos.registry import find_method
 from ...algos.settings import USLSettings
@@ -19,48 +20,71 @@ from .comparability import retrain_flags
 from .refusals import Conflict
 
 
+class _LengthChange(NamedTuple):
+    """A cell that is to get another number of epochs."""
+
+    old: Cell
+    new: Cell
+    records: list[Record]
+    """The records of those of its seeds that would have to train for the new length."""
+
+    @property
+    def is_shorter(self) -> bool:
+        return self.new.epochs < self.old.epochs
+
+
 def refuse_unreachable_lengths(folder: Path, held: list[Trial], wanted: list[Trial]) -> None:
     """Raises if the trials that the folder has `held` cannot get the lengths that are `wanted`."""
-    cells = {trial.cell.labels: trial.cell for trial in wanted}
-    keys = {(trial.cell.labels, trial.seed) for trial in wanted}
+    changes = _length_changes(folder, held, wanted)
+    shortened = [record for change in changes if change.is_shorter for record in change.records]
+    have_all_finished = all(record.status == FINISHED for record in shortened)
+    for change in changes:
+        if change.is_shorter and have_all_finished:
+            rule = "once the trials have finished, epochs can only be raised"
+            raise _conflict(folder, change, rule)
+        obstacle = _obstacle(change)
+        if obstacle:
+            raise _conflict(folder, change, obstacle)
+
+
+def _length_changes(folder: Path, held: list[Trial], wanted: list[Trial]) -> list[_LengthChange]:
+    """Returns the cells whose lengths differ. Raises if a seed of one would be left behind."""
+    wanted_cells = {trial.cell.labels: trial.cell for trial in wanted}
+    wanted_seeds = {(trial.cell.labels, trial.seed) for trial in wanted}
     records = Records(folder)
-    changed: dict[tuple[str, str], tuple[Cell, Cell, list[Record]]] = {}
+    changes: dict[tuple[str, str], _LengthChange] = {}
     for trial in held:
         old = trial.cell
-        new = cells.get(old.labels, old)
+        new = wanted_cells.get(old.labels, old)
         if new.epochs == old.epochs:
             continue
-        if (old.labels, trial.seed) not in keys:
+        if (old.labels, trial.seed) not in wanted_seeds:
             raise InputError(
                 f"{folder} also holds {trial.name}, with epochs = {trial.epochs}. The seeds of a "
                 "result must be equally long: add that seed"
             )
-        _, _, of_seeds = changed.setdefault(old.labels, (old, new, []))
+        change = changes.setdefault(old.labels, _LengthChange(old, new, []))
         # A seed that has finished at the new length before needs no training to get there.
-        is_back = new.epochs > old.epochs and records.of(new, trial.seed).status == FINISHED
+        is_back = not change.is_shorter and records.of(new, trial.seed).status == FINISHED
         if not is_back:
-            of_seeds.append(records.of(old, trial.seed))
+            change.records.append(records.of(old, trial.seed))
+    return list(changes.values())
 
-    lowered = [of_seeds for old, new, of_seeds in changed.values() if new.epochs < old.epochs]
-    is_reached = all(record.status == FINISHED for of_seeds in lowered for record in of_seeds)
-    for old, new, of_seeds in changed.values():
-        if new.epochs < old.epochs and is_reached:
-            obstacle: str | None = "once the trials have finished, epochs can only be raised"
-        else:
-            obstacle = _obstacle(old, new, of_seeds)
-        if obstacle:
-            keeping = shlex.quote(f"{old.algorithm}.epochs={old.epochs}")
-            raise Conflict(
-                f"{folder} holds {old.algorithm} on {old.env} with epochs = {old.epochs}, and this "
-                f"experiment has epochs = {new.epochs}. It cannot go on as if it had been that "
-                f"long from the start: {obstacle}. Choose another --out",
-                f"keep it as it is with --set {keeping}, or start it again with "
-                + retrain_flags([old.algorithm]),
-            )
+
+def _conflict(folder: Path, change: _LengthChange, obstacle: str) -> Conflict:
+    old = change.old
+    keeping = shlex.quote(f"{old.algorithm}.epochs={old.epochs}")
+    retraining = retrain_flags([old.algorithm])
+    return Conflict(
+        f"{folder} holds {old.algorithm} on {old.env} with epochs = {old.epochs}, and this "
+        f"experiment has epochs = {change.new.epochs}. It cannot go on as if it had been that "
+        f"long from the start: {obstacle}. Choose another --out",
+        f"keep it as it is with --set {keeping}, or start it again with {retraining}",
+    )
 
 
 def lengthened(held: list[Trial], now: list[Trial]) -> list[Trial]:
-    """Returns those of the `held` trials that have more epochs in `now`."""
+    """Returns the `held` trials that have more epochs in `now`."""
     return [trial for trial, epochs in _new_lengths(held, now) if epochs > trial.epochs]
 
 
@@ -80,14 +104,18 @@ def _new_lengths(held: list[Trial], now: list[Trial]) -> list[tuple[Trial, int]]
     return [(trial, epochs[trial.key]) for trial in held]
 
 
-def _obstacle(old: Cell, new: Cell, of_seeds: list[Record]) -> str | None:
-    if not any(record.rows for record in of_seeds):
+def _obstacle(change: _LengthChange) -> str | None:
+    """Returns why the cell's trials cannot go on to their new length, or None if they can."""
+    old, new, records = change
+    if not any(record.rows for record in records):
         return None
     dependence = why_training_depends_on_length(old, new)
-    # A trial that was interrupted goes on with new episodes whatever its length.
-    goes_past_its_end = new.epochs > old.epochs and any(r.status == FINISHED for r in of_seeds)
-    if dependence or not goes_past_its_end:
+    if dependence:
         return dependence
+    # A trial that was interrupted goes on with new episodes whatever its length.
+    has_finished = any(record.status == FINISHED for record in records)
+    if change.is_shorter or not has_finished:
+        return None
     if new.is_stock:
         return "RLlib's own algorithms resume with new episodes"
     if not findings_of(new.system, new.parameters).resumes_exactly:
@@ -96,10 +124,11 @@ def _obstacle(old: Cell, new: Cell, of_seeds: list[Record]) -> str | None:
 
 
 def why_training_depends_on_length(old: Cell, new: Cell) -> str | None:
-    """Why two cells that differ only in `epochs` would not begin alike, or None if they would."""
+    """Returns why two cells that differ only in `epochs` would not begin alike, or else None."""
     model = find_method(new.method).learner_settings
     if issubclass(model, USLSettings):
-        before, now = (model.parse(model.values_in(cell.settings)).burn_in for cell in (old, new))
+        before = model.parse(model.values_in(old.settings)).burn_in
+        now = model.parse(model.values_in(new.settings)).burn_in
         if before != now:
             return f"USL's burn-in is a share of the epochs, and would end at {now}, not {before}"
     if new.settings.get("override_penalty") and new.settings["penalty_ramp"]:

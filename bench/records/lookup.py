@@ -1,6 +1,5 @@
 """One trial of a folder, by the labels that a user types, and its last checkpoint."""
 
-import contextlib
 from typing import Any
 
 from ...algos.registry import find_method
@@ -14,7 +13,7 @@ from .study import Study
 
 
 def last_checkpoint(study: Study, trial: Trial) -> dict[str, Any]:
-    """For reading its networks."""
+    """Returns the checkpoint from which a trial's networks can be read, or raises."""
     if trial.cell.is_stock:
         raise InputError(
             f"{trial.name} is one of RLlib's own algorithms, whose policies can only be trained "
@@ -30,24 +29,26 @@ def last_checkpoint(study: Study, trial: Trial) -> dict[str, Any]:
 
 
 def weights_in(saved: dict[str, Any]) -> dict[str, Any]:
-    """The state of a checkpoint's module, by the names of its networks' arrays."""
+    """Returns the state of a checkpoint's module, by the names of its networks' arrays."""
     return saved["algorithm"]["learner_group"]["learner"]["rl_module"]["default_policy"]
 
 
 def find_trial(study: Study, env: str, algorithm: str, seed: int) -> Trial:
-    trials = study.trials
+    """Returns the study's trial with these labels, in any of their spellings, and this seed."""
     env = as_typed(env)
+    env_labels = [trial.cell.env for trial in study.trials]
+    env_label = _matching_label(env, env_labels)
+    if env_label is None:
+        raise unknown(f"environment in {study.folder}", env, env_labels)
+    trials = [trial for trial in study.trials if trial.cell.env == env_label]
+
     algorithm = as_typed(algorithm)
-    for axis, kind, wanted in (("env", "environment", env), ("algorithm", "algorithm", algorithm)):
-        labels = [getattr(trial.cell, axis) for trial in trials]
-        spellings = canonical(wanted), builtin_name(wanted)
-        near = (label for label in labels if canonical(label) in spellings)
-        label = wanted if wanted in labels else next(near, None)
-        if label is None and axis == "algorithm":
-            label = _label_of_method(trials, wanted)
-        if label is None:
-            raise unknown(f"{kind} in {study.folder}", wanted, labels)
-        trials = [trial for trial in trials if getattr(trial.cell, axis) == label]
+    labels = [trial.cell.algorithm for trial in trials]
+    label = _matching_label(algorithm, labels) or _label_of_method(algorithm, trials)
+    if label is None:
+        raise unknown(f"algorithm in {study.folder}", algorithm, labels)
+    trials = [trial for trial in trials if trial.cell.algorithm == label]
+
     for trial in trials:
         if trial.seed == seed:
             return trial
@@ -55,10 +56,24 @@ def find_trial(study: Study, env: str, algorithm: str, seed: int) -> Trial:
     raise InputError(f"{study.folder} has no seed {seed} of {algorithm} on {env}; it has {seeds}")
 
 
-def _label_of_method(trials: list[Trial], name: str) -> str | None:
-    """The label of a method that has two spellings, such as `bf-line` and `trpo+bf-line`."""
-    with contextlib.suppress(InputError):
-        method = find_method(name).name
-        labels = {trial.cell.algorithm for trial in trials if trial.cell.method == method}
-        return next(iter(labels & {method, f"trpo+{method}"}), None)
+def _matching_label(typed: str, labels: list[str]) -> str | None:
+    """Returns the label itself, or else one that is spelt alike, as `bf-lag` is to `BF Lag`."""
+    if typed in labels:
+        return typed
+    spellings = canonical(typed), builtin_name(typed)
+    for label in labels:
+        if canonical(label) in spellings:
+            return label
+    return None
+
+
+def _label_of_method(typed: str, trials: list[Trial]) -> str | None:
+    """Returns the label of a method that has two names, such as `bf-line` and `trpo+bf-line`."""
+    try:
+        method = find_method(typed).name
+    except InputError:
+        return None
+    for trial in trials:
+        if trial.cell.method == method and trial.cell.algorithm in (method, f"trpo+{method}"):
+            return trial.cell.algorithm
     return None

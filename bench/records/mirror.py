@@ -25,18 +25,20 @@ from .update import FINALS, MEAN_TIMES, printable
 
 _BATCH = 1000
 """The most metrics that MLflow writes in one transaction."""
-_LONGEST_CAUSE, _LONGEST_VALUE = 4000, 6000
+_LONGEST_CAUSE = 4000
+_LONGEST_VALUE = 6000
 
 
 class Mirror:
-    """Its methods raise an InputError while the store cannot be reached."""
+    """Sends a study's records to its store. It raises an InputError while that is down."""
 
     def __init__(self, study: Study, records: Records, warn: Callable[[str], None]) -> None:
+        """Opens the study's store. `warn` gets a line on whatever the user should know."""
         self._study = study
         self._records = records
         self._warn = warn
         self._run_ids: dict[str, str] | None = None
-        """By trial key. This only saves searches, and a wrong id is found out at its use."""
+        """The runs' ids by trial key. They only save searches, and a wrong one is found out."""
         self._refused: set[str] = set()
         self.store = Store(study)
         self._client = self.store.client
@@ -48,12 +50,11 @@ class Mirror:
         with self.store.reaching():
             for key in runs.keys() & self._study.discarded:
                 self._client.delete_run(runs.pop(key).info.run_id)
-        self._run_ids = {key: run.info.run_id for key, run in runs.items()}
+        self._run_ids = _ids_of(runs)
         for trial in self._study.all_trials:
             self.send(trial, runs.get(trial.key))
-        if {key: run.info.run_id for key, run in runs.items()} != self._run_ids:
-            return self.store.runs()
-        return runs
+        has_new_runs = self._run_ids != _ids_of(runs)
+        return self.store.runs() if has_new_runs else runs
 
     def send(self, trial: Trial, run: Run | None = None) -> None:
         """Brings one trial's run up to date. `run` saves a request, if it was listed just now."""
@@ -66,6 +67,7 @@ class Mirror:
         except Exception:
             # The store may be down, which raises here, or a user may have deleted something.
             self._prepare()
+        # The store answers, so the second attempt starts from a fresh search for the run.
         run = self.store.runs(trial).get(trial.key)
         try:
             self._update(trial, record, run)
@@ -88,7 +90,7 @@ class Mirror:
 
     def _known_ids(self) -> dict[str, str]:
         if self._run_ids is None:
-            self._run_ids = {key: run.info.run_id for key, run in self.store.runs().items()}
+            self._run_ids = _ids_of(self.store.runs())
         return self._run_ids
 
     def _run_of(self, trial: Trial) -> Run | None:
@@ -101,6 +103,7 @@ class Mirror:
         return run
 
     def _update(self, trial: Trial, record: Record, run: Run | None) -> None:
+        """Makes the run if there is none, and sends its settings, its epochs and its status."""
         # MLflow cannot take a metric back.
         if run and _contradicts(run, trial, record):
             self._client.delete_run(run.info.run_id)
@@ -126,14 +129,17 @@ class Mirror:
 
     def _log(self, run_id: str, rows: list[Row]) -> None:
         """Sends whole epochs at a time. `env_steps` tells which have arrived, so it goes last."""
-        epochs_in_batch = max(1, _BATCH // max(map(len, rows), default=1))
+        metrics_in_epoch = max(map(len, rows), default=1)
+        epochs_in_batch = max(1, _BATCH // metrics_in_epoch)
         for start in range(0, len(rows), epochs_in_batch):
             metrics = []
             for row in rows[start : start + epochs_in_batch]:
                 names = [name for name in row if name not in ("epoch", "timestamp")]
                 names.sort(key=lambda name: name == "env_steps")
-                when = _time_of(row), int(row["epoch"])
-                metrics += [mlflow.entities.Metric(name, row[name], *when) for name in names]
+                timestamp = _time_of(row)
+                step = int(row["epoch"])
+                for name in names:
+                    metrics.append(mlflow.entities.Metric(name, row[name], timestamp, step))
             if metrics:
                 self._client.log_batch(run_id, metrics, synchronous=True)
 
@@ -141,8 +147,10 @@ class Mirror:
         """Sends the parameters and the tags that the run lacks."""
         run_id = run.info.run_id
         tags = {key: _storable(value) for key, value in self._tags(trial, record).items() if value}
-        for stale in (run.data.tags.keys() & {"cause", "traceback"}) - tags.keys():
-            self._client.delete_tag(run_id, stale)
+        # A trial that has failed before may have recovered.
+        for key in ("cause", "traceback"):
+            if key in run.data.tags and key not in tags:
+                self._client.delete_tag(run_id, key)
         # MLflow has no call to change a parameter, so on a server only the tag follows.
         epochs = str(trial.epochs)
         if self.store.database and run.data.params.get("epochs", epochs) != epochs:
@@ -168,6 +176,7 @@ class Mirror:
             self._send_each(trial, run_id, new_parameters)
 
     def _send_each(self, trial: Trial, run_id: str, parameters: Iterable[Any]) -> None:
+        """Sends parameters one by one, and names those that the store refuses."""
         for parameter in parameters:
             try:
                 self._client.log_batch(run_id, params=[parameter], synchronous=True)
@@ -177,7 +186,7 @@ class Mirror:
                 self._say_refused(f"{parameter.key} of {trial.name}", error)
 
     def _tags(self, trial: Trial, record: Record) -> Mapping[str, object]:
-        """A run's tags. An empty one is not sent."""
+        """Returns a run's tags. An empty one is not sent."""
         cell = trial.cell
         origin = self._study.started_from.get(trial.key)
         return _labels(trial) | {
@@ -195,8 +204,12 @@ class Mirror:
         }
 
 
+def _ids_of(runs: dict[str, Run]) -> dict[str, str]:
+    return {key: run.info.run_id for key, run in runs.items()}
+
+
 def _contradicts(run: Run, trial: Trial, record: Record) -> bool:
-    """Whether the run has epochs that are no longer the trial's.
+    """Returns whether the run has epochs that are no longer the trial's.
 
     `epochs` may have been taken back, or a trial that restarted may have come out otherwise.
     """
@@ -215,18 +228,18 @@ def _contradicts(run: Run, trial: Trial, record: Record) -> bool:
 
 
 def _whole_run_metrics(record: Record, run: Run) -> Row:
-    """The final values and the mean times of a finished trial, unless its run has them."""
+    """Returns the final values and the mean times of a finished trial that its run lacks."""
     epochs = pd.DataFrame(record.rows)
     final_means = epochs.tail(final_window(len(epochs))).mean()
     timed_means = timed_epochs(epochs).mean()
     values = {name: final_means.get(metric, math.nan) for name, metric in FINALS.items()}
     values |= {name: timed_means.get(metric, math.nan) for name, metric in MEAN_TIMES.items()}
-    return {
-        name: float(value)
-        for name, value in values.items()
-        if math.isfinite(value)
-        and not math.isclose(value, run.data.metrics.get(name, math.nan), rel_tol=1e-6)
-    }
+    missing = {}
+    for name, value in values.items():
+        is_logged = math.isclose(value, run.data.metrics.get(name, math.nan), rel_tol=1e-6)
+        if math.isfinite(value) and not is_logged:
+            missing[name] = float(value)
+    return missing
 
 
 def _epoch_and_time(row: Row) -> Row:
@@ -234,7 +247,7 @@ def _epoch_and_time(row: Row) -> Row:
 
 
 def _time_of(row: Row) -> int:
-    """In milliseconds. A row that was read from a summary has no time of its own."""
+    """Returns a row's time in milliseconds. One from a summary has none, and gets the present."""
     return int(row.get("timestamp", 1000 * time.time()))
 
 

@@ -14,12 +14,13 @@ _CONNECT_SECONDS = 5
 
 
 def is_database(uri: str) -> bool:
+    """Returns whether a tracking URI names a database, and not a server."""
     dialect = uri.partition(":")[0].partition("+")[0]
     return dialect in ("sqlite", "postgresql", "mysql", "mssql")
 
 
 def sqlite_uri(path: Path) -> str:
-    """SQLAlchemy 2.1 reads a path with its special characters escaped, and 2.0 as it is."""
+    """Returns the URI of an SQLite file. Only SQLAlchemy 2.1 can escape a ? in its path."""
     uri = sqlalchemy.URL.create("sqlite", database=str(path)).render_as_string()
     if sqlalchemy.make_url(uri).database != str(path):
         raise InputError(
@@ -29,13 +30,14 @@ def sqlite_uri(path: Path) -> str:
 
 
 class Database:
+    """The database behind an MLflow store."""
+
     def __init__(self, engine: sqlalchemy.Engine) -> None:
         self._engine = engine
 
     @classmethod
     def connect(cls, uri: str) -> Self:
-        """Raises at once if it cannot. MLflow would try for 100 seconds, even with a wrong
-        password."""
+        """Connects, or raises at once. MLflow would try even a wrong password for 100 seconds."""
         has_timeout = uri.startswith(("postgresql", "mysql"))
         options = {"connect_timeout": _CONNECT_SECONDS} if has_timeout else {}
         engine = sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool, connect_args=options)

@@ -60,6 +60,7 @@ class Store:
     """One MLflow experiment, with a run for each trial."""
 
     def __init__(self, study: Study) -> None:
+        """Opens the study's store, and makes it if it is to be a file in the folder."""
         self.study = study
         is_in_folder = study.tracking_uri is None
         # A server is shared, so there the name says which folder the runs belong to.
@@ -108,22 +109,27 @@ class Store:
         # By tag, since the name can be changed in the UI.
         query = f"tags.`barrierbench.study` = '{self._owner}'"
         found = self.client.search_experiments(mlflow.entities.ViewType.ALL, filter_string=query)
-        return min(found, key=lambda e: e.lifecycle_stage != "active", default=None)
+        for experiment in found:
+            if experiment.lifecycle_stage == "active":
+                return experiment
+        return found[0] if found else None
 
     def restore(self) -> bool:
-        """Bring the experiment back if it was deleted, since it keeps its name. Says if it was."""
+        """Brings the experiment back if it was deleted, since it keeps its name. Says if it was."""
         with self.reaching():
             experiment = self._find_experiment()
             self.experiment_id = experiment.experiment_id if experiment else None
-            if was_deleted := bool(experiment and experiment.lifecycle_stage != "active"):
+            was_deleted = experiment is not None and experiment.lifecycle_stage != "active"
+            if was_deleted:
                 self.client.restore_experiment(self.experiment_id)
         return was_deleted
 
     def prepare(self) -> None:
-        """Create the experiment. In a folder that has moved, point it at its artifacts again."""
+        """Creates the experiment. In a folder that has moved, points it at its artifacts again."""
         artifacts = (self.study.folder.resolve() / _ARTIFACTS).as_uri()
         with self.reaching():
             if self.experiment_id is None:
+                # A server keeps artifacts where it is set up to.
                 location = None if self.uri.startswith("http") else artifacts
                 tags = {
                     "barrierbench.study": self._owner,
@@ -139,7 +145,7 @@ class Store:
                     self.database.move_artifacts(self.experiment_id, artifacts)
 
     def runs(self, trial: Trial | None = None) -> dict[str, Run]:
-        """The study's runs, or one trial's, by trial key."""
+        """Returns the study's runs, or one trial's, by trial key."""
         query = f"tags.`{TRIAL_TAG}` = '{trial.key}'" if trial else ""
         # A request that timed out may still have made a second, empty run. The fuller one counts.
         runs = sorted(self._search(query), key=lambda run: run.data.metrics.get("env_steps", 0))
@@ -151,7 +157,8 @@ class Store:
             with self.reaching():
                 page = self.client.search_runs([self.experiment_id], query, page_token=token)
             yield from page
-            if not (token := page.token):
+            token = page.token
+            if not token:
                 break
 
 
@@ -165,4 +172,5 @@ def _create_sqlite(path: Path) -> None:
 
 
 def logged_epochs(run: Run, trial: Trial) -> int:
+    """Returns how many of the trial's epochs its run has."""
     return int(run.data.metrics.get("env_steps", 0)) // trial.cell.settings["steps_per_epoch"]

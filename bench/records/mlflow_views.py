@@ -18,12 +18,14 @@ _CHARTS = ("episode_reward", "episode_cost", "unsafe_episodes")
 _COLUMNS = ("final/reward", "unsafe_episodes", "final/cost")
 _TRAINING = {"workflowType": "machine_learning"}
 """Otherwise a page opens among those for language models."""
-_NOTE, _OUR_NOTE = "mlflow.note.content", "barrierbench.note"
+_NOTE = "mlflow.note.content"
+_OUR_NOTE = "barrierbench.note"
+"""A copy of the description as we wrote it, by which an edit of the user's shows."""
 _LONGEST_TAG = 5000
 
 
 def save_views(store: Store, mode: Literal["TABLE", "CHART"] = "TABLE") -> dict[str, str]:
-    """Returns each environment's link, from the root of the UI."""
+    """Saves a view for each environment. Returns their links, from the root of the UI."""
     links = {}
     tags = store.client.get_experiment(store.experiment_id).tags
     cells = dict.fromkeys(trial.cell.labels for trial in store.study.trials)
@@ -43,15 +45,19 @@ def save_views(store: Store, mode: Literal["TABLE", "CHART"] = "TABLE") -> dict[
 
 def describe_experiment(store: Store, answer: list[str], report_run: str) -> None:
     """Gives the result, and links the rest, unless the user has written a description."""
-    tables, charts = save_views(store), save_views(store, "CHART")
-    parts = [" ".join(map(_as_text, answer))[: _LONGEST_TAG // 2], _report_link(store, report_run)]
+    tables = save_views(store)
+    charts = save_views(store, "CHART")
+    result = " ".join(map(_as_text, answer))[: _LONGEST_TAG // 2]
+    note = f"{result} {_report_link(store, report_run)}"
     for env in tables:
         links = f"{_as_text(env)}: [table]({tables[env]}), [curves]({charts[env]})."
-        parts += [links] * (len(" ".join([*parts, links])) <= _LONGEST_TAG)
+        longer = f"{note} {links}"
+        if len(longer) <= _LONGEST_TAG:
+            note = longer
     tags = store.client.get_experiment(store.experiment_id).tags
     if _is_ours(tags):
         for tag in (_NOTE, _OUR_NOTE):
-            store.client.set_experiment_tag(store.experiment_id, tag, " ".join(parts))
+            store.client.set_experiment_tag(store.experiment_id, tag, note)
 
 
 def describe_runs(store: Store, runs: dict[str, Run], report_run: str) -> None:
@@ -66,8 +72,7 @@ def describe_runs(store: Store, runs: dict[str, Run], report_run: str) -> None:
 
 def _note_of(store: Store, trial: Trial, report_run: str) -> str:
     study = store.study
-    root = study.checkpoints
-    place = public(within(root, trial.key)) if "://" in root else f"{root}/{trial.key}"
+    place = public(within(study.checkpoints, trial.key))
     # An indented block of code shows any label or path as it is.
     lines = [f"# Its checkpoints are in {place!r}."]
     if not trial.cell.is_stock:
@@ -83,21 +88,32 @@ def _report_link(store: Store, report_run: str) -> str:
 
 
 def _is_ours(tags: Mapping[str, str]) -> bool:
-    """Whether the description is missing, or is still the one that we wrote."""
+    """Returns whether the description is missing, or is still the one that we wrote."""
     written = tags.get(_NOTE)
     of_format_1 = r"\[Open the report\]\S+, an artifact of the first run\."
     return written in (None, tags.get(_OUR_NOTE)) or bool(re.fullmatch(of_format_1, str(written)))
 
 
 def _as_text(label: str) -> str:
+    """Escapes whatever Markdown would read as markup."""
     return re.sub(r"[^\w ,%-]|_", lambda found: f"&#{ord(found[0])};", label)
 
 
 def _view(env: str, algorithms: list[str]) -> dict[str, Any]:
+    """Returns the state of MLflow's page that compares the algorithms on one environment."""
     charts = [
-        {"uuid": metric, "type": "LINE", "metricKey": metric, "metricSectionId": "first"}
-        | {"runsCountToCompare": 100, "isGenerated": False, "deleted": False}
-        | {"xAxisKey": "step", "lineSmoothness": 0, "scaleType": "linear"}
+        {
+            "uuid": metric,
+            "type": "LINE",
+            "metricKey": metric,
+            "metricSectionId": "first",
+            "runsCountToCompare": 100,
+            "isGenerated": False,
+            "deleted": False,
+            "xAxisKey": "step",
+            "lineSmoothness": 0,
+            "scaleType": "linear",
+        }
         for metric in _CHARTS
     ]
     section = {"uuid": "first", "name": "Reward, cost and unsafe episodes", "display": True}
@@ -123,6 +139,7 @@ def _view(env: str, algorithms: list[str]) -> dict[str, Any]:
 
 
 def _only(env: str) -> str:
-    """A filter for one environment. MLflow has no escapes, so a quote becomes a wildcard."""
+    """Returns a filter for one environment. MLflow has no escapes, so a quote becomes a wildcard."""
     pattern = re.sub(r"['\"`\\%]", "_", env)
-    return f"tags.env {'=' if pattern == env else 'LIKE'} '{pattern}'"
+    comparison = "=" if pattern == env else "LIKE"
+    return f"tags.env {comparison} '{pattern}'"

@@ -18,16 +18,22 @@ _OUTCOME = ("status", "cause", "cpu", "commit")
 
 
 def results_of(study: Study, records: Records | None = None) -> Results:
-    """`records` are the folder's own, unless others are given."""
+    """Returns a study's results, from the folder's own records unless others are given."""
     records = records or Records(study.folder)
     cells = {trial.cell.labels: trial.cell for trial in study.trials}
-    about = {labels: public_values(_about(cell)) for labels, cell in cells.items()}
-    frames, rows = [], []
+    shared = {labels: public_values(_shared_columns(cell)) for labels, cell in cells.items()}
+    frames = []
+    rows = []
     for trial in study.trials:
         record = records.of(trial.cell, trial.seed)
         frames.append(epochs_frame(trial.cell, trial.seed, record))
-        outcome = {name: getattr(record, name) for name in _OUTCOME}
-        rows.append(about[trial.cell.labels] | {"seed": trial.seed} | outcome)
+        outcome = {
+            "status": record.status,
+            "cause": record.cause,
+            "cpu": record.cpu,
+            "commit": record.commit,
+        }
+        rows.append(shared[trial.cell.labels] | {"seed": trial.seed} | outcome)
     trials = pd.DataFrame(rows)
     stress = _stress(study, trials)
     return Results(
@@ -35,8 +41,8 @@ def results_of(study: Study, records: Records | None = None) -> Results:
     )
 
 
-def _about(cell: Cell) -> dict[str, Any]:
-    """The columns of `Results.trials` that a cell's trials share."""
+def _shared_columns(cell: Cell) -> dict[str, Any]:
+    """Returns the columns of `Results.trials` that a cell's trials share."""
     return {
         "env": cell.env,
         "algorithm": cell.algorithm,
@@ -53,7 +59,7 @@ def _about(cell: Cell) -> dict[str, Any]:
 
 
 def _stress(study: Study, trials: pd.DataFrame) -> pd.DataFrame | None:
-    """What `stress` measured, except for trials that have been trained for longer since."""
+    """Returns what `stress` measured, except on trials that have been trained further since."""
     path = study.folder / STRESS
     if not path.exists():
         return None
@@ -61,13 +67,14 @@ def _stress(study: Study, trials: pd.DataFrame) -> pd.DataFrame | None:
 
 
 def write_summary(study: Study, results: Results) -> None:
-    """With the manifest, these two small files stand in for all the journals."""
+    """Writes the two small files that, with the manifest, stand in for all the journals."""
     found = results.trials[list(_OUTCOME)].to_dict("records")
     outcomes = {
         trial.key: outcome
         for trial, outcome in zip(study.trials, found, strict=True)
         if outcome["status"]
     }
+    # Without a time in it, the same results give the same file.
     compression = {"method": "gzip", "mtime": 0}
     with replacing(study.folder / METRICS) as draft:
         write_csv(results.metrics, draft, float_format="%.9g", compression=compression)

@@ -12,11 +12,15 @@ from .study import Study
 
 
 def adopt_retrained(study: Study, records: Records, labels: Iterable[str]) -> None:
-    """The manifest is saved before anything is deleted, so this can be interrupted anywhere."""
+    """Replaces the trials of each of these algorithms, if all its new ones have finished.
+
+    The manifest is saved before anything is deleted, so this can be interrupted anywhere.
+    """
     for label in labels:
         new = [trial for trial in study.retraining if trial.cell.algorithm == label]
-        is_whole = all(records.of(trial.cell, trial.seed).status == FINISHED for trial in new)
-        if is_whole and not {trial.key for trial in new} <= {trial.key for trial in study.trials}:
+        is_finished = all(records.of(trial.cell, trial.seed).status == FINISHED for trial in new)
+        is_adopted = {trial.key for trial in new} <= {trial.key for trial in study.trials}
+        if is_finished and not is_adopted:
             _forget_stress(study, label)
             study.adopt_retrained(label)
     for key in study.discarded:
@@ -32,7 +36,7 @@ def adopt_retrained(study: Study, records: Records, labels: Iterable[str]) -> No
 
 
 def _forget_stress(study: Study, label: str) -> None:
-    """What `stress` measured on the old policies says nothing of the new ones."""
+    """Deletes what `stress` measured on the old policies, which says nothing of the new ones."""
     path = study.folder / STRESS
     if path.exists():
         rows = read_csv(path, text=KEYS[:2])

@@ -20,8 +20,8 @@ from .lookup import find_trial, last_checkpoint, weights_in
 from .study import Study
 
 Start = dict[str, Any]
-"""`weights`, and their `origin`."""
-_TAKEN = (
+"""A warm start has `weights`, and their `origin`."""
+_TAKEN_NETWORKS = (
     "policy",
     "critic",
     "cost_critic",
@@ -56,7 +56,7 @@ def keep_starts(study: Study, starts: dict[str, Start]) -> None:
 
 
 def hand_out_starts(study: Study, trials: list[Trial]) -> None:
-    """Put them where the workers can read them, and record where they came from."""
+    """Puts the networks where the workers can read them, and records where they came from."""
     for trial in trials:
         if not trial.cell.settings.get(START_FROM):
             continue
@@ -67,7 +67,7 @@ def hand_out_starts(study: Study, trials: list[Trial]) -> None:
 
 
 def start_weights(checkpoints: str, trial: Trial, writers: Sequence[str]) -> dict[str, Any]:
-    """The arrays with which a trial starts. There are none without a warm start."""
+    """Returns the arrays with which a trial starts. There are none without a warm start."""
     if not trial.cell.settings.get(START_FROM):
         return {}
     start = _saved(_in_storage(checkpoints, trial.key, writers))
@@ -97,14 +97,17 @@ def _in_storage(checkpoints: str, key: str, writers: Sequence[str] = ()) -> Arch
 
 
 def _read(trial: Trial) -> Start:
+    """Reads a trial's warm start from the folder that its settings name."""
     cell = trial.cell
-    same: dict[str, Any] = {"env": cell.env, "algorithm": cell.algorithm, "seed": trial.seed}
-    wanted = same | {k: v for k, v in cell.settings[START_FROM].items() if v is not None}
+    # The source has the trial's own labels and seed, unless others are given.
+    wanted: dict[str, Any] = {"env": cell.env, "algorithm": cell.algorithm, "seed": trial.seed}
+    wanted |= {key: value for key, value in cell.settings[START_FROM].items() if value is not None}
     study = Study.load(Path(wanted["folder"]).expanduser())
     source = find_trial(study, wanted["env"], wanted["algorithm"], wanted["seed"])
     saved = last_checkpoint(study, source)
     _require_fit(source, saved, trial)
-    if (epochs := saved["algorithm"]["training_iteration"]) < source.epochs:
+    epochs = saved["algorithm"]["training_iteration"]
+    if epochs < source.epochs:
         message = f"{START_FROM}: {source.name} has had only {epochs} of its {source.epochs} epochs"
         warnings.warn(message, Caution, stacklevel=1)
     origin = {"folder": str(study.folder.resolve()), "study": study.id, "trial": source.name}
@@ -112,9 +115,11 @@ def _read(trial: Trial) -> Start:
 
 
 def _require_fit(source: Trial, saved: dict[str, Any], trial: Trial) -> None:
-    theirs, ours = source.cell.settings, trial.cell.settings
-    for key in (key for key in _MUST_AGREE if key in theirs and key in ours):
-        if theirs[key] != ours[key]:
+    """Raises unless the networks that `source` has `saved` have the shapes that `trial` needs."""
+    theirs = source.cell.settings
+    ours = trial.cell.settings
+    for key in _MUST_AGREE:
+        if key in theirs and key in ours and theirs[key] != ours[key]:
             raise InputError(f"{source.name} has {key} = {theirs[key]}, and this has {ours[key]}")
     spaces = findings_of(trial.cell.system, trial.cell.parameters).spaces
     if saved.get("spaces", spaces.text) != spaces.text:
@@ -124,7 +129,8 @@ def _require_fit(source: Trial, saved: dict[str, Any], trial: Trial) -> None:
     method = find_method(trial.cell.method)
     settings = method.learner_settings.parse(method.learner_settings.values_in(ours))
     module = method.algorithm_class.trial_module(settings, spaces)
-    if misfits := module.misfits(_taken_from(saved)):
+    misfits = module.misfits(_taken_from(saved))
+    if misfits:
         raise InputError(
             f"the {misfits[0]} of {source.name} does not fit: it has another kind of network, or "
             f"other spaces than the {spaces.text} of {trial.cell.env}"
@@ -132,4 +138,6 @@ def _require_fit(source: Trial, saved: dict[str, Any], trial: Trial) -> None:
 
 
 def _taken_from(saved: dict[str, Any]) -> dict[str, Any]:
-    return {k: v for k, v in weights_in(saved).items() if k.partition(".")[0] in _TAKEN}
+    """Returns the arrays that a warm start takes. Their names begin with their network's."""
+    weights = weights_in(saved)
+    return {name: weights[name] for name in weights if name.partition(".")[0] in _TAKEN_NETWORKS}

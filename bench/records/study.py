@@ -36,6 +36,8 @@ from .refusals import Conflict
 
 @dataclasses.dataclass
 class Study:
+    """All that an output folder's manifest records. Only `save` writes it."""
+
     folder: Path
     name: str
     id: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
@@ -66,6 +68,7 @@ class Study:
 
     @classmethod
     def load(cls, folder: Path) -> Self:
+        """Returns the study of an output folder, or raises if it is none."""
         saved = read_manifest(folder)
         with naming_damage(folder):
             trials = _trials_of(saved.pop("cells"))
@@ -130,9 +133,14 @@ class Study:
         )
 
     def as_stored(self, trials: list[Trial], retrain: Collection[str] = ()) -> list[Trial]:
-        """An experiment's trials, with what this folder knows of their past, and its backups."""
-        again = [trial for trial in self.retraining if trial.cell.algorithm in retrain]
-        held = {trial.cell.labels: trial.cell for trial in (*self.trials, *again)}
+        """Returns trials with what this folder knows of their past, and with its stored backups.
+
+        Args:
+            trials: An experiment's trials.
+            retrain: The labels of the algorithms whose new generation is meant, and not the old.
+        """
+        retrained = [trial for trial in self.retraining if trial.cell.algorithm in retrain]
+        held = {trial.cell.labels: trial.cell for trial in (*self.trials, *retrained)}
         cells = {trial.cell.labels: trial.cell for trial in trials}
         for labels, cell in cells.items():
             cell = with_stored_backup(cell, self.trials)
@@ -144,19 +152,18 @@ class Study:
         return [Trial(cells[trial.cell.labels], trial.seed) for trial in trials]
 
     def _plan_retraining(self, label: str, wanted: list[Trial]) -> None:
-        """The first of a retraining's three steps.
+        """Takes the first of a retraining's three steps.
 
         Its trials are *planned* in `retraining` under a new generation, and train beside the old
         ones. Once all have finished they are *adopted* into `trials`, and the old ones discarded.
         When the command ends, the retraining is *forgotten*, so that the next one starts anew.
         """
-
-        def of_label(trials: list[Trial]) -> list[Trial]:
-            return [trial for trial in trials if trial.cell.algorithm == label]
-
-        held, begun, new = map(of_label, (self.trials, self.retraining, wanted))
+        held = _of_algorithm(self.trials, label)
+        begun = _of_algorithm(self.retraining, label)
+        new = _of_algorithm(wanted, label)
         if not (held and new):
-            labels = {t.cell.algorithm for t in self.trials} & {t.cell.algorithm for t in wanted}
+            labels = {trial.cell.algorithm for trial in self.trials}
+            labels &= {trial.cell.algorithm for trial in wanted}
             raise unknown("algorithm to retrain", label, labels)
         names = {trial.name for trial in new}
         left_out = [trial.name for trial in held if trial.name not in names]
@@ -172,14 +179,17 @@ class Study:
         if not goes_on:
             generation += 1
         planned = [_in_generation(trial, generation) for trial in new]
-        self.retraining = [t for t in self.retraining if t.cell.algorithm != label] + planned
+        others = [trial for trial in self.retraining if trial.cell.algorithm != label]
+        self.retraining = others + planned
         self._discard(begun)
 
     def adopt_retrained(self, label: str) -> None:
         """Puts an algorithm's new trials in the places of its old ones."""
         old = self.trials
-        new = {trial.name: trial for trial in self.retraining if trial.cell.algorithm == label}
-        self.trials = list(({trial.name: trial for trial in old} | new).values())
+        by_name = {trial.name: trial for trial in old}
+        for trial in _of_algorithm(self.retraining, label):
+            by_name[trial.name] = trial
+        self.trials = list(by_name.values())
         self._discard(old)
 
     def end_retraining(self, except_for: Collection[str] = ()) -> None:
@@ -191,7 +201,7 @@ class Study:
 
     @property
     def all_trials(self) -> list[Trial]:
-        """`trials`, and those of a retraining that have yet to take their places."""
+        """The study's trials, with those of a retraining that have yet to take their places."""
         return list({trial.key: trial for trial in (*self.retraining, *self.trials)}.values())
 
     def _keys(self) -> set[str]:
@@ -206,15 +216,19 @@ class Study:
         """Adds trials. Those that are here already take on their cell's new length and code."""
         cells = {trial.cell.labels: trial.cell for trial in trials}
         code = {module: digest for cell in cells.values() for module, digest in cell.code.items()}
-        for cell in (trial.cell for trial in self.trials):
+        for trial in self.trials:
+            cell = trial.cell
             # A cell that is being retrained keeps the hashes of the code that made its results.
             now = {} if cell.algorithm in retrain else code
             updated = {module: now.get(module, digest) for module, digest in cell.code.items()}
             cells.setdefault(cell.labels, dataclasses.replace(cell, code=updated))
-        joined = {t.key: Trial(cells[t.cell.labels], t.seed) for t in (*self.trials, *trials)}
-        self.trials = list(joined.values())
+        by_key = {}
+        for trial in (*self.trials, *trials):
+            by_key[trial.key] = Trial(cells[trial.cell.labels], trial.seed)
+        self.trials = list(by_key.values())
 
     def save(self) -> None:
+        """Writes the manifest in today's format, and without secrets."""
         unsaved = "folder", "trials", "stored_format"
         fields = {key: value for key, value in vars(self).items() if key not in unsaved}
         fields |= {"retraining": _cells_of(self.retraining), "cells": _cells_of(self.trials)}
@@ -241,7 +255,7 @@ class Study:
         return self.copy_id or self.id
 
     def add_writer(self) -> None:
-        """Call it before a `run` trains, and save the study before that writes a checkpoint."""
+        """Gives this `run` a name for its files. Save the study before it writes a checkpoint."""
         if self.storage is not None:
             self.writers.append(uuid.uuid4().hex[:12])
 
@@ -258,9 +272,14 @@ class Study:
         self.place = [path, inode]
 
     def use_storage(self, given: str | None) -> None:
-        if given:
+        """Takes the value of `--storage`. Without one, the folder's storage stays."""
+        if not given:
+            return
+        if "://" in given:
+            self.storage = given
+        else:
             # Links stay unresolved: a link may be the very name that the nodes share.
-            self.storage = given if "://" in given else str(Path(given).expanduser().absolute())
+            self.storage = str(Path(given).expanduser().absolute())
 
     def reach_tracking(self, given: str | None) -> None:
         """Chooses the MLflow store of a command that does not train.
@@ -268,9 +287,15 @@ class Study:
         MLFLOW_TRACKING_URI counts only if it adds a password to the URI that the folder recorded.
         """
         self.note_place()
-        ambient = os.environ.get("MLFLOW_TRACKING_URI", "")
-        is_same = self.tracking_uri and public(ambient) == public(self.tracking_uri)
-        self.tracking_uri = given or (ambient if is_same else self.tracking_uri)
+        variable = os.environ.get("MLFLOW_TRACKING_URI", "")
+        if given:
+            self.tracking_uri = given
+        elif self.tracking_uri and public(variable) == public(self.tracking_uri):
+            self.tracking_uri = variable
+
+
+def _of_algorithm(trials: list[Trial], label: str) -> list[Trial]:
+    return [trial for trial in trials if trial.cell.algorithm == label]
 
 
 def _digest(value: object) -> str:
@@ -278,6 +303,7 @@ def _digest(value: object) -> str:
 
 
 def _cells_of(trials: list[Trial]) -> list[dict[str, Any]]:
+    """Returns trials as the manifest lists them: each cell once, with its seeds."""
     cells = {trial.cell.labels: trial.cell for trial in trials}
     seeds: dict[tuple[str, str], list[int]] = {labels: [] for labels in cells}
     for trial in trials:
@@ -297,7 +323,8 @@ def _in_generation(trial: Trial, generation: int) -> Trial:
 def _refuse_foreign_files(folder: Path) -> None:
     """Raises if the folder has files that a new study would overwrite, or take for its own."""
     for pattern in ("report/*", METRICS, "checkpoints/*/*", f"{JOURNALS}/*.jsonl"):
-        if found := next(folder.glob(pattern), None):
+        found = next(folder.glob(pattern), None)
+        if found:
             raise InputError(
                 f"{found} exists, but no {MANIFEST} says whose it is: use another --out"
             )

@@ -11,7 +11,7 @@ from ...experiments.trials import Trial
 MEAN_TIMES = {f"mean_{name}": name for name in (*Clock().collect(), "time_other", "time_epoch")}
 """The metrics of a whole run in MLflow, each with the epochs' metric whose mean it is."""
 FINALS = {"final/reward": "episode_reward", "final/cost": "episode_cost"}
-"""Likewise for its final values."""
+"""The final values of a run in MLflow, each with the metric whose last epochs it averages."""
 
 
 class Update(NamedTuple):
@@ -22,6 +22,7 @@ class Update(NamedTuple):
     status: str = RUNNING
     cause: str = ""
     details: str = ""
+    """If the trial has failed, this is the traceback, and `cause` is one line."""
     cpu: str = ""
     our_warnings: Sequence[str] = ()
     other_warnings: Sequence[tuple[str, str]] = ()
@@ -34,8 +35,9 @@ class Update(NamedTuple):
     """It is set if a full disk made the trial fail."""
 
     def for_journal(self) -> JournalLine:
-        facts = {"cause": self.cause, "details": self.details}
-        line = {name: printable(hide(text)) for name, text in facts.items() if text}
+        """Returns what the trial's journal keeps of this update, without any secret."""
+        failure = {"cause": self.cause, "details": self.details}
+        line = {name: printable(hide(text)) for name, text in failure.items() if text}
         return line | {
             "rows": self.rows,
             "status": self.status,
@@ -45,5 +47,5 @@ class Update(NamedTuple):
 
 
 def printable(text: str) -> str:
-    """PostgreSQL refuses a NUL, and no database or file takes half a surrogate pair."""
+    """Escapes a NUL, which PostgreSQL refuses, and half a surrogate pair, which all stores do."""
     return text.replace("\0", "\\x00").encode(errors="backslashreplace").decode()
