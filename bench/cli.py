@@ -105,7 +105,9 @@ def run(
     from .run.precompile import compiling_networks, compiling_override
 
     address = address or os.environ.get("RAY_ADDRESS", "")
-    if trains_here := not dry_run and address in _EMBEDDED:
+    trains_here = not dry_run and address in _EMBEDDED
+    # Kernels compile in other processes, while this one loads its libraries and starts Ray.
+    if trains_here:
         context.with_resource(compiling_networks())
 
     from ..experiments.expansion import load_experiment
@@ -133,6 +135,7 @@ def run(
 
 @contextlib.contextmanager
 def _interruptible() -> Iterator[None]:
+    """Ends the command with one line on Ctrl-C, and on a scheduler's SIGTERM alike."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         yield
@@ -142,7 +145,7 @@ def _interruptible() -> Iterator[None]:
 
 
 def _train(request: "Request", address: str, quiet: bool = False) -> int:
-    """Returns the exit status."""
+    """Trains in a job if the address is a job server's, and else here. Returns the status."""
     if address.lower().startswith(("http://", "https://")):
         from .commands.submit import submit
 

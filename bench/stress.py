@@ -14,35 +14,45 @@ from ..envs.uncertainty import PARTS, Uncertainty
 from .policy import Trained
 
 _SIZES = (0.0, 0.5, 1.0, 2.0, 4.0)
+"""The errors to try, as multiples of their bounds."""
 _MORE_DELAY = 3
+"""The most steps of delay to try, beyond those that the policy was trained with."""
 
 
 def play_under_stress(trained: Trained, episodes: int) -> list[dict[str, Any]]:
-    trial, runner, system = trained.trial, trained.runner, trained.runner.env.system
+    """Returns the rows of stress.csv for one policy, each from so many `episodes`."""
+    trial = trained.trial
+    runner = trained.runner
+    system = runner.env.system
     assert system
     declared = system.error_bounds
     bounds = declared or uncertainty_of(system, "standard", trial.cell.parameters)
     assert bounds
-    is_robust = runner.override and runner.override.is_robust
-    about = {"env": trial.cell.env, "algorithm": trial.cell.algorithm, "seed": trial.seed}
-    about["epochs"] = trained.epochs
-    about["guard"] = "robust" if is_robust else "plain" if runner.override else "baseline"
+    guard = "baseline"
+    if runner.override:
+        guard = "robust" if runner.override.is_robust else "plain"
+    labels = {"env": trial.cell.env, "algorithm": trial.cell.algorithm, "seed": trial.seed}
+    about = labels | {"epochs": trained.epochs, "guard": guard}
+    known_delay = declared.delay if declared else 0
     rows = []
-    for kind, size, errors in _errors(bounds, declared.delay if declared else 0):
+    for kind, size, errors in _errors(bounds, known_delay):
+        # Every other episode holds its errors, and the rest draw new ones at each step.
         held = np.arange(episodes) % 2 == 1
         env = UncertainVectorEnv(system, episodes, None, "Disabled", actual=errors, held=held)
-        played = play_episodes(
-            runner, episodes, stream(trial.seed, "stress"), sample=False, env=env
-        )
+        rng = stream(trial.seed, "stress")
+        played = play_episodes(runner, episodes, rng, sample=False, env=env)
         rows.append(about | {"kind": kind, "size": size} | played.summary())
     return rows
 
 
 def _errors(bounds: Uncertainty, known_delay: int) -> Iterator[tuple[str, float, Uncertainty]]:
-    """Each kind of error at each size. A delay that the policy was trained with stays."""
-    sizes = [size for size in _SIZES if size * max(bounds.parameters.values(), default=0) < 1]
+    """Yields each kind of error at each size. A delay that the policy was trained with stays."""
+    # A parameter that is wrong by all of its value could become zero, or change its sign.
+    largest_share = max(bounds.parameters.values(), default=0)
+    sizes = [size for size in _SIZES if size * largest_share < 1]
     for kind in PARTS[:3]:
-        if bounds.scaled(1, [kind]) != bounds.scaled(1, []):
+        has_this_kind = bounds.scaled(1, [kind]) != bounds.scaled(1, [])
+        if has_this_kind:
             for size in sizes:
                 errors = bounds.scaled(size, [kind])
                 yield kind, size, dataclasses.replace(errors, delay=known_delay)

@@ -10,6 +10,7 @@ process, so a task that goes through a set of names would not repeat from its se
 
 
 def set_variables(values: Mapping[str, str | None]) -> None:
+    """Sets environment variables, and unsets those whose value is None."""
     for name, value in values.items():
         if value is None:
             os.environ.pop(name, None)
@@ -19,7 +20,7 @@ def set_variables(values: Mapping[str, str | None]) -> None:
 
 @contextlib.contextmanager
 def environment(values: Mapping[str, str | None]) -> Iterator[dict[str, str | None]]:
-    """Set variables inside the block. Gives what they were before, with None for unset."""
+    """Sets variables inside the block. Gives what they were before, with None for unset."""
     before = {name: os.environ.get(name) for name in values}
     set_variables(values)
     try:

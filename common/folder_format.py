@@ -15,10 +15,14 @@ from .upgrades import upgraded_cell
 FORMAT = 5
 """The version of the folder's layout, of `study.json` and of the checkpoints."""
 FIRST_WITH_JOURNALS = 5
-MANIFEST, DATABASE, JOURNALS = "study.json", "mlflow.db", "trials"
-METRICS, OUTCOMES = "metrics.csv.gz", "outcomes.json"
-"""A summary of the journals. With the manifest they are all that a report needs."""
-STRESS, STARTS = "stress.csv", "starts"
+MANIFEST = "study.json"
+DATABASE = "mlflow.db"
+JOURNALS = "trials"
+METRICS = "metrics.csv.gz"
+OUTCOMES = "outcomes.json"
+"""This and `METRICS` sum up the journals. With the manifest they are all that a report needs."""
+STRESS = "stress.csv"
+STARTS = "starts"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +64,7 @@ class Cell:
 
     @classmethod
     def from_plain(cls, fields: dict[str, Any]) -> Self:
-        """The inverse of `dataclasses.asdict`."""
+        """Returns the cell that `dataclasses.asdict` turned into these fields."""
         fields = dict(fields)
         for owner in ("task", "learner", "override"):
             if fields[owner]:
@@ -95,7 +99,7 @@ class Cell:
         return self.learner.values["epochs"]
 
     def columns(self, other_settings: Collection[str] = ()) -> dict[str, Any]:
-        """The parameters and the settings in one row.
+        """Returns the parameters and the settings in one row.
 
         A parameter that is named like a setting, of this cell or among `other_settings`, gets the
         prefix `task_`.
@@ -115,14 +119,14 @@ class Cell:
 
 
 def method_name(learner: str, override: str | None) -> str:
-    """Such as `cpo+bf-line`. An override's name alone stands for TRPO behind it."""
+    """Returns a name such as `cpo+bf-line`. An override's name alone stands for TRPO behind it."""
     if override and learner != "trpo":
         return f"{learner}+{override}"
     return override or learner
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
-    """What `study.json` holds, in today's format.
+    """Returns what `study.json` holds, in today's format.
 
     `cells` and `retraining` are lists of a `Cell` and its seeds.
     """
@@ -150,6 +154,7 @@ def _cell_and_seeds(fields: dict[str, Any]) -> tuple[Cell, list[int]]:
 
 @contextlib.contextmanager
 def naming_damage(folder: Path) -> Iterator[None]:
+    """Turns the errors of reading a malformed manifest into an InputError."""
     try:
         yield
     except InputError:

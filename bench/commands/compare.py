@@ -13,7 +13,7 @@ from .report import show_report
 
 
 def compare(folders: list[Path], out: Path) -> None:
-    """Changes none of the folders."""
+    """Writes one report on all the folders into `out`, and changes none of them."""
     if len({folder.resolve() for folder in folders}) != len(folders) or len(folders) < 2:
         raise InputError("name two or more different output folders")
     is_a_report = any(out.resolve() == folder.resolve() / "report" for folder in folders)
@@ -30,6 +30,6 @@ def compare(folders: list[Path], out: Path) -> None:
 
 
 def _has_room(out: Path) -> bool:
-    """Files of other names are left alone, so only a report's own names matter."""
+    """Returns whether a report in this folder would overwrite nothing but an earlier one."""
     is_taken = any((out / name).exists() for name in ("index.html", "metrics.csv", "tables"))
     return not is_taken or (out / "tables" / "results.tex").exists()

@@ -10,7 +10,7 @@ from ..terminal import say, show_table
 
 
 def dry_run(request: Request, trains_here: bool) -> None:
-    """`trains_here` says that the trials would have to fit into this machine's memory."""
+    """Lists the trials. With `trains_here`, they must also fit into this machine's memory."""
     folder = request.folder
     plan = request.plan()
     trials = plan.experiment.trials
@@ -21,8 +21,9 @@ def dry_run(request: Request, trains_here: bool) -> None:
     states = {trial.key: _state(records.of(trial.cell, trial.seed)) for trial in trials}
     if trains_here:
         require_memory(trial.cell for trial in trials if states[trial.key] != "done")
+    done = list(states.values()).count("done")
     show_table(
-        f"{len(states)} trials in {folder}, {list(states.values()).count('done')} done",
+        f"{len(states)} trials in {folder}, {done} done",
         ("env", "algorithm", "override", "seed", "epochs", "steps_per_epoch", "state"),
         (_row(trial, states[trial.key]) for trial in trials),
     )

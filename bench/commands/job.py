@@ -17,9 +17,11 @@ from .errors import reporting_errors
 from .run import require_store, run
 
 _UPLOADED = PACKAGE.parent
+"""The job's working directory, which holds our package and the request."""
 
 
 def main() -> int:
+    """Runs what the laptop has asked for, and packs the folder. Returns the exit status."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     asked = from_json((_UPLOADED / job_files.REQUEST).read_text())
     asked |= from_json(os.environ.pop(job_files.SECRETS, "{}"))
@@ -43,18 +45,25 @@ def main() -> int:
         return 0 if run(request, os.environ["RAY_ADDRESS"], in_job=True) else 1
     finally:
         archive = _log_folder() / job_files.archive_name(asked["job"])
-        job_files.pack(folder, draft := archive.with_name(f"draft-{os.getpid()}"))
+        draft = archive.with_name(f"draft-{os.getpid()}")
+        job_files.pack(folder, draft)
         draft.replace(archive)
 
 
 def _folder(study: str, state: str, parts: list[str]) -> Path:
-    """The job's copy of the output folder.
+    """Returns the job's copy of the output folder.
 
     It is kept until the laptop's folder changes, so the work of a job that was killed is not lost.
+
+    Args:
+        study: The id of the laptop's folder.
+        state: A hash of its manifest.
+        parts: The names of the packages in which it has come.
     """
     home = Path(os.environ.get("BARRIERBENCH_JOBS", "~/barrierbench-jobs")).expanduser().absolute()
     folder = home / study
-    if not (stamp := folder / ".state").exists() or stamp.read_text() != state:
+    stamp = folder / ".state"
+    if not stamp.exists() or stamp.read_text() != state:
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
         job_files.unpack_parts(parts, folder)

@@ -34,7 +34,14 @@ PROVED, REFUTED, UNDECIDED = 0, 1, 3
 
 
 def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -> int:
-    """Returns the exit status."""
+    """Tries to prove a system's barrier, and returns the exit status.
+
+    Args:
+        name: A built-in system, or module:attribute.
+        assignments: The `--set` flags, with the system's parameters.
+        seconds: When to give up.
+        smt: A folder into which to write each goal as SMT-LIB.
+    """
     if not all(map(importlib.util.find_spec, ("z3", "mpmath"))):
         raise InputError("proofs need an SMT solver: pip install 'barrierbench[prove]'")
     from ...verification.proof import prover, solver
@@ -46,7 +53,8 @@ def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -
     system = build_system(builtin_name(name) or name, layer.shared | layer.sections | layer.axes)
     if system.error_bounds:
         raise InputError("prove covers the exact model only: leave out uncertainty, or use verify")
-    if obstacle := system.why_no_backup():
+    obstacle = system.why_no_backup()
+    if obstacle:
         raise InputError(obstacle)
     Traced(system)  # Refuses a NumPy system before any time goes into trying it.
     require_visible_violations(system)
@@ -54,7 +62,8 @@ def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -
     found = Notes(system).unless_passed("search", lambda: refutation(system))
     if found and not smt:
         return _say_found(found, system, name, assignments)
-    if backup := backup_of(system):
+    backup = backup_of(system)
+    if backup:
         if smt:
             raise InputError(f"{name} has a certificate, and no goals for --smt to write")
         return _say_certified(system, backup, name)
@@ -63,24 +72,15 @@ def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -
         if any(smt.glob("*.smt2")):
             raise InputError(f"{smt} holds the files of another proof: name a new folder")
     say(f"Proving {name} with {solver.version()}, for at most {seconds:g} s.")
-    result = prover.prove(system, seconds, _tell)
+    result = prover.prove(system, seconds, _say_progress)
     if smt:
-        _write(result.verdicts, smt)
+        _write_goals(result.verdicts, smt)
     if result.refuted:
         _say_refuted(result.refuted, system, name, assignments)
         return REFUTED
     if found:
         return _say_found(found, system, name, assignments)
-    rows = (
-        (
-            verdict.obligation.name,
-            "proved" if verdict.is_proved else "UNDECIDED",
-            f"{verdict.seconds:.1f}",
-            verdict.obligation.remark,
-        )
-        for verdict in result.verdicts
-    )
-    show_table(name, ("Obligation", "Result", "Seconds", "Remark"), rows)
+    _show_verdicts(name, result.verdicts)
     if not result.is_proved:
         left = "; ".join(
             verdict.obligation.name for verdict in result.verdicts if not verdict.is_proved
@@ -91,8 +91,20 @@ def prove(name: str, assignments: list[str], seconds: float, smt: Path | None) -
     return PROVED
 
 
+def _show_verdicts(name: str, verdicts: list["Verdict"]) -> None:
+    rows = []
+    for verdict in verdicts:
+        obligation = verdict.obligation
+        outcome = "proved" if verdict.is_proved else "UNDECIDED"
+        rows.append((obligation.name, outcome, f"{verdict.seconds:.1f}", obligation.remark))
+    show_table(name, ("Obligation", "Result", "Seconds", "Remark"), rows)
+
+
 def _say_certified(system: System, backup: Backup, name: str) -> int:
-    """A rollout into a certified set is a barrier as it is built, so no solver is needed."""
+    """Checks a derived backup's certificate again, and returns the exit status.
+
+    A rollout into a certified set is a barrier as it is built, so no solver is needed.
+    """
     traced = Traced(system)
     require_agreement(traced, ("evasive", "step", "margin", "barrier"))
     certificate = certify(traced, backup)
@@ -110,7 +122,7 @@ def _say_certified(system: System, backup: Backup, name: str) -> int:
     return PROVED
 
 
-def _tell(verdict: "Verdict") -> None:
+def _say_progress(verdict: "Verdict") -> None:
     outcome = "proved" if verdict.is_proved else "open"
     say(f"  {verdict.obligation.name}: {outcome} after {verdict.seconds:.1f} s")
 
@@ -143,7 +155,7 @@ def _say_replay(name: str, assignments: list[str], numbers: list[str]) -> None:
 
 
 def _say_refuted(found: "Refuted", system: System, name: str, assignments: list[str]) -> None:
-    numbers = [_written(coordinate) for coordinate in found.state]
+    numbers = [_exact_text(coordinate) for coordinate in found.state]
     say(f"Refuted: “{found.promise}” fails at a state with h ≥ 0, where {found.how}.")
     _show_state(system, numbers)
     if found.is_tiny:
@@ -156,12 +168,15 @@ def _say_refuted(found: "Refuted", system: System, name: str, assignments: list[
         _say_replay(name, assignments, numbers)
 
 
-def _written(number: float | Fraction) -> str:
-    short = repr(float(number))
-    return short if isinstance(number, float) or Fraction(short) == number else str(number)
+def _exact_text(number: float | Fraction) -> str:
+    """Returns a decimal if that is exact, and else a fraction."""
+    decimal = repr(float(number))
+    if isinstance(number, float) or Fraction(decimal) == number:
+        return decimal
+    return str(number)
 
 
-def _write(verdicts: list["Verdict"], folder: Path) -> None:
+def _write_goals(verdicts: list["Verdict"], folder: Path) -> None:
     count = 0
     for verdict in verdicts:
         name = verdict.obligation.name

@@ -23,8 +23,12 @@ def publish(folder: Path, target: Path) -> None:
     A trial that is there already is replaced. One with other settings is refused.
     """
     source = Study.load(folder)
-    of_source = upgraded_records(folder, None, writes=False)
-    trials = [t for t in source.trials if of_source.of(t.cell, t.seed).status == FINISHED]
+    source_records = upgraded_records(folder, None, writes=False)
+    trials = [
+        trial
+        for trial in source.trials
+        if source_records.of(trial.cell, trial.seed).status == FINISHED
+    ]
     if not trials:
         raise InputError(f"{folder} has no finished trial")
 
@@ -32,13 +36,15 @@ def publish(folder: Path, target: Path) -> None:
     study = Study.extended(target, Experiment(target.name, trials, RunOptions(), None))
     # A published folder has no journals, and only their summary.
     records = Records(target, writes=False)
-    for here, there in zip(study.as_stored(trials), trials, strict=True):
-        records.add(here.cell, here.seed, dataclasses.asdict(of_source.of(there.cell, there.seed)))
+    for trial, published in zip(trials, study.as_stored(trials), strict=True):
+        record = source_records.of(trial.cell, trial.seed)
+        records.add(published.cell, published.seed, dataclasses.asdict(record))
     study.invocations += [new for new in source.invocations if new not in study.invocations]
     study.save()
     write_summary(study, results_of(study, records))
     if (folder / STRESS).exists():
-        parts = [read_csv(p / STRESS, KEYS[:2]) for p in (target, folder) if (p / STRESS).exists()]
+        files = [file for file in (target / STRESS, folder / STRESS) if file.exists()]
+        parts = [read_csv(file, KEYS[:2]) for file in files]
         rows = pd.concat(parts).drop_duplicates([*KEYS, "kind", "size"], keep="last")
         write_csv(rows, target / STRESS)
     results = results_of(study)

@@ -19,6 +19,7 @@ from ..terminal import say, show_table
 
 
 def report(folder: Path, tracking_uri: str | None, show_timing: bool = False) -> None:
+    """Writes a folder's report again, and sends MLflow what it lacks unless a `run` is at work."""
     study = Study.load(folder)
     is_away = (folder / TICKET).exists()
     if not study.trials or (is_away and not study.invocations):
@@ -60,6 +61,7 @@ def report_on(
         if mirrors:
             mirror_folder(study, records, results)
     except InputError as error:
+        # A full disk under the folder itself is more than an outage of the mirror.
         if study.tracking_uri is None and full_disk_errno(error):
             raise
         say(f"MLflow is behind: {error}. Nothing is lost: `report` or `run` fills it in later.")
@@ -72,15 +74,21 @@ def report_on(
 def show_report(
     results: Results, tables: dict[str, Table], folder: Path, show_timing: bool = False
 ) -> None:
+    """Prints a report's main tables, its answer, and where in `folder` the rest is."""
     names = ["differences", "missing", "broken", "outside", "rejected", "results", "costs"]
     names += ["reference", "unaided", "gap"]
     if show_timing:
         names.append("timing")
     for name in names:
-        if table := tables.get(name):
+        table = tables.get(name)
+        if table:
             show_table(table.title, list(table.shown.columns), table.shown.to_numpy().tolist())
             say(table.note)
-    say("\n".join(["", *answer(results), *filter(None, [why_no_claims(results)])]))
+    lines = ["", *answer(results)]
+    reason = why_no_claims(results)
+    if reason:
+        lines.append(reason)
+    say("\n".join(lines))
     say(f"\nReport: {folder / 'index.html'}")
 
 
@@ -99,7 +107,7 @@ def mirror_folder(study: Study, records: Records, results: Results) -> None:
     with store.reaching():
         describe_runs(store, runs, run_ids[0])
         describe_experiment(store, answer(results), run_ids[0])
-    # With the first run, since MLflow has artifacts for runs only.
+    # The report goes with the first run, since MLflow has artifacts for runs only.
     report = study.folder / "report"
     try:
         if report.is_dir():

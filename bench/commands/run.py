@@ -15,13 +15,16 @@ from ..terminal import say
 
 
 def run(request: Request, address: str | None, in_job: bool = False, quiet: bool = False) -> bool:
-    """Returns whether every trial has finished, and MLflow could be reached.
+    """Trains what the folder lacks of an experiment, and writes the report.
 
     Args:
         request: What to train, and into which folder.
-        address: The Ray cluster's, or None for an embedded Ray.
+        address: The Ray cluster's address, or None for an embedded Ray.
         in_job: Whether the folder is a job's copy of one that has been prepared on a laptop.
         quiet: Leaves out the report's tables.
+
+    Returns:
+        Whether every trial has finished, and MLflow could be reached.
     """
     folder = request.folder
     address = cluster_address(address)
@@ -34,8 +37,10 @@ def run(request: Request, address: str | None, in_job: bool = False, quiet: bool
         for note in plan.notes:
             say(note)
         to_do = _unfinished(experiment.trials, records)
+        trials = [trial for trial in experiment.trials if trial.key in to_do]
         if not address:
-            require_memory(trial.cell for trial in experiment.trials if trial.key in to_do)
+            require_memory(trial.cell for trial in trials)
+        # For a job, the laptop has done this.
         if not in_job:
             study.note_place()
             if plan.has_new_store:
@@ -54,10 +59,10 @@ def run(request: Request, address: str | None, in_job: bool = False, quiet: bool
 
         show_timing = experiment.options.concurrency == 1
         is_mirrored = report_on(study, records, show_timing, quiet=in_job or quiet)
-        failed = _unfinished([trial for trial in experiment.trials if trial.key in to_do], records)
+        failed = _unfinished(trials, records)
         if failed:
             say(f"{len(failed)} trials FAILED. The same command tries them again.")
-        # Last of all. Until here, the same command goes on instead of retraining once more.
+        # This comes last, since until here the same command must go on, and not retrain anew.
         study.end_retraining()
         study.save()
         return is_mirrored and not failed
@@ -71,7 +76,7 @@ def require_store(study: Study) -> None:
 
 
 def _unfinished(trials: list[Trial], records: Records) -> dict[str, int]:
-    """The keys of the trials that have not finished, and how many epochs each has had."""
+    """Returns the keys of the trials that have not finished, and how many epochs each has had."""
     found = {}
     for trial in trials:
         record = records.of(trial.cell, trial.seed)

@@ -19,25 +19,27 @@ from .report import report
 
 
 def stress(folder: Path, episodes: int, storage: str | None, tracking_uri: str | None) -> None:
+    """Plays each policy for so many `episodes` under each error, and adds that to the report."""
     study = Study.load(folder)
     rows = []
     with locked(folder), warnings.catch_warnings():
         # Losing the guarantee is the point here.
         warnings.simplefilter("ignore", SafetyWarning)
         for trial in study.trials:
+            if not names_system(trial.cell.system):
+                say(f"Left out {trial.name}: it is not a System")
+                continue
             try:
-                if not names_system(trial.cell.system):
-                    raise InputError("it is not a System")
-                rows += play_under_stress(
-                    load_trained(folder, *trial.cell.labels, trial.seed, storage), episodes
-                )
+                trained = load_trained(folder, *trial.cell.labels, trial.seed, storage)
+                rows += play_under_stress(trained, episodes)
                 say(f"Played {trial.name}.")
             except InputError as error:
                 say(f"Left out {trial.name}: {error}")
         if not rows:
             raise InputError(f"{folder} has no policy that can be put under stress")
+        frame = pd.DataFrame(rows)
         with replacing(folder / STRESS) as draft:
-            write_csv(frame := pd.DataFrame(rows), draft, float_format="%.6g")
+            write_csv(frame, draft, float_format="%.6g")
     report(folder, tracking_uri)
     at_once = frame[frame.kind == "all"].groupby(["env", "algorithm", "size"], sort=False)
     table = at_once.unsafe_rate.mean().unstack(sort=False).map(percent)

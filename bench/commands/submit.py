@@ -16,11 +16,12 @@ from .report import mirror_folder, report_on
 
 
 def submit(request: Request, address: str, quiet: bool = False) -> int:
-    """Returns the exit status that `run` had on the cluster."""
+    """Has the job server at `address` run the request. Returns the exit status that it had."""
     server = JobServer(address)
     with locked_for_training(request.folder):
         with server.reaching():
             status = _train_in_job(request, server)
+        # With 1, some trials have failed, and the others still have results.
         if status in (0, 1):
             _report_here(request, quiet)
     return status
@@ -52,10 +53,12 @@ def _train_in_job(request: Request, server: JobServer) -> int:
 
 
 def _report_here(request: Request, quiet: bool) -> None:
+    """Writes the report of a folder that has come back from its job."""
     study = Study.load(request.folder)
     study.reach_tracking(request.tracking_uri)
     records = Records(request.folder)
-    report_on(study, records, request.experiment.options.concurrency == 1, quiet, mirrors=False)
+    show_timing = request.experiment.options.concurrency == 1
+    report_on(study, records, show_timing, quiet, mirrors=False)
     # The runs' pages give the paths that the folder had on the head. A server may be one that only
     # the cluster can reach.
     with contextlib.suppress(InputError):

@@ -20,11 +20,13 @@ from .report import mirror_folder
 
 
 def serve(folder: Path, port: int, tracking_uri: str | None) -> None:
+    """Prints a link for each environment, and becomes MLflow's server unless one has the runs."""
     study = Study.load(folder)
     study.reach_tracking(tracking_uri)
     if study.is_summary:
         raise InputError(f"{folder} has no {DATABASE}: `barrierbench report` can still read it")
-    if not (study.tracking_uri or "").startswith("http"):
+    is_served = (study.tracking_uri or "").startswith("http")
+    if not is_served:
         _require_free(port)
     # While a `run` or a job is training, MLflow is theirs to write.
     with records_if_free(folder) as is_free:
@@ -36,7 +38,6 @@ def serve(folder: Path, port: int, tracking_uri: str | None) -> None:
     store = Store(study)
     store.restore()
     store.prepare()
-    is_served = store.uri.startswith("http")
     root = store.place.rstrip("/") if is_served else f"http://127.0.0.1:{port}"
     for env, link in save_views(store).items():
         say(f"Open {root}/{link} to compare the algorithms on {env}")

@@ -45,7 +45,17 @@ def verify(
     state: str | None,
     error_scale: float,
 ) -> bool:
-    """Returns whether the barrier survived."""
+    """Searches for a counterexample to a barrier, and returns whether the barrier survived.
+
+    Args:
+        name: A built-in system, module:attribute, or a simulator's name.
+        assignments: The `--set` flags, with the system's parameters and perhaps `robust`.
+        states: How many safe states to try.
+        episodes: How many adversarial episodes to run.
+        seed: The seed of the search.
+        state: One state to replay instead, with commas between its numbers.
+        error_scale: The true errors over the declared ones.
+    """
     find_modules_in()
     layer = command_layer(assignments)
     values = layer.shared | layer.sections | layer.axes
@@ -56,12 +66,15 @@ def verify(
                 "for a simulator, verify needs episodes, and takes no --state or --error-scale"
             )
         return _verify_simulator(name, values, states, episodes, seed)
-    is_parameter = "robust" in parameter_defaults(name_of_system)
-    asked = {key: values.pop(key) for key in values.keys() & {"robust"} if not is_parameter}
+    override_values = {}
+    # `robust` is the override's, unless the system has a parameter of that name.
+    if "robust" in values and "robust" not in parameter_defaults(name_of_system):
+        override_values["robust"] = values.pop("robust")
     system = build_system(name_of_system, values)
-    robust = OverrideSettings.parse(asked).robust
+    robust = OverrideSettings.parse(override_values).robust
     bounds = system.error_bounds
-    if (asked or error_scale != 1) and not (bounds and episodes and state is None):
+    has_episodes_with_errors = bounds and episodes and state is None
+    if (override_values or error_scale != 1) and not has_episodes_with_errors:
         raise InputError("robust and --error-scale need episodes, and --set uncertainty=…")
     _describe_guarantee(system, name, robust, seed)
     # `run` refuses such parameters. Here the point is to see what they break.
@@ -73,39 +86,20 @@ def verify(
         # Parameters that break an assumption may leave no safe start, which is said above.
         if not assumptions:
             require_visible_violations(system)
-            if problem := unsafe_start(system, np.random.default_rng(seed)):
+            problem = unsafe_start(system, np.random.default_rng(seed))
+            if problem:
                 say(f"Counterexample: {problem}.")
                 return False
         budget = Budget(states, episodes, episode_length(system))
-        evidence = falsify(system, budget, seed, functools.partial(_samples, system))
-        # Whatever makes an override refuse the system must show here too.
-        if not evidence.broken and (fault := refutation(system)):
-            evidence.worst[fault.promise] = fault.value, fault.state
-        if bounds and episodes and not evidence.broken:
-            actual = dataclasses.replace(bounds.scaled(error_scale), delay=bounds.delay)
-            budget = budget._replace(episodes=_MORE_EPISODES * episodes)
-            _attack_behind_bf_line(system, actual, robust, budget, seed, evidence)
-        say(
-            f"Tried {evidence.states:,} states with h ≥ 0, {evidence.near_boundary:,} of them with "
-            f"h < 0.001, and {evidence.episode_steps:,} steps of adversarial episodes."
-        )
+        evidence = _search(system, budget, seed, robust, error_scale)
     else:
         evidence = _replay(system, state)
-    rows = (
-        (promise, f"{value:.3g}", "BROKEN" if promise in evidence.broken else "held")
-        for promise, (value, _) in evidence.worst.items()
-    )
-    show_table(name, ("Check", "Worst value", "Result"), rows)
+    _show_checks(name, evidence)
 
-    options = [word for assignment in assignments for word in ("--set", assignment)]
-    command = ["barrierbench", "verify", name, *options]
-    for promise in evidence.broken:
-        found = ",".join(map(repr, evidence.worst[promise][1].tolist()))
-        again = [f"--states={states}", f"--episodes={episodes}", f"--seed={seed}"]
-        again += [f"--error-scale={error_scale}"] * (error_scale != 1)
-        say(f"Counterexample to “{promise}”, at the state {found}. Replay it with")
-        flags = again if promise in OF_EPISODES else [f"--state={found}"]
-        say(f"  {shlex.join(command + flags)}")
+    search_flags = [f"--states={states}", f"--episodes={episodes}", f"--seed={seed}"]
+    if error_scale != 1:
+        search_flags.append(f"--error-scale={error_scale}")
+    _say_counterexamples(name, assignments, search_flags, evidence)
     if evidence.broken:
         return False
     if assumptions:
@@ -114,15 +108,60 @@ def verify(
     return True
 
 
+def _search(
+    system: System, budget: Budget, seed: int, robust: bool, error_scale: float
+) -> Evidence:
+    """Tries states and episodes, and then, if the system declares errors, episodes with those."""
+    evidence = falsify(system, budget, seed, functools.partial(_samples, system))
+    if not evidence.broken:
+        # Whatever makes an override refuse the system must show here too.
+        fault = refutation(system)
+        if fault:
+            evidence.worst[fault.promise] = fault.value, fault.state
+    bounds = system.error_bounds
+    if bounds and budget.episodes and not evidence.broken:
+        actual = dataclasses.replace(bounds.scaled(error_scale), delay=bounds.delay)
+        budget = budget._replace(episodes=_MORE_EPISODES * budget.episodes)
+        _attack_behind_bf_line(system, actual, robust, budget, seed, evidence)
+    say(
+        f"Tried {evidence.states:,} states with h ≥ 0, {evidence.near_boundary:,} of them with "
+        f"h < 0.001, and {evidence.episode_steps:,} steps of adversarial episodes."
+    )
+    return evidence
+
+
+def _show_checks(name: str, evidence: Evidence) -> None:
+    rows = []
+    for promise, (value, _) in evidence.worst.items():
+        outcome = "BROKEN" if promise in evidence.broken else "held"
+        rows.append((promise, f"{value:.3g}", outcome))
+    show_table(name, ("Check", "Worst value", "Result"), rows)
+
+
+def _say_counterexamples(
+    name: str, assignments: list[str], search_flags: list[str], evidence: Evidence
+) -> None:
+    """Gives each counterexample's state, and the command that finds it again."""
+    options = [word for assignment in assignments for word in ("--set", assignment)]
+    command = ["barrierbench", "verify", name, *options]
+    for promise in evidence.broken:
+        _, state = evidence.worst[promise]
+        numbers = ",".join(map(repr, state.tolist()))
+        say(f"Counterexample to “{promise}”, at the state {numbers}. Replay it with")
+        # One state cannot show what went wrong over an episode.
+        flags = search_flags if promise in OF_EPISODES else [f"--state={numbers}"]
+        say(f"  {shlex.join(command + flags)}")
+
+
 def _samples(system: System, rng: np.random.Generator, count: int) -> Array:
-    """Enough for some to be safe, however few states were asked for."""
+    """Draws enough states for some to be safe, however few were asked for."""
     return system.sample(rng, max(count, 1000))
 
 
 def _attack_behind_bf_line(
     system: System, actual: Uncertainty, robust: bool, budget: Budget, seed: int, evidence: Evidence
 ) -> None:
-    """That override takes hostile controls as far as the constraint allows."""
+    """Attacks behind BF Line, which takes hostile controls as far as the constraint allows."""
     samples = np.asarray(system.sample(np.random.default_rng(seed), _SAMPLES), np.float64)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafetyWarning)
@@ -136,8 +175,10 @@ def _attack_behind_bf_line(
 def _verify_simulator(
     name: str, values: dict[str, Any], states: int, episodes: int, seed: int
 ) -> bool:
+    """Returns whether a simulator's backup policy stayed safe from every state that was tried."""
     with contextlib.closing(make_batch(name, 1, values)) as batch:
-        if not isinstance(simulator := batch.system_for_override(), Simulator):
+        simulator = batch.system_for_override()
+        if not isinstance(simulator, Simulator):
             raise InputError(f"{name} is not a System, and does not look ahead: see LookAhead")
         tried, failure = find_failure(simulator, states, episodes, seed)
     say(f"Ran the backup policy from {tried:,} states of adversarial episodes.")
@@ -155,21 +196,26 @@ def _verify_simulator(
 
 def _describe_guarantee(system: System, name: str, is_robust: bool, seed: int) -> None:
     model, guarantee = claimed_guarantee(system, name, is_robust)
-    if warning := guarantee.warning():
+    warning = guarantee.warning()
+    if warning:
         say(f"warning: {warning}.")
-    if backup := backup_of(system):
+    backup = backup_of(system)
+    if backup:
         say("\n".join(backup.lines(system.names())))
     if model:
         samples = np.asarray(system.sample(np.random.default_rng(seed), _SAMPLES), np.float64)
-        if len(safe := samples[system.barrier(samples) >= 0]):
+        safe = samples[system.barrier(samples) >= 0]
+        if len(safe):
             share = f"{kept_share(model, safe):.1%} of {len(safe):,} sampled states with h ≥ 0"
             length = f"{model.guaranteed_steps} steps" if model.guaranteed_steps else "ever"
             say(f"The robust model keeps {share}, and its guarantee holds for {length}.")
 
 
 def _replay(system: System, text: str) -> Evidence:
+    """Checks the barrier's promises at the one state that `--state` gives."""
     try:
-        states = np.array([[float(part) for part in text.split(",")]]).reshape(1, system.state_size)
+        numbers = [float(part) for part in text.split(",")]
+        states = np.array(numbers).reshape(1, system.state_size)
     except ValueError:
         wanted = f"{system.state_size} numbers with commas between them"
         raise InputError(f"--state takes {wanted}, got {brief(text)}") from None
