@@ -139,7 +139,7 @@ def _view(env: str, algorithms: list[str]) -> dict[str, Any]:
 
 
 def _only(env: str) -> str:
-    """Returns a filter for one environment. MLflow has no escapes, so a quote becomes a wildcard."""
+    """Returns a filter for one environment. MLflow has no escapes, so a quote is a wildcard."""
     pattern = re.sub(r"['\"`\\%]", "_", env)
     comparison = "=" if pattern == env else "LIKE"
     return f"tags.env {comparison} '{pattern}'"
