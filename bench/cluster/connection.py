@@ -54,8 +54,12 @@ def connected(
                 _join(address, runtime_env)
             else:
                 # A trial uses no GPU, and puts nothing large into the object store.
-                size = {"num_cpus": cpus or None, "num_gpus": 0, "object_store_memory": 200 * 2**20}
-                afterwards.enter_context(embedded_ray(runtime_env, **_QUIET | size))
+                options: dict[str, Any] = {
+                    "num_cpus": cpus or None,
+                    "num_gpus": 0,
+                    "object_store_memory": 200 * 2**20,
+                }
+                afterwards.enter_context(embedded_ray(runtime_env, **_QUIET, **options))
             # Ray's own handler would print a stack trace, as if it had crashed.
             signal.signal(signal.SIGTERM, on_sigterm)
             yield
@@ -112,7 +116,7 @@ def cluster_address(given: str | None) -> str | None:
 
 def _require_answer(address: str) -> None:
     """Asks Ray's head for gRPC's standard health check. Ray would try a dead one for minutes."""
-    import grpc
+    import grpc  # type: ignore[import-untyped]
 
     unreachable = f"cannot reach the Ray cluster at {address}"
     if not re.fullmatch(r".+:\d+", address):
