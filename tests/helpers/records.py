@@ -1,13 +1,18 @@
 """A study whose made-up epochs go to its folder and to MLflow as a sweep's would."""
 
+import functools
 import math
+import tempfile
+from pathlib import Path
 
 from support import experiment_of
 
 from barrierbench.analysis.records import Records
 from barrierbench.bench.records.mirror import Mirror
+from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
 from barrierbench.bench.records.update import Update
+from barrierbench.common.folder_format import DATABASE
 
 EPOCHS = 6
 ODD = [math.inf, -math.inf, math.nan, 1.0, math.inf, -math.inf]
@@ -23,6 +28,14 @@ def made_up_rows(first, last):
     ]
 
 
+@functools.cache
+def empty_store():
+    """MLflow takes a second to make one, so the tests copy it."""
+    with tempfile.TemporaryDirectory() as folder:
+        Store(Study(Path(folder), "empty"))
+        return Path(folder, DATABASE).read_bytes()
+
+
 class Recording:
     def __init__(self, folder, tracking_uri=None, retrain=(), **values):
         experiment = experiment_of("double-integrator", "trpo", **GRID | values)
@@ -33,6 +46,8 @@ class Recording:
         self.trials = self.study.as_stored(experiment.trials, retrain)
         self.records = Records(folder)
         self.said = []
+        if self.study.tracking_uri is None and not (folder / DATABASE).exists():
+            (folder / DATABASE).write_bytes(empty_store())
         self.mirror = Mirror(self.study, self.records, self.said.append)
         self.store = self.mirror.store
 

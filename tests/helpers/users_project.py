@@ -30,6 +30,16 @@ num_envs: 2
 critic_steps: 1
 concurrency: 1
 """
+EDITED_LEARNER = """
+from barrierbench.algos import TRPO, TRPOLearner
+
+class Learner(TRPOLearner):
+    def improve(self, rollout, advantages):
+        return super().improve(rollout, advantages) | {{"edition": {edition}}}
+
+class Mine(TRPO):
+    learner_class = Learner
+"""
 
 
 def write_project(root):

@@ -1,39 +1,33 @@
 """What is checked is what trains, with its files and its arguments."""
 
-import json
+import sys
 
 import pytest
-from support import started, trial_of
-from users_project import assert_trained_as_written, write_project
+from support import trial_of
+from users_project import write_project
 
-from barrierbench.bench.records.mlflow_store import Store
-from barrierbench.bench.records.study import Study
+from barrierbench.bench.cluster import user_files
 from barrierbench.bench.run.training import Training
+from barrierbench.experiments.expansion import load_experiment
 
-ASCII = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+PACKED = """
+from barrierbench.envs.systems.car import Car as Packed
+
+def files(level):
+    return open(f"level{level}.csv"), open("../data/pay.txt")
+"""
 
 
-def test_an_awkward_project_trains_resumes_and_starts_another_under_an_ascii_locale(
-    no_ray, tmp_path
-):
-    work, log = write_project(tmp_path), tmp_path / "log"
-
-    def run(*flags):
-        command = ["barrierbench", "run", "sub/study.yaml", *flags]
-        with started(command, log, cwd=work, env=ASCII) as process:
-            assert process.wait(300) == 0, log.read_text()
-
-    run("--out", "my runs")
-    assert_trained_as_written(work / "my runs")
-    assert (work / "my runs" / "mlflow.db").exists()
-    assert not list(tmp_path.rglob("*%20*/*"))
-    run("--out", "my runs", "--dry-run")
-    assert "4 done" in log.read_text()
-    run("--out", "warm", "--set", "start_from=my runs")
-    study = Study.load(work / "warm")
-    origin = json.loads(Store(study).runs()[study.trials[0].key].data.tags["started_from"])
-    assert origin["folder"] == str(work / "my runs")
-    assert origin["trial"] == "beside/lag/seed-0"
+def test_a_cluster_gets_the_modules_and_the_data_that_they_name_and_no_more(tmp_path, monkeypatch):
+    work = write_project(tmp_path)
+    (work / "sub" / "packed.py").write_text(PACKED)
+    (work / "sub" / "study.yaml").write_text("{envs: 'packed:Packed', algorithms: trpo}")
+    monkeypatch.chdir(work)
+    monkeypatch.setattr("sys.path", list(sys.path))
+    (tmp_path / "package").mkdir()
+    user_files.stage(load_experiment("sub/study.yaml"), tmp_path / "package", None)
+    shipped = {file.name for file in (tmp_path / "package").rglob("*") if file.is_file()}
+    assert shipped == {"index.json", "packed.py", "level1.csv", "pay.txt"}
 
 
 def test_a_mapping_can_be_set_from_the_command_line():

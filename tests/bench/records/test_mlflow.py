@@ -101,8 +101,8 @@ def test_a_store_whose_making_is_interrupted_is_not_left_behind(tmp_path, monkey
     with monkeypatch.context() as patch:
         patch.setattr("mlflow.store.db.utils._upgrade_db", lambda engine: 1 / 0)
         with pytest.raises(InputError, match="cannot use MLflow"):
-            Recording(tmp_path)
-    assert [file.name for file in tmp_path.iterdir()] == ["study.json"]
+            Store(Study(tmp_path, "interrupted"))
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_a_deleted_experiment_is_restored_and_infinity_stays(cli, tmp_path):

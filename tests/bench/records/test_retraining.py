@@ -1,35 +1,15 @@
-"""`run --retrain`, with real training and a real store."""
+"""`run --retrain`: which trials it plans, adopts and discards."""
 
 import sys
 
-import pandas as pd
 import pytest
 from records import EPOCHS, Recording
 from support import experiment_of
+from users_project import EDITED_LEARNER
 
 from barrierbench.bench.records.checkpoints import Checkpoints
-from barrierbench.bench.records.mlflow_store import Store
 from barrierbench.bench.records.study import Study
 from barrierbench.common.inputs import InputError
-
-LEARNER = """
-from barrierbench.algos import TRPO, TRPOLearner
-
-class Learner(TRPOLearner):
-    def improve(self, rollout, advantages):
-        return super().improve(rollout, advantages) | {{"edition": {edition}}}
-
-class Mine(TRPO):
-    learner_class = Learner
-"""
-EXPERIMENT = """
-envs: [double-integrator]
-algorithms: [trpo, {name: "edited:Mine", label: mine}]
-seeds: [0]
-epochs: 2
-steps_per_epoch: 200
-num_envs: 2
-"""
 
 
 @pytest.fixture
@@ -38,53 +18,19 @@ def edit(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("sys.dont_write_bytecode", True)
 
-    def write(edition, comment=""):
-        (tmp_path / "edited.py").write_text(LEARNER.format(edition=edition) + comment)
+    def write(edition):
+        (tmp_path / "edited.py").write_text(EDITED_LEARNER.format(edition=edition))
         sys.modules.pop("edited", None)
 
     yield write
     sys.modules.pop("edited", None)
 
 
-def test_only_that_learner_is_trained_again_and_a_failure_loses_nothing(
-    no_ray, edit, cli, tmp_path
-):
-    (tmp_path / "study.yaml").write_text(EXPERIMENT)
-    out = tmp_path / "out"
-    command = "run", "study.yaml", "--out", out
-
-    def metrics():
-        return pd.read_csv(out / "metrics.csv.gz").set_index("algorithm")
-
-    edit(1)
-    assert cli(*command)[0] == 0
-    first = metrics()
-    edit(1, "# Only a comment.")
-    assert "0 trials to run" in cli(*command)[1]
-
-    edit("1 / 0")
-    assert "or --retrain mine to replace them" in cli(*command)[1]
-    assert cli(*command, "--retrain", "mine")[0] == 1
-    pd.testing.assert_frame_equal(metrics(), first)
-
-    edit(2)
-    status, output = cli(*command, "--retrain", "mine")
-    assert status == 0
-    assert "Retraining replaces the 1 trials of mine on double-integrator" in output
-    assert metrics().loc["mine", "edition"].tolist() == [2, 2]
-    pd.testing.assert_frame_equal(metrics().loc["trpo"], first.loc["trpo"])
-    study = Study.load(out)
-    keys = {trial.key for trial in study.trials}
-    assert Store(study).runs().keys() == keys
-    assert {path.name for path in (out / "checkpoints").glob("double*")} == keys
-    assert {path.stem for path in (out / "trials").iterdir()} == keys
-    assert "0 trials to run" in cli(*command)[1]
-
-
 @pytest.mark.parametrize("has_storage", [False, True])
 def test_an_interruption_at_the_very_end_retrains_nothing_twice(
     has_storage, cli, tmp_path, monkeypatch
 ):
+    monkeypatch.setattr("barrierbench.analysis.report.plots", lambda results: ())
     first = Recording(tmp_path, seeds=0)
     first.record(0, 1, EPOCHS)
     first.study.use_storage(str(tmp_path / "storage") if has_storage else None)

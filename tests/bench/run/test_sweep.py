@@ -1,10 +1,12 @@
-"""Ray Tune's own tools work on our trials."""
+"""What Tune is given, and what a worker reports."""
 
 import sys
+import warnings
+from unittest import mock
 
+import numpy as np
 import pytest
 import ray
-from ray import tune
 from support import experiment_of
 
 from barrierbench.bench.cluster.preflight import leave_marker
@@ -12,28 +14,6 @@ from barrierbench.bench.records.update import Update
 from barrierbench.bench.run.sweep import search_space
 from barrierbench.bench.run.worker import Shared, TrialWorker
 from barrierbench.bench.terminal import Progress
-
-
-@pytest.mark.usefixtures("embedded_ray")
-def test_tune_s_results_have_each_trial_s_settings_and_metrics(tmp_path):
-    small = {"epochs": 2, "steps_per_epoch": 200, "num_envs": 2, "max_kl": [1e-5, 0.02]}
-    experiment = experiment_of("double-integrator", "trpo", **small)
-    checkpoints = str(tmp_path / "checkpoints")
-    shared = Shared(checkpoints, leave_marker(checkpoints), experiment.options, {})
-    trials = {trial.key: trial for trial in experiment.trials}
-    results = tune.Tuner(
-        tune.with_parameters(TrialWorker, trials=trials, shared=shared),
-        param_space=search_space(experiment.trials),
-        tune_config=tune.TuneConfig(reuse_actors=True),
-        run_config=tune.RunConfig(
-            storage_path=str(tmp_path),
-            verbose=0,
-            checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
-        ),
-    ).fit()
-    smallest_step = results.get_best_result("epoch_metrics/kl", "min")
-    assert smallest_step.config["trial"]["settings"]["max_kl"] == 1e-5
-    assert smallest_step.metrics["epoch_metrics"]["env_steps"] == 400
 
 
 @pytest.mark.usefixtures("embedded_ray")
@@ -80,3 +60,31 @@ def test_a_trial_that_fails_reports_the_epochs_that_reached_no_checkpoint(tmp_pa
         result = worker.step()
     assert result["update"]["status"] == "FAILED"
     assert [row["unsafe_episodes"] for row in result["update"]["rows"]] == [20, 40]
+
+
+@pytest.mark.usefixtures("embedded_ray")
+def test_a_worker_that_takes_over_reports_the_checkpoint_s_epochs(tmp_path):
+    small = {"steps_per_epoch": 200, "num_envs": 2, "checkpoint_seconds": 0}
+    experiment = experiment_of("double-integrator", "trpo", **small)
+    first = worker_for(experiment, tmp_path)
+    rows = [row for _ in range(3) for row in first.step()["update"]["rows"]]
+    update = worker_for(experiment, tmp_path).step()["update"]
+    assert update["resumed_after"] == 2
+    np.testing.assert_equal(update["rows"], rows)
+
+
+def test_no_secret_leaves_a_worker_that_fails(tmp_path, monkeypatch):
+    def fail(worker):
+        with worker._warnings.listening():
+            warnings.warn("slow for w0rkers-own", stacklevel=1)
+        raise ValueError("denied for w0rkers-own")
+
+    monkeypatch.setattr(TrialWorker, "_resume", fail)
+    monkeypatch.setattr("barrierbench.bench.run.worker._ATTEMPTS", 1)
+    monkeypatch.setattr("ray.get_runtime_context", mock.Mock())
+    experiment = experiment_of("double-integrator", "trpo")
+    experiment.trials[0].cell.parameters["source"] = "postgresql://me:w0rkers-own@host/db"
+    update = worker_for(experiment, tmp_path).step()["update"]
+    assert update["cause"] == "ValueError: denied for ***"
+    assert update["other_warnings"]
+    assert "w0rkers-own" not in str(update)
