@@ -15,7 +15,7 @@ envs: [double-integrator]
 algorithms: [{name: ppo, anneal: true, clip_range: {uniform: [0.1, 0.3]}}]
 seeds: 0
 epochs: 6
-tune: {candidates: 1, rounds: 1, seeds: [100]}
+tune: {candidates: 2, rounds: 1, seeds: [100]}
 """
 
 
@@ -36,7 +36,7 @@ def test_a_changed_search_is_refused_without_flags_that_tune_lacks(
 ):
     def train_one_epoch(experiment, remaining, study, records, address):
         study.save()
-        (trial,) = experiment.trials
+        trial = experiment.trials[0]
         records.add(trial.cell, trial.seed, {"rows": made_up_rows(1, 1), "status": "RUNNING"})
         raise KeyboardInterrupt
 

@@ -21,7 +21,7 @@ def files(level):
 def test_a_cluster_gets_the_modules_and_the_data_that_they_name_and_no_more(tmp_path, monkeypatch):
     work = write_project(tmp_path)
     (work / "sub" / "packed.py").write_text(PACKED)
-    (work / "sub" / "study.yaml").write_text("{envs: 'packed:Packed', algorithms: trpo}")
+    (work / "sub" / "study.yaml").write_text("{envs: 'packed:Packed', algorithms: trpo, seeds: 0}")
     monkeypatch.chdir(work)
     monkeypatch.setattr("sys.path", list(sys.path))
     (tmp_path / "package").mkdir()
