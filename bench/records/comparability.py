@@ -15,6 +15,7 @@ from ...envs.compiled.backup import KEY as STORED_BACKUP
 from ...envs.registry import SYSTEMS, parameter_defaults
 from ...experiments.trials import Trial
 from ...experiments.user_code import is_same_code
+from .refusals import Conflict
 
 ACCEPT_FLAG = "--accept-code-changes"
 
@@ -128,13 +129,13 @@ def _require_agreement(folder: Path, old: Cell, new: Cell) -> None:
     for key, before, now in changes(old, new) if is_same_cell else _shared_changes(old, new):
         if is_same_cell and key == "epochs":
             continue  # lengths.py judges that.
-        reason = "Choose another --out, or set it for a new label"
-        if is_same_cell and key in new.settings:
-            reason += f", or pass {retrain_flags([new.algorithm])}"
-        raise InputError(
+        message = (
             f"{folder} holds {old.algorithm} on {old.env} with {key} = {before}, and this "
-            f"experiment has {key} = {now}. {reason}"
+            f"experiment has {key} = {now}. Choose another --out, or set it for a new label"
         )
+        if is_same_cell and key in new.settings:
+            raise Conflict(message, f"or pass {retrain_flags([new.algorithm])}")
+        raise InputError(message)
 
 
 def _default(cell: Cell, key: str) -> object:

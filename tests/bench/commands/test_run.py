@@ -30,7 +30,7 @@ def test_trials_reach_mlflow_and_their_warning_is_shown_once(no_ray, cli, tmp_pa
     assert outcomes == [("FINISHED", 400)] * 2
 
 
-@pytest.mark.parametrize("changed", ["epochs: 9"])
+@pytest.mark.parametrize("changed", ["epochs: 9", "epochs: 6\nhidden_size: 8"])
 def test_a_changed_search_is_refused_without_flags_that_tune_lacks(
     changed, cli, tmp_path, monkeypatch
 ):
