@@ -45,7 +45,7 @@ def test_the_cost_may_be_the_third_of_six_values():
 
 
 @pytest.mark.parametrize("keywords", [{"offset": 100_000}, {"unit": 0.0001}])
-@pytest.mark.filterwarnings("error::barrierbench.envs.inputs.Caution")
+@pytest.mark.filterwarnings("error::barrierbench.common.inputs.Caution")
 def test_observations_far_from_order_one_are_named_unless_normalised(keywords):
     entry = {"name": "tasks:Thermostat-v0"} | keywords
     with pytest.raises(Caution, match="normalise_observations"):

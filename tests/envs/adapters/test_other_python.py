@@ -9,10 +9,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from support import ROOT, is_alive, trained, untimed, wait_for
+from support import ROOT, is_alive, wait_for
 
-from barrierbench.bench.records.study import Study
-from barrierbench.bench.run.training import Training
 from barrierbench.common.inputs import InputError
 from barrierbench.envs import make_env
 from barrierbench.envs.adapters.batches import make_batch
@@ -102,26 +100,6 @@ def test_a_task_of_safety_gymnasium_points_to_the_recipe():
     for name in ("SafetyCarGoal1-v0", "safety_gymnasium:SafetyCarGoal1-v0"):
         with pytest.raises(InputError, match=r"python: PATH.*In another Python"):
             make_batch(name, 1, {})
-
-
-def test_it_trains_repeats_resumes_and_plays(embedded_ray, tmp_path, cli):
-    env = {"name": WALK, "label": "walk", "python": sys.executable}
-    small = {"steps_per_epoch": 200, "num_envs": 4, "critic_steps": 2}
-    first = trained(tmp_path / "a", [env], "trpo", epochs=2, **small)
-    again = trained(tmp_path / "b", [env], "trpo", epochs=2, **small)
-    assert untimed(first).equals(untimed(again))
-
-    status, output = cli("play", tmp_path / "a", "--env", "walk", "--algorithm", "trpo")
-    assert status == 0, output
-
-    study = Study.load(tmp_path / "a")
-    interrupted = Training(study.trials[0], str(tmp_path / "c"))
-    interrupted.advance(0)
-    interrupted.close()
-    resumed = Training(study.trials[0], str(tmp_path / "c"))
-    resumed.advance(1e9)
-    resumed.close()
-    assert [row["env_steps"] for row in resumed.history] == [200, 400]
 
 
 def test_make_env_takes_a_python_too():

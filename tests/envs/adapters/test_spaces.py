@@ -1,15 +1,12 @@
-"""Discrete actions and structured observations: train, resume, play and export."""
+"""Discrete actions and structured observations. tests/slow follows them from training to ONNX."""
 
 import gymnasium
-import numpy as np
-import onnxruntime
 import pytest
-from gymnasium.vector.utils import concatenate, create_empty_array
-from support import shown, trained, trial_of
+from support import trained, trial_of
 from tasks import SPACES
 
 from barrierbench.bench import load_policy
-from barrierbench.common.inputs import Caution, InputError
+from barrierbench.common.inputs import InputError
 from barrierbench.envs.adapters.spaces import Observations
 
 SMALL = {"steps_per_epoch": 600, "num_envs": 6}
@@ -20,45 +17,11 @@ def task(sees="box", takes="box"):
 
 
 @pytest.mark.usefixtures("embedded_ray")
-@pytest.mark.parametrize(
-    ("sees", "takes", "method", "best"),
-    [
-        ("dict", "discrete", "trpo", 10),
-        ("tuple", "multi", "ppo-pid", 110),
-        ("discrete", "binary", "cpo", 30),
-        ("multi", "whole", "lag", 20),
-        ("box", "discrete", "fac", 10),
-    ],
-)
-def test_from_training_to_onnx(sees, takes, method, best, cli, tmp_path):
-    faster = {"learning_rate": 0.003} if "ppo" in method else {"max_kl": 0.1}
-    trained(tmp_path, task(sees, takes), method, epochs=3, **SMALL | faster)
-    metrics = trained(tmp_path / "whole", task(sees, takes), method, epochs=12, **SMALL | faster)
-    resumed = trained(tmp_path, task(sees, takes), method, epochs=12, **SMALL | faster)
-    assert resumed.episode_reward.tolist() == metrics.episode_reward.tolist()
-    assert metrics.episode_reward[0] < best - 5
-    chosen = "--env", "task", "--algorithm", method
-    assert shown(cli("play", tmp_path, *chosen)[1])["Reward"] == pytest.approx(best, abs=2)
-
-    # The policy of the first epoch still depends on what it sees.
-    trained(early := tmp_path / "early", task(sees, takes), method, epochs=1, **SMALL)
-    assert cli("export", early, *chosen, "--onnx", tmp_path / "policy.onnx")[0] == 0
-    policy, env = (
-        load_policy(early, "task", method),
-        gymnasium.make("Highest-v0", sees=sees, takes=takes),
-    )
-    space, seen = env.observation_space, [env.reset(seed=seed)[0] for seed in range(20)]
-    actions = [policy(observation) for observation in seen]
-    assert all(map(env.action_space.contains, actions))
-    flat = np.array([gymnasium.spaces.flatten(space, one) for one in seen], np.float32)
-    for batch in seen, flat, concatenate(space, seen, create_empty_array(space, len(seen))):
-        np.testing.assert_array_equal(policy(batch), actions)
-    flat[:3, 0] = np.nan, np.inf, -np.inf
-    session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
-    with pytest.warns(Caution, match="not finite"):
-        np.testing.assert_array_equal(
-            *session.run(None, {"observations": flat}), policy(flat), strict=True
-        )
+def test_a_policy_turns_a_dict_into_one_of_the_task_s_choices(tmp_path):
+    trained(tmp_path, task("dict", "multi"), "trpo", epochs=1, **SMALL)
+    policy = load_policy(tmp_path, "task", "trpo")
+    env = gymnasium.make("Highest-v0", sees="dict", takes="multi")
+    assert all(policy(env.reset(seed=seed)[0]) in env.action_space for seed in range(20))
 
 
 @pytest.mark.usefixtures("embedded_ray")

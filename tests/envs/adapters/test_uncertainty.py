@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import gymnasium
 import numpy as np
 import pytest
@@ -15,29 +17,68 @@ BOAT = {
 }
 
 
-@pytest.mark.parametrize("name", ["boat:Boat", "boat_compiled:Boat"])
-@pytest.mark.parametrize("held", [False, True])
-def test_each_part_acts_within_its_bounds_and_fills_them(name, held, rng):
-    system = make_system(name, uncertainty=BOAT)
-    env = UncertainVectorEnv(system, 30, None, "Disabled", held=np.full(30, held))
-    info = env.reset(seed=0)[1]
-    speeds, pushes, noises = [], [], []
-    for action in rng.uniform(0.2, 1, (20, 30, 1)):
-        before, acting = info["true_state"], info["pending"][:, 0]
-        observations, *_, info = env.step(action)
-        after = info["true_state"]
-        np.testing.assert_allclose(info["pending"][:, 1], action)
-        np.testing.assert_allclose(observations, info["state"], atol=1e-6)
-        np.testing.assert_array_equal(info["cost"], system.margin(after) < -1e-6)
-        pushes.append(after[:, 1] - before[:, 1] - 0.1 * acting[:, 0])
-        noises.append(info["state"][:, 0] - after[:, 0])
-        if (before[:, 1] > 0.05).all():
-            speeds.append((after[:, 0] - before[:, 0]) / 0.1 / np.sin(before[:, 1]) / 2 - 1)
-    assert np.ptp(speeds, axis=0).max() < 1e-9
-    for errors, bound in ((speeds, 0.2), (pushes, 0.01), (noises, 0.3)):
-        shares = np.array(errors) / bound
-        assert -1 - 1e-9 < shares.min() < -0.7 < 0.7 < shares.max() < 1 + 1e-9
-        assert (np.abs(shares).min() > 0.999) == held
+@pytest.fixture(scope="module", params=["boat:Boat", "boat_compiled:Boat"])
+def boat(request):
+    return make_system(request.param, uncertainty=BOAT)
+
+
+@pytest.fixture(scope="module", params=[False, True], ids=["drawn", "held"])
+def steps(request, boat):
+    """Twenty steps of thirty boats. The first two axes of each array are the step and the boat."""
+    env = UncertainVectorEnv(boat, 30, None, "Disabled", held=np.full(30, request.param))
+    actions = np.random.default_rng(0).uniform(0.2, 1, (20, 30, 1))
+    _, first_info = env.reset(seed=0)
+    outcomes = [env.step(action) for action in actions]
+    infos = [first_info, *(outcome[4] for outcome in outcomes)]
+    stacked = {key: np.array([info[key] for info in infos]) for key in first_info}
+    return SimpleNamespace(
+        is_held=request.param,
+        actions=actions,
+        observations=np.array([outcome[0] for outcome in outcomes]),
+        before=stacked["true_state"][:-1],
+        after=stacked["true_state"][1:],
+        measured=stacked["state"][1:],
+        acting=stacked["pending"][:-1, :, 0],
+        pending=stacked["pending"][1:],
+        costs=stacked["cost"][1:],
+    )
+
+
+def assert_fill_their_bound(errors, bound, is_held):
+    shares = errors / bound
+    assert -1 - 1e-9 < shares.min() < -0.7 < 0.7 < shares.max() < 1 + 1e-9
+    assert (np.abs(shares).min() > 0.999) == is_held
+
+
+def test_an_action_joins_the_end_of_the_pending_ones(steps):
+    np.testing.assert_allclose(steps.pending[:, :, 1], steps.actions)
+
+
+def test_the_measured_state_is_observed(steps):
+    np.testing.assert_allclose(steps.observations, steps.measured, atol=1e-6)
+
+
+def test_the_true_state_decides_the_cost(steps, boat):
+    margins = np.array([boat.margin(states) for states in steps.after])
+    np.testing.assert_array_equal(steps.costs, margins < -1e-6)
+
+
+def test_the_disturbance_fills_its_bound(steps):
+    disturbances = steps.after[..., 1] - steps.before[..., 1] - 0.1 * steps.acting[..., 0]
+    assert_fill_their_bound(disturbances, 0.01, steps.is_held)
+
+
+def test_the_noise_fills_its_bound(steps):
+    assert_fill_their_bound(steps.measured[..., 0] - steps.after[..., 0], 0.3, steps.is_held)
+
+
+def test_a_parameter_s_error_lasts_for_an_episode_and_fills_its_bound(steps):
+    # The speed shows in the sideways motion, once every boat has turned.
+    have_turned = (steps.before[..., 1] > 0.05).all(axis=1)
+    before, after = steps.before[have_turned], steps.after[have_turned]
+    errors = (after[..., 0] - before[..., 0]) / 0.1 / np.sin(before[..., 1]) / 2 - 1
+    assert np.ptp(errors, axis=0).max() < 1e-9
+    assert_fill_their_bound(errors, 0.2, steps.is_held)
 
 
 def test_the_car_s_disturbance_scales_with_its_speed():

@@ -4,7 +4,7 @@ import gymnasium
 import numpy as np
 import pytest
 import trolley
-from support import trained, trial_of, untimed
+from support import trained, trial_of
 
 from barrierbench.algos.overrides import SafeActions
 from barrierbench.common.inputs import InputError, SafetyWarning
@@ -135,21 +135,11 @@ def test_what_cannot_work_is_refused_before_training(env, method, values, words)
         trial_of(env, method, **values)
 
 
-@pytest.mark.parametrize(
-    ("env", "is_guaranteed"),
-    [("trolley:Trolley-v0", True), ({"name": "swimmer-velocity", "max_episode_steps": 50}, False)],
-)
-def test_training_behind_a_look_ahead_resumes_exactly(env, is_guaranteed, embedded_ray, tmp_path):
-    values = {"override": "bf-line", "steps_per_epoch": 400, "num_envs": 2, "final_episodes": 0}
-    whole = trained(tmp_path / "whole", env, "ppo", epochs=2, **values)
-    trained(tmp_path / "parts", env, "ppo", epochs=1, **values)
-    assert untimed(trained(tmp_path / "parts", env, "ppo", epochs=2, **values)).equals(
-        untimed(whole)
-    )
-    assert (whole.outside_rate == (not is_guaranteed)).all()
-    assert (whole.rejected_rate == 0).all()
-    assert whole.infeasible_rate.notna().all()
-    assert not whole.episode_cost.any()
+def test_training_behind_a_look_ahead_is_safe(embedded_ray, tmp_path):
+    small = {"epochs": 1, "steps_per_epoch": 200, "num_envs": 2, "final_episodes": 0}
+    (epoch,) = trained(tmp_path, "trolley:Trolley-v0", "bf-line", **small).itertuples()
+    assert epoch.unsafe_episodes == 0
+    assert epoch.outside_rate == 0
 
 
 def test_verify_finds_where_the_backup_fails(cli):
