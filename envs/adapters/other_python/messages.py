@@ -13,6 +13,7 @@ import numpy as np
 
 _PROTOCOL = 4
 """The newest that Python 3.7 reads."""
+_SCALARS = {type(None), bool, int, float, str}
 
 
 def encode(value: Any) -> bytes:
@@ -26,7 +27,7 @@ def decode(message: bytes) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    if value is None or type(value) in (bool, int, float, str):
+    if type(value) in _SCALARS:
         return value
     if isinstance(value, np.ndarray):
         return value.dtype.str, value.shape, value.tobytes()
@@ -46,5 +47,6 @@ def _restored(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _restored(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_restored(item) for item in value]
+        # Most items are numbers, for which a call would take longer than this test.
+        return [item if type(item) in _SCALARS else _restored(item) for item in value]
     return value
