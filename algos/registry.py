@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from pydantic.fields import FieldInfo
 
+from ..common.built_in_learners import LEARNERS
 from ..common.folder_format import method_name
 from ..common.inputs import Checked, InputError, canonical, is_reference, load_reference, unknown
 from ..envs.adapters.spaces import Spaces
@@ -13,25 +14,9 @@ from . import settings
 from .overrides import Override
 from .overrides.registry import OVERRIDES, find_override
 
-_IN = f"{__package__}.learners"
-LEARNERS: dict[str, tuple[str, type[settings.EpochSettings]]] = {
-    "trpo": (f"{_IN}.trpo:TRPO", settings.Settings),
-    "lag": (f"{_IN}.lag:Lag", settings.LagSettings),
-    "fac": (f"{_IN}.fac:FAC", settings.FACSettings),
-    "cpo": (f"{_IN}.cpo:CPO", settings.CPOSettings),
-    "usl": (f"{_IN}.usl:USL", settings.USLSettings),
-    "ppo": (f"{_IN}.ppo:PPO", settings.PPOSettings),
-    "ppo-lag": (f"{_IN}.lag:PPOLag", settings.PPOLagSettings),
-    "ppo-pid": (f"{_IN}.lag:PPOPID", settings.PPOPIDSettings),
-    "focops": (f"{_IN}.focops:FOCOPS", settings.FOCOPSSettings),
-    "cup": (f"{_IN}.cup:CUP", settings.CUPSettings),
-    "p3o": (f"{_IN}.p3o:P3O", settings.P3OSettings),
-    "ppo-saute": (f"{_IN}.saute:PPOSaute", settings.SauteSettings),
-    "sac": (f"{_IN}.sac:SAC", settings.SACSettings),
-    "sac-lag": (f"{_IN}.sac:SACLag", settings.SACLagSettings),
-}
 METHOD_NAMES = [*LEARNERS, *OVERRIDES]
-_OF_OUR_LEARNERS = {"final_episodes", "gap_states"}
+_MEASURED_BY_OUR_LEARNERS = "final_episodes", "gap_states"
+"""Settings of an override that RLlib's own algorithms do nothing with."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +24,7 @@ class Method:
     """A learner, alone or behind an override."""
 
     learner: str
+    """A built-in name, or a reference `module:Class`."""
     learner_settings: type[settings.EpochSettings]
     override: str | None = None
 
@@ -53,34 +39,44 @@ class Method:
 
     @property
     def algorithm_class(self) -> Any:
-        is_built_in = self.learner in LEARNERS
-        return load_reference(LEARNERS[self.learner][0] if is_built_in else self.learner)
+        if self.learner in LEARNERS:
+            return load_reference(f"{__package__}:{LEARNERS[self.learner].algorithm}")
+        return load_reference(self.learner)
 
     @property
     def keys(self) -> list[str]:
+        """The names of all its settings."""
         return [key for model in self._models for key in model.model_fields]
 
     @property
     def override_keys(self) -> list[str]:
-        return list(find_override(self.override)[1].model_fields) if self.override else []
+        """The names of its override's settings."""
+        if self.override is None:
+            return []
+        _, model = find_override(self.override)
+        return list(model.model_fields)
 
     def behind(self, override: object) -> Self:
-        """The same learner behind this override, or alone for None or `none`."""
-        is_none = override is None or (isinstance(override, str) and canonical(override) == "none")
-        return dataclasses.replace(self, override=None if is_none else find_override(override)[0])
+        """Returns the same learner behind this override, or alone for None or `none`."""
+        if override is None or (isinstance(override, str) and canonical(override) == "none"):
+            return dataclasses.replace(self, override=None)
+        name, _ = find_override(override)
+        return dataclasses.replace(self, override=name)
 
     def field(self, key: str) -> FieldInfo | None:
-        """The declaration of one setting, or None if this method has no such setting."""
-        fields = (model.model_fields[key] for model in self._models if key in model.model_fields)
-        return next(fields, None)
+        """Returns the declaration of one setting, or None if this method has no such setting."""
+        for model in self._models:
+            if key in model.model_fields:
+                return model.model_fields[key]
+        return None
 
     def default(self, key: str) -> Any:
-        """The default of one setting, or None if this method has no such setting."""
+        """Returns the default of one setting, or None if this method has no such setting."""
         field = self.field(key)
         return field.default if field else None
 
     def resolve(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """Every setting of this method, checked, with defaults filled in."""
+        """Checks the settings in `values`, and returns all settings, with defaults filled in."""
         if values.get(settings.START_FROM) and "initial_log_std" in values:
             raise InputError("initial_log_std has no effect with start_from")
         shared = [key for key in self.override_keys if key in self.learner_settings.model_fields]
@@ -91,77 +87,112 @@ class Method:
         resolved: dict[str, Any] = {}
         for model in self._models:
             resolved |= model.parse(model.values_in(values)).model_dump(mode="json")
-        # Folders from before there were warm starts have no such key.
-        return {k: v for k, v in resolved.items() if k != settings.START_FROM or v}
+        # Only a trial with a warm start records this key.
+        if not resolved.get(settings.START_FROM):
+            resolved.pop(settings.START_FROM, None)
+        return resolved
 
     def config(
         self, env: str, parameters: Mapping[str, Any], seed: int, values: Mapping[str, Any]
     ) -> Any:
-        """The RLlib config of one trial."""
-        if self.is_stock:
-            return self._stock_config(env, parameters, seed, values)
-        config = self.algorithm_class.get_default_config()
-        config.environment(env, env_config=dict(parameters)).debugging(seed=seed)
-        config.override = self.override or config.override
-        keys = (key for key in self.keys if key in values and key != settings.START_FROM)
-        return config.training(**{key: values[key] for key in keys})
+        """Returns the RLlib config of one trial.
 
-    def _stock_config(
+        Args:
+            env: The task's name.
+            parameters: The task's parameters.
+            seed: The trial's seed.
+            values: The learner's and the override's settings.
+        """
+        if self.is_stock:
+            return self._native_config(env, parameters, seed, values)
+        config = self.algorithm_class.get_default_config()
+        config.environment(env, env_config=dict(parameters))
+        config.debugging(seed=seed)
+        # Without one here, a user's class may bring an override in its default config.
+        if self.override:
+            config.override = self.override
+        given = {key: values[key] for key in self.keys if key in values}
+        # The trial copies a warm start's weights itself.
+        given.pop(settings.START_FROM, None)
+        return config.training(**given)
+
+    def _native_config(
         self, env: str, parameters: Mapping[str, Any], seed: int, values: Mapping[str, Any]
     ) -> Any:
         from .rllib.native_trainer import NativeConfig
 
-        of_override = find_override(self.override)[1].values_in(values) if self.override else {}
-        env_config = {"name": env, "parameters": dict(parameters), "seed": seed}
-        env_config |= {"override": self.override, "override_settings": of_override}
-        chosen = settings.RLlibSettings.parse(settings.RLlibSettings.values_in(values))
-        return NativeConfig(self.algorithm_class, chosen, env_config)
+        env_config = {
+            "name": env,
+            "parameters": dict(parameters),
+            "seed": seed,
+            "override": self.override,
+            "override_settings": {key: values[key] for key in values if key in self.override_keys},
+        }
+        return NativeConfig(self.algorithm_class, self._parsed(values), env_config)
 
     def require_trainable(self, values: Mapping[str, Any], spaces: Spaces) -> None:
-        """Raises if it cannot train on these spaces, or not as a user's code reads."""
-        chosen = self.learner_settings.parse(self.learner_settings.values_in(values))
-        chosen.require_actions(spaces.is_discrete)
+        """Raises if, with these settings, it would not train on these spaces as it is written."""
+        learner_settings = self._parsed(values)
+        learner_settings.require_actions(spaces.is_discrete)
         if self.is_stock:
             from .rllib.native_config import require_trainable
 
-            require_trainable(self.algorithm_class, chosen)
-            for key in _OF_OUR_LEARNERS & values.keys():
-                if values[key] not in (0, self.default(key)):
+            require_trainable(self.algorithm_class, learner_settings)
+            for key in _MEASURED_BY_OUR_LEARNERS:
+                if values.get(key, 0) not in (0, self.default(key)):
                     raise InputError(f"{key} is not measured for RLlib's own algorithms")
         elif self.learner not in LEARNERS:
-            self.algorithm_class.trial_module(chosen, spaces)
+            # Building a user's networks checks them.
+            self.algorithm_class.trial_module(learner_settings, spaces)
+
+    def _parsed(self, values: Mapping[str, Any]) -> Any:
+        """Returns the learner's settings among these values."""
+        return self.learner_settings.parse(self.learner_settings.values_in(values))
 
     @property
     def _models(self) -> list[type[Checked]]:
-        return [
-            self.learner_settings,
-            *([] if self.is_stock else [settings.StartSettings]),
-            *([find_override(self.override)[1]] if self.override else []),
-        ]
+        """The classes that declare its settings."""
+        models: list[type[Checked]] = [self.learner_settings]
+        if not self.is_stock:
+            models.append(settings.StartSettings)
+        if self.override:
+            _, model = find_override(self.override)
+            models.append(model)
+        return models
 
 
 def find_method(name: str) -> Method:
-    """A learner, an override or `learner+override`: built in by any spelling, or by reference."""
+    """Returns the method that a name stands for.
+
+    Args:
+        name: A learner, an override, or `learner+override`. Each is a built-in name in any
+            spelling, or a reference `module:Class`. An override alone stands behind TRPO.
+    """
     first, plus, override = (part.strip() for part in name.partition("+"))
-    method = _find_one(first)
-    if plus and method.override:
+    method = _find_reference(first) if is_reference(first) else _find_built_in(first)
+    if not plus:
+        return method
+    if method.override:
         raise InputError(f"{first} is an override, and only a learner can stand before the +")
-    return method.behind(override) if plus else method
+    return method.behind(override)
 
 
-def _find_one(name: str) -> Method:
-    trpo = Method("trpo", LEARNERS["trpo"][1])
-    if not is_reference(name):
-        if (key := canonical(name)) in LEARNERS:
-            return Method(key, LEARNERS[key][1])
-        if key in OVERRIDES:
-            return trpo.behind(key)
-        raise unknown("algorithm", name, METHOD_NAMES)
+def _find_built_in(name: str) -> Method:
+    key = canonical(name)
+    if key in LEARNERS:
+        return Method(key, getattr(settings, LEARNERS[key].settings))
+    if key in OVERRIDES:
+        return _find_built_in("trpo").behind(key)
+    raise unknown("algorithm", name, METHOD_NAMES)
 
+
+def _find_reference(name: str) -> Method:
     found = load_reference(name)
     if isinstance(found, type):
         if issubclass(found, Override):
-            return trpo.behind(name)
+            return _find_built_in("trpo").behind(name)
+
+        # Imported late, since an override needs no Ray.
         from ray.rllib.algorithms.algorithm import Algorithm
 
         from .rllib.algorithm import EpochAlgorithm

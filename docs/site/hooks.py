@@ -3,6 +3,7 @@
 import html
 import posixpath
 import re
+import shutil
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,8 @@ from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[2]
-_PACKAGE = "__init__.py", "algos", "analysis", "bench", "common", "compiler", "envs", "verification"
+_BYTECODE = shutil.ignore_patterns("__pycache__")
+_PACKAGE = "algos", "analysis", "bench", "common", "compiler", "envs", "verification"
 _AS_THEY_ARE = ".md", ".png", ".gif"
 _LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#\s]+")
 _MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
@@ -22,10 +24,12 @@ _sources = tempfile.TemporaryDirectory()
 @event_priority(100)
 def on_config(config: Any) -> None:
     """The API reference needs the package in a folder of its name, which a clone may lack."""
-    (package := Path(_sources.name, "barrierbench")).mkdir(exist_ok=True)
+    package = Path(_sources.name, "barrierbench")
     for part in _PACKAGE:
-        if not (package / part).exists():
-            (package / part).symlink_to(ROOT / part)
+        shutil.copytree(ROOT / part, package / part, dirs_exist_ok=True, ignore=_BYTECODE)
+    shutil.copy(ROOT / "__init__.py", package)
+    # It reads the source without running it, and only the stub spells out the names of `algos`.
+    (package / "algos" / "__init__.pyi").replace(package / "algos" / "__init__.py")
     config.plugins["mkdocstrings"].config.handlers["python"]["paths"] = [_sources.name]
 
 

@@ -75,6 +75,11 @@ def test_the_settings_page_is_what_the_declarations_give():
     assert page == generator["up_to_date"](page), "run docs/site/settings_page.py"
 
 
+def test_the_stub_of_algos_is_up_to_date():
+    generator = runpy.run_path(str(ROOT / "docs" / "site" / "algos_stub.py"))
+    assert generator["STUB"].read_text() == generator["up_to_date"](), "run docs/site/algos_stub.py"
+
+
 def public_functions_and_classes():
     for name in "envs", "algos", "algos.overrides", "bench", "analysis":
         package = importlib.import_module(f"barrierbench.{name}")
