@@ -8,27 +8,27 @@ import numpy as np
 
 from barrierbench.algos import FOCOPS, P3O, PPOPID
 from barrierbench.algos.learners.passes import Loss
-from barrierbench.algos.learners.ppo import clipped_slope
+from barrierbench.algos.learners.ppo import clipped_gradient
 from barrierbench.compiler.kernels.jit import kernel
 
 RECENT_EPISODES = 100
 
 
 @kernel
-def unclipped_slopes(ratios, kls, advantages, constants):
-    """P3O's slopes, with mean(ratio × A_cost) for the cost's surrogate."""
+def unclipped_gradients(ratios, kls, advantages, constants):
+    """P3O's gradients, with mean(ratio × A_cost) for the cost's surrogate."""
     clip_range, penalty_factor, excess = constants
     surrogates = ratios * advantages[:, 1]
     weight = penalty_factor if surrogates.mean() + excess > 0 else 0.0
-    slopes = weight * surrogates
+    gradients = weight * surrogates
     for row in range(len(ratios)):
-        slopes[row] -= clipped_slope(ratios[row], advantages[row, 0], clip_range)
-    return slopes / len(ratios), np.zeros(len(ratios))
+        gradients[row] -= clipped_gradient(ratios[row], advantages[row, 0], clip_range)
+    return gradients / len(ratios), np.zeros(len(ratios))
 
 
 class UnclippedP3OLearner(P3O.learner_class):
     def descend(self, rollout, loss, *advantages):
-        return super().descend(rollout, Loss(unclipped_slopes, loss.constants), *advantages)
+        return super().descend(rollout, Loss(unclipped_gradients, loss.constants), *advantages)
 
 
 class UnclippedP3O(P3O):

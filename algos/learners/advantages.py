@@ -34,8 +34,8 @@ def estimate(
 
 def centred(advantages: Array, standardise: bool) -> Array:
     advantages = advantages - advantages.mean()
-    return advantages / spread_of(advantages) if standardise else advantages
+    return advantages / std_of(advantages) if standardise else advantages
 
 
-def spread_of(advantages: Array) -> float:
+def std_of(advantages: Array) -> float:
     return advantages.std() + 1e-8

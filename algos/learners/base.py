@@ -16,7 +16,7 @@ from ..networks.modules import Critic, Network, minibatches, require_finite
 from ..rllib.rollout import Rollout
 from ..seeding import stream
 from ..settings import ScaleFreeSettings
-from .advantages import centred, estimate, spread_of
+from .advantages import centred, estimate, std_of
 
 Metrics = dict[str, float]
 _HOOKS_OF_RLLIB = (
@@ -120,7 +120,7 @@ class CriticLearner(BaseLearner):
             **{field.name: batch[field.name] for field in dataclasses.fields(Rollout)}
         )
         advantages, _ = self.evaluate(self.networks.critic, rollout, rollout.rewards)
-        self._advantage_scale = spread_of(advantages)
+        self._advantage_scale = std_of(advantages)
         return self.improve(rollout, centred(advantages, self.settings.standardise_advantages))
 
     def improve(self, rollout: Rollout, advantages: Array) -> Metrics:

@@ -10,7 +10,7 @@ from ..networks.modules import Critic
 from ..rllib.module import ActorCritic
 from ..rllib.rollout import Rollout
 from ..settings import ConstrainedSettings, PenaltySettings
-from .advantages import centred, spread_of
+from .advantages import centred, std_of
 from .base import CriticLearner, Metrics
 from .trpo import TRPO, TRPOLearner
 
@@ -86,7 +86,7 @@ class CostLearner(CriticLearner):
             return advantages / self._advantage_scale, returns
         if self.is_scale_free:
             # Both advantages then have one size, in any units and however small σ becomes.
-            advantages = advantages / spread_of(advantages)
+            advantages = advantages / std_of(advantages)
             if not self.settings.standardise_advantages:
                 advantages = advantages * self._advantage_scale
         return advantages, returns

@@ -21,12 +21,14 @@ from .ppo import PPO, PPOLearner
 
 
 @kernel
-def _slopes(ratios: Array, kls: Array, advantages: Array, constants: Any) -> tuple[Array, Array]:
+def _loss_gradients(
+    ratios: Array, kls: Array, advantages: Array, constants: Any
+) -> tuple[Array, Array]:
     (weight,) = constants
-    of_log_ratios = np.empty(len(ratios))
+    grad_log_ratios = np.empty(len(ratios))
     for row in range(len(ratios)):
-        of_log_ratios[row] = weight * ratios[row] * advantages[row, 0] / len(ratios)
-    return of_log_ratios, np.full(len(ratios), 1 / len(ratios))
+        grad_log_ratios[row] = weight * ratios[row] * advantages[row, 0] / len(ratios)
+    return grad_log_ratios, np.full(len(ratios), 1 / len(ratios))
 
 
 class CUPLearner(CostLearner, PPOLearner):
@@ -39,7 +41,9 @@ class CUPLearner(CostLearner, PPOLearner):
 
         discount = settings.discount
         weight = multiplier * (1 - discount * settings.gae_lambda) / (1 - discount)
-        projection = self.descend(rollout, Loss(_slopes, (weight,), uses_kl=True), cost_advantages)
+        projection = self.descend(
+            rollout, Loss(_loss_gradients, (weight,), uses_kl=True), cost_advantages
+        )
         return metrics | {
             "projection_kl": projection["kl"],
             "multiplier": self.variables["multiplier"],

@@ -19,15 +19,17 @@ from .ppo import PPO, PPOLearner
 
 
 @kernel
-def _slopes(ratios: Array, kls: Array, advantages: Array, constants: Any) -> tuple[Array, Array]:
+def _loss_gradients(
+    ratios: Array, kls: Array, advantages: Array, constants: Any
+) -> tuple[Array, Array]:
     temperature, kl_bound = constants
-    of_log_ratios = np.empty(len(ratios))
-    of_kls = np.empty(len(ratios))
+    grad_log_ratios = np.empty(len(ratios))
+    grad_kls = np.empty(len(ratios))
     for row in range(len(ratios)):
         weight = (kls[row] <= kl_bound) / len(ratios)
-        of_log_ratios[row] = -weight * ratios[row] * advantages[row, 0] / temperature
-        of_kls[row] = weight
-    return of_log_ratios, of_kls
+        grad_log_ratios[row] = -weight * ratios[row] * advantages[row, 0] / temperature
+        grad_kls[row] = weight
+    return grad_log_ratios, grad_kls
 
 
 class FOCOPSLearner(CostLearner, PPOLearner):
@@ -36,7 +38,7 @@ class FOCOPSLearner(CostLearner, PPOLearner):
         cost = rollout.episode_mean(rollout.episode_costs)
         multiplier = updated_multiplier(cost, settings.cost_limit, self.variables, settings)
         cost_advantages, _ = self.evaluate_cost(rollout)
-        loss = Loss(_slopes, (settings.temperature, settings.kl_bound), uses_kl=True)
+        loss = Loss(_loss_gradients, (settings.temperature, settings.kl_bound), uses_kl=True)
         metrics = self.descend(rollout, loss, advantages - multiplier * cost_advantages)
         return metrics | {"multiplier": self.variables["multiplier"]}
 

@@ -17,11 +17,13 @@ from .base import Metrics
 from .constrained import ConstrainedModule, CostLearner
 from .multipliers import REFERENCE_LIMIT, relative_excess
 from .passes import Loss
-from .ppo import PPO, PPOLearner, clipped_slope
+from .ppo import PPO, PPOLearner, clipped_gradient
 
 
 @kernel
-def _slopes(ratios: Array, kls: Array, advantages: Array, constants: Any) -> tuple[Array, Array]:
+def _loss_gradients(
+    ratios: Array, kls: Array, advantages: Array, constants: Any
+) -> tuple[Array, Array]:
     clip_range, penalty_factor, excess = constants
     count = len(ratios)
     surrogate = 0.0
@@ -30,13 +32,13 @@ def _slopes(ratios: Array, kls: Array, advantages: Array, constants: Any) -> tup
         surrogate += max(ratios[row] * advantages[row, 1], clipped * advantages[row, 1]) / count
     weight = penalty_factor if surrogate + excess > 0 else 0.0
 
-    of_log_ratios = np.empty(count)
+    grad_log_ratios = np.empty(count)
     for row in range(count):
-        of_reward = clipped_slope(ratios[row], advantages[row, 0], clip_range)
+        reward_gradient = clipped_gradient(ratios[row], advantages[row, 0], clip_range)
         # The larger of two costs is the smaller of two gains.
-        of_saving = clipped_slope(ratios[row], -advantages[row, 1], clip_range)
-        of_log_ratios[row] = -(of_reward + weight * of_saving) / count
-    return of_log_ratios, np.zeros(count)
+        saving_gradient = clipped_gradient(ratios[row], -advantages[row, 1], clip_range)
+        grad_log_ratios[row] = -(reward_gradient + weight * saving_gradient) / count
+    return grad_log_ratios, np.zeros(count)
 
 
 class P3OLearner(CostLearner, PPOLearner):
@@ -48,7 +50,7 @@ class P3OLearner(CostLearner, PPOLearner):
             excess = REFERENCE_LIMIT * relative_excess(cost, settings.cost_limit, self.variables)
         else:
             excess = cost - settings.cost_limit
-        loss = Loss(_slopes, (settings.clip_range, settings.penalty_factor, excess))
+        loss = Loss(_loss_gradients, (settings.clip_range, settings.penalty_factor, excess))
         return self.descend(rollout, loss, advantages, cost_advantages)
 
 

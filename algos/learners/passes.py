@@ -19,13 +19,13 @@ from ..networks.adam import adam_step
 
 _f32 = np.float32
 
-Slopes = Callable[[Array, Array, Array, tuple[float, ...]], tuple[Array, Array]]
-"""A kernel from a minibatch's ratios, divergences and rows of advantages, and the loss's constants,
-to the loss's gradients in the ratios' logarithms and in the divergences."""
+LossGradients = Callable[[Array, Array, Array, tuple[float, ...]], tuple[Array, Array]]
+"""A kernel from a minibatch's ratios, kls and rows of advantages, and the loss's constants,
+to the loss's gradients in the ratios' logarithms and in the kls."""
 
 
 class Loss(NamedTuple):
-    slopes: Slopes
+    gradients: LossGradients
     constants: tuple[float, ...]
     uses_kl: bool = False
 
@@ -37,13 +37,17 @@ class Samples(NamedTuple):
     table: Array
     """Each row has an action, its log density when it was taken, the anchor's means or log
     probabilities if the loss uses them, and then the advantages."""
-    anchor_size: int
-    anchor_log_std: Array
+    old_size: int
+    old_log_std: Array
 
 
 @kernel
 def _gaussian_gradients(
-    slopes: Slopes, constants: tuple[float, ...], means: Array, log_std: Array, samples: Samples
+    loss_gradients: LossGradients,
+    constants: tuple[float, ...],
+    means: Array,
+    log_std: Array,
+    samples: Samples,
 ) -> tuple[Array, Array]:
     """The loss's gradients in the means and in log σ."""
     count, axes = means.shape
@@ -60,44 +64,48 @@ def _gaussian_gradients(
         ratios[row] = np.exp(log_density - table[row, axes])
 
     # These loops are empty for a loss without the divergence.
-    anchor_precision = np.exp(-2 * samples.anchor_log_std.astype(np.float64))
-    divergences = np.zeros(count)
-    for axis in range(samples.anchor_size):
-        variance_ratio = anchor_precision[axis] / precision[axis] ** 2
-        of_spread = variance_ratio - 1 - np.log(variance_ratio)
+    old_precision = np.exp(-2 * samples.old_log_std.astype(np.float64))
+    kls = np.zeros(count)
+    for axis in range(samples.old_size):
+        variance_ratio = old_precision[axis] / precision[axis] ** 2
+        std_term = variance_ratio - 1 - np.log(variance_ratio)
         for row in range(count):
             shift = means[row, axis] - table[row, axes + 1 + axis]
-            divergences[row] += (shift**2 * anchor_precision[axis] + of_spread) / 2
+            kls[row] += (shift**2 * old_precision[axis] + std_term) / 2
 
-    advantages = table[:, axes + 1 + samples.anchor_size :]
-    of_log_ratios, of_divergences = slopes(ratios, divergences, advantages, constants)
-    of_means = np.empty_like(means)
-    of_log_std = np.zeros(axes, _f32)
+    advantages = table[:, axes + 1 + samples.old_size :]
+    grad_log_ratios, grad_kls = loss_gradients(ratios, kls, advantages, constants)
+    grad_means = np.empty_like(means)
+    grad_log_std = np.zeros(axes, _f32)
     for row in range(count):
         for axis in range(axes):
-            of_means[row, axis] = of_log_ratios[row] * noise[row, axis] * precision[axis]
-            of_log_std[axis] += of_log_ratios[row] * (noise[row, axis] ** 2 - 1)
-    for axis in range(samples.anchor_size):
-        variance_ratio = anchor_precision[axis] / precision[axis] ** 2
+            grad_means[row, axis] = grad_log_ratios[row] * noise[row, axis] * precision[axis]
+            grad_log_std[axis] += grad_log_ratios[row] * (noise[row, axis] ** 2 - 1)
+    for axis in range(samples.old_size):
+        variance_ratio = old_precision[axis] / precision[axis] ** 2
         for row in range(count):
             shift = means[row, axis] - table[row, axes + 1 + axis]
-            of_means[row, axis] += of_divergences[row] * shift * anchor_precision[axis]
-            of_log_std[axis] += of_divergences[row] * (variance_ratio - 1)
-    return of_means, of_log_std
+            grad_means[row, axis] += grad_kls[row] * shift * old_precision[axis]
+            grad_log_std[axis] += grad_kls[row] * (variance_ratio - 1)
+    return grad_means, grad_log_std
 
 
 @kernel
 def _categorical_gradients(
-    slopes: Slopes, constants: tuple[float, ...], logits: Array, choices: Array, samples: Samples
+    loss_gradients: LossGradients,
+    constants: tuple[float, ...],
+    logits: Array,
+    choices: Array,
+    samples: Samples,
 ) -> Array:
     """The loss's gradients in the logits."""
     count = len(logits)
     axes = len(choices)
     table = samples.table
-    of_log_density = np.empty_like(logits)
-    of_divergence = np.zeros((count, samples.anchor_size))
+    grad_log_density = np.empty_like(logits)
+    grad_kl = np.zeros((count, samples.old_size))
     ratios = np.empty(count)
-    divergences = np.zeros(count)
+    kls = np.zeros(count)
     for row in range(count):
         log_density = 0.0
         start = 0
@@ -109,38 +117,38 @@ def _categorical_gradients(
             for at in range(start, end):
                 largest = max(largest, logits[row, at])
             for at in range(start, end):
-                of_log_density[row, at] = np.exp(logits[row, at] - largest)
-                total += of_log_density[row, at]
+                grad_log_density[row, at] = np.exp(logits[row, at] - largest)
+                total += grad_log_density[row, at]
             log_total = np.log(total)
-            if samples.anchor_size:
+            if samples.old_size:
                 # With g for log p − log q, the divergence is Σ p g, and its gradient p (g − Σ p g).
                 divergence = 0.0
                 for at in range(start, end):
                     gap = logits[row, at] - largest - log_total - table[row, axes + 1 + at]
-                    of_divergence[row, at] = of_log_density[row, at] / total * gap
-                    divergence += of_divergence[row, at]
+                    grad_kl[row, at] = grad_log_density[row, at] / total * gap
+                    divergence += grad_kl[row, at]
                 for at in range(start, end):
-                    of_divergence[row, at] -= of_log_density[row, at] / total * divergence
-                divergences[row] += divergence
+                    grad_kl[row, at] -= grad_log_density[row, at] / total * divergence
+                kls[row] += divergence
             for at in range(start, end):
-                of_log_density[row, at] = (at == chosen) - of_log_density[row, at] / total
+                grad_log_density[row, at] = (at == chosen) - grad_log_density[row, at] / total
             log_density = log_density + logits[row, chosen] - largest - log_total
             start = end
         ratios[row] = np.exp(log_density - table[row, axes])
 
-    advantages = table[:, axes + 1 + samples.anchor_size :]
-    of_log_ratios, of_divergences = slopes(ratios, divergences, advantages, constants)
-    gradients = of_log_density
+    advantages = table[:, axes + 1 + samples.old_size :]
+    grad_log_ratios, grad_kls = loss_gradients(ratios, kls, advantages, constants)
+    gradients = grad_log_density
     for row in range(count):
         for at in range(logits.shape[1]):
-            gradients[row, at] *= of_log_ratios[row]
-        for at in range(samples.anchor_size):
-            gradients[row, at] += of_divergences[row] * of_divergence[row, at]
+            gradients[row, at] *= grad_log_ratios[row]
+        for at in range(samples.old_size):
+            gradients[row, at] += grad_kls[row] * grad_kl[row, at]
     return gradients
 
 
 @functools.cache
-def pass_for(slopes: Slopes) -> Callable[..., None]:
+def pass_for(loss_gradients: LossGradients) -> Callable[..., None]:
     """The kernel of a pass: a step of Adam for each `size` rows in `order`."""
 
     @subroutine
@@ -161,15 +169,17 @@ def pass_for(slopes: Slopes) -> Callable[..., None]:
             rows = order[start : start + size]
             inputs = take(samples.inputs, rows)
             table = take(samples.table, rows)
-            batch = Samples(inputs, table, samples.anchor_size, samples.anchor_log_std)
+            batch = Samples(inputs, table, samples.old_size, samples.old_log_std)
             hidden, outputs = mlp.forward_with_activations(weights, sizes, inputs)
             if len(choices):
-                gradients = _categorical_gradients(slopes, constants, outputs, choices, batch)
-            else:
-                gradients, of_log_std = _gaussian_gradients(
-                    slopes, constants, outputs, log_std, batch
+                gradients = _categorical_gradients(
+                    loss_gradients, constants, outputs, choices, batch
                 )
-                adam_step(log_std, of_log_std, log_std_moments, rate)
+            else:
+                gradients, grad_log_std = _gaussian_gradients(
+                    loss_gradients, constants, outputs, log_std, batch
+                )
+                adam_step(log_std, grad_log_std, log_std_moments, rate)
             adam_step(weights, mlp.vjp(weights, sizes, inputs, hidden, gradients), moments, rate)
 
     return take_pass

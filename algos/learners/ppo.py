@@ -19,20 +19,22 @@ _SUBSET_STRIDE, _SMALLEST_SUBSET = 13, 1000
 
 
 @kernel
-def clipped_slope(ratio: float, advantage: float, clip_range: float) -> float:
+def clipped_gradient(ratio: float, advantage: float, clip_range: float) -> float:
     """The gradient of min(r A, clip(r) A) in log r."""
     return 0.0 if np.sign(advantage) * (ratio - 1) > clip_range else ratio * advantage
 
 
 @kernel
-def _slopes(ratios: Array, kls: Array, advantages: Array, constants: Any) -> tuple[Array, Array]:
+def _loss_gradients(
+    ratios: Array, kls: Array, advantages: Array, constants: Any
+) -> tuple[Array, Array]:
     """Of −mean(min(r A, clip(r) A))."""
     (clip_range,) = constants
-    of_log_ratios = np.empty(len(ratios))
+    grad_log_ratios = np.empty(len(ratios))
     for row in range(len(ratios)):
-        slope = clipped_slope(ratios[row], advantages[row, 0], clip_range)
-        of_log_ratios[row] = -slope / len(ratios)
-    return of_log_ratios, np.zeros(len(ratios))
+        slope = clipped_gradient(ratios[row], advantages[row, 0], clip_range)
+        grad_log_ratios[row] = -slope / len(ratios)
+    return grad_log_ratios, np.zeros(len(ratios))
 
 
 class PPOLearner(CriticLearner):
@@ -67,22 +69,24 @@ class PPOLearner(CriticLearner):
         return self.descend(rollout, self.loss(), advantages)
 
     def loss(self) -> Loss:
-        return Loss(_slopes, (self.settings.clip_range,))
+        return Loss(_loss_gradients, (self.settings.clip_range,))
 
     def descend(self, rollout: Rollout, loss: Loss, *advantages: Array) -> Metrics:
         """Takes passes on this loss. Its anchor is the policy as it is now."""
         policy = self.networks.policy
         inputs = policy.checked(rollout.observations)
-        anchor = policy.distribution(policy.predict(inputs))
+        old_policy = policy.distribution(policy.predict(inputs))
         if self._old_log_densities is None:
-            self._old_log_densities = anchor.log_densities(rollout.actions)
-        of_anchor = anchor.parameters if loss.uses_kl else np.empty((0, len(inputs)))
-        columns = rollout.actions, self._old_log_densities, *of_anchor, *advantages
-        samples = Samples(inputs, np.column_stack(columns), len(of_anchor), policy.spread().copy())
+            self._old_log_densities = old_policy.log_densities(rollout.actions)
+        old_parameters = old_policy.parameters if loss.uses_kl else np.empty((0, len(inputs)))
+        columns = rollout.actions, self._old_log_densities, *old_parameters, *advantages
+        samples = Samples(
+            inputs, np.column_stack(columns), len(old_parameters), policy.spread().copy()
+        )
 
         def take_pass(order: Array) -> None:
             log_std = policy.spread()
-            pass_for(loss.slopes)(
+            pass_for(loss.gradients)(
                 weights=policy.array,
                 sizes=policy.sizes,
                 log_std=log_std,
@@ -96,7 +100,7 @@ class PPOLearner(CriticLearner):
                 rate=self._learning_rate(),
             )
 
-        return self._repeat(take_pass, inputs, anchor)
+        return self._repeat(take_pass, inputs, old_policy)
 
     def _repeat(self, take_pass: Callable[[Array], None], inputs: Array, old: Any) -> Metrics:
         """Takes passes until there have been `passes`, or the policy is `stop_kl` from `old`."""

@@ -42,8 +42,8 @@ class TrustRegion:
 
     def gradient(self, advantages: Array) -> Array:
         """The gradient of the surrogate, mean(likelihood ratio × advantage)."""
-        of_outputs, of_log_std = self._old.score(self._actions, advantages / len(advantages))
-        gradient = np.concatenate([self._network.vjp(of_outputs), of_log_std])
+        grad_outputs, grad_log_std = self._old.score(self._actions, advantages / len(advantages))
+        gradient = np.concatenate([self._network.vjp(grad_outputs), grad_log_std])
         require_finite("the policy gradient", gradient)
         return gradient
 
@@ -98,12 +98,12 @@ def conjugate_gradient(
     direction = target
     error = residual @ residual
     for _ in range(iterations):
-        of_direction = product(direction)
-        curvature = direction @ of_direction
+        direction_product = product(direction)
+        curvature = direction @ direction_product
         if not curvature > 0:
             break
         solution = solution + error / curvature * direction
-        residual = residual - error / curvature * of_direction
+        residual = residual - error / curvature * direction_product
         previous = error
         error = residual @ residual
         if error <= 1e-14 * (target @ target):
