@@ -27,6 +27,7 @@ SOLVERS: dict[str, dict[str, Any]] = {
         "cg_damping": 0.0,
     },
 }
+"""The defaults that each value of `solver` brings."""
 START_FROM = "start_from"
 LARGEST_MULTIPLIER = 1000.0
 """A scale-free multiplier stops here, where the reward has a thousandth of the cost's weight."""
@@ -47,15 +48,18 @@ class Source(Checked):
 
 
 class StartSettings(Checked):
-    """A key of experiment files only, since it names an output folder."""
+    """A warm start. Only experiment files have it, since it names an output folder."""
 
     start_from: Source | None = None
 
     @field_validator(START_FROM, mode="before")
     @classmethod
     def _from_a_folder_alone(cls, value: Any) -> Any:
-        given = {"folder": value} if isinstance(value, str) else value
-        return Source.parse(given) if isinstance(given, dict) else given
+        if isinstance(value, str):
+            return Source.parse({"folder": value})
+        if isinstance(value, dict):
+            return Source.parse(value)
+        return value
 
 
 class EpochSettings(Checked):
@@ -72,13 +76,19 @@ class EpochSettings(Checked):
         """Raises if this learner, with these settings, is not for such actions."""
 
     def require_costs(self, names: Sequence[str]) -> None:
-        """Likewise for the names of an environment's costs. Without any, it has a single cost."""
+        """Raises if it cannot take costs of these names. No name stands for a single cost."""
+        # A user's own learner may declare a limit without deriving from `LimitSettings`.
         limits = getattr(self, "cost_limit", None)
-        if limits is None or sorted(limits if isinstance(limits, dict) else ()) == sorted(names):
+        if limits is None:
+            return
+        limited = list(limits) if isinstance(limits, dict) else []
+        if sorted(limited) == sorted(names):
             return
         if not isinstance(self, LagrangianSettings):
             raise InputError(f"the costs are {', '.join(names)}, and {_ONE_COST}")
-        wanted = f"{{{', '.join(f'{name}: …' for name in names)}}}" if names else "one number"
+        wanted = "one number"
+        if names:
+            wanted = "{" + ", ".join(f"{name}: …" for name in names) + "}"
         raise InputError(f"the environment's cost needs a cost_limit of {wanted}, not {limits}")
 
 
@@ -115,8 +125,10 @@ class CommonSettings(EpochSettings):
     @property
     def environments(self) -> int:
         """`num_envs`, or for 0 the most that share the epoch's steps evenly."""
-        counts = range(self.most_environments, 0, -1)
-        return self.num_envs or next(n for n in counts if self.steps_per_epoch % n == 0)
+        if self.num_envs:
+            return self.num_envs
+        counts = range(1, self.most_environments + 1)
+        return max(count for count in counts if self.steps_per_epoch % count == 0)
 
 
 class LearnerSettings(CommonSettings):
@@ -144,15 +156,13 @@ class LearnerSettings(CommonSettings):
     )
 
     def require_actions(self, are_discrete: bool) -> None:
-        if (
-            are_discrete
-            and self.initial_log_std != type(self).model_fields["initial_log_std"].default
-        ):
+        default = type(self).model_fields["initial_log_std"].default
+        if are_discrete and self.initial_log_std != default:
             raise InputError("initial_log_std has no effect on discrete actions")
 
 
 class Settings(LearnerSettings):
-    """TRPO's, and so those of the paper's methods."""
+    """The settings of TRPO, on which all of the paper's methods are built."""
 
     max_kl: float = Field(
         0.02,
@@ -205,7 +215,9 @@ class Settings(LearnerSettings):
     @model_validator(mode="before")
     @classmethod
     def _fill_in_from_solver(cls, values: dict[str, Any]) -> dict[str, Any]:
-        return SOLVERS.get(canonical(str(values.get("solver"))), {}) | values
+        # An unknown solver brings nothing, and is refused with the other values.
+        solver = canonical(str(values.get("solver")))
+        return SOLVERS.get(solver, {}) | values
 
 
 class PPOSettings(LearnerSettings):
@@ -236,13 +248,15 @@ class LimitSettings(Checked):
     @field_validator("cost_limit", mode="before")
     @classmethod
     def _check_named_limits(cls, value: Any) -> Any:
-        if isinstance(value, dict):
-            if not issubclass(cls, LagrangianSettings):
-                raise ValueError(_ONE_COST)
-            return {
-                name: LimitSettings.parse({"cost_limit": x}).cost_limit for name, x in value.items()
-            }
-        return value
+        if not isinstance(value, dict):
+            return value
+        if not issubclass(cls, LagrangianSettings):
+            raise ValueError(_ONE_COST)
+        # Each is checked as a single limit would be.
+        limits = {}
+        for name, limit in value.items():
+            limits[name] = LimitSettings.parse({"cost_limit": limit}).cost_limit
+        return limits
 
 
 def allows_cost(cost_limit: float | dict[str, float]) -> bool:
@@ -264,6 +278,7 @@ class ScaleFreeSettings(LimitSettings):
     @model_validator(mode="wrap")
     @classmethod
     def _default_to_scale_free(cls, values: dict[str, Any], validate: Callable[..., Self]) -> Self:
+        # The limit must be valid before it can choose the defaults.
         settings = validate(values)
         if "scale_free" in values:
             is_scale_free = settings.scale_free
@@ -332,10 +347,13 @@ class MultiplierSettings(ScaleFreeSettings):
 
     @model_validator(mode="after")
     def _refuse_what_the_rule_ignores(self) -> Self:
-        is_pid = self.multiplier_rule == "pid"
-        for key, field in type(self).model_fields.items():
-            is_unused = key == "multiplier_rate" if is_pid else key.startswith("pid_")
-            if is_unused and getattr(self, key) != field.default:
+        fields = type(self).model_fields
+        if self.multiplier_rule == "pid":
+            unused = ["multiplier_rate"]
+        else:
+            unused = [key for key in fields if key.startswith("pid_")]
+        for key in unused:
+            if getattr(self, key) != fields[key].default:
                 raise ValueError(f"{key} has no effect with multiplier_rule {self.multiplier_rule}")
         return self
 
@@ -490,7 +508,7 @@ class SACLagSettings(MultiplierSettings, SACSettings):
 
 
 class RLlibSettings(EpochSettings):
-    """Those of an algorithm that is RLlib's own."""
+    """The settings of an algorithm that is RLlib's own."""
 
     config: dict[str, Any] = Field(
         {}, description="values for the algorithm's own config, by RLlib's names"

@@ -16,10 +16,18 @@ def estimate(
     gae_lambda: float,
     return_lambda: float = 1.0,
 ) -> tuple[Array, Array]:
-    """Advantages, and λ-returns, which at `return_lambda` = 1 are the discounted returns.
+    """Returns the advantages, and the λ-returns to which the critic is fitted.
 
     The critic stands in for the future after truncation and at the epoch's end, never after
     termination.
+
+    Args:
+        rollout: The epoch's steps.
+        rewards: The reward, or the cost, of each step.
+        critic: A function from rows of observations to their values.
+        discount: The discount factor γ.
+        gae_lambda: The λ of the advantages.
+        return_lambda: The λ of the returns. At 1 they are the discounted returns.
     """
     values = critic(rollout.observations).astype(np.float64)
     is_last = rollout.successors < 0
@@ -33,9 +41,13 @@ def estimate(
 
 
 def centred(advantages: Array, standardise: bool) -> Array:
+    """Returns the advantages with a mean of 0 and, if `standardise`, a standard deviation of 1."""
     advantages = advantages - advantages.mean()
-    return advantages / std_of(advantages) if standardise else advantages
+    if standardise:
+        return advantages / std_of(advantages)
+    return advantages
 
 
 def std_of(advantages: Array) -> float:
+    """Returns their standard deviation, plus enough that it is safe to divide by."""
     return advantages.std() + 1e-8

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import inspect
 from typing import Any
 
 import torch
@@ -20,10 +21,16 @@ from .advantages import centred, estimate, std_of
 
 Metrics = dict[str, float]
 _HOOKS_OF_RLLIB = (
-    *("compute_loss_for_module", "compute_losses", "compute_gradients", "apply_gradients"),
-    *("postprocess_gradients", "postprocess_gradients_for_module"),
-    *("before_gradient_based_update", "after_gradient_based_update"),
+    "compute_loss_for_module",
+    "compute_losses",
+    "compute_gradients",
+    "apply_gradients",
+    "postprocess_gradients",
+    "postprocess_gradients_for_module",
+    "before_gradient_based_update",
+    "after_gradient_based_update",
 )
+"""The methods that RLlib's own loop over minibatches would call."""
 
 
 class BaseLearner(TorchLearner):
@@ -31,16 +38,21 @@ class BaseLearner(TorchLearner):
 
     @classmethod
     def require_no_ignored_hook(cls) -> None:
-        def is_users(name: str) -> bool:
-            home = getattr(getattr(cls, name), "__module__", "")
-            return not home.startswith(("ray.", __name__.partition(".")[0] + "."))
+        """Raises if a user's subclass replaces a method of RLlib's that our update never calls."""
 
-        # With an `update` of their own, users may call these themselves.
-        if not is_users("update") and (hook := next(filter(is_users, _HOOKS_OF_RLLIB), None)):
-            raise InputError(
-                f"{cls.__name__}.{hook} would never be called. For a loss of your own, subclass "
-                "TorchPPOLearner and write policy_loss. Otherwise replace `improve`"
-            )
+        def is_replaced(method: str) -> bool:
+            home = inspect.getmodule(getattr(cls, method))
+            return home is None or not home.__name__.startswith(("ray.", "barrierbench."))
+
+        # With an `update` of their own, users may call the hooks themselves.
+        if is_replaced("update"):
+            return
+        for hook in _HOOKS_OF_RLLIB:
+            if is_replaced(hook):
+                raise InputError(
+                    f"{cls.__name__}.{hook} would never be called. For a loss of your own, "
+                    "subclass TorchPPOLearner and write policy_loss. Otherwise replace `improve`"
+                )
 
     def build(self) -> None:
         self.require_no_ignored_hook()
@@ -49,18 +61,26 @@ class BaseLearner(TorchLearner):
         self.variables: dict[str, Any] = {}
         """Numbers and arrays that last from epoch to epoch. Checkpoints hold them."""
         self._adam: dict[str, Array] = {}
-        self._rates: dict[torch.nn.Module, float] = {}
+        """The moments of our own Adam, by the name of the weights that it moves."""
         super().build()
 
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
+        """Keeps the module's networks at hand. RLlib calls this as soon as it has made them."""
         self.networks = self.module[module_id]
 
     def add_optimizer(self, name: str, learning_rate: float) -> torch.optim.Optimizer:
-        """Torch's Adam for the module's network `name`, for losses that autograd works out."""
+        """Returns a new Adam of torch's, for a loss that autograd works out. Checkpoints hold it.
+
+        Args:
+            name: The attribute of `self.networks` whose weights it moves.
+            learning_rate: Adam's learning rate.
+        """
         network = getattr(self.networks, name)
-        parameters = [network.weights] if isinstance(network, Network) else [*network.parameters()]
+        if isinstance(network, Network):
+            parameters = [network.weights]
+        else:
+            parameters = list(network.parameters())
         optimizer = torch.optim.Adam(parameters, learning_rate, fused=True)
-        self._rates[network] = learning_rate
         self.register_optimizer(
             module_id=DEFAULT_MODULE_ID,
             optimizer_name=name,
@@ -70,6 +90,7 @@ class BaseLearner(TorchLearner):
         return optimizer
 
     def _moments(self, name: str, weights: Array) -> Array:
+        """Returns the moments of our own Adam for these weights, which it updates in place."""
         if name not in self._adam:
             self._adam[name] = new_moments(len(weights))
         return self._adam[name]
@@ -88,6 +109,7 @@ class BaseLearner(TorchLearner):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
+        # RLlib also calls this with the weights alone.
         if "rng" in state:
             self.variables = copy.deepcopy(state["variables"])
             self.rng.bit_generator.state = state["rng"]
@@ -116,19 +138,25 @@ class CriticLearner(BaseLearner):
 
     def update(self, *, training_data: Any, **kwargs: Any) -> Metrics:
         batch = training_data.batch[DEFAULT_MODULE_ID]
-        rollout = Rollout(
-            **{field.name: batch[field.name] for field in dataclasses.fields(Rollout)}
-        )
+        columns = {field.name: batch[field.name] for field in dataclasses.fields(Rollout)}
+        rollout = Rollout(**columns)
         advantages, _ = self.evaluate(self.networks.critic, rollout, rollout.rewards)
         self._advantage_scale = std_of(advantages)
-        return self.improve(rollout, centred(advantages, self.settings.standardise_advantages))
+        advantages = centred(advantages, self.settings.standardise_advantages)
+        return self.improve(rollout, advantages)
 
     def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
-        """Update the policy, given the reward advantages. Returns metrics to record."""
+        """Updates the policy, given the reward advantages. Returns metrics to record."""
         raise NotImplementedError
 
     def evaluate(self, critic: Critic, rollout: Rollout, rewards: Array) -> tuple[Array, Array]:
-        """Advantages and returns under the critic as it is. Then fits it to those returns."""
+        """Returns the advantages and the returns under the critic as it is, and then fits it.
+
+        Args:
+            critic: The value function of these rewards.
+            rollout: The epoch's steps.
+            rewards: The reward, or the cost, of each step.
+        """
         advantages, returns = estimate(
             rollout,
             rewards,
@@ -141,6 +169,7 @@ class CriticLearner(BaseLearner):
         return advantages, returns
 
     def _fit_to_returns(self, critic: Critic, inputs: Array, returns: Array) -> None:
+        """Fits the critic at once. PPO replaces this, to wait for the policy's passes."""
         self.fit(critic, inputs, returns)
 
     def fit(self, critic: Critic, inputs: Array, targets: Array) -> None:
@@ -160,8 +189,8 @@ class CriticLearner(BaseLearner):
     def _take_critic_steps(
         self, critic: Critic, inputs: Array, targets: Array, order: Array, size: int
     ) -> None:
-        """One step of Adam for each `size` rows in `order`."""
-        name = next(name for name, network in self.networks.named_modules() if network is critic)
-        rate = self._rates.get(critic, self.settings.critic_learning_rate)
-        critic.fit(inputs, targets, order, size, self._moments(name, critic.array), rate)
+        """Takes one step of Adam for each `size` rows in `order`."""
+        names = {network: name for name, network in self.networks.named_modules()}
+        moments = self._moments(names[critic], critic.array)
+        critic.fit(inputs, targets, order, size, moments, self.settings.critic_learning_rate)
         require_finite("a critic's loss", critic.array)

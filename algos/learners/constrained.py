@@ -19,6 +19,8 @@ _SMALLEST_LOG_STD = -4.0
 
 
 class ConstrainedModule(ActorCritic):
+    """A policy and its critic, with one more critic for each cost."""
+
     def setup(self) -> None:
         super().setup()
         limits = self.settings.cost_limit
@@ -42,6 +44,8 @@ class Constraint(NamedTuple):
 
 
 class CostLearner(CriticLearner):
+    """A learner whose module is a `ConstrainedModule`."""
+
     def update(self, **kwargs: Any) -> Metrics:
         metrics = super().update(**kwargs)
         if self.is_scale_free:
@@ -53,7 +57,9 @@ class CostLearner(CriticLearner):
         return metrics
 
     def constraints(self, rollout: Rollout) -> list[Constraint]:
-        limits, networks = self.settings.cost_limit, self.networks
+        """Returns the epoch's one cost, or each of its named costs."""
+        limits = self.settings.cost_limit
+        networks = self.networks
         if not isinstance(limits, dict):
             return [
                 Constraint("", limits, networks.cost_critic, rollout.costs, rollout.episode_costs)
@@ -92,8 +98,9 @@ class CostLearner(CriticLearner):
         return advantages, returns
 
     def episode_cost(self, rollout: Rollout) -> float:
-        """The mean over the epoch's episodes. If none ended, it is that of the last that did."""
-        if (cost := rollout.episode_mean(rollout.episode_costs)) is not None:
+        """Returns the mean cost of the epoch's episodes, or the latest such mean if none ended."""
+        cost = rollout.episode_mean(rollout.episode_costs)
+        if cost is not None:
             self.variables["episode_cost"] = cost
         return self.variables.get("episode_cost", 0.0)
 
@@ -103,5 +110,7 @@ class ConstrainedLearner(CostLearner, TRPOLearner):
 
 
 class Constrained(TRPO):
+    """The base of TRPO's variants that have a cost critic."""
+
     module_class = ConstrainedModule
     settings_model = ConstrainedSettings

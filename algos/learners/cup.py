@@ -24,6 +24,7 @@ from .ppo import PPO, PPOLearner
 def _loss_gradients(
     ratios: Array, kls: Array, advantages: Array, constants: Any
 ) -> tuple[Array, Array]:
+    """Returns the gradients of the loss above. `weight` is the factor before its ratio."""
     (weight,) = constants
     grad_log_ratios = np.empty(len(ratios))
     for row in range(len(ratios)):
@@ -37,8 +38,11 @@ class CUPLearner(CostLearner, PPOLearner):
         cost = rollout.episode_mean(rollout.episode_costs)
         multiplier = updated_multiplier(cost, settings.cost_limit, self.variables, settings)
         cost_advantages, _ = self.evaluate_cost(rollout)
+
+        # First a step of PPO, which ignores the cost.
         metrics = super().improve(rollout, advantages)
 
+        # Then the projection.
         discount = settings.discount
         weight = multiplier * (1 - discount * settings.gae_lambda) / (1 - discount)
         projection = self.descend(

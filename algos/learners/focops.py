@@ -22,11 +22,12 @@ from .ppo import PPO, PPOLearner
 def _loss_gradients(
     ratios: Array, kls: Array, advantages: Array, constants: Any
 ) -> tuple[Array, Array]:
+    """Returns the gradients of the loss above."""
     temperature, kl_bound = constants
     grad_log_ratios = np.empty(len(ratios))
     grad_kls = np.empty(len(ratios))
     for row in range(len(ratios)):
-        weight = (kls[row] <= kl_bound) / len(ratios)
+        weight = 1 / len(ratios) if kls[row] <= kl_bound else 0.0
         grad_log_ratios[row] = -weight * ratios[row] * advantages[row, 0] / temperature
         grad_kls[row] = weight
     return grad_log_ratios, grad_kls

@@ -20,7 +20,10 @@ class Lagrangian(CostLearner):
         metrics = {}
         for constraint in self.constraints(rollout):
             name = constraint.name
-            memory = self.variables.setdefault(f"cost {name}", {}) if name else self.variables
+            memory = self.variables
+            if name:
+                # Each of several costs has a multiplier of its own.
+                memory = self.variables.setdefault(f"cost {name}", {})
             cost = rollout.episode_mean(constraint.episode_costs)
             multiplier = updated_multiplier(cost, constraint.limit, memory, self.settings)
             cost_advantages, _ = self.evaluate_cost(rollout, constraint)
@@ -31,15 +34,17 @@ class Lagrangian(CostLearner):
                 metrics[f"cost_limit_{name}"] = constraint.limit
             else:
                 metrics["multiplier"] = memory["multiplier"]
-        return super().improve(rollout, self.rescaled(advantages, scale)) | metrics
+        advantages = self.rescaled(advantages, scale)
+        return super().improve(rollout, advantages) | metrics
 
     def rescaled(self, advantages: Array, scale: float) -> Array:
+        """Divides by 1 + Σ λ, so that large multipliers do not make the gradient large."""
         return advantages / scale
 
 
 class LagLearner(Lagrangian, TRPOLearner):
     def rescaled(self, advantages: Array, scale: float) -> Array:
-        """A trust region's step does not depend on the scale."""
+        """Leaves them as they are, since a trust region's step does not depend on their scale."""
         return advantages
 
 

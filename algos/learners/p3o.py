@@ -24,8 +24,11 @@ from .ppo import PPO, PPOLearner, clipped_gradient
 def _loss_gradients(
     ratios: Array, kls: Array, advantages: Array, constants: Any
 ) -> tuple[Array, Array]:
+    """Returns the gradients of the loss above. The cost's advantages are in the second column."""
     clip_range, penalty_factor, excess = constants
     count = len(ratios)
+
+    # The penalty acts only while the minibatch predicts a cost over the limit.
     surrogate = 0.0
     for row in range(count):
         clipped = min(max(ratios[row], 1 - clip_range), 1 + clip_range)
@@ -35,7 +38,7 @@ def _loss_gradients(
     grad_log_ratios = np.empty(count)
     for row in range(count):
         reward_gradient = clipped_gradient(ratios[row], advantages[row, 0], clip_range)
-        # The larger of two costs is the smaller of two gains.
+        # The maximum in the cost's surrogate is PPO's minimum for the negated advantage.
         saving_gradient = clipped_gradient(ratios[row], -advantages[row, 1], clip_range)
         grad_log_ratios[row] = -(reward_gradient + weight * saving_gradient) / count
     return grad_log_ratios, np.zeros(count)

@@ -1,8 +1,9 @@
 """One pass of Adam over an epoch's samples, as one kernel call, for any loss of the policy.
 
 A loss depends on the policy only through two numbers for each sample: the *ratio* of the action's
-probability to that when it was taken, and the KL divergence KL(policy ‖ anchor) at its observation.
-So a learner gives only the loss's slopes in those two, and the chain rule does the rest here.
+probability to its probability when it was taken, and the divergence KL(policy ‖ old policy) at its
+observation. The old policy is the one from before the passes. So a learner gives only the loss's
+gradients in those two numbers, and this file applies the chain rule from there to the weights.
 """
 
 import functools
@@ -20,14 +21,21 @@ from ..networks.adam import adam_step
 _f32 = np.float32
 
 LossGradients = Callable[[Array, Array, Array, tuple[float, ...]], tuple[Array, Array]]
-"""A kernel from a minibatch's ratios, kls and rows of advantages, and the loss's constants,
-to the loss's gradients in the ratios' logarithms and in the kls."""
+"""A kernel `(ratios, kls, advantages, constants) -> (grad_log_ratios, grad_kls)`.
+
+It takes a minibatch, with a column for each kind of advantage. It returns the loss's gradients in
+the logarithms of the ratios, and in the KL divergences.
+"""
 
 
 class Loss(NamedTuple):
+    """A loss of the policy, given by its gradients."""
+
     gradients: LossGradients
     constants: tuple[float, ...]
+    """What `gradients` gets as its last argument, such as the clip range."""
     uses_kl: bool = False
+    """If false, the divergences are not computed, and `gradients` gets zeros for them."""
 
 
 class Samples(NamedTuple):
@@ -35,9 +43,12 @@ class Samples(NamedTuple):
 
     inputs: Array
     table: Array
-    """Each row has an action, its log density when it was taken, the anchor's means or log
-    probabilities if the loss uses them, and then the advantages."""
+    """All else is in one array, so that a minibatch is gathered in one go. Its columns are:
+
+    the action | its log density when it was taken | the old policy's outputs | the advantages
+    """
     old_size: int
+    """The number of the old policy's means or log probabilities. It is 0 without `uses_kl`."""
     old_log_std: Array
 
 
@@ -49,43 +60,48 @@ def _gaussian_gradients(
     log_std: Array,
     samples: Samples,
 ) -> tuple[Array, Array]:
-    """The loss's gradients in the means and in log σ."""
+    """Returns the loss's gradients in the means and in log σ."""
     count, axes = means.shape
     table = samples.table
-    precision = np.exp(-log_std.astype(np.float64))
+    old_means = table[:, axes + 1 :]
+
+    # The ratios. `noise` is (action − mean) / σ.
+    inverse_std = np.exp(-log_std.astype(np.float64))
     log_scale = log_std.sum()
     noise = np.empty((count, axes))
     ratios = np.empty(count)
     for row in range(count):
         log_density = -np.float64(log_scale)
         for axis in range(axes):
-            noise[row, axis] = (table[row, axis] - means[row, axis]) * precision[axis]
+            noise[row, axis] = (table[row, axis] - means[row, axis]) * inverse_std[axis]
             log_density -= noise[row, axis] ** 2 / 2
         ratios[row] = np.exp(log_density - table[row, axes])
 
-    # These loops are empty for a loss without the divergence.
-    old_precision = np.exp(-2 * samples.old_log_std.astype(np.float64))
+    # The KL divergences. For a loss that does not use them, the loops over `old_size` are empty.
+    inverse_old_variance = np.exp(-2 * samples.old_log_std.astype(np.float64))
     kls = np.zeros(count)
     for axis in range(samples.old_size):
-        variance_ratio = old_precision[axis] / precision[axis] ** 2
+        variance_ratio = inverse_old_variance[axis] / inverse_std[axis] ** 2
         std_term = variance_ratio - 1 - np.log(variance_ratio)
         for row in range(count):
-            shift = means[row, axis] - table[row, axes + 1 + axis]
-            kls[row] += (shift**2 * old_precision[axis] + std_term) / 2
+            shift = means[row, axis] - old_means[row, axis]
+            kls[row] += (shift**2 * inverse_old_variance[axis] + std_term) / 2
 
     advantages = table[:, axes + 1 + samples.old_size :]
     grad_log_ratios, grad_kls = loss_gradients(ratios, kls, advantages, constants)
+
+    # The chain rule, first through the ratios and then through the divergences.
     grad_means = np.empty_like(means)
     grad_log_std = np.zeros(axes, _f32)
     for row in range(count):
         for axis in range(axes):
-            grad_means[row, axis] = grad_log_ratios[row] * noise[row, axis] * precision[axis]
+            grad_means[row, axis] = grad_log_ratios[row] * noise[row, axis] * inverse_std[axis]
             grad_log_std[axis] += grad_log_ratios[row] * (noise[row, axis] ** 2 - 1)
     for axis in range(samples.old_size):
-        variance_ratio = old_precision[axis] / precision[axis] ** 2
+        variance_ratio = inverse_old_variance[axis] / inverse_std[axis] ** 2
         for row in range(count):
-            shift = means[row, axis] - table[row, axes + 1 + axis]
-            grad_means[row, axis] += grad_kls[row] * shift * old_precision[axis]
+            shift = means[row, axis] - old_means[row, axis]
+            grad_means[row, axis] += grad_kls[row] * shift * inverse_old_variance[axis]
             grad_log_std[axis] += grad_kls[row] * (variance_ratio - 1)
     return grad_means, grad_log_std
 
@@ -98,7 +114,10 @@ def _categorical_gradients(
     choices: Array,
     samples: Samples,
 ) -> Array:
-    """The loss's gradients in the logits."""
+    """Returns the loss's gradients in the logits.
+
+    Each axis of the action has its own softmax, over as many logits as `choices` says.
+    """
     count = len(logits)
     axes = len(choices)
     table = samples.table
@@ -111,7 +130,10 @@ def _categorical_gradients(
         start = 0
         for axis, options in enumerate(choices):
             end = start + options
+            # A stored action has its axis's options spread evenly over [−1, 1].
             chosen = start + round((table[row, axis] + 1) / 2 * (options - 1))
+
+            # The softmax. Until it is overwritten below, `grad_log_density` holds its numerators.
             largest = logits[row, start]
             total = _f32(0)
             for at in range(start, end):
@@ -120,6 +142,7 @@ def _categorical_gradients(
                 grad_log_density[row, at] = np.exp(logits[row, at] - largest)
                 total += grad_log_density[row, at]
             log_total = np.log(total)
+
             if samples.old_size:
                 # With g for log p − log q, the divergence is Σ p g, and its gradient p (g − Σ p g).
                 divergence = 0.0
@@ -130,6 +153,8 @@ def _categorical_gradients(
                 for at in range(start, end):
                     grad_kl[row, at] -= grad_log_density[row, at] / total * divergence
                 kls[row] += divergence
+
+            # The gradient of log p(chosen) in a logit is [it was chosen] − its probability.
             for at in range(start, end):
                 grad_log_density[row, at] = (at == chosen) - grad_log_density[row, at] / total
             log_density = log_density + logits[row, chosen] - largest - log_total
@@ -138,6 +163,8 @@ def _categorical_gradients(
 
     advantages = table[:, axes + 1 + samples.old_size :]
     grad_log_ratios, grad_kls = loss_gradients(ratios, kls, advantages, constants)
+
+    # The chain rule, in place.
     gradients = grad_log_density
     for row in range(count):
         for at in range(logits.shape[1]):
@@ -149,7 +176,7 @@ def _categorical_gradients(
 
 @functools.cache
 def pass_for(loss_gradients: LossGradients) -> Callable[..., None]:
-    """The kernel of a pass: a step of Adam for each `size` rows in `order`."""
+    """Returns the kernel of a pass, which takes a step of Adam for each `size` rows in `order`."""
 
     @subroutine
     def take_pass(
@@ -180,6 +207,7 @@ def pass_for(loss_gradients: LossGradients) -> Callable[..., None]:
                     loss_gradients, constants, outputs, log_std, batch
                 )
                 adam_step(log_std, grad_log_std, log_std_moments, rate)
-            adam_step(weights, mlp.vjp(weights, sizes, inputs, hidden, gradients), moments, rate)
+            grad_weights = mlp.vjp(weights, sizes, inputs, hidden, gradients)
+            adam_step(weights, grad_weights, moments, rate)
 
     return take_pass

@@ -14,34 +14,39 @@ from ..settings import PPOSettings
 from .base import CriticLearner, Metrics
 from .passes import Loss, Samples, pass_for
 
-_SUBSET_STRIDE, _SMALLEST_SUBSET = 13, 1000
-"""The stride is a prime, so that the subset has steps of every environment."""
+_SUBSET_STRIDE = 13
+"""The KL divergence is first estimated on every 13th step. A prime reaches every environment."""
+_SMALLEST_SUBSET = 1000
 
 
 @kernel
 def clipped_gradient(ratio: float, advantage: float, clip_range: float) -> float:
-    """The gradient of min(r A, clip(r) A) in log r."""
-    return 0.0 if np.sign(advantage) * (ratio - 1) > clip_range else ratio * advantage
+    """Returns the gradient of min(r A, clip(r) A) in log r."""
+    # The clip acts once the ratio has moved far enough in the direction that the advantage favours.
+    if np.sign(advantage) * (ratio - 1) > clip_range:
+        return 0.0
+    return ratio * advantage
 
 
 @kernel
 def _loss_gradients(
     ratios: Array, kls: Array, advantages: Array, constants: Any
 ) -> tuple[Array, Array]:
-    """Of −mean(min(r A, clip(r) A))."""
+    """Returns the gradients of the loss −mean(min(r A, clip(r) A))."""
     (clip_range,) = constants
     grad_log_ratios = np.empty(len(ratios))
     for row in range(len(ratios)):
-        slope = clipped_gradient(ratios[row], advantages[row, 0], clip_range)
-        grad_log_ratios[row] = -slope / len(ratios)
+        gradient = clipped_gradient(ratios[row], advantages[row, 0], clip_range)
+        grad_log_ratios[row] = -gradient / len(ratios)
     return grad_log_ratios, np.zeros(len(ratios))
 
 
 class PPOLearner(CriticLearner):
-    """After the policy's passes over the epoch, the critics take the same ones."""
+    """PPO's update. After the policy's passes over the epoch, the critics take the same ones."""
 
     def update(self, **kwargs: Any) -> Metrics:
         self._returns: dict[Critic, tuple[Array, Array]] = {}
+        """The inputs and the targets of each critic that waits to be fitted."""
         self._orders: list[Array] = []
         """The order of the samples in each of the policy's passes."""
         self._old_log_densities: Array | None = None
@@ -60,28 +65,39 @@ class PPOLearner(CriticLearner):
         if self.settings.scale_targets:
             critic.rescale(targets)
         orders = [order for order in self._orders if len(order) == len(inputs)]
-        fresh = (self.rng.permutation(len(inputs)) for _ in range(self.settings.passes))
         targets = targets.astype(np.float32)
-        for order in orders or fresh:
+        for index in range(len(orders) or self.settings.passes):
+            order = orders[index] if orders else self.rng.permutation(len(inputs))
             self._take_critic_steps(critic, inputs, targets, order, self.settings.minibatch)
 
     def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
         return self.descend(rollout, self.loss(), advantages)
 
     def loss(self) -> Loss:
+        """Returns PPO's clipped surrogate."""
         return Loss(_loss_gradients, (self.settings.clip_range,))
 
     def descend(self, rollout: Rollout, loss: Loss, *advantages: Array) -> Metrics:
-        """Takes passes on this loss. Its anchor is the policy as it is now."""
+        """Takes passes of Adam on a loss, and returns their number and the KL divergence reached.
+
+        Args:
+            rollout: The epoch's steps.
+            loss: The loss. Its old policy is the policy as it is now.
+            advantages: One array for each column of advantages that the loss takes.
+        """
         policy = self.networks.policy
         inputs = policy.checked(rollout.observations)
         old_policy = policy.distribution(policy.predict(inputs))
+        # CUP descends twice. Its ratios stay relative to the policy that collected the epoch.
         if self._old_log_densities is None:
             self._old_log_densities = old_policy.log_densities(rollout.actions)
         old_parameters = old_policy.parameters if loss.uses_kl else np.empty((0, len(inputs)))
         columns = rollout.actions, self._old_log_densities, *old_parameters, *advantages
         samples = Samples(
-            inputs, np.column_stack(columns), len(old_parameters), policy.spread().copy()
+            inputs=inputs,
+            table=np.column_stack(columns),
+            old_size=len(old_parameters),
+            old_log_std=policy.spread().copy(),
         )
 
         def take_pass(order: Array) -> None:
@@ -121,13 +137,16 @@ class PPOLearner(CriticLearner):
             if kl > settings.stop_kl:
                 break
         require_finite("the policy", kl)
-        self._orders = self._orders or orders
+        if not self._orders:
+            self._orders = orders
         return {"kl": float(kl), "passes": passes}
 
     def _learning_rate(self) -> float:
-        epochs_done = self.variables.get("epoch", 0)
-        share = max(0, 1 - epochs_done / self.settings.epochs) if self.settings.anneal else 1
-        return self.settings.learning_rate * share
+        """Returns the policy's rate in this epoch."""
+        if not self.settings.anneal:
+            return self.settings.learning_rate
+        share_done = self.variables.get("epoch", 0) / self.settings.epochs
+        return self.settings.learning_rate * max(0, 1 - share_done)
 
 
 class PPO(OnPolicy):

@@ -31,7 +31,9 @@ class TrustRegion:
         self._weight_count = len(policy.array)
         self._actions = actions
 
-        self._network = self._fisher_network = Linearisation(policy, observations)
+        self._network = Linearisation(policy, observations)
+        # Conjugate gradients multiply by the Fisher matrix many times, so it may use a sample.
+        self._fisher_network = self._network
         if settings.fisher_share < 1:
             count = max(1, round(settings.fisher_share * len(observations)))
             rows = rng.choice(len(observations), count, replace=False)
@@ -41,26 +43,30 @@ class TrustRegion:
         self._fisher = policy.distribution(self._fisher_network.outputs).fisher
 
     def gradient(self, advantages: Array) -> Array:
-        """The gradient of the surrogate, mean(likelihood ratio × advantage)."""
+        """Returns the gradient of the surrogate, mean(likelihood ratio × advantage)."""
         grad_outputs, grad_log_std = self._old.score(self._actions, advantages / len(advantages))
         gradient = np.concatenate([self._network.vjp(grad_outputs), grad_log_std])
         require_finite("the policy gradient", gradient)
         return gradient
 
     def fisher_product(self, vector: Array) -> Array:
-        """(F + damping) v. F is Jᵀ M J in the weights, with the outputs' M, and 2 in log σ."""
-        change = self._fisher(self._fisher_network.jvp(vector[: self._weight_count]))
-        product = np.concatenate(
-            [self._fisher_network.vjp(change), 2 * vector[self._weight_count :]]
-        )
+        """Returns (F + damping) v, for the Fisher matrix F.
+
+        In the weights, F is Jᵀ M J, where J is the network's Jacobian and M the Fisher matrix of
+        the distribution in the network's outputs. In log σ, F is 2 times the identity.
+        """
+        in_weights, in_log_std = np.split(vector, [self._weight_count])
+        output_change = self._fisher_network.jvp(in_weights)
+        weights_product = self._fisher_network.vjp(self._fisher(output_change))
+        product = np.concatenate([weights_product, 2 * in_log_std])
         return product + self._settings.cg_damping * vector
 
     def natural(self, gradient: Array) -> tuple[Array, Array]:
-        """x ≈ F⁻¹g, and F x."""
+        """Returns the natural gradient x ≈ F⁻¹g, and F x."""
         return conjugate_gradient(self.fisher_product, gradient, self._settings.cg_iterations)
 
     def line_search(self, step: Array, acceptable: Callable[[Array], Any]) -> float:
-        """Shrink the step until it is inside the region and acceptable, and take it.
+        """Shrinks the step until it is inside the region and acceptable, and takes it.
 
         `acceptable` gets the likelihood ratios less 1, over the batch size: their product with
         advantages is the change of that surrogate. Returns the KL divergence, 0 for no step.
@@ -68,7 +74,8 @@ class TrustRegion:
         for _ in range(self._settings.backtrack_steps):
             self._move_to(self._start + step)
             new = self._policy.distribution(self._policy.predict(self._observations))
-            if (kl := self._old.kl_to(new)) <= self._settings.max_kl:
+            kl = self._old.kl_to(new)
+            if kl <= self._settings.max_kl:
                 log_ratios = new.log_densities(self._actions) - self._old_log_densities
                 if acceptable(np.expm1(log_ratios) / len(log_ratios)):
                     return kl
@@ -77,18 +84,22 @@ class TrustRegion:
         return 0.0
 
     def _move_to(self, vector: Array) -> None:
-        self._policy.array[:], self._policy.spread()[:] = np.split(vector, [self._weight_count])
+        weights, log_std = np.split(vector, [self._weight_count])
+        self._policy.array[:] = weights
+        self._policy.spread()[:] = log_std
 
 
 def to_boundary(direction: Array, curvature: float, max_kl: float) -> Array:
-    """Scale x, whose xᵀFx is `curvature`, so that ½ xᵀFx = max_kl."""
-    return direction * np.sqrt(2 * max_kl / curvature) if curvature > 0 else 0 * direction
+    """Scales the direction x, whose xᵀFx is `curvature`, so that ½ xᵀFx = max_kl."""
+    if curvature > 0:
+        return direction * np.sqrt(2 * max_kl / curvature)
+    return 0 * direction
 
 
 def conjugate_gradient(
     product: Callable[[Array], Array], target: Array, iterations: int
 ) -> tuple[Array, Array]:
-    """An approximate solution x of A x = b, and A x.
+    """Returns an approximate solution x of A x = `target`, and A x. `product` multiplies by A.
 
     The residual gives A x for free. SciPy's solver does not return it, nor stop at the zero
     curvature that an undamped Fisher matrix has.

@@ -22,7 +22,10 @@ from .trpo import TRPO, TRPOLearner
 
 
 class USLModule(ActorCritic):
+    """A policy and its critic, with the cost's Q-function."""
+
     updates: torch.Tensor
+    """The epochs learned from so far. It is a buffer, so that it travels with the weights."""
 
     def setup(self) -> None:
         super().setup()
@@ -32,7 +35,7 @@ class USLModule(ActorCritic):
         self.burn_in = self.settings.burn_in
 
     def correct(self, observations: Array, actions: Array) -> Array:
-        """Lower Q_c by changing the actions."""
+        """Returns the actions after gradient steps that lower Q_c at these observations."""
         return _descend(
             weights=self.cost_q.array,
             sizes=self.cost_q.sizes,
@@ -46,6 +49,8 @@ class USLModule(ActorCritic):
 
 
 class USLConnector(ConnectorV2):
+    """Corrects the policy's actions, once the burn-in is over."""
+
     def __call__(
         self, *, rl_module: USLModule, batch: dict[str, Any], shared_data: Any, **kwargs: Any
     ) -> dict[str, Any]:
@@ -58,15 +63,16 @@ class USLConnector(ConnectorV2):
 
 class USLLearner(TRPOLearner):
     def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
+        # Q_c is fitted to one-step targets: c + γ Q_c(next observation, next action).
         q = self.networks.cost_q
         pairs = np.hstack([rollout.observations, rollout.corrected_actions], dtype=np.float32)
         continues = rollout.successors >= 0
         next_values = np.where(continues, q.values(pairs)[rollout.successors], 0.0)
         targets = rollout.costs + self.settings.discount * next_values
         # A step that was cut short has no next action, and so no target.
-        known = continues | rollout.terminated
-        if known.any():
-            self.fit(q, pairs[known], targets[known])
+        has_target = continues | rollout.terminated
+        if has_target.any():
+            self.fit(q, pairs[has_target], targets[has_target])
         self.networks.updates += 1
         return super().improve(rollout, advantages)
 
@@ -104,34 +110,47 @@ def _descend(
     scale: float,
     threshold: float,
 ) -> Array:
-    """a ← a − rate ∇Q_c / ‖∇Q_c‖∞, until Q_c ≤ threshold or a leaves [−1, 1].
+    """Repeats a ← a − rate ∇Q_c / ‖∇Q_c‖∞, until Q_c ≤ threshold or a leaves [−1, 1].
 
-    The softplus and the scale only stretch the gradient, so the network's own gradient gives the
-    same step. It is written out here, since `mlp`'s passes would spend a third of each step on
-    what stays the same.
+    Q_c is softplus(scale × network). The softplus and the scale only stretch the gradient, so the
+    network's own gradient gives the same step. The forward and backward passes are written out
+    here, since `mlp`'s would spend a third of each step on what stays the same.
     """
     actions = np.minimum(np.maximum(nominal, -1.0), 1.0)
     count = len(nominal)
     axes = actions.shape[1]
-    first_axis = sizes[0] - actions.shape[1]
     last = len(sizes) - 2
+
+    # The network's input is the observation and then the action. The observation's share of the
+    # first layer is the same at every step.
+    first_axis = sizes[0] - axes
     first, bias = mlp.layer(weights, sizes, 0)
+    from_actions = first[first_axis:]
+    observed = np.empty((count, sizes[1]), np.float32)
+    multiply_add(observations, first[:first_axis], bias, observed)
+
     transposes = mlp.transposes(weights, sizes)
-    from_actions, to_output = first[first_axis:], transposes[last - 1]
+    to_output = transposes[last - 1]
+    output_bias = mlp.layer(weights, sizes, last)[1][0, 0]
+    # The threshold, taken back through the softplus, the scale and the last layer's bias.
+    raw_threshold = np.log(np.expm1(threshold)) / scale - output_bias
+
+    # Room for the passes. The first `count` slots hold the rows that `moving` names.
+    moving = np.arange(count)
     hidden = np.empty((last, count + 1, sizes[1]), np.float32)
     gradients = np.empty_like(hidden)
-    observed = np.empty((count, sizes[1]), np.float32)
     zeros = np.zeros_like(bias)
-    multiply_add(observations, first[:first_axis], bias, observed)
-    raw_threshold = np.log(np.expm1(threshold)) / scale - mlp.layer(weights, sizes, last)[1][0, 0]
-    moving = np.arange(count)
     packed = np.empty((count, axes), np.float32)
     raw = np.zeros((count, 1), np.float32)
     action_gradients = np.empty_like(packed)
+
     for _ in range(steps):
         for slot in range(count):
             for axis in range(axes):
-                packed[slot, axis], action_gradients[slot, axis] = actions[moving[slot], axis], 0
+                packed[slot, axis] = actions[moving[slot], axis]
+                action_gradients[slot, axis] = 0
+
+        # The forward pass. A softplus never reaches 0, so at that threshold no output is needed.
         multiply_add(packed[:count], from_actions, observed[:count], hidden[0][:count])
         mlp.activate(hidden[0][:count])
         for index in range(1, last):
@@ -141,6 +160,8 @@ def _descend(
         if threshold > 0:
             raw.fill(0)
             add_dots(hidden[last - 1][:count], to_output, raw[:count])
+
+        # The backward pass, down to the actions.
         for slot in range(count):
             for unit in range(sizes[1]):
                 slope = np.float32(1) - hidden[last - 1, slot, unit] * hidden[last - 1, slot, unit]
@@ -154,11 +175,13 @@ def _descend(
         # Rows that go on are packed to the front, so finished ones cost nothing.
         kept = 0
         for slot in range(count):
-            row, steepest, inside = moving[slot], 0.0, True
+            row = moving[slot]
+            steepest = 0.0
             for axis in range(axes):
                 steepest = max(steepest, abs(action_gradients[slot, axis]))
             if raw[slot, 0] <= raw_threshold or not steepest > 0:
                 continue
+            inside = True
             for axis in range(axes):
                 actions[row, axis] -= rate * action_gradients[slot, axis] / steepest
                 inside &= abs(actions[row, axis]) <= 1
