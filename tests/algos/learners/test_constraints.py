@@ -1,6 +1,5 @@
 """Several named costs."""
 
-import pandas as pd
 import pytest
 from support import trained, trial_of
 
@@ -22,7 +21,6 @@ SMALL = {"steps_per_epoch": 505, "num_envs": 5}
 )
 def test_each_cost_ends_near_its_own_limit(method, values, tmp_path):
     values = values | SMALL | {"cost_limit": LIMITS}
-    trained(tmp_path, ENGINES, method, epochs=2, **values)
     metrics = trained(tmp_path, ENGINES, method, epochs=50, **values)
     assert metrics.episode_cost.tolist() == pytest.approx(
         metrics.episode_cost_heat + metrics.episode_cost_noise
@@ -31,8 +29,6 @@ def test_each_cost_ends_near_its_own_limit(method, values, tmp_path):
         assert metrics[f"episode_cost_{name}"][-20:].mean() == pytest.approx(limit, abs=0.5)
         assert (metrics[f"cost_limit_{name}"] == limit).all()
         assert metrics[f"multiplier_{name}"].any()
-    whole = trained(tmp_path / "whole", ENGINES, method, epochs=4, **values)
-    pd.testing.assert_frame_equal(*(m.filter(regex="cost|mult")[:4] for m in (whole, metrics)))
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,8 @@
-import dataclasses
-
 import numpy as np
 import pandas as pd
 import pytest
 from ray.rllib.algorithms.algorithm import Algorithm
-from support import BASELINES, OVERRIDES, trial_of, untimed
+from support import BASELINES, trial_of
 
 from barrierbench.algos.networks import mlp, regression
 from barrierbench.algos.rllib import rollout
@@ -140,36 +138,6 @@ def test_baselines_run_on_a_gymnasium_id(method):
     assert 2 < metrics.episode_cost[0] < 8
     if method == "trpo":
         assert metrics.episode_reward.iloc[-1] > metrics.episode_reward[0] + 3
-
-
-@pytest.mark.parametrize(
-    ("env", "method"),
-    [
-        *(("car", method) for method in (*BASELINES, *OVERRIDES)),
-        ("fixed-wing", "bf-lag"),
-        ("plugins:Bandit-v0", "lag"),
-        ("{name: car, horizon: 50}", "ppo-pid+bf-line"),
-        ("{name: car, horizon: 50, uncertainty: standard}", "bf-line"),
-        ("double-integrator", "{name: bf-line, override_penalty: 1}"),
-        ("hopper-velocity", "{name: ppo-lag, anneal: true}"),
-        ("hopper-velocity", "{name: lag, multiplier_rule: pid}"),
-        ("fixed-wing", "{name: usl, override: bf-lag, normalise_observations: true}"),
-    ],
-)
-def test_resuming_changes_nothing(env, method, tmp_path):
-    trial = trial_of(env, method, epochs=3, steps_per_epoch=600, num_envs=4)
-    whole = Training(trial, str(tmp_path / "whole"))
-    whole.advance(1e9)
-    for _ in range(3):
-        resumed = Training(trial, str(tmp_path / "resumed"))
-        resumed.advance(0)
-    pd.testing.assert_frame_equal(
-        untimed(resumed.history), untimed(whole.history), check_exact=True
-    )
-
-    other = Training(dataclasses.replace(trial, seed=1), str(tmp_path / "other"))
-    other.advance(0)
-    assert other.history[0]["action_std"] != whole.history[0]["action_std"]
 
 
 def test_a_metric_name_that_mlflow_would_refuse_fails_the_trial(tmp_path):

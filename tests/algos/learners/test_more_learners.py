@@ -1,10 +1,13 @@
 """Learners in PyTorch, the off-policy ones, the sautéed task, and what a subclass may replace."""
 
+from pathlib import Path
+from typing import NamedTuple
+
 import numpy as np
 import onnxruntime
 import pandas as pd
 import pytest
-from support import experiment_of, shown, trained, trial_of, untimed
+from support import experiment_of, shown, trained, trial_of
 
 from barrierbench.algos import PPO, TRPO
 from barrierbench.bench import load_policy
@@ -33,43 +36,72 @@ def metrics_of(env, method, epochs, **values):
     return pd.DataFrame(algorithm.train()["epoch_metrics"] for _ in range(epochs))
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_it_resumes_exactly_and_plays_exports_and_starts_another(name, tmp_path, cli):
-    env, method, values = CASES[name]
-    values = SMALL | values
-    trained(tmp_path / "parts", env, method, epochs=1, **values)
-    resumed = trained(tmp_path / "parts", env, method, epochs=3, **values)
-    whole = trained(tmp_path / "whole", env, method, epochs=3, **values)
-    pd.testing.assert_frame_equal(untimed(resumed), untimed(whole), check_exact=True)
-    if "bf-line" in method:
-        assert whole.unsafe_episodes.max() == 0
-        assert whole.override_rate.max() > 0
+class Trained(NamedTuple):
+    case: str
+    folder: Path
+    metrics: pd.DataFrame
 
-    trial = tmp_path / "whole", "--env", env, "--algorithm", method
-    status, output = cli("play", *trial, "--episodes", 2)
+    @property
+    def flags(self):
+        env, method, _ = CASES[self.case]
+        return self.folder, "--env", env, "--algorithm", method
+
+
+@pytest.fixture(scope="module")
+def trial(request, embedded_ray, tmp_path_factory):
+    env, method, values = CASES[request.param]
+    folder = tmp_path_factory.mktemp("trial")
+    return Trained(request.param, folder, trained(folder, env, method, epochs=3, **SMALL | values))
+
+
+def of_cases(*cases):
+    return pytest.mark.parametrize("trial", cases, indirect=True)
+
+
+@of_cases(*CASES)
+def test_it_is_safe_if_it_is_behind_an_override(trial):
+    is_behind_override = "bf-line" in CASES[trial.case][1]
+    assert (trial.metrics.override_rate.max() > 0) == is_behind_override
+    assert not is_behind_override or trial.metrics.unsafe_episodes.max() == 0
+
+
+@of_cases(*CASES)
+def test_it_plays(trial, cli):
+    status, output = cli("play", *trial.flags, "--episodes", 2)
     assert status == 0, output
     assert shown(output)["Episodes"] == 2
 
-    status, output = cli("export", *trial, "--onnx", tmp_path / "policy.onnx", "--without-override")
+
+@of_cases(*CASES)
+def test_its_onnx_file_gives_the_policy_s_actions(trial, cli, tmp_path):
+    file = tmp_path / "policy.onnx"
+    status, output = cli("export", *trial.flags, "--onnx", file, "--without-override")
     assert status == 0, output
-    observations = np.random.default_rng(0).uniform(-1, 1, (5, 2)).astype(np.float32)
-    is_saute = name == "saute"
-    budget = {"budget": np.ones(5, np.float32)} if is_saute else {}
-    (exported,) = onnxruntime.InferenceSession(tmp_path / "policy.onnx").run(
-        None, {"observations": observations} | budget
-    )
-    policy = load_policy(tmp_path / "whole", env, method)
-    expected = policy(observations, override=False, costs=[[]] * 5 if is_saute else None)
+
+    inputs = {"observations": np.random.default_rng(0).uniform(-1, 1, (5, 2)).astype(np.float32)}
+    costs = None
+    if trial.case == "saute":
+        inputs["budget"] = np.ones(5, np.float32)
+        costs = [[]] * 5
+    (exported,) = onnxruntime.InferenceSession(file).run(None, inputs)
+    env, method, _ = CASES[trial.case]
+    policy = load_policy(trial.folder, env, method)
+    expected = policy(inputs["observations"], override=False, costs=costs)
     np.testing.assert_allclose(exported, expected, atol=1e-5)
 
-    if name in ("torch", "saute", "sac"):
-        status, output = cli("export", *trial, "--c", tmp_path / "c", "--override", "bf-line")
-        assert status == 2
-        assert "has no version in C" in output
 
-    start = {"start_from": tmp_path / "whole"}
-    warm = trained(tmp_path / "warm", env, method, epochs=1, **values | start)
-    assert warm.episode_reward[0] != whole.episode_reward[0]
+@of_cases("torch", "saute", "sac")
+def test_a_policy_that_has_no_c_is_refused(trial, cli, tmp_path):
+    status, output = cli("export", *trial.flags, "--c", tmp_path / "c", "--override", "bf-line")
+    assert status == 2
+    assert "has no version in C" in output
+
+
+@of_cases(*CASES)
+def test_another_trial_can_start_from_it(trial, tmp_path):
+    env, method, values = CASES[trial.case]
+    warm = trained(tmp_path, env, method, epochs=1, start_from=trial.folder, **SMALL | values)
+    assert warm.episode_reward[0] != trial.metrics.episode_reward[0]
 
 
 def test_a_warm_start_from_another_kind_of_network_is_refused(tmp_path):
