@@ -2,4 +2,4 @@
 
 from .common import upgrades
 
-upgrades.install_old_module_names()
+upgrades.let_pickles_use_old_paths()

@@ -14,6 +14,7 @@ from ..algos.rllib.algorithm import silence_rllib
 from ..algos.rllib.runner import ColumnarRunner
 from ..common.folder_format import Part
 from ..common.inputs import Caution
+from ..common.upgrades import upgraded_settings
 from ..envs.adapters.budget import BudgetBatch, with_budget
 from ..envs.adapters.inspection import known_from
 from ..envs.adapters.scales import wrapper_normaliser_warning
@@ -113,9 +114,9 @@ def _with_parameters(trial: Trial, values: Mapping[str, Any]) -> Trial:
 
 def _as_it_was_trained(trial: Trial) -> ColumnarRunner:
     config = trial.config()
-    if config.override and "require_guarantee" not in trial.cell.settings:
-        # It was trained before there was such a setting. What is not guaranteed is still flagged.
-        config.training(require_guarantee=False)
+    if config.override:
+        settings = upgraded_settings(trial.cell.settings)
+        config.training(require_guarantee=settings["require_guarantee"])
     try:
         return ColumnarRunner(config=config)
     except BeyondControl as error:

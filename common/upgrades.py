@@ -2,13 +2,18 @@
 
 Each `upgraded_…` function takes one part of an output folder or of a checkpoint, in any format, and
 returns it in today's. RLlib restores a checkpoint part by part, so each part has its own. The rest
-of this file lets pickles find our classes under the names that they had.
+of this file lets stored pickles find our classes under the names that they had.
+
+One upgrade is not here: up to format 4 MLflow held the epochs, and bench/records/old_records.py
+fetches them from it.
 """
 
 import importlib
 import importlib.abc
-import importlib.util
+import importlib.machinery
 import sys
+import traceback
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
@@ -16,7 +21,7 @@ State = dict[str, Any]
 
 
 def upgraded_cell(cell: State, version: int) -> State:
-    """One environment and algorithm of `study.json`.
+    """Upgrades one environment and algorithm of `study.json`.
 
     Format 1 never normalised observations. Up to format 4, the learner and the override had one
     name and one mapping of settings.
@@ -33,16 +38,27 @@ def upgraded_cell(cell: State, version: int) -> State:
 
     # The override's settings came last, and began with the first of these that the format had.
     keys = list(settings)
-    starts = [keys.index(key) for key in ("robust", "gap_states") if override and key in keys]
-    of_override = {key: settings[key] for key in keys[min(starts, default=len(keys)) :]}
-    of_learner = {key: value for key, value in settings.items() if key not in of_override}
+    split = len(keys)
+    for key in ("gap_states", "robust"):
+        if override and key in keys:
+            split = min(split, keys.index(key))
+    learner_values = {key: settings[key] for key in keys[:split]}
+    override_values = {key: settings[key] for key in keys[split:]}
     task = {"name": cell.pop("system"), "values": cell.pop("parameters")}
     return cell | {
         "task": task,
-        "learner": {"name": learner, "values": of_learner},
-        "override": {"name": override, "values": of_override} if override else None,
+        "learner": {"name": learner, "values": learner_values},
+        "override": {"name": override, "values": override_values} if override else None,
         "is_stock": "num_envs" not in settings,
     }
+
+
+def upgraded_settings(settings: Mapping[str, Any]) -> State:
+    """Upgrades the settings of a trial that has an override, for playing its policy.
+
+    Up to format 4 no guarantee was required. What is not guaranteed is still flagged.
+    """
+    return {"require_guarantee": False} | dict(settings)
 
 
 def upgraded_config(state: State) -> State:
@@ -63,14 +79,25 @@ def upgraded_algorithm(state: State, steps_per_epoch: int) -> State:
     return {"epochs_done": epochs, "env_steps": epochs * steps_per_epoch} | state
 
 
+def upgraded_native_algorithm(state: State) -> State:
+    """Upgrades the state of one of RLlib's own algorithms.
+
+    Up to format 4, it held one replay buffer, and none of the learner's variables.
+    """
+    if "buffers" in state:
+        return state
+    buffers = {"local_replay_buffer": state["replay"]} if state["replay"] else {}
+    return state | {"buffers": buffers, "variables": {}}
+
+
 def upgraded_episodes(state: State) -> State:
-    """The episodes under way. Formats 1 to 3 kept their sums by position, without violations."""
+    """Formats 1 to 3 kept the sums of the episodes under way by position, without violations."""
     if "totals" in state:
         return state
     sums = dict(zip(("reward", "cost", "length"), state["carried"], strict=True))
     sums |= {f"cost {name}": cost for name, cost in state.get("carried_costs", {}).items()}
     costs = [cost for name, cost in sums.items() if name.startswith("cost")]
-    sums["violations"] = [max(of_episode) > 0 for of_episode in zip(*costs, strict=True)]
+    sums["violations"] = [max(episode_costs) > 0 for episode_costs in zip(*costs, strict=True)]
     return state | {"totals": {"count": len(sums["cost"]), "carried": sums}}
 
 
@@ -85,9 +112,9 @@ def upgraded_learner(state: State, critics: list[str]) -> State:
     moments = {}
     for key, optimizer in state.get("optimizer", {}).items():
         name = key.removeprefix("default_policy_")
-        of_weights = optimizer["state"]["state"].get(0)
-        if name in critics and of_weights:
-            moments[name] = _adam_moments(of_weights)
+        weights_state = optimizer["state"]["state"].get(0)
+        if name in critics and weights_state:
+            moments[name] = _adam_moments(weights_state)
     return state | {"adam": moments}
 
 
@@ -97,22 +124,31 @@ def upgraded_override(state: State) -> State:
 
 
 def upgraded_pickle_of_override(state: State, ledger_class: Any) -> State:
-    """That of `SafeActions` inside a Gymnasium environment's pickle.
+    """Upgrades the override of a `SafeActions` inside a Gymnasium environment's pickle.
 
     Up to format 4 it held its gate, which did the counting, and it required no guarantee.
     """
     if "_ledger" in state:
         return dict(state)
-    of_gate = vars(state["_gate"])
-    ledger = ledger_class(of_gate["name"])
-    for count in of_gate.keys() & {"outside_steps", "rejected_steps", "infeasible_steps"}:
-        setattr(ledger, count, of_gate[count])
+    gate = vars(state["_gate"])
+    ledger = ledger_class(gate["name"])
+    for count in gate.keys() & {"outside_steps", "rejected_steps", "infeasible_steps"}:
+        setattr(ledger, count, gate[count])
     settings = state["settings"]
     return state | {
         "settings": type(settings)(**vars(settings), require_guarantee=False),
         "_ledger": ledger,
-        "covered": of_gate.get("covered", True),
+        "covered": gate.get("covered", True),
     }
+
+
+def upgraded_pickle_of_env(state: State) -> State:
+    """Up to format 3, a system's environment held its time limit as `_horizon`."""
+    if "_horizon" not in state:
+        return state
+    state = dict(state)
+    state["_time_limit"] = state.pop("_horizon")
+    return state
 
 
 def upgraded_proposal(state: State) -> State:
@@ -123,15 +159,15 @@ def upgraded_proposal(state: State) -> State:
     return state | {"moments": _adam_moments(moments) if moments else 0.0}
 
 
-def _adam_moments(of_torch: State) -> Any:
-    """The array of algos/networks/adam.py, from torch's state for one parameter."""
+def _adam_moments(torch_state: State) -> Any:
+    """Returns the array of algos/networks/adam.py, from torch's state for one parameter."""
     # Imported late, since every command loads this module.
     import numpy as np
 
-    moments = np.zeros((3, len(of_torch["exp_avg"])), np.float32)
-    moments[0] = of_torch["exp_avg"]
-    moments[1] = of_torch["exp_avg_sq"]
-    moments[2, 0] = of_torch["step"]
+    moments = np.zeros((3, len(torch_state["exp_avg"])), np.float32)
+    moments[0] = torch_state["exp_avg"]
+    moments[1] = torch_state["exp_avg_sq"]
+    moments[2, 0] = torch_state["step"]
     return moments
 
 
@@ -146,39 +182,60 @@ _MOVED = {
     **{f"envs.{name}": f"envs.adapters.{name}" for name in _ADAPTERS},
     **{f"envs.{name}": f"envs.systems.{name}" for name in _SYSTEMS},
     "envs.inputs": "common.inputs",
-    "inputs": "common.inputs",
     "algos.rllib.clock": "algos.clock",
     "algos.rllib.guarding": "algos.rllib.any_algorithm",
     # Formats 1 to 3.
     **{f"envs.{name}": f"envs.safe_sets.{name}" for name in ("enclosure", "robust", "rollout")},
-    **{f"bench.cluster.{name}": f"bench.run.{name}" for name in ("driver", "sweep", "training")},
     "envs.kernels": "compiler.kernels",
     "envs.symbolic": "compiler.symbolic",
     "envs.symbolic.tracer": "compiler.tracer",
     "envs.symbolic.traced": "envs.tracing.traced",
+    # Formats 1 to 4.
+    "inputs": "common.inputs",
+    "envs.compiled.system": "envs.compiled_system",
 }
+"""Each module or package that a stored pickle may name, and where it is now."""
+_RENAMED = {"_Guarded": "_SafeRunner", "_guarded": "_safe_runner"}
+"""The names that RLlib's checkpoints of format 2 use, and what they are called now."""
+
+_PICKLE_READERS = {"ray.rllib.utils.checkpoints", "barrierbench.envs.adapters.repeating"}
+"""The modules that read stored pickles: RLlib's checkpoints, and Gymnasium environments."""
 
 
-def _new_name(name: str) -> str | None:
-    """The present name of a module that has moved, or whose package has."""
-    if not name.startswith("barrierbench."):
-        return None
-    old = name.removeprefix("barrierbench.")
+def _present_path(old: str) -> str | None:
+    """Returns where a module is now, if it or its package has moved. Both paths are within ours."""
     if old in _MOVED:
-        return f"barrierbench.{_MOVED[old]}"
-    package, _, module = name.rpartition(".")
-    new_package = _new_name(package)
-    return f"{new_package}.{module}" if new_package else None
+        return _MOVED[old]
+    package, _, module = old.rpartition(".")
+    present_package = _present_path(package) if package else None
+    return f"{present_package}.{module}" if present_package else None
 
 
-class _Aliases(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+def _is_reading_pickle() -> bool:
+    callers = {frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None)}
+    return bool(callers & _PICKLE_READERS)
+
+
+class _PathsInPickles(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Gives a moved module under its old path, only while a stored pickle is read.
+
+    An `Unpickler` of our own would be simpler. But `Algorithm.from_checkpoint` calls `pickle.load`
+    before any code of ours has run, so the import is the one place to step in.
+    """
+
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
-        return importlib.util.spec_from_loader(name, self) if _new_name(name) else None
+        package, _, old = name.partition(".")
+        if package != "barrierbench" or not _present_path(old) or not _is_reading_pickle():
+            return None
+        # As a package without files, so that its modules are asked for here too.
+        return importlib.machinery.ModuleSpec(name, self, is_package=True)
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(str(_new_name(module.__name__)))
+        old = module.__name__.removeprefix("barrierbench.")
+        present = importlib.import_module(f"barrierbench.{_present_path(old)}")
+        vars(module)["__getattr__"] = lambda name: getattr(present, _RENAMED.get(name, name))
 
 
-def install_old_module_names() -> None:
-    # First, or a moved package's modules would be loaded a second time under their old names.
-    sys.meta_path.insert(0, _Aliases())
+def let_pickles_use_old_paths() -> None:
+    """Adds the finder as the last one, which Python asks only for a module that does not exist."""
+    sys.meta_path.append(_PathsInPickles())

@@ -153,7 +153,3 @@ def _safe_runner(runner: type | None) -> type:
     if issubclass(base, _SafeRunner):
         return base
     return type(base.__name__, (_SafeRunner, base), {})
-
-
-# The names by which RLlib's checkpoints of format 2 know them.
-_Guarded, _guarded = _SafeRunner, _safe_runner

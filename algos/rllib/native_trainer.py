@@ -10,6 +10,7 @@ from ray import cloudpickle
 from ray.rllib.core import COMPONENT_ENV_RUNNER
 from ray.rllib.utils.replay_buffers.episode_replay_buffer import EpisodeReplayBuffer
 
+from ...common.upgrades import upgraded_native_algorithm
 from ...compiler.kernels.timer import compiling_seconds, now
 from ...envs.adapters.spaces import Spaces
 from ..seeding import globals_for, seed_for, stream
@@ -164,7 +165,7 @@ class NativeTrainer:
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Goes on from what `get_state` returned, with new episodes."""
-        rllib_state = _upgraded(pickle.loads(state["pickled"].tobytes()))
+        rllib_state = upgraded_native_algorithm(pickle.loads(state["pickled"].tobytes()))
         self._algorithm.set_state(rllib_state["algorithm"])
         # RLlib has just reset the runner's count of steps, from which DQN takes its ε.
         self._algorithm.env_runner.set_state(rllib_state["algorithm"][COMPONENT_ENV_RUNNER])
@@ -182,11 +183,3 @@ class NativeTrainer:
 
     def stop(self) -> None:
         self._algorithm.stop()
-
-
-def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """Up to format 4, a checkpoint held one replay buffer, and none of the learner's variables."""
-    if "buffers" in state:
-        return state
-    buffers = {"local_replay_buffer": state["replay"]} if state["replay"] else {}
-    return state | {"buffers": buffers, "variables": {}}

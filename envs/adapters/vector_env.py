@@ -7,6 +7,7 @@ from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
+from ...common.upgrades import upgraded_pickle_of_env
 from ...compiler.kernels.arrays import store
 from ...compiler.kernels.jit import kernel
 from ..compiled import loops, models
@@ -80,14 +81,12 @@ class SystemVectorEnv(Batch):
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
 
-    @property
-    def _horizon(self) -> int:
-        # The pickles of earlier releases hold the number itself.
-        return vars(self).get("_horizon") or self._time_limit or self.system.horizon
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgraded_pickle_of_env(state))
 
     @property
     def episode_steps(self) -> int:  # type: ignore[override]
-        return self._horizon
+        return self._time_limit or self.system.horizon
 
     def reset(
         self, *, seed: int | list[int] | None = None, options: Info | None = None
@@ -134,7 +133,7 @@ class SystemVectorEnv(Batch):
         states = self._true_states()
         margins = self.system.margin(states.copy())
         costs, truncated, self._ended, self.any_ended = _judge(
-            margins, terminated, self._steps, self._horizon
+            margins, terminated, self._steps, self.episode_steps
         )
         info = self._info(states, costs)
         if is_checked:
@@ -197,7 +196,7 @@ class SystemVectorEnv(Batch):
         before = as_rows(self.worlds, system.world_size, "worlds", self.num_envs)
         actions = as_rows(actions, len(low), "actions", self.num_envs)
         self.worlds, states, observations, rewards, terminated, judged = _whole_step(
-            record, before, actions, low, high, system.state_size, self._steps, self._horizon
+            record, before, actions, low, high, system.state_size, self._steps, self.episode_steps
         )
         costs, truncated, self._ended, self.any_ended = judged
         info = self._info(states, costs)

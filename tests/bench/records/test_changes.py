@@ -111,7 +111,7 @@ def test_a_keyword_that_only_one_algorithm_s_task_has_does_not_compare(tmp_path)
 
 @pytest.mark.parametrize("edited", ["own_system", "own_helper"])
 def test_changed_code_is_not_mixed_with_old_results(edited, tmp_path, monkeypatch):
-    (tmp_path / "own_helper.py").write_text("from barrierbench.envs.car import Car\n")
+    (tmp_path / "own_helper.py").write_text("from barrierbench.envs.systems.car import Car\n")
     (tmp_path / "own_system.py").write_text("from own_helper import Car\n")
     monkeypatch.syspath_prepend(tmp_path)
     for module in ("own_system", "own_helper"):

@@ -171,6 +171,11 @@ def test_rllib_s_own_checkpoints_go_on(version, name, tmp_path):
     assert algorithm.train()["training_iteration"] == iteration + 1 > 1
 
 
+def test_an_old_module_path_is_for_stored_pickles_alone():
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("barrierbench.envs.symbolic.traced")
+
+
 @pytest.mark.usefixtures("embedded_ray")
 @pytest.mark.parametrize("method", RELEASED.algorithm.unique())
 def test_a_seed_gives_the_released_metrics(method, tmp_path):
