@@ -52,7 +52,7 @@ class CostLearner(CriticLearner):
             # A cost often sets in at a threshold. With next to no noise, one update can carry all
             # actions across it, and no sample then shows the way back.
             smallest = min(_SMALLEST_LOG_STD, self.settings.initial_log_std)
-            log_std = self.networks.policy.spread()
+            log_std = self.networks.policy.log_std_array()
             np.maximum(log_std, smallest, out=log_std)
         return metrics
 

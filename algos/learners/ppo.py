@@ -97,11 +97,11 @@ class PPOLearner(CriticLearner):
             inputs=inputs,
             table=np.column_stack(columns),
             old_size=len(old_parameters),
-            old_log_std=policy.spread().copy(),
+            old_log_std=policy.log_std_array().copy(),
         )
 
         def take_pass(order: Array) -> None:
-            log_std = policy.spread()
+            log_std = policy.log_std_array()
             pass_for(loss.gradients)(
                 weights=policy.array,
                 sizes=policy.sizes,
@@ -116,9 +116,9 @@ class PPOLearner(CriticLearner):
                 rate=self._learning_rate(),
             )
 
-        return self._repeat(take_pass, inputs, old_policy)
+        return self._take_passes(take_pass, inputs, old_policy)
 
-    def _repeat(self, take_pass: Callable[[Array], None], inputs: Array, old: Any) -> Metrics:
+    def _take_passes(self, take_pass: Callable[[Array], None], inputs: Array, old: Any) -> Metrics:
         """Takes passes until there have been `passes`, or the policy is `stop_kl` from `old`."""
         settings = self.settings
         policy = self.networks.policy

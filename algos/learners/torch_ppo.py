@@ -215,7 +215,7 @@ class TorchPPOLearner(CostLearner, PPOLearner):
                 self._take_step(policy, loss)
 
         old_policy = policy.distribution(epoch.old_outputs.numpy())
-        metrics = self._repeat(take_pass, rollout.observations, old_policy)
+        metrics = self._take_passes(take_pass, rollout.observations, old_policy)
         self._update_running_statistics(epoch.observations)
         return metrics
 

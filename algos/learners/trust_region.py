@@ -27,7 +27,7 @@ class TrustRegion:
         self._policy = policy
         self._observations = observations
         self._settings = settings
-        self._start = np.concatenate([policy.array, policy.spread()]).astype(np.float64)
+        self._start = np.concatenate([policy.array, policy.log_std_array()]).astype(np.float64)
         self._weight_count = len(policy.array)
         self._actions = actions
 
@@ -86,7 +86,7 @@ class TrustRegion:
     def _move_to(self, vector: Array) -> None:
         weights, log_std = np.split(vector, [self._weight_count])
         self._policy.array[:] = weights
-        self._policy.spread()[:] = log_std
+        self._policy.log_std_array()[:] = log_std
 
 
 def to_boundary(direction: Array, curvature: float, max_kl: float) -> Array:

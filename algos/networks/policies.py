@@ -111,9 +111,9 @@ class GaussianHead:
     log_std: torch.nn.Parameter
 
     def std(self) -> Array:
-        return np.exp(self.spread())
+        return np.exp(self.log_std_array())
 
-    def spread(self) -> Array:
+    def log_std_array(self) -> Array:
         """Returns log σ as a NumPy array. Writing to it changes the policy."""
         return self.log_std.detach().numpy()
 
@@ -125,7 +125,7 @@ class GaussianHead:
         return outputs + noise
 
     def distribution(self, outputs: Array) -> Gaussian:
-        return Gaussian(outputs, self.spread())
+        return Gaussian(outputs, self.log_std_array())
 
 
 class CategoricalHead:
@@ -133,7 +133,7 @@ class CategoricalHead:
 
     choices: Array
 
-    def spread(self) -> Array:
+    def log_std_array(self) -> Array:
         """Returns an empty array, since there is no σ."""
         return np.empty(0, np.float32)
 

@@ -79,7 +79,7 @@ def test_an_update_is_adam_on_the_paper_s_loss(name, env):
     cost, _ = advantages_of(before.get("cost_critic", before["critic"]), rollout.costs, False)
     excess = rollout.episode_mean(rollout.episode_costs) - values.get("cost_limit", 0)
     policy = before["policy"]
-    weights, log_std = double(policy.array, grad=True), double(policy.spread(), grad=True)
+    weights, log_std = double(policy.array, grad=True), double(policy.log_std_array(), grad=True)
     inputs, actions = double(rollout.observations), double(rollout.actions)
     choices = policy.choices.tolist()
     if choices:
@@ -109,7 +109,7 @@ def test_an_update_is_adam_on_the_paper_s_loss(name, env):
             optimizer.step()
     trained = learner.networks.policy
     close(trained.array - policy.array, weights - double(policy.array), 2e-3)
-    np.testing.assert_allclose(trained.spread(), log_std.detach(), atol=1e-4)
+    np.testing.assert_allclose(trained.log_std_array(), log_std.detach(), atol=1e-4)
 
     critic = double(before["critic"].array, grad=True)
     optimizer = torch.optim.Adam([critic], 3e-4)
