@@ -233,7 +233,11 @@ class _PathsInPickles(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     def exec_module(self, module: ModuleType) -> None:
         old = module.__name__.removeprefix("barrierbench.")
         present = importlib.import_module(f"barrierbench.{_present_path(old)}")
-        vars(module)["__getattr__"] = lambda name: getattr(present, _RENAMED.get(name, name))
+
+        def look_up(name: str) -> Any:
+            return getattr(present, _RENAMED.get(name, name))
+
+        vars(module)["__getattr__"] = look_up
 
 
 def let_pickles_use_old_paths() -> None:

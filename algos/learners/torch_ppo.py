@@ -9,6 +9,7 @@ import torch
 from torch.distributions import Categorical, Distribution, Normal, kl_divergence
 
 from ...common.inputs import InputError, brief
+from ...envs.adapters.spaces import Spaces
 from ...envs.system import Array
 from ..networks.torch_networks import TorchCategoricalPolicy, TorchCritic, TorchGaussianPolicy
 from ..rllib.rollout import Rollout
@@ -193,6 +194,7 @@ class TorchPPOLearner(CostLearner, PPOLearner):
     def build(self) -> None:
         super().build()
         networks = self.networks
+        networks.require_trainable()
         critic_rate = self.settings.critic_learning_rate
         self._optimizers = {
             networks.policy: self.add_optimizer("policy", self.settings.learning_rate),
@@ -296,6 +298,11 @@ class TorchModule(ConstrainedModule):
     def require_fit(self) -> None:
         """Accepts any networks, since each was checked as it was made."""
 
+    def require_trainable(self) -> None:
+        """Raises if one of the networks is not a function of a single observation."""
+        for network in (self.policy, self.critic, self.cost_critic):
+            network.require_trainable()
+
 
 class TorchPPO(PPO):
     """PPO in PyTorch, for a learner of your own. Name that as a subclass's `learner_class`.
@@ -313,3 +320,9 @@ class TorchPPO(PPO):
     learner_class: ClassVar[type[TorchPPOLearner]] = TorchPPOLearner
     module_class = TorchModule
     settings_model: ClassVar[type[PPOSettings]] = TorchPPOSettings
+
+    @classmethod
+    def trial_module(cls, settings: Any, spaces: Spaces) -> Any:
+        module: Any = super().trial_module(settings, spaces)
+        module.require_trainable()
+        return module

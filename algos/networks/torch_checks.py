@@ -28,15 +28,25 @@ def checked_copy(network: object, inputs: int, outputs: int) -> torch.nn.Module:
     if not result.requires_grad:
         raise InputError(f"the outputs of {call} depend on no parameter that can be trained")
     _require_no_use_of(network, result, call)
+    return own
 
-    # A last layer that starts at zero would hide what the layers before it do.
-    probe = _copy_of(own, call)
+
+def require_independent_rows(network: torch.nn.Module, inputs: int, outputs: int) -> None:
+    """Raises unless each row's outputs follow from that row alone.
+
+    The runner's batch has a row for each environment, and a minibatch has shuffled steps. PPO's
+    ratio compares the outputs of the two.
+    """
+    call = f"network({inputs}, {outputs})"
+    generator = torch.Generator().manual_seed(0)
+    rows = torch.rand(_ROWS, inputs, generator=generator)
+    probe = _copy_of(network, call).eval()
     with torch.no_grad():
+        # A last layer that starts at zero would hide what the layers before it do.
         for parameter in probe.parameters():
             if (parameter.abs() < 0.01).all():
                 parameter.add_(0.1 * torch.randn(parameter.shape, generator=generator))
-        _require_independent_rows(probe, rows, outputs, call)
-    return own
+        _compare_batches(probe, rows, outputs, call)
 
 
 def _copy_of(network: torch.nn.Module, call: str) -> torch.nn.Module:
@@ -93,14 +103,8 @@ def _require_no_use_of(original: torch.nn.Module, result: torch.Tensor, call: st
         )
 
 
-def _require_independent_rows(
-    network: torch.nn.Module, rows: torch.Tensor, outputs: int, call: str
-) -> None:
-    """Raises unless each row's outputs follow from that row alone.
-
-    The runner's batch has a row for each environment, and a minibatch has shuffled steps. PPO's
-    ratio compares the outputs of the two.
-    """
+def _compare_batches(network: torch.nn.Module, rows: torch.Tensor, outputs: int, call: str) -> None:
+    """Raises if the outputs for `rows` change when they are given again, or one at a time."""
     together = _outputs_of(network, rows, outputs, call)
     again = _outputs_of(network, rows, outputs, call)
     if _differ(together, again):

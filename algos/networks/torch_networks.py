@@ -8,7 +8,7 @@ import torch
 from ...envs.system import Array
 from .modules import scale_of
 from .policies import CategoricalHead, GaussianHead
-from .torch_checks import checked_copy
+from .torch_checks import checked_copy, require_independent_rows
 
 
 class TorchNetwork(torch.nn.Module):
@@ -17,6 +17,11 @@ class TorchNetwork(torch.nn.Module):
     def __init__(self, body: torch.nn.Module, inputs: int, outputs: int) -> None:
         super().__init__()
         self.body = checked_copy(body, inputs, outputs)
+        self._sizes = inputs, outputs
+
+    def require_trainable(self) -> None:
+        """Raises if PPO cannot train the module. A stored policy loads without this check."""
+        require_independent_rows(self.body, *self._sizes)
 
     def train(self, mode: bool = True) -> Self:
         """Sets the mode. A layer whose parameters are all frozen keeps its statistics too."""

@@ -9,7 +9,7 @@ from own_learners import Wired, algorithm_around, algorithm_with
 from torch import nn
 
 from barrierbench.algos import TorchPPOLearner
-from barrierbench.algos.networks.torch_checks import checked_copy
+from barrierbench.algos.networks.torch_checks import checked_copy, require_independent_rows
 from barrierbench.common.inputs import InputError
 
 SMALL = {"steps_per_epoch": 200, "num_envs": 2, "passes": 2, "learning_rate": 0.01}
@@ -127,7 +127,7 @@ class Remembering(nn.GRUCell):
 def test_a_network_that_is_no_function_of_one_row_is_refused(make, words):
     torch.manual_seed(0)
     with pytest.raises(InputError, match=words):
-        checked_copy(make(), 8, 8)
+        require_independent_rows(checked_copy(make(), 8, 8), 8, 8)
 
 
 @pytest.mark.filterwarnings("ignore:.*weight_norm")
