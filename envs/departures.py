@@ -18,7 +18,7 @@ worse than the model or became unsafe, and is true for those."""
 
 @jitable
 def shortfalls(model: models.Model, expected: Array, reached: Array) -> Array:
-    """By how much h or the margin is lower at each `reached` state than at the `expected` one.
+    """Returns by how much h or the margin is lower at each `reached` state than was `expected`.
 
     It is infinite where one of them is NaN, and 0 where the model itself leaves the safe set.
     """
@@ -59,7 +59,7 @@ def _store_shortfalls(
 
 @kernel
 def worse_than_promised(losses: Array, costs: Array, terminated: Array) -> tuple[Array, bool]:
-    """Which rows lost more than rounding in their `shortfalls` or have a cost, and if any did.
+    """Returns which rows lost more than rounding or have a cost, and whether any did.
 
     Where the episode has terminated, no later step rests on the state, so only its cost counts.
     """

@@ -293,13 +293,15 @@ def as_rows(values: ArrayLike, width: int, name: str, count: int | None = None) 
 
 @kernel
 def barrier_slack(after: Any, before: Any, barrier_lambda: float) -> Any:
-    """c_h from h after and before a step."""
+    """Returns c_h, from h after and before a step."""
     return after - (1 - barrier_lambda) * before
 
 
 @kernel
 def to_control(action: float, low: float, high: float) -> float:
-    control = (low + high + (0.0 if np.isnan(action) else action) * (high - low)) / 2
+    """Maps an action onto one axis's limits. NaN gives the middle."""
+    action = 0.0 if np.isnan(action) else action
+    control = (low + high + action * (high - low)) / 2
     return min(max(control, low), high)
 
 

@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
 
 @functools.cache
 def rule_around(propose: Callable[[Question, Any], Array]) -> Callable[..., tuple[Any, ...]]:
-    """The rule with this search in it. It gives the fields of an `Outcome`."""
+    """Returns the gate's rule with this search in it. The rule gives an `Outcome`'s fields."""
 
     def decide(
         model: models.Model,
@@ -116,7 +116,7 @@ def rule_around(propose: Callable[[Question, Any], Array]) -> Callable[..., tupl
 
 @kernel
 def _as_applied(values: Array, low: Array, high: Array, are_actions: bool) -> tuple[Array, Array]:
-    """Actions or controls within their limits, and the very controls that a plant makes of them."""
+    """Returns actions or controls within their limits, and the controls that the plant gets."""
     if not are_actions:
         controls = clip(values, low, high)
         return controls, controls
@@ -128,7 +128,7 @@ def _as_applied(values: Array, low: Array, high: Array, are_actions: bool) -> tu
 def _from_controls(
     controls: Array, low: Array, high: Array, are_actions: bool
 ) -> tuple[Array, Array]:
-    """The same for an answer. Rounding to an action and back can change it, so that is tested."""
+    """Does the same for an answer, which rounding to an action and back can change."""
     values = to_actions(controls, low, high) if are_actions else controls
     return _as_applied(values, low, high, are_actions)
 
@@ -144,7 +144,7 @@ def _count_negative(margins: Array) -> int:
 
 @kernel
 def _failing(given: Array, barriers: Array, slack: Array) -> Array:
-    """Which nominal controls do not pass."""
+    """Says which nominal controls do not pass."""
     fails = np.empty(len(given), np.bool_)
     for row in range(len(given)):
         is_inside = barriers[row] >= -ROUNDING
@@ -154,7 +154,7 @@ def _failing(given: Array, barriers: Array, slack: Array) -> Array:
 
 @kernel
 def _inside_with_backup(barriers: Array, raw_backups: Array) -> Array:
-    """The rows whose answer is worth testing. ũ is NaN in the rows that did not need one."""
+    """Says in which rows an answer is worth testing. ũ is NaN in those that needed none."""
     found = np.empty(len(barriers), np.bool_)
     for row in range(len(barriers)):
         found[row] = barriers[row] >= -ROUNDING and is_finite(raw_backups[row])
@@ -163,7 +163,7 @@ def _inside_with_backup(barriers: Array, raw_backups: Array) -> Array:
 
 @kernel
 def _rows_to_search(given: Array, barriers: Array, fails: Array, tests_answers: bool) -> Array:
-    """A search needs a finite nominal control to start from, and a state at which one can pass."""
+    """Returns the failing rows with a finite nominal control, and a state where one can pass."""
     least_barrier = -ROUNDING if tests_answers else -np.inf
     rows = np.empty(len(given), np.int64)
     count = 0
@@ -198,7 +198,7 @@ def _reject(
 
 @kernel
 def _passing(nominal_fails: Array, slack: Array, backup_floor: float) -> tuple[Array, int]:
-    """Which applied controls pass, and how many do not. One with c_h below 0 can only be ũ."""
+    """Returns which applied controls pass, and how many do not. Only ũ can have c_h below 0."""
     passed = np.empty_like(nominal_fails)
     failures = 0
     for row in range(len(passed)):
@@ -210,7 +210,7 @@ def _passing(nominal_fails: Array, slack: Array, backup_floor: float) -> tuple[A
 
 @kernel
 def _changed(given: Array, clipped: Array, applied: Array) -> Array:
-    """Which rows get something else than the policy's own value, clipped to the limits."""
+    """Says which rows get something else than the policy's own value, clipped to the limits."""
     changed = np.empty(len(given), np.bool_)
     for row in range(len(given)):
         changed[row] = not is_finite(given[row])

@@ -31,7 +31,7 @@ class _Learned(NamedTuple):
     scan: Scan
     weights: Array
     sizes: Array
-    """This and `weights` are those of the proposal network."""
+    """The proposal network's layers, whose numbers are in `weights`."""
     counts: Array
     """The search adds the number of proposals to the first, and of unsafe ones to the second."""
 
@@ -43,25 +43,27 @@ def _nearer_of_two(question: Question, arguments: _Learned) -> Array:
     states, nominal, evasive = question.states, question.nominal, question.evasive
     problem = problem_of(question, scan)
     started = now()
-    low = problem.low
-    high = problem.high
-    features = models.features(problem.model, states)
+    low = scan.low
+    high = scan.high
+    features = models.features(scan.model, states)
     proposals = propose(weights, sizes, features, nominal, low, high)
     question.seconds[PROPOSAL] += now() - started
     counts[0] += len(states)
     counts[1] += len(states) - (slack(problem, proposals) >= 0).sum()
 
+    # The line to the proposal is scanned only as far out as the line to ũ has found a safe point.
     on_line, lengths = scan_line(problem, evasive, np.full(len(states), np.inf))
     learned, _ = scan_line(problem, proposals, on_line[SAFE_AT] * lengths)
     points = refine_line(problem, proposals, learned)
     to_points = distances(nominal, points, low, high)
     is_safe = learned[SAFE_SLACK] >= 0
     for row in range(len(states)):
-        # Where all of u_l's bracket is farther, it is not worth refining.
+        # Where all of the bracket towards ũ is farther, it is not worth refining.
         if is_safe[row] and to_points[row] < on_line[UNSAFE_AT, row] * lengths[row]:
             on_line[SAFE_SLACK, row] = np.nan
     others = refine_line(problem, evasive, on_line)
-    return choose(is_safe & (to_points < distances(nominal, others, low, high)), points, others)
+    is_nearer = to_points < distances(nominal, others, low, high)
+    return choose(is_safe & is_nearer, points, others)
 
 
 class BFLag(BFLine):

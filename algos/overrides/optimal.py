@@ -18,14 +18,15 @@ _WIDTH = 1 / 128
 
 @kernel
 def _descend(question: Question, scan: Scan) -> Array:
-    """Every trial point is nearer the nominal than `best`, and replaces it only if it is safe.
+    """Moves BF Line's answer towards the nominal control, through safe points only.
 
-    Moves along one axis find the corners of a safe set. Swings follow faces that lie askew.
+    Every trial point is nearer the nominal than `best`, and replaces it only if it is safe. Moves
+    along one axis find the corners of a safe set. Swings follow faces that lie askew.
     """
     problem = problem_of(question, scan)
     nominal = question.nominal
-    low = problem.low
-    high = problem.high
+    low = scan.low
+    high = scan.high
     everyone = np.ones(len(nominal), np.bool_)
     best = line_search(problem, question.evasive)
     values = slack(problem, best)
@@ -50,7 +51,7 @@ class BFOptimal(BFLine):
 
 @jitable
 def _give_back_axes(problem: Problem, best: Array, values: Array, wanted: Array) -> Array:
-    """Return each axis to its nominal value, or as near as is safe."""
+    """Moves each axis back to its nominal value, or as near as is safe."""
     for axis in range(best.shape[1]):
         targets = best.copy()
         for row in range(len(best)):
@@ -61,15 +62,17 @@ def _give_back_axes(problem: Problem, best: Array, values: Array, wanted: Array)
 
 @kernel
 def _accept(trial: Array, found: Array, best: Array, values: Array, swung: Array) -> None:
+    """Takes the safe trial points as the best ones, and marks their rows as `swung`."""
     for row in range(len(best)):
         if found[row] >= 0:
             store(best[row], trial[row])
-            values[row], swung[row] = found[row], True
+            values[row] = found[row]
+            swung[row] = True
 
 
 @kernel
 def _swing(nominal: Array, best: Array, low: Array, high: Array, axis: int, angle: float) -> Array:
-    """`best` turned around the nominal towards one axis, on a slightly smaller sphere."""
+    """Returns `best` turned around the nominal towards one axis, on a slightly smaller sphere."""
     radii = distances(nominal, best, low, high)
     trial = best.copy()
     for row in range(len(best)):

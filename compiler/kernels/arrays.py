@@ -19,7 +19,7 @@ Record = Any
 
 @intrinsic
 def borrowed(typing: Any, argument: Any) -> Any:
-    """The same array inside a kernel, but neither it nor its views count references.
+    """Returns the same array inside a kernel, but neither it nor its views count references.
 
     Counting is atomic, and took a fifth of a step of PPO. Use this only on an argument of the
     function at hand, whose caller keeps the memory alive, and return no view of the result.
@@ -67,7 +67,7 @@ def choose(condition: Array, if_true: Array, if_false: Array) -> Array:
 
 @kernel
 def clip(values: Array, low: Array, high: Array) -> Array:
-    """Values within limits. One that is not finite goes to the middle."""
+    """Clips the values to the limits. One that is not finite goes to the middle."""
     clipped = np.empty_like(values)
     for axis in range(values.shape[1]):
         least, most = low[axis], high[axis]
@@ -84,6 +84,7 @@ def store(target: Array, values: Row, offset: int = 0) -> None:
 
 
 def is_finite(values: Row) -> bool:
+    """Whether all are finite. Times 0, any other is NaN, so this needs no branch."""
     total = 0.0
     for index in range(len(values)):
         total += 0.0 * values[index]

@@ -32,7 +32,7 @@ _CHECKSUM = hashlib.sha256().digest_size
 
 @functools.cache
 def cache_folder() -> Path | None:
-    """The first of the usual places that can be written to. Without one, nothing is kept."""
+    """Returns the first of the usual places that can be written to, or None."""
     homes = numba.config.CACHE_DIR, os.environ.get("XDG_CACHE_HOME")
     places = [Path(home, "barrierbench") for home in homes if home]
     with contextlib.suppress(RuntimeError):
@@ -63,14 +63,18 @@ class KernelFiles:
         self._folder = cache_folder()
 
     def read(self) -> bytes | None:
-        with contextlib.suppress(OSError):
-            content = (self._folder / self.name).read_bytes() if self._folder else b""
-            if hashlib.sha256(payload := content[_CHECKSUM:]).digest() == content[:_CHECKSUM]:
-                return payload
+        """Returns the machine code, or None if its file is missing or damaged."""
+        if self._folder is not None:
+            with contextlib.suppress(OSError):
+                content = (self._folder / self.name).read_bytes()
+                payload = content[_CHECKSUM:]
+                if hashlib.sha256(payload).digest() == content[:_CHECKSUM]:
+                    return payload
         KernelFiles.has_missed = True
         return None
 
     def write(self, payload: bytes) -> None:
+        """Stores the machine code. It is renamed into place, so no process reads half a file."""
         if self._folder is None:
             return
         draft = self._folder / uuid.uuid4().hex

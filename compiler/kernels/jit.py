@@ -30,27 +30,27 @@ _OPTIONS: dict[str, Any] = {"nopython": True, "forceinline": True, "error_model"
 
 
 def kernel(function: Function, **options: Any) -> Function:
-    """Compile on first use, with IEEE arithmetic: no fastmath, and x / 0 does not raise."""
+    """Compiles on first use, with IEEE arithmetic: no fastmath, and x / 0 does not raise."""
     if internals is None:
         return cast(Function, numba.jit(function, **_OPTIONS | options))
     return cast(Function, internals.Kernel(function, _OPTIONS | options, KernelFiles))
 
 
 def subroutine(function: Function) -> Function:
-    """A kernel with so much work for each call that inlining it would only slow compilation."""
+    """Makes a kernel with so much work for each call that inlining would only slow compiling."""
     return kernel(function, forceinline=False)
 
 
 def fused(function: Function) -> Function:
-    """A kernel in which a·b + c may be rounded once. For networks, never for barriers."""
+    """Makes a kernel in which a·b + c may be rounded once. For networks, never for barriers."""
     return kernel(function, fastmath={"contract"})
 
 
 def jitable(function: Function) -> Function:
-    """Compiled where a kernel calls it, and plain Python where Python does."""
+    """Lets kernels call a function, which stays plain Python where Python calls it."""
     return cast(Function, register_jitable(**CALLEE, forceinline=True)(function))
 
 
 def as_python(compiled: Function) -> Function:
-    """The function from which a kernel was made."""
+    """Returns the function from which a kernel was made."""
     return cast(Any, compiled).py_func

@@ -32,12 +32,16 @@ _COUNTERS = "NRT_incref", "NRT_decref"
 
 
 def overloads(function: Any) -> tuple[Any, ...]:
-    kinds = (kind for target, kind in builtin_registry.globals if target is function)
-    return tuple(getattr(t, "_overload_func", None) for kind in kinds for t in kind.templates)
+    """Returns what `numba.extending.overload` has registered for the function."""
+    found = []
+    for target, kind in builtin_registry.globals:
+        if target is function:
+            found += [getattr(template, "_overload_func", None) for template in kind.templates]
+    return tuple(found)
 
 
 def attribute_overloads(names: tuple[str, ...]) -> list[Any]:
-    """What Numba compiles for methods and attributes of these names, after `overload_method`."""
+    """Returns what `overload_method` and its like have registered under these names."""
     named = (kind for kind in builtin_registry.attributes if getattr(kind, "_attr", "") in names)
     return [kind._overload_func for kind in named]
 
@@ -58,13 +62,15 @@ class _CheckPowers(rewrites.Rewrite):
         block = self._block.copy()
         block.body = []
         for statement in self._block.body:
-            if operands := self._operands(getattr(statement, "value", None)):
+            operands = self._operands(getattr(statement, "value", None))
+            if operands:
                 block.body += self._check(operands, statement.loc)
             block.body.append(statement)
         self._checked.add(id(block))
         return block
 
     def _operands(self, value: Any) -> list[Any]:
+        """Returns the base and the exponent if the value is a power, and else an empty list."""
         kind = value.op if isinstance(value, ir.Expr) else None
         if kind in ("binop", "inplace_binop") and value.fn in (operator.pow, operator.ipow):
             return [value.lhs, value.rhs]
@@ -75,6 +81,7 @@ class _CheckPowers(rewrites.Rewrite):
         return []
 
     def _check(self, operands: list[Any], place: Any) -> list[Any]:
+        """Returns the statements of Numba's IR that call `check_power` on these operands."""
         text = (
             f"{place.filename}, line {place.line}: an integer to a negative power would be 0. "
             "Write the base as a float, as in 10.0 ** -digits"
@@ -89,20 +96,23 @@ class _CheckPowers(rewrites.Rewrite):
 
 class _Library(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
-        """Not one by one. The outermost kernel's passes see them all."""
+        """Skips the passes on each single function, since the outermost kernel's see them all."""
         module.data_layout = self._codegen._data_layout
 
 
 class _Unassembled(_Library):
+    """The code of a callee, which stays LLVM's IR until it is linked into its caller."""
+
     def __init__(self, generator: Any, name: str) -> None:
         generator = copy.copy(generator)
         generator.set_env = lambda *_: None
         super().__init__(generator, name)
 
     def finalize(self) -> None:
-        """Its callees are linked only for the outermost kernel, not again at every depth."""
-        for library in self._linking_libraries if hasattr(self, "_reload_init") else ():
-            self._reload_init.update(library._reload_init)
+        """Links nothing: callees are linked once for the outermost kernel, not at every depth."""
+        if hasattr(self, "_reload_init"):
+            for library in self._linking_libraries:
+                self._reload_init.update(library._reload_init)
         self._finalized = True
 
     def get_pointer_to_function(self, name: str) -> int:
@@ -120,14 +130,20 @@ class _Unassembled(_Library):
 
 
 def _callees_first(library: Any, seen: set[Any]) -> list[Any]:
+    """Returns the library and all that it calls, each once and after its own callees."""
     if library in seen:
         return []
     seen.add(library)
-    callees = library._linking_libraries if isinstance(library, _Unassembled) else ()
-    return [*(found for callee in callees for found in _callees_first(callee, seen)), library]
+    found = []
+    if isinstance(library, _Unassembled):
+        for callee in library._linking_libraries:
+            found += _callees_first(callee, seen)
+    return [*found, library]
 
 
 class _Outermost(_Library):
+    """The code of a kernel that Python calls, which is optimised together with its callees."""
+
     is_subroutine = False
     """A subroutine's vector code is written out, so unrolling it would only slow compilation."""
 
@@ -181,7 +197,8 @@ class _Cache(caching.NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
         file = self._file(sig, target_context)
-        if payload := file.read():
+        payload = file.read()
+        if payload:
             return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
         # Numba is about to name its symbols after this, so no other cached code has their names.
         self._kernel.py_func.__qualname__ = file.name
@@ -205,7 +222,7 @@ class Kernel(registry.CPUDispatcher):
         self._cache = _Cache(self, files)
 
     def __reduce__(self) -> Any:
-        """For a user's class that cloudpickle sends by value, with the kernels that it names."""
+        """Lets cloudpickle send a user's class by value, with the kernels that it names."""
         return type(self), (self.py_func, self.targetoptions, self._cache._files)
 
     @functools.cached_property

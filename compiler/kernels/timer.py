@@ -41,7 +41,7 @@ event.register("numba:compiler_lock", _compiling)
 
 
 def compiling_seconds() -> float:
-    """So far, in this process."""
+    """Returns the time that this process has spent compiling or loading kernels."""
     return _compiling.seconds
 
 

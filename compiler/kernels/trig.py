@@ -17,7 +17,7 @@ small that it equals its sine."""
 
 @kernel
 def _series(c: tuple[float, ...], x: float) -> float:
-    """Σ cₖxᵏ for eight terms, in pairs that the processor can work on side by side."""
+    """Returns Σ cₖxᵏ for eight terms, in pairs that the processor can work on side by side."""
     square = x * x
     low = (c[0] + c[1] * x) + (c[2] + c[3] * x) * square
     high = (c[4] + c[5] * x) + (c[6] + c[7] * x) * square
@@ -26,8 +26,12 @@ def _series(c: tuple[float, ...], x: float) -> float:
 
 @kernel
 def sin_cos(angle: float) -> tuple[float, float]:
-    """As accurate as libm's up to a million radians. Calls to that would take most of an
-    override's time, and keep the compiler from working on several points at once."""
+    """Returns the sine and the cosine, as accurately as libm does up to a million radians.
+
+    Calls to libm would take most of an override's time, and keep the compiler from working on
+    several points at once.
+    """
+    # Take whole quarter turns off the angle, and turn the result by as many at the end.
     quarters = 0.0
     is_large = abs(angle) > math.pi / 4
     if is_large:
@@ -38,7 +42,8 @@ def sin_cos(angle: float) -> tuple[float, float]:
     cosine = 1 + square * _series(_COSINE, square)
     if is_large:
         quadrant = quarters - 4 * np.floor(quarters / 4)
-        if abs(quadrant - 2) == 1:
+        is_odd = abs(quadrant - 2) == 1
+        if is_odd:
             sine, cosine = cosine, -sine
         if quadrant >= 2:
             sine, cosine = -sine, -cosine

@@ -62,7 +62,7 @@ def usual_tested(p: Record, state: Row, control: Row, barrier: float) -> float:
 
 @kernel
 def usual_screened(p: Record, state: Row, control: Row, barrier: float) -> float:
-    """The bound on c_h where that is negative, and c_h elsewhere.
+    """Returns the bound on c_h where that is negative, and c_h elsewhere.
 
     Calling `usual_bound` and `usual_constraint` would take the step twice, which makes a search a
     quarter slower.
@@ -76,7 +76,7 @@ def usual_screened(p: Record, state: Row, control: Row, barrier: float) -> float
 
 @kernel
 def whole_groups(count: int) -> int:
-    """`count`, rounded up to what fills vector registers."""
+    """Rounds `count` up to what fills vector registers."""
     return (count + _LANES - 1) // _LANES * _LANES
 
 
@@ -109,7 +109,7 @@ def constraints_until_safe(
 
 
 def _of_wanted_rows(function: Any) -> Any:
-    """A kernel that gives this version of c_h for the wanted rows, and NaN for the others."""
+    """Returns a kernel that gives this version of c_h in the wanted rows, and NaN elsewhere."""
 
     @subroutine
     def of_rows(
@@ -128,20 +128,21 @@ constraints = _of_wanted_rows(constraint)
 tested_constraints = _of_wanted_rows(tested_constraint)
 
 
-@kernel
-def barriers(record: Array, states: Array) -> Array:
-    values = np.empty(len(states))
-    for row in range(len(states)):
-        values[row] = _finite_barrier(record[0], states[row])
-    return values
+def _of_all_rows(function: Any) -> Any:
+    """Returns a kernel that gives this function's value at each state."""
+
+    @kernel
+    def of_states(record: Array, states: Array) -> Array:
+        values = np.empty(len(states))
+        for row in range(len(states)):
+            values[row] = function(record[0], states[row])
+        return values
+
+    return of_states
 
 
-@kernel
-def margins(record: Array, states: Array) -> Array:
-    values = np.empty(len(states))
-    for row in range(len(states)):
-        values[row] = _finite_margin(record[0], states[row])
-    return values
+barriers = _of_all_rows(_finite_barrier)
+margins = _of_all_rows(_finite_margin)
 
 
 @kernel
@@ -194,7 +195,7 @@ def advances(records: Array, worlds: Array, controls: Array) -> tuple[Array, Arr
 
 
 def _tabulating(function: Any, dtype: type) -> Any:
-    """A kernel that makes a table of a function's values. Only a call tells how many those are."""
+    """Returns a kernel that tabulates a function's values. Only a call tells how many they are."""
 
     @kernel
     def table(record: Array, rows: Array) -> Array:

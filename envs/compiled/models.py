@@ -33,11 +33,12 @@ def is_record(model: Model) -> bool:
 
 
 def runnable(compiled: Function, model: Model) -> Function:
-    """A kernel that takes a model, in the form that can take this one."""
+    """Returns a kernel as it is for a record, and as plain Python for any other model."""
     return compiled if is_record(model) else as_python(compiled)
 
 
 def _or_its_loop(on_system: Function) -> Function:
+    """Makes a function of systems call its namesake in loops.py when it is given a record."""
     loop = getattr(loops, on_system.__name__)
 
     def call(model: Model, *arguments: Any) -> Any:
@@ -54,19 +55,19 @@ def _or_its_loop(on_system: Function) -> Function:
 
 @_or_its_loop
 def barriers(model: Model, states: Array) -> Array:
-    """h. It is NaN for a state that is not finite, which a user's barrier may not notice."""
+    """Returns h. It is NaN for a state that is not finite, which a user's barrier may miss."""
     return _of_rows(model.barrier, finite_rows(states), states)
 
 
 @_or_its_loop
 def margins(model: Model, states: Array) -> Array:
-    """The margin, which is likewise NaN for such a state."""
+    """Returns the margin, which is likewise NaN for such a state."""
     return _of_rows(model.margin, finite_rows(states), states)
 
 
 @_or_its_loop
 def assess(model: Model, states: Array, controls: Array) -> tuple[Array, Array, Array, float]:
-    """h, the margin, `tested_constraints` wherever h ≥ 0, and the seconds spent on h."""
+    """Returns h, the margin, `tested_constraints` wherever h ≥ 0, and the seconds spent on h."""
     started = now()
     if model._has_own_constraint or not (len(states) and finite_rows(states).all()):
         before = barriers(model, states)
@@ -86,7 +87,7 @@ def assess(model: Model, states: Array, controls: Array) -> tuple[Array, Array, 
 def tested_constraints(
     model: Model, states: Array, controls: Array, before: Array, wanted: Array
 ) -> Array:
-    """c_h of the wanted rows as the gate tests it: −∞ where the next margin is negative.
+    """Returns c_h of the wanted rows as the gate tests it: −∞ if the next margin is negative.
 
     A true barrier rules such a control out by itself. One that is too high does not.
     """
@@ -110,13 +111,13 @@ def _tested(model: Model, before: Array, after: Array, margin_after: Array) -> A
 def constraints(
     model: Model, states: Array, controls: Array, barriers: Array, wanted: Array
 ) -> Array:
-    """c_h of the wanted rows, and NaN for the others."""
+    """Returns c_h of the wanted rows, and NaN for the others."""
     return _of_rows(model.constraint, wanted, states, controls, barriers)
 
 
 @_or_its_loop
 def evasives(model: Model, states: Array, wanted: Array, axes: int) -> Array:
-    """ũ of the wanted rows whose state is finite, and NaN for the others."""
+    """Returns ũ of the wanted rows whose state is finite, and NaN for the others."""
     controls = np.full((len(states), axes), np.nan)
     wanted = wanted & finite_rows(states)
     count = int(np.count_nonzero(wanted))
@@ -126,7 +127,7 @@ def evasives(model: Model, states: Array, wanted: Array, axes: int) -> Array:
 
 
 def _of_rows(function: Callable[..., Array], wanted: Array, *columns: Array) -> Array:
-    """A function's values in the wanted rows of its arguments, and NaN in the others."""
+    """Returns a function's values in the wanted rows of its arguments, and NaN in the others."""
     values = np.full(len(wanted), np.nan)
     count = np.count_nonzero(wanted)
     if count:
@@ -141,7 +142,7 @@ def _of_rows(function: Callable[..., Array], wanted: Array, *columns: Array) -> 
 def constraints_until_safe(
     model: Model, states: Array, controls: Array, barriers: Array, counts: Array
 ) -> Array:
-    """c_h (N, k) of each row's first `counts` controls (N, m, k), for a search.
+    """Returns c_h (N, k) of each row's first `counts` controls (N, m, k), for a search.
 
     A negative value may be only a bound, and those after a row's first safe one may be missing.
     """

@@ -15,7 +15,7 @@ from .roles import Function
 
 
 class CompiledRobustModel(Batched, RobustModel):
-    """Made from kernels that read `constants` beside its parameters.
+    """A robust model from kernels, which read `constants` beside the system's parameters.
 
     `backup(p, row)` and `lowest_margin(p, row, control, count)` take a row of the robust state.
     The planned controls are the first `count` of its pending ones and `control`.
@@ -66,7 +66,7 @@ _, _barrier, _constraint = robust_formulas(by_system("exact_barrier"), _backup, 
 
 @functools.cache
 def _of_measurement(function: Function, state_size: int) -> Function:
-    """One of the exact system's kernels, for a row that ends in the pending controls."""
+    """Lets one of the exact system's kernels take a row that ends in the pending controls."""
     return kernel(lambda p, row: function(p, row[:state_size]))
 
 
@@ -93,6 +93,6 @@ def _lowest_margins(record: Array, rows: Array, size: int, count: int) -> Array:
 
 @kernel
 def planned(row: Row, state_size: int, control: Row, index: int, axis: int) -> float:
-    """One axis of the control that acts `index` steps from now."""
+    """Returns one axis of the control that acts `index` steps from now."""
     at = state_size + index * len(control) + axis
     return row[at] if at < len(row) else control[axis]

@@ -14,7 +14,7 @@ from .roles import Function, Functions
 
 
 def rollout_of(move: Function, margin: Function, stopping_rule: Function, jit: Any) -> Function:
-    """The function `rollout(p, state, longest)`, which gives the stopping rule's last result.
+    """Builds `rollout(p, state, longest)`, which returns the stopping rule's last result.
 
     `move(p, state)` takes one step under the backup controller. The rule is called as
     `stopping_rule(p, state, taken, lowest, before, now)`, with the steps taken, the lowest margin
@@ -40,7 +40,7 @@ def rollout_of(move: Function, margin: Function, stopping_rule: Function, jit: A
 
 
 def barrier_by_rollout(kernels: Functions, as_state: Function, steps: int, jit: Any) -> Function:
-    """The paper's barrier: the lowest margin while the backup controller is in charge."""
+    """Builds the paper's barrier: the lowest margin while the backup controller is in charge."""
     step = kernels["step"]
     evasive = kernels["evasive"]
 
@@ -65,6 +65,8 @@ def barrier_by_rollout(kernels: Functions, as_state: Function, steps: int, jit: 
 
 
 def _until_settled(settled: Function, steps: int) -> Function:
+    """Returns the stopping rule for a system that says which states have settled."""
+
     def rule(
         p: Record, state: Row, taken: int, lowest: float, before: float, now: float
     ) -> tuple[bool, float]:
@@ -77,7 +79,7 @@ def _until_settled(settled: Function, steps: int) -> Function:
 
 
 def _until_level(move: Function, steps: int) -> Function:
-    """For a system that declares no settled state. Its guarantee is for `steps` steps."""
+    """Returns the rule for a system with no settled state, whose guarantee is for `steps` steps."""
 
     def rule(
         p: Record, state: Row, taken: int, lowest: float, before: float, now: float
@@ -98,7 +100,7 @@ def _until_level(move: Function, steps: int) -> Function:
 
 
 def _until_terminal_set(is_inside: Function, floor: Function) -> Function:
-    """For a certified set, in which the margin is at least `floor`.
+    """Returns the stopping rule for a certified set, in which the margin is at least `floor`.
 
     The margin may still fall in there, so h counts it only up to the floor. How far below 0 a
     result is matters only to the way back from outside the safe set.
@@ -113,11 +115,15 @@ def _until_terminal_set(is_inside: Function, floor: Function) -> Function:
         # The state is unsafe, and the depth of this first dip says how much.
         if lowest < 0 and now > lowest:
             return True, lowest
-        # This far out it is surely unsafe. Failing later counts as less so.
+        # This far out it is surely unsafe. The result only ranks such states for the way back.
         if not lowest >= -least:
-            # Times 0, a margin adds nothing unless it is NaN, which then becomes the result.
-            of_margin = now if taken == 0 else 0.0 * now
-            return True, -least - least / (1 + taken) + of_margin
+            # A state that fails later ranks higher.
+            rank = -least - least / (1 + taken)
+            if taken == 0:
+                # Those that are this far out already are ranked by their margin.
+                return True, rank + now
+            # Times 0, the margin adds nothing unless it is NaN, which then becomes the result.
+            return True, rank + 0.0 * now
         return False, -least
 
     return rule

@@ -13,7 +13,7 @@ from numba.extending import overload
 
 @functools.cache
 def floats(count: int | None, what: str) -> Callable[[Any], Any]:
-    """A function that makes a tuple of `count` floats from a number, a tuple, a list or an array.
+    """Returns a function that makes `count` floats of a number, a tuple, a list or an array.
 
     Tuples cannot be changed or read past their end, and stay in registers.
     """
@@ -51,7 +51,10 @@ def floats(count: int | None, what: str) -> Callable[[Any], Any]:
 
 @functools.cache
 def tuple_from_array(count: int) -> Callable[[Any], Any]:
-    """A function that makes a tuple of an array's first `count` numbers, and leaves all else."""
+    """Returns a function that makes a tuple of an array's first `count` numbers.
+
+    It leaves anything but an array as it is.
+    """
     as_floats = floats(count, "the slice for step")
 
     def convert(values: Any) -> Any:
@@ -68,7 +71,7 @@ def tuple_from_array(count: int) -> Callable[[Any], Any]:
 
 
 def private(values: Any) -> Any:
-    """A copy of an array, which its taker may change. A tuple needs none."""
+    """Returns a copy of an array, which its taker may change. A tuple needs none."""
     return values.copy() if hasattr(values, "copy") else values
 
 

@@ -173,10 +173,15 @@ def robust_formulas(
 
     @jit
     def barrier(p: Record, state: Any) -> Any:
-        """The exact h where that is negative. Elsewhere the clearance, but no less than 0, since
-        noise alone can make it negative and the guarantee still holds then."""
+        """Returns the exact h where that is negative, and elsewhere the clearance.
+
+        That counts as no less than 0, since noise alone can make it negative, and the guarantee
+        still holds then.
+        """
         exact = exact_barrier(p, state)
-        return np.minimum(exact, 0.0) + (exact >= 0) * np.maximum(clearance(p, state), 0.0)
+        # A product stands for an `if`, so that this works on a number and on an array alike.
+        is_inside = exact >= 0
+        return np.minimum(exact, 0.0) + is_inside * np.maximum(clearance(p, state), 0.0)
 
     @jit
     def constraint(p: Record, state: Any, control: Any, before: Any) -> Any:

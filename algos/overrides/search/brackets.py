@@ -1,7 +1,8 @@
 """Finding the first safe point on a segment. All rows move in lockstep, with one call a round.
 
 A *bracket* is the share of the way, and c_h there, for an unsafe point and for a safe one beyond
-it. c_h is NaN for a point that was not checked.
+it. c_h is called the *slack* here, and is NaN for a point that was not checked. An array of
+brackets has those four rows, and a column for each state.
 """
 
 import math
@@ -17,6 +18,8 @@ from .segments import along, along_each, distances
 
 UNSAFE_AT, UNSAFE_SLACK, SAFE_AT, SAFE_SLACK = range(4)
 _POINTS_A_ROUND = 16
+_SECANT_STEPS = 4
+_MOST_STEPS = 128
 _GUESS_ALONE = np.zeros(1)
 _LADDER = np.array([-32, -8, -2, -1, -0.5, 0, 0.5, 1, 2, 8, 32])
 
@@ -34,71 +37,60 @@ class Scan(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """States and the nominal controls to replace there, with the fields of a `Scan`."""
+    """Some states with their h, the nominal controls to replace there, and how to search."""
 
     states: Array
     nominal: Array
     barriers: Array
-    model: models.Model
-    low: Array
-    high: Array
-    scan_points: int
-    refinements: int
-    offsets: Array
+    scan: Scan
 
 
 @jitable
 def problem_of(question: Question, scan: Scan) -> Problem:
-    return Problem(
-        states=question.states,
-        nominal=question.nominal,
-        barriers=question.barriers,
-        model=scan.model,
-        low=scan.low,
-        high=scan.high,
-        scan_points=scan.scan_points,
-        refinements=scan.refinements,
-        offsets=scan.offsets,
-    )
+    return Problem(question.states, question.nominal, question.barriers, scan)
 
 
 def offsets_for(model: models.Model) -> Array:
-    """Where to look around a guess. A NumPy system gets many points, since its calls are slow."""
+    """Returns where to look around a guess. A NumPy system gets many points in its slow calls."""
     return _GUESS_ALONE if models.is_record(model) or model._rows_are_costly else _LADDER
 
 
 @jitable
 def slack(problem: Problem, controls: Array) -> Array:
-    """c_h of a control for each row. A negative value may be only a bound on it."""
+    """Returns c_h of a control for each row. A negative value may be only a bound on it."""
     points = controls.reshape((*controls.shape, 1))
     counts = np.ones(len(controls), np.int64)
-    model, states, barriers = problem.model, problem.states, problem.barriers
-    return models.constraints_until_safe(model, states, points, barriers, counts)[:, 0]
+    model = problem.scan.model
+    values = models.constraints_until_safe(model, problem.states, points, problem.barriers, counts)
+    return values[:, 0]
 
 
 @jitable
 def line_search(problem: Problem, ends: Array) -> Array:
-    """The safe point nearest the nominal on the segment to `ends`, or else the end.
+    """Returns the safe point nearest the nominal on the segment to `ends`, or else the end.
 
-    Safety along it is not monotone, so scan first, and then refine the first crossing.
+    Safety along it is not monotone, so it scans first, and then refines the first crossing.
     """
-    return refine_line(problem, ends, scan_line(problem, ends, np.full(len(ends), np.inf))[0])
+    brackets, _ = scan_line(problem, ends, np.full(len(ends), np.inf))
+    return refine_line(problem, ends, brackets)
 
 
 @jitable
 def scan_line(problem: Problem, ends: Array, within: Array) -> tuple[Array, Array]:
-    """Brackets from evenly spaced points up to the distance `within`, and the segments' lengths."""
+    """Tries evenly spaced points up to the distance `within`. Returns brackets and lengths."""
+    points = problem.scan.scan_points
     brackets = _whole_segments(np.full(len(ends), np.nan))
-    lengths = distances(problem.nominal, ends, problem.low, problem.high)
-    for first in range(0, problem.scan_points, _POINTS_A_ROUND):
-        shares, counts = _to_scan(brackets, within, lengths, first, problem.scan_points)
+    lengths = distances(problem.nominal, ends, problem.scan.low, problem.scan.high)
+    for first in range(0, points, _POINTS_A_ROUND):
+        shares, counts = _to_scan(brackets, within, lengths, first, points)
         _narrow(problem, problem.nominal, ends, brackets, shares, counts)
     return brackets, lengths
 
 
 @jitable
 def refine_line(problem: Problem, ends: Array, brackets: Array) -> Array:
-    width = 0.5**problem.refinements / problem.scan_points
+    """Narrows a scan's brackets as finely as the settings ask, and returns their safe points."""
+    width = 0.5**problem.scan.refinements / problem.scan.scan_points
     return _refine(problem, problem.nominal, ends, brackets, width)
 
 
@@ -114,6 +106,7 @@ def approach(
         return safe
     # ũ may miss c_h ≥ 0 by rounding, and is still a point to move from.
     brackets = _whole_segments(np.fmax(values, 0.0))
+    # The segments run from the targets. A row that is not wanted gets a bracket of no width.
     for row in range(len(safe)):
         brackets[UNSAFE_AT, row] = 0.0 if wanted[row] else 1.0
     _narrow(problem, targets, safe, brackets, np.zeros((len(safe), 1)), wanted.astype(np.int64))
@@ -125,30 +118,31 @@ def approach(
 
 @jitable
 def _refine(problem: Problem, starts: Array, ends: Array, brackets: Array, width: float) -> Array:
-    """Narrow each bracket that has a safe point to `width`, and return that point.
+    """Narrows each bracket that has a safe point to `width`, and returns that point.
 
     c_h is nearly linear between its kinks, so two or three secant steps usually do. After four,
     every other step is a bisection, which bounds the work.
     """
-    shares = np.empty((len(ends), len(problem.offsets)))
+    offsets = problem.scan.offsets
+    shares = np.empty((len(ends), len(offsets)))
     counts = np.empty(len(ends), np.int64)
-    for step in range(128):
-        if not _to_refine(
-            brackets, width, problem.offsets, step < 4 or step % 2 == 1, shares, counts
-        ):
+    for step in range(_MOST_STEPS):
+        is_secant = step < _SECANT_STEPS or step % 2 == 1
+        is_any_too_wide = _to_refine(brackets, width, offsets, is_secant, shares, counts)
+        if not is_any_too_wide:
             break
         _narrow(problem, starts, ends, brackets, shares, counts)
-    return along(starts, ends, brackets[SAFE_AT], problem.low, problem.high)
+    return along(starts, ends, brackets[SAFE_AT], problem.scan.low, problem.scan.high)
 
 
 @jitable
 def _narrow(
     problem: Problem, starts: Array, ends: Array, brackets: Array, shares: Array, counts: Array
 ) -> None:
-    """Check each row's first `counts` shares, and close its bracket on the first safe one."""
-    points = along_each(starts, ends, shares, counts, problem.low, problem.high)
-    model, states, barriers = problem.model, problem.states, problem.barriers
-    values = models.constraints_until_safe(model, states, points, barriers, counts)
+    """Checks each row's first `counts` shares, and closes its bracket on the first safe one."""
+    points = along_each(starts, ends, shares, counts, problem.scan.low, problem.scan.high)
+    model = problem.scan.model
+    values = models.constraints_until_safe(model, problem.states, points, problem.barriers, counts)
     _move_ends(brackets, shares, values, counts)
 
 
@@ -156,17 +150,22 @@ def _narrow(
 def _move_ends(brackets: Array, shares: Array, values: Array, counts: Array) -> None:
     for row in range(len(counts)):
         for point in range(counts[row]):
-            end = SAFE_AT if values[row, point] >= 0 else UNSAFE_AT
-            brackets[end, row], brackets[end + 1, row] = shares[row, point], values[row, point]
-            if end == SAFE_AT:
+            share = shares[row, point]
+            value = values[row, point]
+            if value >= 0:
+                brackets[SAFE_AT, row] = share
+                brackets[SAFE_SLACK, row] = value
                 break
+            brackets[UNSAFE_AT, row] = share
+            brackets[UNSAFE_SLACK, row] = value
 
 
 @kernel
 def _whole_segments(slack_at_ends: Array) -> Array:
     brackets = np.full((4, len(slack_at_ends)), np.nan)
     for row in range(len(slack_at_ends)):
-        brackets[UNSAFE_AT, row], brackets[SAFE_AT, row] = 0.0, 1.0
+        brackets[UNSAFE_AT, row] = 0.0
+        brackets[SAFE_AT, row] = 1.0
         brackets[SAFE_SLACK, row] = slack_at_ends[row]
     return brackets
 
@@ -175,10 +174,12 @@ def _whole_segments(slack_at_ends: Array) -> Array:
 def _to_scan(
     brackets: Array, within: Array, lengths: Array, first: int, points: int
 ) -> tuple[Array, Array]:
+    """Returns a round's shares, from the point `first` on, and how many each row must try."""
     shares = np.empty((len(lengths), min(_POINTS_A_ROUND, points - first)))
     counts = np.zeros(len(lengths), np.int64)
     for row in range(len(lengths)):
         for point in range(shares.shape[1]):
+            # All rows have the same shares, so only the first pays for the division.
             shares[row, point] = shares[0, point] if row else (first + point + 1) / points
         if not brackets[SAFE_SLACK, row] >= 0:
             useful = within[row] / lengths[row]
@@ -189,14 +190,17 @@ def _to_scan(
 
 @kernel
 def _to_refine(
-    brackets: Array, width: float, offsets: Array, secant: bool, shares: Array, counts: Array
+    brackets: Array, width: float, offsets: Array, is_secant: bool, shares: Array, counts: Array
 ) -> bool:
-    """Fill in the next points for each bracket that is still too wide, and say whether any is."""
+    """Fills in the next points for each bracket that is too wide, and says whether any is."""
     for row in range(len(shares)):
-        low, high = brackets[UNSAFE_AT, row], brackets[SAFE_AT, row]
-        below, above = brackets[UNSAFE_SLACK, row], brackets[SAFE_SLACK, row]
-        counts[row] = len(offsets) if above >= 0 and high - low > width else 0
-        share = below / (below - above) if secant and np.isfinite(below) else 0.5
+        low = brackets[UNSAFE_AT, row]
+        high = brackets[SAFE_AT, row]
+        below = brackets[UNSAFE_SLACK, row]
+        above = brackets[SAFE_SLACK, row]
+        is_too_wide = above >= 0 and high - low > width
+        counts[row] = len(offsets) if is_too_wide else 0
+        share = below / (below - above) if is_secant and np.isfinite(below) else 0.5
         for point in range(counts[row]):
             guess = low + share * (high - low) + offsets[point] * width
             # Staying off the ends lets a step that lands on the root be closed by the next.

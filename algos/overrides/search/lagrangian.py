@@ -29,7 +29,7 @@ def lagrangian(
     kappa: float,
     cap: float,
 ) -> tuple[float, Array, float, tuple[float, ...]]:
-    """L, its gradient in φ, the mean capped c_h, and the times around its four stages."""
+    """Returns L, its gradient in φ, the mean capped c_h, and the times around its four stages."""
     started = now()
     hidden, outputs = mlp.forward_with_activations(weights, sizes, inputs)
     mlp.activate(outputs)
@@ -39,9 +39,9 @@ def lagrangian(
     checked = now()
     offsets, distance, constraint, uncapped = _terms(actions, inputs, slack, cap)
     summed = now()
-    of_slack = constraint_gradient(model, states, actions, low, high, barriers, uncapped)
-    of_outputs = _output_gradients(actions, offsets, of_slack, kappa)
-    gradient = mlp.vjp(weights, sizes, inputs, hidden, of_outputs)
+    grad_slack = constraint_gradient(model, states, actions, low, high, barriers, uncapped)
+    grad_outputs = _output_gradients(actions, offsets, grad_slack, kappa)
+    gradient = mlp.vjp(weights, sizes, inputs, hidden, grad_outputs)
     times = started, proposed, checked, summed, now()
     return distance - kappa * constraint, gradient, constraint, times
 
@@ -50,8 +50,9 @@ def lagrangian(
 def _terms(
     actions: Array, inputs: Array, slack: Array, cap: float
 ) -> tuple[Array, float, float, Array]:
-    """u_φ − û, the means of ½‖u_φ − û‖² and of min(c_h, cap), and which rows are below the cap."""
+    """Returns u_φ − û, the means of ½‖u_φ − û‖² and of min(c_h, cap), and the uncapped rows."""
     offsets = np.empty_like(actions)
+    # The network's inputs end with the nominal action û.
     first = inputs.shape[1] - actions.shape[1]
     squares = 0.0
     total = 0.0
@@ -73,8 +74,10 @@ def constraint_gradient(
     barriers: Array,
     rows: Array,
 ) -> Array:
-    """∂c_h/∂action in these rows, and 0 in the others. By central differences, so that the
-    barrier is written only once."""
+    """Returns ∂c_h/∂action in these rows, and 0 in the others.
+
+    It takes central differences, so that the barrier is written only once.
+    """
     gradient = np.zeros(actions.shape)
     states = take(states, rows)
     centres = take(actions, rows)
@@ -103,11 +106,11 @@ def _moved(actions: Array, axis: int, change: float) -> Array:
 
 
 @kernel
-def _output_gradients(actions: Array, offsets: Array, of_slack: Array, kappa: float) -> Array:
-    """The Lagrangian's gradient in the network's outputs, whose tanh the actions are."""
-    of_outputs = np.empty(actions.shape, np.float32)
+def _output_gradients(actions: Array, offsets: Array, grad_slack: Array, kappa: float) -> Array:
+    """Returns the Lagrangian's gradient in the network's outputs, whose tanh the actions are."""
+    grad_outputs = np.empty(actions.shape, np.float32)
     for axis in range(actions.shape[1]):
         for row in range(len(actions)):
-            of_action = offsets[row, axis] - kappa * of_slack[row, axis]
-            of_outputs[row, axis] = of_action * (1 - actions[row, axis] ** 2) / len(actions)
-    return of_outputs
+            grad_action = offsets[row, axis] - kappa * grad_slack[row, axis]
+            grad_outputs[row, axis] = grad_action * (1 - actions[row, axis] ** 2) / len(actions)
+    return grad_outputs

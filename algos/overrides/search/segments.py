@@ -15,7 +15,7 @@ from ....envs.system import Array, to_action, to_control
 def along_each(
     starts: Array, ends: Array, shares: Array, counts: Array, low: Array, high: Array
 ) -> Array:
-    """(N, m, k) controls within the limits, from (N, k) shares, as far as each row's count goes."""
+    """Returns (N, m, k) controls at (N, k) shares of the way, as far as each row's count goes."""
     points = np.empty((*starts.shape, shares.shape[1]))
     for axis in range(starts.shape[1]):
         least, most = low[axis], high[axis]
@@ -28,6 +28,7 @@ def along_each(
 
 @subroutine
 def along(starts: Array, ends: Array, shares: Array, low: Array, high: Array) -> Array:
+    """Returns for each row the control at its share of the way from its start to its end."""
     points = np.empty_like(starts)
     for axis in range(starts.shape[1]):
         least, most = low[axis], high[axis]
@@ -40,7 +41,7 @@ def along(starts: Array, ends: Array, shares: Array, low: Array, high: Array) ->
 
 @kernel
 def _between(start: float, end: float, share: float, low: float, high: float) -> float:
-    """A share of 1 gives the end itself, so that the gate knows ũ again."""
+    """Interpolates one axis. A share of 1 gives the very end, so that the gate knows ũ again."""
     first = to_action(start, low, high)
     last = to_action(end, low, high)
     control = to_control(first + share * (last - first), low, high)
@@ -49,7 +50,7 @@ def _between(start: float, end: float, share: float, low: float, high: float) ->
 
 @kernel
 def distances(first: Array, second: Array, low: Array, high: Array) -> Array:
-    """Euclidean, in action units."""
+    """Returns the Euclidean distance between the controls in each row, in action units."""
     squares = np.zeros(len(first))
     for axis in range(first.shape[1]):
         per_unit = 2 / (high[axis] - low[axis])

@@ -29,7 +29,7 @@ class Controller(NamedTuple):
 def roll_out(
     plant: Plant, states: Array, controller: Controller, shape: Array, least: float = 0.0
 ) -> tuple[Array, Array]:
-    """For each state, the lowest margin on its way into the ellipsoid, and the steps taken.
+    """Returns each state's lowest margin on its way into the ellipsoid, and the steps taken.
 
     That margin is −∞ if the state does not get there, or has one below `least` on the way.
     """
@@ -78,44 +78,47 @@ class _Candidate(NamedTuple):
 
 
 @kernel
-def _move(c: _Candidate, state: Array) -> Array:
-    """One step under the controller that `Backup` describes, in place."""
-    for at in range(len(c.rest)):
-        error = state[c.coordinates[at]] - c.rest[at]
-        c.offset[at] = min(max(error, -c.caps[0, at]), c.caps[1, at])
-    for at in range(len(c.pairs)):
-        error = c.offset[c.pairs[at, 0]]
-        width = c.dead_zones[c.pairs[at, 0]]
-        c.products[at] = (error - min(max(error, -width), width)) * c.offset[c.pairs[at, 1]]
-    for axis in range(len(c.hold)):
-        wanted = c.hold[axis]
-        for at in range(len(c.rest)):
-            wanted -= c.gain[axis, at] * c.offset[at]
-        for at in range(len(c.pairs)):
-            wanted -= c.pair_gain[axis, at] * c.products[at]
-        c.control[axis] = min(max(wanted, c.low[axis]), c.high[axis])
-    store(state, _step(c.p, state, c.control))
+def _move(candidate: _Candidate, state: Array) -> Array:
+    """Takes one step in place, under the controller that `Backup` describes."""
+    for at in range(len(candidate.rest)):
+        error = state[candidate.coordinates[at]] - candidate.rest[at]
+        candidate.offset[at] = min(max(error, -candidate.caps[0, at]), candidate.caps[1, at])
+    for at in range(len(candidate.pairs)):
+        error = candidate.offset[candidate.pairs[at, 0]]
+        width = candidate.dead_zones[candidate.pairs[at, 0]]
+        candidate.products[at] = (error - min(max(error, -width), width)) * candidate.offset[
+            candidate.pairs[at, 1]
+        ]
+    for axis in range(len(candidate.hold)):
+        wanted = candidate.hold[axis]
+        for at in range(len(candidate.rest)):
+            wanted -= candidate.gain[axis, at] * candidate.offset[at]
+        for at in range(len(candidate.pairs)):
+            wanted -= candidate.pair_gain[axis, at] * candidate.products[at]
+        candidate.control[axis] = min(max(wanted, candidate.low[axis]), candidate.high[axis])
+    store(state, _step(candidate.p, state, candidate.control))
     return state
 
 
 @kernel
-def _margin_of(c: _Candidate, state: Array) -> float:
-    return _margin(c.p, state)
+def _margin_of(candidate: _Candidate, state: Array) -> float:
+    return _margin(candidate.p, state)
 
 
 @kernel
 def _until_ellipsoid(
-    c: _Candidate, state: Array, taken: int, lowest: float, before: float, now: float
+    candidate: _Candidate, state: Array, taken: int, lowest: float, before: float, now: float
 ) -> tuple[bool, tuple[float, int]]:
-    if not now >= c.least:
+    """The stopping rule. Its result is the lowest margin or −∞, and the steps taken."""
+    if not now >= candidate.least:
         return True, (-np.inf, taken)
-    for at in range(len(c.rest)):
-        c.offset[at] = state[c.coordinates[at]] - c.rest[at]
+    for at in range(len(candidate.rest)):
+        candidate.offset[at] = state[candidate.coordinates[at]] - candidate.rest[at]
     squares = 0.0
-    for line in range(len(c.rest)):
+    for line in range(len(candidate.rest)):
         part = 0.0
-        for at in range(len(c.rest)):
-            part += c.shape[line, at] * c.offset[at]
+        for at in range(len(candidate.rest)):
+            part += candidate.shape[line, at] * candidate.offset[at]
         squares += part * part
     if squares <= 1:
         return True, (lowest, taken)
@@ -147,7 +150,7 @@ def _roll_out(
     products: Array,
     control: Array,
 ) -> tuple[Array, Array]:
-    """The last four arrays are room to work in."""
+    """Runs the rollout from each state. The last four arrays are room to work in."""
     # Counting a reference to each of these arrays at every step would take most of the time.
     candidate = _Candidate(
         p=record[0],

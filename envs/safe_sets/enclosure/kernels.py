@@ -144,28 +144,42 @@ def _assembled(
     hull: Kernel,
     of_box: Kernel,
 ) -> dict[str, Kernel]:
+    """Builds the model's kernels around the parts that were generated from its graph."""
+
     def lowest_margin(p: Record, row: Row, control: Row, count: int) -> float:
-        """Once `count` controls have acted, and if that includes `control`, ever after."""
+        """Bounds the margin once `count` controls have acted, and ever after if `control` is one.
+
+        Each test is written so that a NaN becomes the result, which `min` would drop.
+        """
+        # The first step takes `control` into the queue, and the later ones the backup's.
         zonotope = first(p, row, control) if count else around(p, row)
-        last = count if count <= p.pending_steps else p.enclosed_steps
+        is_only_pending = count <= p.pending_steps
+        last = count if is_only_pending else p.enclosed_steps
         lowest = math.inf
         for step in range(min(count, 1), last + 1):
             if step >= count:
                 now = margin_of(p, zonotope)
-                lowest = now if not now >= lowest else lowest
-                if step == count <= p.pending_steps or not lowest >= 0:
+                if not now >= lowest:
+                    lowest = now
+                if is_only_pending or not lowest >= 0:
                     return lowest - p.enclosed_reserve
                 if p.enclosed_has_terminal and has_arrived(p, zonotope):
-                    later = beyond(p, zonotope, 0.0 if p.enclosed_for_ever else 1.0 * (last - step))
-                    return (later if not later >= lowest else lowest) - p.enclosed_reserve
+                    steps_left = 0.0 if p.enclosed_for_ever else 1.0 * (last - step)
+                    later = beyond(p, zonotope, steps_left)
+                    if not later >= lowest:
+                        lowest = later
+                    return lowest - p.enclosed_reserve
             zonotope = advance(p, zonotope)
-        return -1.0 if p.enclosed_for_ever else lowest - p.enclosed_reserve
+        if p.enclosed_for_ever:
+            # It has not reached the terminal set, so nothing is known of the later steps.
+            return -1.0
+        return lowest - p.enclosed_reserve
 
     bound = kernel(lowest_margin, forceinline=False)
 
     @kernel
     def evasive(p: Record, row: Row) -> Row:
-        """A guarantee that can run out is renewed, if a control at one of its limits can do so."""
+        """Returns the backup's control, or one at a limit that renews a finite guarantee."""
         usual = best = backup(p, row)
         if not p.enclosed_for_ever:
             highest = bound(p, row, usual, p.pending_steps + 1)
@@ -178,12 +192,13 @@ def _assembled(
                         continue
                     value = bound(p, row, other, p.pending_steps + 1)
                     if value >= -p.enclosed_reserve and not value <= highest:
-                        best, highest = other, value
+                        best = other
+                        highest = value
         return best
 
     @kernel
     def hulls(record: Array, low: Array, high: Array, steps: int) -> Array:
-        """(steps + 1, 2, coordinates): the boxes around all trajectories from a box."""
+        """Returns the boxes around all trajectories from a box: (steps + 1, 2, coordinates)."""
         zonotope = of_box(record[0], low, high)
         found = np.empty((steps + 1, 2 * len(low)))
         for step in range(steps + 1):
