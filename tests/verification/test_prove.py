@@ -1,107 +1,44 @@
+"""One quick case of each of the prover's answers. tests/slow has the others."""
+
 import math
 import re
 
-import barriers
 import cvc5
-import numpy as np
 import pytest
+from proving import (
+    PATIENCE,
+    assert_left_undecided,
+    assert_proved,
+    assert_refuted_exactly,
+    assert_refuted_on_the_running_system,
+)
 
 from barrierbench.compiler.symbolic import exact
 from barrierbench.compiler.symbolic.graph import apply, variable
 from barrierbench.compiler.symbolic.reals import real
 from barrierbench.envs import make_system
-from barrierbench.envs.registry import build_system
-from barrierbench.verification.falsify import measure
 from barrierbench.verification.proof import obligations
-from barrierbench.verification.proof.prover import prove
 from barrierbench.verification.proof.query import Goal, Query
 
-PATIENCE = 3000
 X = variable("x", 0)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        *("double-integrator", "fixed-wing", "boat_compiled:Boat", "quadrotor:Quadrotor"),
-        *(f"barriers:{name}" for name in ("Cart", "Pendulum", "Rover", "Reactor", "Settling")),
-        "barriers:WithNumPyExtremes",
-    ],
-)
+@pytest.mark.parametrize("name", ["double-integrator", "boat_compiled:Boat"])
 def test_a_system_whose_barrier_is_right_is_proved(cli, name):
-    status, output = cli("prove", name, "--seconds", PATIENCE)
-    assert status == 0, output
-    assert len(re.findall(r" proved +\d+\.\d", output)) == 4
-    assert "real numbers" in output
-    assert "barrier_lambda = 0.5" in output
+    assert_proved(cli, name)
 
 
-@pytest.mark.parametrize(
-    ("name", "values"),
-    [
-        ("double-integrator", {"max_acceleration": 0.98}),
-        ("fixed-wing", {"max_thrust": 19.55}),
-        *(
-            (f"barriers:{system}{fault}", {})
-            for system in ("Integrator", "Wing")
-            for fault in ("WrongSign", "DroppedTerm", "Band")
-        ),
-        ("barriers:Forwards", {}),
-        ("barriers:Settling", {"braking": 2.5}),
-    ],
-)
-def test_a_fault_is_refuted_by_a_state_that_fails_on_the_running_system(cli, name, values):
-    options = [f"--set={key}={value}" for key, value in values.items()]
-    status, output = cli("prove", name, "--seconds", PATIENCE, *options)
-    assert status == 1, output
-    replay = output.splitlines()[-1].split()[1:]
-    assert replay[0] == "verify"
-    status, output = cli(*replay)
-    assert status == 1
-    assert "BROKEN" in output
-    # The command's short search finds most of these first, and the solver must find them too.
-    assert prove(build_system(name, values), PATIENCE).refuted
+def test_a_fault_is_refuted_by_a_state_that_fails_on_the_running_system(cli):
+    assert_refuted_on_the_running_system(cli, "double-integrator", {"max_acceleration": 0.98})
 
 
-def test_sampling_misses_the_band(cli):
-    assert cli("verify", "barriers:IntegratorBand", "--episodes", 0)[0] == 0
+def test_a_fault_that_floating_point_hides_is_refuted_exactly(cli):
+    words = r"divides by zero in .*barriers.py, line \d+(?s:.*)speed +0.125"
+    assert_refuted_exactly(cli, "Dividing", words)
 
 
-@pytest.mark.parametrize(
-    ("name", "words"),
-    [
-        ("Dividing", r"divides by zero in .*barriers.py, line \d+(?s:.*)speed +0.125"),
-        ("Raising", r"raises an exception(?s:.*)position +-70.5"),
-        ("SettlingEarly", r"in exact arithmetic it misses by .*e-1(?s:.*)threshold"),
-        ("LeavingItsDomain", r"the domain is invariant” fails.* passes the gate"),
-    ],
-)
-def test_a_fault_that_floating_point_hides_is_refuted_exactly(cli, name, words):
-    status, output = cli("prove", f"barriers:{name}", "--seconds", PATIENCE)
-    assert status == 1, output
-    assert re.search(words, output), output
-
-
-def test_a_domain_is_proved_and_printed(cli):
-    status, output = cli("prove", "barriers:ForwardsOnly", "--seconds", PATIENCE)
-    assert status == 0
-    assert re.search(r"the domain is invariant +proved", output)
-    assert "0 <= speed" in output
-
-
-@pytest.mark.parametrize(
-    ("name", "seconds", "left"),
-    [
-        ("barriers:Rolling", PATIENCE, obligations.CONSTRAINT),
-        ("barriers:Endless", PATIENCE, obligations.DEFINED),
-        ("fixed-wing", 0, obligations.LIMITS),
-    ],
-)
-def test_what_is_left_is_named(cli, name, seconds, left):
-    status, output = cli("prove", name, "--seconds", seconds)
-    assert status == 3
-    assert left in output.splitlines()[-1]
-    assert "Proved" not in output
+def test_what_is_left_when_the_time_is_up_is_named(cli):
+    assert_left_undecided(cli, "fixed-wing", 0, obligations.LIMITS)
 
 
 @pytest.mark.parametrize(
@@ -118,16 +55,6 @@ def test_what_cannot_be_proved_is_refused(cli, arguments, words):
     status, output = cli("prove", *arguments)
     assert status == 2
     assert words in output
-
-
-def test_a_safe_set_that_no_sample_finds_is_still_proved():
-    class Distant(barriers.Cart):
-        def start(self, rng):
-            return 1e6, 0.0
-
-    assert prove(Distant(), PATIENCE).is_proved
-    result = prove(Distant(braking=3), PATIENCE)
-    assert measure(Distant(braking=3), np.array([result.refuted.state]))[obligations.LIMITS] < 0
 
 
 def second_opinion(text):

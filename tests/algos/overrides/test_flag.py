@@ -92,20 +92,8 @@ def test_errors_beyond_their_bounds_never_give_an_unsafe_step_that_is_guaranteed
     assert env.override.broken_steps > 0
 
 
-gymnasium.register("LateSurge-v0", lambda: make_env("untrue:LateSurge"))
-STOCK = {"name": "ray.rllib.algorithms.ppo:PPO", "override": "bf-line"}
-STOCK["config"] = {"train_batch_size_per_learner": 1200, "num_epochs": 1}
-
-
-@pytest.mark.parametrize(
-    ("env", "algorithm"),
-    [("untrue:LateSurge", "bf-line"), ("LateSurge-v0", "bf-line"), ("untrue:LateSurge", STOCK)],
-    ids=["a system", "a Gymnasium id", "RLlib's own"],
-)
-def test_training_counts_the_steps_that_broke_the_guarantee(env, algorithm, tmp_path, embedded_ray):
+def test_training_counts_the_steps_that_broke_the_guarantee(tmp_path, embedded_ray):
     values = {"epochs": 1, "steps_per_epoch": 1200, "num_envs": 1, "final_episodes": 0}
-    if algorithm is STOCK:
-        del values["num_envs"]
-    (row,) = trained(tmp_path, env, algorithm, **values).itertuples()
+    (row,) = trained(tmp_path, "untrue:LateSurge", "bf-line", **values).itertuples()
     assert row.broken_rate == pytest.approx(1 / 1200)
     assert row.outside_rate >= row.broken_rate

@@ -12,14 +12,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from plugins import Halfway, InNumPy, Yielding
 from ray.rllib.algorithms.ppo import PPOConfig
-from support import OVERRIDES, overridden, shown, trained
+from support import OVERRIDES, overridden
 
 from barrierbench.algos import with_override
 from barrierbench.algos.overrides import Override, SafeActions, make_override
 from barrierbench.algos.overrides.question import Search
-from barrierbench.bench import load_policy
 from barrierbench.compiler.kernels.jit import kernel
-from barrierbench.envs import make_env, make_system, make_vector_env
+from barrierbench.envs import make_system, make_vector_env
 from barrierbench.envs.systems.double_integrator import DoubleIntegrator
 
 pytestmark = pytest.mark.filterwarnings("ignore:(the override|safety is not guaranteed)")
@@ -212,37 +211,14 @@ def test_an_override_copies_and_pickles_and_sees_its_system_change():
     assert override(*arguments) == 1
 
 
-@pytest.mark.usefixtures("embedded_ray")
-class TestInTraining:
-    @pytest.mark.parametrize("learner", ["trpo", "usl"])
-    def test_the_runner_connectors_play_and_load_policy(self, learner, tmp_path, cli):
-        entry = {"name": learner, "label": "wrong", "override": "plugins:Yielding"}
-        metrics = trained(tmp_path, "fixed-wing", entry, epochs=2, steps_per_epoch=3000)
-        assert (metrics.rejected_rate > 0).all()
-        assert metrics.unsafe_episodes.max() == metrics.outside_rate.max() == 0
-        chosen = "--env", "fixed-wing", "--algorithm", "wrong", "--sample"
-        assert shown(cli("play", tmp_path, *chosen)[1])["Violations"] == 0
-        policy, env = load_policy(tmp_path, "fixed-wing", "wrong"), make_env("fixed-wing")
-        observation, info = env.reset(seed=0)
-        for _ in range(100):
-            observation, *_, info = env.step(policy(observation, info["state"]))
-            assert info["cost"] == 0
-
-    def test_without_the_gate_nothing_is_guaranteed(self, tmp_path):
-        values = {"epochs": 1, "steps_per_epoch": 3000, "gated": False}
-        (row,) = trained(tmp_path, "fixed-wing", "plugins:Yielding", **values).itertuples()
-        assert row.outside_rate == 1
-        assert row.rejected_rate == 0
-        assert row.unsafe_episodes > 0
-
-    def test_any_rllib_algorithm(self):
-        infos = []
-        config = (
-            PPOConfig()
-            .environment("barrierbench.envs:barrierbench/FixedWing-v0")
-            .env_runners(num_env_runners=0)
-            .training(train_batch_size_per_learner=200, num_epochs=1)
-            .callbacks(on_episode_step=lambda *, episode, **_: infos.append(episode.get_infos(-1)))
-        )
-        with_override(config, f"{Yielding.__module__}:Yielding").build_algo().train()
-        assert sum(info["cost"] for info in infos) == 0 < sum(info["overridden"] for info in infos)
+def test_the_gate_guards_any_rllib_algorithm(embedded_ray):
+    infos = []
+    config = (
+        PPOConfig()
+        .environment("barrierbench.envs:barrierbench/FixedWing-v0")
+        .env_runners(num_env_runners=0)
+        .training(train_batch_size_per_learner=200, num_epochs=1)
+        .callbacks(on_episode_step=lambda *, episode, **_: infos.append(episode.get_infos(-1)))
+    )
+    with_override(config, f"{Yielding.__module__}:Yielding").build_algo().train()
+    assert sum(info["cost"] for info in infos) == 0 < sum(info["overridden"] for info in infos)

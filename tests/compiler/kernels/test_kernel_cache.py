@@ -1,109 +1,19 @@
 """No edit, wherever it is, may leave old machine code in use."""
 
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
-
 import numba
 import pytest
-from support import ROOT
+from cached_kernels import edit, run_program, write_program
 
 from barrierbench.compiler.kernels.fingerprint import fingerprint
 from barrierbench.compiler.kernels.jit import kernel
 
-FILES = {
-    "limits.py": "import os\nWALL = 1.0\nTABLE = (10.0,)\nSHIFT = float(os.environ['SHIFT'])\n",
-    "helpers.py": """
-from numba.extending import overload, register_jitable
-from limits import TABLE
 
-@register_jitable
-def room(x): return x + TABLE[0] + 100
-
-def replaced(x): pass
-
-@overload(replaced)
-def _compiled(x): return lambda x: x + 1000
-""",
-    "main.py": """
-import helpers, limits
-from barrierbench.compiler.kernels.jit import kernel
-
-@kernel
-def barrier(x): return helpers.replaced(helpers.room(x)) + limits.WALL + limits.SHIFT
-
-print(barrier(0.0), sum(barrier.stats.cache_hits.values()))
-""",
-}
-NAMESAKES = """
-import os, numba
-from barrierbench.compiler.kernels.jit import kernel
-
-def make(factor):
-    # Recursive, so that it is not inlined.
-    @numba.njit
-    def inner(n): return factor if n < 2 else inner(n - 1) + inner(n - 2)
-    return kernel(lambda n: 2 * inner(n))
-
-for factor in os.environ["WHICH"].split():
-    print(make(float(factor))(4))
-"""
-
-
-@pytest.fixture
-def run(tmp_path):
-    for name, text in FILES.items():
-        (tmp_path / name).write_text(text)
-
-    def run(before="", **variables):
-        variables = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "SHIFT": "0"} | variables
-        command = [sys.executable, "-B", "-c", f"{before}\nimport main"]
-        done = subprocess.run(
-            command, cwd=tmp_path, env=os.environ | variables, capture_output=True, text=True
-        )
-        assert done.returncode == 0, done.stderr
-        return (*map(float, done.stdout.split()), done.stderr)
-
-    return run
-
-
-def test_the_cache_is_used_until_anything_that_a_kernel_reads_changes(run, tmp_path):
-    assert [run(), run()] == [(1111, 0, ""), (1111, 1, "")]
-    for name, old, new, expected in [
-        ("limits.py", "WALL = 1.0", "WALL = 2.0", 1112),
-        ("limits.py", "(10.0,)", "(20.0,)", 1122),
-        ("helpers.py", "+ 100\n", "+ 200\n", 1222),
-        ("helpers.py", "+ 1000", "+ 2000", 2222),
-    ]:
-        (tmp_path / name).write_text((tmp_path / name).read_text().replace(old, new))
-        assert run()[0] == expected
-    assert run(SHIFT="0.5")[0] == 2222.5
-    for file in (tmp_path / "cache" / "barrierbench").iterdir():
-        file.write_bytes(file.read_bytes()[:-10])
-    assert run() == (2222, 0, "")
-
-
-def test_kernels_run_without_any_writable_folder(run):
-    # Permissions would not stop root, so the test of writing is what fails.
-    read_only = "import tempfile\ntempfile.TemporaryFile = lambda dir: open('/', 'w')"
-    value, _, said = run(read_only)
-    assert value == 1111
-    assert said.count("set NUMBA_CACHE_DIR") == 1
-
-
-def test_disabling_the_compiler_is_refused_by_name():
-    command = [Path(sys.executable).with_name("barrierbench"), "verify", "car"]
-    variables = os.environ | {"NUMBA_DISABLE_JIT": "1"}
-    done = subprocess.run(command, env=variables, capture_output=True, text=True)
-    assert done.returncode == 2
-    assert done.stderr.startswith("error: NUMBA_DISABLE_JIT is set")
-
-
-def test_callees_that_two_processes_cached_under_one_name_stay_apart(run, tmp_path):
-    (tmp_path / "main.py").write_text(NAMESAKES)
-    assert [run(WHICH=which)[:-1] for which in ("1", "2", "1 2")] == [(10,), (20,), (10, 20)]
+def test_the_cache_is_used_until_a_constant_in_another_file_changes(tmp_path):
+    write_program(tmp_path)
+    assert run_program(tmp_path) == (1111, 0, "")
+    assert run_program(tmp_path) == (1111, 1, "")
+    edit(tmp_path / "limits.py", "WALL = 1.0", "WALL = 2.0")
+    assert run_program(tmp_path) == (1112, 0, "")
 
 
 EDITS = {
@@ -154,32 +64,12 @@ EDITS = {
 }
 
 
-@pytest.mark.parametrize("edit", EDITS)
-def test_an_edit_and_nothing_else_changes_the_name_of_the_cached_kernel(edit):
-    source, (before, after) = EDITS[edit]
+@pytest.mark.parametrize("what", EDITS)
+def test_an_edit_and_nothing_else_changes_the_name_of_the_cached_kernel(what):
+    source, (before, after) = EDITS[what]
     names = []
     for version in (before, before, after):
         exec(source.format(version), scope := {"numba": numba, "__name__": "edited"})
         names.append(fingerprint(kernel(scope["margin"])))
     assert names[0] == names[1]
     assert names[0] != names[2]
-
-
-def test_an_edit_to_a_file_with_the_name_of_one_of_python_s_is_noticed(run, tmp_path):
-    (tmp_path / "main.py").write_text(FILES["main.py"].replace("helpers", "wave"))
-    (tmp_path / "wave.py").write_text(FILES["helpers.py"])
-    assert run()[0] == 1111
-    (tmp_path / "wave.py").write_text(FILES["helpers.py"].replace("+ 100\n", "+ 200\n"))
-    assert run()[0] == 1211
-
-
-def test_a_change_to_our_own_compiler_code_is_noticed(run, tmp_path):
-    package = tmp_path / "barrierbench"
-    for part in "common", "compiler", "envs":
-        shutil.copytree(ROOT / part, package / part)
-    for file in ROOT.glob("*.py"):
-        shutil.copy(file, package)
-    assert [run()[1], run()[1]] == [0, 1]
-    with (package / "compiler" / "kernels" / "numba_internals.py").open("a") as file:
-        file.write("# Edited.\n")
-    assert run()[1] == 0
