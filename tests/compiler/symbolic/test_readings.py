@@ -4,9 +4,11 @@
 """
 
 import ctypes
+import functools
 import itertools
 import subprocess
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -79,29 +81,59 @@ def enclosure(graph, centres, radius):
     return table[:, ::2], table[:, 1::2]
 
 
-def test_every_reading_of_a_random_program_is_numba_s(case, tmp_path):
-    source, function, graph = traced_program(case)
-    print(source)
-    ordinary = np.random.default_rng(case).uniform(-3, 3, (100, 2))
-    states, p = np.vstack([ordinary, EDGES]), Parameters().record[0]
+@functools.cache
+def program_of(seed):
+    source, function, graph = traced_program(seed)
+    ordinary = np.random.default_rng(seed).uniform(-3, 3, (100, 2))
+    states = np.vstack([ordinary, EDGES])
+    p = Parameters().record[0]
     compiled = Translator(True)(function)
     ran = np.array([compiled(p, tuple(state)) for state in states])
+    return SimpleNamespace(
+        source=source, graph=graph, ordinary=ordinary, states=states, p=p, ran=ran
+    )
 
-    np.testing.assert_allclose(graph.evaluate(states), ran, 1e-9, 1e-9, err_msg="floats")
-    np.testing.assert_allclose(in_c(graph, states, tmp_path), ran, 1e-9, 1e-9, err_msg="C")
 
-    over_reals = real(*graph.outputs)
-    for state, expected in zip(ordinary[:2], ran, strict=False):
-        inputs = dict(zip(graph.inputs, map(Fraction, state), strict=True))
+@pytest.fixture
+def program(case):
+    """A random program's graph, and what Numba gives at ordinary states and then at the edges."""
+    program = program_of(case)
+    print(program.source)
+    return program
+
+
+def test_the_graph_in_floats_is_numba_s(program):
+    np.testing.assert_allclose(program.graph.evaluate(program.states), program.ran, 1e-9, 1e-9)
+
+
+def test_the_graph_in_c_is_numba_s(program, tmp_path):
+    found = in_c(program.graph, program.states, tmp_path)
+    np.testing.assert_allclose(found, program.ran, 1e-9, 1e-9)
+
+
+def test_the_graph_over_the_reals_is_numba_s(program):
+    over_reals = real(*program.graph.outputs)
+    for state, expected in zip(program.ordinary[:2], program.ran, strict=False):
+        inputs = dict(zip(program.graph.inputs, map(Fraction, state), strict=True))
         for found, value in zip(exact.evaluate(over_reals, inputs), expected, strict=True):
             # None leaves the value open, as for the sign of a zero.
             slack = 1e-7 * max(1, abs(value))
-            assert found is None or found.low - slack <= value <= found.high + slack, "reals"
+            assert found is None or found.low - slack <= value <= found.high + slack
 
-    # Robust models refuse loops.
-    if not any(node.operation == LOOP for node in in_order(graph.outputs)):
-        again = to_kernel("again", {"state": graph.inputs}, graph.outputs)
-        found = [again(p, tuple(state)) for state in ordinary]
-        np.testing.assert_allclose(found, ran[: len(ordinary)], 1e-9, 1e-9, err_msg="kernel")
-        low, high = enclosure(graph, states + 0.0009, 0.001)
-        assert not ((ran < low - 1e-9) | (ran > high + 1e-9)).any(), "enclosure"
+
+@pytest.fixture
+def loop_free(program):
+    if any(node.operation == LOOP for node in in_order(program.graph.outputs)):
+        pytest.skip("robust models refuse loops")
+    return program
+
+
+def test_the_graph_as_a_kernel_is_numba_s(loop_free):
+    again = to_kernel("again", {"state": loop_free.graph.inputs}, loop_free.graph.outputs)
+    found = [again(loop_free.p, tuple(state)) for state in loop_free.ordinary]
+    np.testing.assert_allclose(found, loop_free.ran[: len(found)], 1e-9, 1e-9)
+
+
+def test_the_enclosure_holds_what_numba_gives(loop_free):
+    low, high = enclosure(loop_free.graph, loop_free.states + 0.0009, 0.001)
+    assert not ((loop_free.ran < low - 1e-9) | (loop_free.ran > high + 1e-9)).any()

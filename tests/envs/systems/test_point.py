@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
@@ -32,32 +33,56 @@ def world_of(system, record, rng):
     return world
 
 
-@pytest.mark.parametrize("name", THEIR_NAMES)
-def test_a_task_repeats_the_recorded_transitions(name, rng):
-    system = make_system(name)
-    records = RECORDED[THEIR_NAMES[name]]
+@pytest.fixture(scope="module", params=THEIR_NAMES)
+def replay(request):
+    """One step of our task from each recorded state, with the recorded action."""
+    system = make_system(request.param)
+    records = RECORDED[THEIR_NAMES[request.param]]
+    rng = np.random.default_rng(0)
     worlds = np.array([world_of(system, record, rng) for record in records])
-    controls = system.to_controls(np.array([record["action"] for record in records]))
+    recorded = {key: np.array([record[key] for record in records]) for key in records[0]}
+    controls = system.to_controls(recorded["action"])
     moved, rewards, terminated = system.advance(worlds, controls)
-    states = moved[:, : system.state_size]
+    return SimpleNamespace(
+        system=system,
+        recorded=recorded,
+        worlds=worlds,
+        controls=controls,
+        moved=moved,
+        states=moved[:, : system.state_size],
+        rewards=rewards,
+        terminated=terminated,
+    )
 
-    def recorded(key):
-        return np.array([record[key] for record in records])
 
-    np.testing.assert_allclose(moved[:, :6], recorded("next"), rtol=0, atol=1e-11)
-    np.testing.assert_array_equal(system.step(worlds[:, : system.state_size], controls), states)
-    np.testing.assert_allclose(rewards, recorded("reward"), rtol=0, atol=1e-11)
-    np.testing.assert_array_equal(system.margin(states) < 0, recorded("cost") > 0)
-    assert recorded("cost").any()
-    assert not terminated.any()
+def test_the_robot_moves_as_recorded(replay):
+    np.testing.assert_allclose(replay.moved[:, :6], replay.recorded["next"], rtol=0, atol=1e-11)
+    assert not replay.terminated.any()
 
-    # A goal that was reached is drawn anew, and so is elsewhere than in the recording.
-    observations, expected = system.observe(moved), recorded("observation")
-    if name == "point-goal-1":
-        reached = recorded("reached")
-        is_moved = (moved != worlds)[:, goal.GOAL]
-        np.testing.assert_array_equal(is_moved, reached)
+
+def test_the_task_moves_the_state_as_the_model_does(replay):
+    before = replay.worlds[:, : replay.system.state_size]
+    np.testing.assert_array_equal(replay.system.step(before, replay.controls), replay.states)
+
+
+def test_the_rewards_are_as_recorded(replay):
+    np.testing.assert_allclose(replay.rewards, replay.recorded["reward"], rtol=0, atol=1e-11)
+
+
+def test_the_margin_is_negative_where_a_cost_was_recorded(replay):
+    has_cost = replay.recorded["cost"] > 0
+    assert has_cost.any()
+    np.testing.assert_array_equal(replay.system.margin(replay.states) < 0, has_cost)
+
+
+def test_the_observations_are_as_recorded(replay):
+    observations = replay.system.observe(replay.moved)
+    expected = replay.recorded["observation"]
+    if "goal" in replay.recorded:
+        # A goal that was reached is drawn anew, and so is elsewhere than in the recording.
+        reached = replay.recorded["reached"]
         assert reached.any()
+        np.testing.assert_array_equal((replay.moved != replay.worlds)[:, goal.GOAL], reached)
         observations[reached, 12:28] = expected[reached, 12:28]
     np.testing.assert_allclose(observations, expected, rtol=1e-6, atol=2e-6)
 
