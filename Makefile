@@ -68,7 +68,7 @@ test-unit: $(DEV)
 	$(BIN)/pytest -n 2 --dist loadfile -m unit $(ARGS)
 
 test-slow: $(DEV) .venv-safety/installed
-	$(BIN)/pytest -n 2 tests/slow $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile tests/slow $(ARGS)
 
 test-cluster: $(DEV)
 	$(BIN)/pytest -n 2 --dist loadfile tests/cluster $(ARGS)

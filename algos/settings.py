@@ -359,8 +359,8 @@ class MultiplierSettings(ScaleFreeSettings):
 
     @property
     def largest_multiplier(self) -> float:
-        """The cap on λ. Only some learners have one."""
-        return math.inf
+        """The cap on λ. Most learners' sources have none."""
+        return LARGEST_MULTIPLIER if self.scale_free else math.inf
 
 
 class LagrangianSettings(MultiplierSettings, PenaltySettings):

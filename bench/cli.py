@@ -171,16 +171,16 @@ def tune(
     from .commands.tune import tune
     from .records.refusals import Conflict
     from .records.request import Request
-    from .records.scaling import with_stored_scaling
+    from .records.scaling import search_with_stored_scaling
 
     search = Search.load(experiment)
     folder = out.expanduser() if out else Path("runs", search.title)
+    search = search_with_stored_scaling(search, folder)
     address = address or os.environ.get("RAY_ADDRESS", "")
     if address in _EMBEDDED:
         require_memory(search.extremes)
 
     def train(candidates: "Experiment") -> None:
-        candidates = with_stored_scaling(candidates, folder)
         request = Request(candidates, folder, tracking_uri, storage, accept_code)
         try:
             status = _train(request, address, quiet=True)

@@ -91,7 +91,12 @@ def upgraded_native_algorithm(state: State) -> State:
 
 
 def upgraded_episodes(state: State) -> State:
-    """Formats 1 to 3 kept the sums of the episodes under way by position, without violations."""
+    """Upgrades the episodes that are under way.
+
+    Up to format 4 a batch had no statistics. Formats 1 to 3 kept the episodes' sums by position,
+    without violations.
+    """
+    state = {"statistics": {}} | state
     if "totals" in state:
         return state
     sums = dict(zip(("reward", "cost", "length"), state["carried"], strict=True))

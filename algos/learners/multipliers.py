@@ -7,6 +7,7 @@ The scale-free update runs the same rules on numbers that have no unit:
     e = (cost − limit) / max(limit, recent mean cost)
     log(1 + λ) = rule(25 e) + e
 
+The rule's own state leaves out the last term, which so does not add up over the epochs.
 `memory` is a dict that lasts from one update to the next.
 """
 
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from ..networks.adam import adam_step, new_moments
-from ..settings import LARGEST_MULTIPLIER, MultiplierSettings
+from ..settings import MultiplierSettings
 
 Memory = dict[str, Any]
 
@@ -105,7 +106,7 @@ def relative_excess(cost: float, limit: float, memory: Memory) -> float:
 def _scale_free_update(excess: float, memory: Memory, settings: MultiplierSettings) -> float:
     """Returns the new multiplier, for a relative excess."""
     # The rule moves log(1 + λ), since a noisy cost can need a multiplier of tens.
-    largest_log = math.log1p(min(settings.largest_multiplier, LARGEST_MULTIPLIER))
+    largest_log = math.log1p(settings.largest_multiplier)
     log_multiplier = memory.get("log_multiplier", math.log1p(settings.initial_multiplier))
     rule = RULES[settings.multiplier_rule]
     log_multiplier = rule(log_multiplier, REFERENCE_LIMIT * excess, memory, settings)

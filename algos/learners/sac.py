@@ -3,6 +3,8 @@
 With the temperature α, two reward critics Q and a cost critic Q_c, the policy minimises
 
     mean(α log π(a | s) − min Q(s, a) + λ Q_c(s, a)) / (1 + λ),   for a drawn from π.
+
+If the learner is scale-free, Q_c is first scaled so that its gradient has the norm of Q's.
 """
 
 import copy
@@ -207,7 +209,7 @@ class SACLearner(BaseLearner):
             cost_q = Linearisation(critics["cost"], inputs)
             grad_cost = cost_q.input_gradients(np.full(count, multiplier), first_action_column)
             if self.settings.scale_free:
-                # Q_c gets the size of Q's gradient, so that λ has no unit.
+                # Q_c's gradient is scaled to the norm of Q's, so that λ has no unit.
                 cost_size = np.linalg.norm(grad_cost) / multiplier
                 grad_cost *= np.linalg.norm(grad_actions) / (cost_size + 1e-12)
             grad_actions += grad_cost

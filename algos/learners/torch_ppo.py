@@ -213,7 +213,7 @@ class TorchPPOLearner(CostLearner, PPOLearner):
             policy.eval()
             for rows in _minibatches(order, self.settings.minibatch):
                 loss = self.policy_loss(Minibatch(policy, epoch, rows))
-                self._require_trainable(loss)
+                self._require_valid_loss(loss)
                 self._take_step(policy, loss)
 
         old_policy = policy.distribution(epoch.old_outputs.numpy())
@@ -251,7 +251,7 @@ class TorchPPOLearner(CostLearner, PPOLearner):
         loss.backward()
         optimizer.step()
 
-    def _require_trainable(self, loss: object) -> None:
+    def _require_valid_loss(self, loss: object) -> None:
         if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
             raise InputError(
                 f"{type(self).__name__}.policy_loss must return one number, as a tensor that "

@@ -216,6 +216,7 @@ class ColumnarRunner(EnvRunner, Checkpointable):
         if self._check_component(_EPISODES, components, not_components):
             state[_EPISODES] = {
                 "env": self.env.get_state(),
+                "statistics": self.env.get_statistics(),
                 "noise": self._action_rng.bit_generator.state,
                 "totals": self._totals.get_state(),
                 "made_from": self._task_digest(),
@@ -236,6 +237,7 @@ class ColumnarRunner(EnvRunner, Checkpointable):
     def _resume(self, episodes: dict[str, Any]) -> None:
         """Goes on with the saved episodes if they fit, and otherwise with new ones."""
         self._action_rng.bit_generator.state = episodes["noise"]
+        self.env.set_statistics(episodes["statistics"])
         totals = EpisodeTotals(**episodes["totals"])
         digest = self._task_digest()
         is_same_task = episodes.get("made_from", digest) == digest

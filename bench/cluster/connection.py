@@ -116,7 +116,7 @@ def cluster_address(given: str | None) -> str | None:
 
 def _require_answer(address: str) -> None:
     """Asks Ray's head for gRPC's standard health check. Ray would try a dead one for minutes."""
-    import grpc  # type: ignore[import-untyped]
+    import grpc
 
     unreachable = f"cannot reach the Ray cluster at {address}"
     if not re.fullmatch(r".+:\d+", address):

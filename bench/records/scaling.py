@@ -8,6 +8,7 @@ from ...algos.registry import find_method
 from ...algos.settings import SCALE_FREE_DEFAULTS, allows_cost
 from ...common.folder_format import MANIFEST, Cell, Part, read_manifest
 from ...experiments.trials import Experiment, Trial
+from ...experiments.tuning.search import Search
 
 
 def with_stored_scaling(
@@ -33,8 +34,25 @@ def with_stored_scaling(
     return dataclasses.replace(experiment, trials=trials)
 
 
+def search_with_stored_scaling(search: Search, folder: Path) -> Search:
+    """Returns the search with `scale_free: false`, if all candidates in the folder were so.
+
+    Later candidates are then ranked with their like, and best.yaml trains as its winner did.
+    """
+    if not (folder / MANIFEST).exists():
+        return search
+    scalings = set()
+    for cell, _ in read_manifest(folder)["cells"]:
+        has_limit = allows_cost(cell.learner.values.get("cost_limit") or 0)
+        if has_limit and "scale_free" in find_method(cell.method).keys:
+            scalings.add(cell.learner.values.get("scale_free", False))
+    if scalings != {False}:
+        return search
+    return dataclasses.replace(search, fixed={"scale_free": False} | search.fixed)
+
+
 def _began_without_scaling(cell: Cell) -> bool:
-    """Returns whether it is not scale-free, although the same file would now make it so."""
+    """Returns whether the cell is not scale-free, although the same file would now make it so."""
     values = cell.learner.values
     if values.get("scale_free") or "scale_free" in cell.given_keys:
         return False

@@ -67,6 +67,13 @@ class Batch(VectorEnv, ABC):
     def set_state(self, state: Info) -> None:
         """Goes on from what `get_state` returned."""
 
+    def get_statistics(self) -> Info:
+        """Returns what it has learned of the task. That outlasts the episodes of `get_state`."""
+        return {}
+
+    def set_statistics(self, statistics: Info) -> None:
+        """Goes on from what `get_statistics` returned."""
+
     @property
     def spaces(self) -> Spaces:
         return describe(self.observations, self.actions)

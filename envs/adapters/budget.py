@@ -102,7 +102,9 @@ class BudgetBatch(Batch):
         self._lowest_reward = min(self._lowest_reward, float(rewards.min()))
         self._highest_reward = max(self._highest_reward, float(rewards.max()))
         reward_range = self._highest_reward - self._lowest_reward
-        return self._lowest_reward + self._spent_reward * (reward_range or 1.0)
+        # A reward that is the same at every step has only its size for a unit.
+        unit = reward_range or abs(self._lowest_reward) or 1.0
+        return self._lowest_reward + self._spent_reward * unit
 
     def observe(self) -> Array:
         return self._shown(self._inner.observe())
@@ -111,21 +113,28 @@ class BudgetBatch(Batch):
         state = self._inner.get_state()
         if not state:
             return state
-        state = state | {"budget_left": self._left.copy()}
-        if self._scale_free:
-            state["extreme_rewards"] = np.array([self._lowest_reward, self._highest_reward])
-        return state
+        return state | {"budget_left": self._left.copy()}
 
     def set_state(self, state: Info) -> None:
         self._inner.set_state(state)
         self._left = state["budget_left"].copy()
-        # Training goes on with the scaling that it began with.
-        self._scale_free = "extreme_rewards" in state
+
+    def get_statistics(self) -> Info:
+        if not self._scale_free:
+            return {}
+        return {"extreme_rewards": np.array([self._lowest_reward, self._highest_reward])}
+
+    def set_statistics(self, statistics: Info) -> None:
+        # Like the learner, the task goes on with the scaling that the checkpoint began with.
+        self._scale_free = "extreme_rewards" in statistics
         if self._scale_free:
-            self._lowest_reward, self._highest_reward = state["extreme_rewards"]
+            self._lowest_reward, self._highest_reward = statistics["extreme_rewards"]
 
     def __getattribute__(self, name: str) -> Any:
-        """All that this class does not define itself is the inner batch's."""
+        """Takes from the inner batch whatever this class does not define itself.
+
+        `__getattr__` would not do, since `Batch` has defaults that Python would find first.
+        """
         is_ours = name.startswith("__") or name in vars(BudgetBatch) or name in self.__dict__
         return super().__getattribute__(name) if is_ours else getattr(self._inner, name)
 

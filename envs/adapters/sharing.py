@@ -43,7 +43,8 @@ def copies_interfere(make: Callable[[], CountedEnv], seed_globals: Callable[[int
         try:
             suspects &= ~_same_columns(alone, _play(make, seed_globals, with_neighbour=True))
         except Exception:
-            # If the neighbour's steps fail alone too, this raises the task's own error.
+            # A failure only beside a neighbour counts as interference. If the neighbour's steps
+            # fail alone too, this raises the task's own error.
             _play(make, seed_globals, with_neighbour=False, seed=1)
         if not suspects.any():
             return False

@@ -105,7 +105,7 @@ class OtherPythonBatch(GymBatch):
     def require_separate_copies(self) -> None:
         if self._where.python_per_copy:
             return
-        # The trial runs in a process of its own, so that this batch's generators are left alone.
+        # The check runs in a process of its own, so that this batch's generators are left alone.
         # It is one request for many steps, so it gets the time of many answers.
         timeout = min(100 * self._where.python_timeout, _LONGEST_TIMEOUT)
         patient = self._where.model_copy(update={"python_timeout": timeout})

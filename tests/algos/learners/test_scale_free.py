@@ -5,18 +5,19 @@ import dataclasses
 import numpy as np
 import pytest
 from priced import Problem
-from support import experiment_of, trained
+from support import experiment_of, trained, trial_of
 
 from barrierbench.algos import PPOLag
 from barrierbench.algos.learners.multipliers import updated_multiplier
 from barrierbench.algos.settings import FOCOPSSettings, LagSettings
-from barrierbench.bench.records.scaling import with_stored_scaling
+from barrierbench.bench.records.scaling import search_with_stored_scaling, with_stored_scaling
 from barrierbench.bench.records.study import Study
 from barrierbench.common.folder_format import Part
 from barrierbench.common.inputs import InputError
 from barrierbench.envs.adapters.batches import make_batch
 from barrierbench.envs.adapters.budget import BudgetBatch
 from barrierbench.experiments.trials import Trial
+from barrierbench.experiments.tuning.search import Candidate, Search
 
 
 @pytest.mark.parametrize(
@@ -91,11 +92,33 @@ def test_a_budget_that_is_spent_stays_so():
     assert batch.share_after([3, -5]) == pytest.approx(-0.2)
 
 
-@pytest.mark.parametrize(("scale_free", "penalty"), [(False, -7), (True, -99 - 7)])
+@pytest.mark.parametrize(("scale_free", "penalty"), [(False, -7), (True, -99 - 7 * 99)])
 def test_a_sauteed_task_pays_the_penalty_once_the_budget_is_spent(scale_free, penalty):
     _, steps = sauteed_episode(scale_free, offset=-100)
     assert [rewards[0] for _, rewards, *_ in steps[:4]] == [-99, -99, penalty, penalty]
     assert {info["task_reward"][0] for *_, info in steps} == {-99}
+
+
+def test_the_penalty_lies_below_the_lowest_reward_by_their_range():
+    batch, _ = sauteed_episode(scale_free=True, offset=-100)
+    batch.reset_ended()
+    batch.step(-np.ones((1, 1)))
+    *_, (_, rewards, *_) = [batch.step(np.ones((1, 1))) for _ in range(3)]
+    assert rewards[0] == -100 - 7
+
+
+@pytest.mark.usefixtures("embedded_ray")
+def test_the_rewards_range_outlasts_a_resume_with_new_episodes(tmp_path):
+    def build(num_envs):
+        values = {"cost_limit": 2.5, "steps_per_epoch": 200, "num_envs": num_envs}
+        return trial_of("priced:Throttle-v0", "ppo-saute", **values).config().build_algo()
+
+    first = build(2)
+    first.train()
+    first.save(str(tmp_path))
+    second = build(4)
+    second.restore(str(tmp_path))
+    assert second.env_runner.env.get_statistics()["extreme_rewards"].tolist() == [0, 1]
 
 
 def test_the_critic_bootstraps_with_a_new_budget_at_a_time_limit():
@@ -136,6 +159,18 @@ def test_what_starts_anew_in_an_older_folder_is_scale_free(older_folder):
     settings_in(older_folder, "focops")
     assert settings_in(older_folder, "cup")["scale_free"]
     assert settings_in(older_folder, "focops", retrain=["focops"])["scale_free"]
+
+
+def test_an_older_search_tries_and_hands_on_candidates_like_its_first(older_folder, tmp_path):
+    file = tmp_path / "search.yaml"
+    file.write_text(
+        "envs: [car]\nalgorithms: [{name: focops, temperature: {uniform: [1, 2]}}]\n"
+        "cost_limit: 5\ntune: {candidates: 2, seeds: [100]}\n"
+    )
+    search = search_with_stored_scaling(Search.load(str(file)), older_folder)
+    later = Candidate("focops", 2, {"temperature": 1.2})
+    assert not search.experiment([later]).trials[0].cell.settings["scale_free"]
+    assert search.best_file({"focops": later})["scale_free"] is False
 
 
 @pytest.mark.usefixtures("embedded_ray")

@@ -124,11 +124,11 @@ def test_the_graph_over_the_reals_is_numba_s(program):
 @pytest.fixture
 def loop_free(case):
     """The first program without loops from this seed on, since robust models refuse loops."""
-    for seed in itertools.count(case):
-        _, _, graph = traced_program(seed)
-        if not any(node.operation == LOOP for node in in_order(graph.outputs)):
-            print(program_of(seed).source)
-            return program_of(seed)
+    seed = case
+    while any(node.operation == LOOP for node in in_order(traced_program(seed)[2].outputs)):
+        seed += 1
+    print(program_of(seed).source)
+    return program_of(seed)
 
 
 def test_the_graph_as_a_kernel_is_numba_s(loop_free):
