@@ -9,8 +9,6 @@ from typing import Any
 from gymnasium.wrappers.vector import DictInfoToList
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.env.single_agent_env_runner import SingleAgentEnvRunner
-from ray.rllib.utils import force_list
-from ray.tune.registry import get_trainable_cls
 
 from ...common.inputs import InputError
 from ...envs.adapters.approval import BypassError
@@ -52,47 +50,38 @@ def with_override(config: AlgorithmConfig, name: str, **settings: Any) -> Algori
 
     config.override = name
     config.override_settings = settings
+    # The config must change in place, or a user who drops our result would train unfiltered. And
+    # only its class can reach a runner that is named later: Tune takes neither our algorithm class
+    # nor callbacks that the user has replaced.
+    config.__class__ = _safe_config(type(config))
     config.env_runners(env_runner_cls=_safe_runner(config.env_runner_cls))
-    # The user may name another runner after this call. `build_algo` then gives it the override
-    # too. Tune builds the algorithm from a class of its own choice, and there a callback refuses.
-    if config.algo_class:
-        config.algo_class = _safe_algorithm(config.algo_class)
-    callbacks = force_list(config.callbacks_on_algorithm_init)
-    config.callbacks(on_algorithm_init=[*callbacks, _require_safe_runners])
     # The override clips, and actions are in [−1, 1] already.
     return config.environment(normalize_actions=False, clip_actions=False)
 
 
-class _SafeAlgorithm:
-    """A mixin for an RLlib algorithm, which starts our Ray and gives its runner the override."""
-
-    def __init__(self, config: Any = None, *arguments: Any, **keywords: Any) -> None:
-        # RLlib's first use of Ray would start one with Ray's defaults.
-        start_ray()
-        # A checkpoint gives a dict, whose runner has the override already.
-        if isinstance(config, AlgorithmConfig):
-            config = config.copy(copy_frozen=False)
-            config.env_runners(env_runner_cls=_safe_runner(config.env_runner_cls))
-        super().__init__(config, *arguments, **keywords)  # type: ignore[call-arg]
-
-
 @functools.cache
-def _safe_algorithm(algorithm: type | str) -> type:
-    """Returns a subclass of the algorithm with `_SafeAlgorithm` mixed in."""
-    base = get_trainable_cls(algorithm) if isinstance(algorithm, str) else algorithm
-    if issubclass(base, _SafeAlgorithm):
+def _safe_config(base: Any) -> type:
+    """Returns a subclass of the config's class, in which every runner gets the override."""
+    if hasattr(base, "keeps_safe_runner"):
         return base
-    return type(base.__name__, (_SafeAlgorithm, base), {})
 
+    class SafeConfig(base):
+        keeps_safe_runner = True
 
-def _require_safe_runners(*, algorithm: Any, **_: Any) -> None:
-    """Raises before the first step if a runner has been named that has no override."""
-    for config in (algorithm.config, algorithm.evaluation_config):
-        if config.get("override") and not issubclass(config.env_runner_cls or object, _SafeRunner):
-            raise InputError(
-                "this env_runner_cls would go round the override: set it before with_override, "
-                "and not in evaluation_config"
-            )
+        def __setattr__(self, key: str, value: Any) -> None:
+            if key == "env_runner_cls":
+                value = _safe_runner(value)
+            super().__setattr__(key, value)
+
+        __setitem__ = __setattr__
+
+        def build_algo(self, *arguments: Any, **keywords: Any) -> Any:
+            # RLlib's first use of Ray would start one with Ray's defaults.
+            start_ray()
+            return super().build_algo(*arguments, **keywords)
+
+    SafeConfig.__name__ = base.__name__
+    return SafeConfig
 
 
 class _RememberingBypass(BatchedSafeActions):

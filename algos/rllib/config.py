@@ -88,7 +88,6 @@ class OnPolicyConfig(AlgorithmConfig):
         if not self.in_evaluation:
             self._check(self.given)
             refuse_ignored(self, default=type(self)(self.algo_class))
-            self._update_rllib_names()
         super().validate()
 
     def to_dict(self) -> dict[str, Any]:
@@ -160,13 +159,14 @@ class OnPolicyConfig(AlgorithmConfig):
         return unknown("key", key, valid_keys)
 
     def _update_rllib_names(self) -> None:
-        """Makes `gamma` and its like show the values in use, for a callback that reads them."""
-        settings = self.settings.model_dump()
+        """Makes `gamma` and its like show the values of the settings that they stand for."""
+        model = self._settings_model
         for alias in ALIASES:
-            names = our_names(alias, self._settings_model)
+            names = our_names(alias, model)
             if names:
-                # Plain assignment would count as the user's, and a frozen config would refuse it.
-                object.__setattr__(self, alias, settings[names[0]])
+                value = self.given.get(names[0], model.model_fields[names[0]].default)
+                # Plain assignment would count as the user's.
+                object.__setattr__(self, alias, value)
 
     def __setattr__(self, key: str, value: Any) -> None:
         """Puts a name that is not RLlib's into `given`, where it is used or else refused."""
@@ -176,6 +176,8 @@ class OnPolicyConfig(AlgorithmConfig):
             self.given = self.given | translated({key: value}, self._settings_model)
         else:
             super().__setattr__(key, value)
+        if key == "given":
+            self._update_rllib_names()
 
     __setitem__ = __setattr__
 

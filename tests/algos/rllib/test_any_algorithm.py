@@ -7,7 +7,6 @@ from ray.rllib.env.single_agent_env_runner import SingleAgentEnvRunner
 
 from barrierbench.algos import with_override
 from barrierbench.algos.overrides.wrapper import BatchedSafeActions
-from barrierbench.common.inputs import InputError
 
 pytestmark = pytest.mark.usefixtures("embedded_ray")
 
@@ -38,15 +37,16 @@ def test_the_dict_that_tune_takes_has_the_override(config):
     assert has_override(PPO(config=config.to_dict()))
 
 
-def test_that_dict_with_a_later_runner_is_refused(config):
-    with pytest.raises(InputError, match="set it before with_override"):
-        PPO(config=config.env_runners(env_runner_cls=OwnRunner).to_dict())
+def test_that_dict_has_it_with_a_later_runner_and_later_callbacks(config):
+    config.env_runners(env_runner_cls=OwnRunner).callbacks(on_algorithm_init=lambda **_: None)
+    assert has_override(PPO(config=config.to_dict()))
 
 
-def test_another_runner_for_evaluation_is_refused(config):
-    config.evaluation(evaluation_config={"env_runner_cls": OwnRunner})
-    with pytest.raises(InputError, match="not in evaluation_config"):
-        config.build_algo()
+def test_another_runner_for_evaluation_gets_the_override(config):
+    config.evaluation(evaluation_interval=1, evaluation_config={"env_runner_cls": OwnRunner})
+    runner = config.build_algo().eval_env_runner
+    assert isinstance(runner, OwnRunner)
+    assert isinstance(runner.env.env, BatchedSafeActions)
 
 
 def test_a_checkpoint_has_the_override(config, tmp_path):

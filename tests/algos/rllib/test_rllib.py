@@ -195,6 +195,13 @@ def test_rllib_s_names_set_the_settings_that_mean_the_same(give):
     assert settings.learning_rate == settings.critic_learning_rate == 0.001
 
 
+def test_rllib_s_names_read_the_settings_before_the_build():
+    config = algos.PPO.get_default_config().training(discount=0.9)
+    config.lr *= 0.1
+    assert config.gamma == 0.9
+    assert config.settings.learning_rate == pytest.approx(3e-5)
+
+
 def test_advice_names_the_settings_of_the_learner_in_use():
     with pytest.raises(InputError, match=r"set passes$"):
         algos.PPO.get_default_config().training(num_epochs=3)
