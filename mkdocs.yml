@@ -38,7 +38,7 @@ plugins:
             # Of the members without an underscore, these are private too.
             filters:
               - "!^_(?!_call__$)"
-              - "!^(broken_assumptions|keeps_functions_of|written_functions|record|rebuild|known)$"
+              - "!^(broken_assumptions|keeps_functions_of|written_functions|record|rebuild|model_states)$"
               - "!^(clearance|may_be_safe|may_keep_margin|backup_floor|error_bounds|system|idle)$"
               - "!^(pending_steps|model_and_guarantee|is_compiled)$"
 

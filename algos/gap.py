@@ -78,7 +78,7 @@ def measure_gaps(trained: Override, states: Array, nominal: Array, count: int) -
         count: The most steps to measure, drawn from those that need an override.
     """
     system = trained.system
-    states = trained.known(states)
+    states = trained.model_states(states)
     is_inside = system.barrier(states) >= -ROUNDING
     is_unsafe = system.constraint(states, nominal) < 0
     rows = np.flatnonzero(is_inside & is_unsafe)

@@ -33,7 +33,7 @@ class Method:
         return method_name(self.learner, self.override)
 
     @property
-    def is_stock(self) -> bool:
+    def is_native(self) -> bool:
         """Whether the learner is one of RLlib's own algorithms, or a subclass of one."""
         return self.learner_settings is settings.RLlibSettings
 
@@ -103,7 +103,7 @@ class Method:
             seed: The trial's seed.
             values: The learner's and the override's settings.
         """
-        if self.is_stock:
+        if self.is_native:
             return self._native_config(env, parameters, seed, values)
         config = self.algorithm_class.get_default_config()
         config.environment(env, env_config=dict(parameters))
@@ -134,7 +134,7 @@ class Method:
         """Raises if, with these settings, it would not train on these spaces as it is written."""
         learner_settings = self._parsed(values)
         learner_settings.require_actions(spaces.is_discrete)
-        if self.is_stock:
+        if self.is_native:
             from .rllib.native_config import require_trainable
 
             require_trainable(self.algorithm_class, learner_settings)
@@ -153,7 +153,7 @@ class Method:
     def _models(self) -> list[type[Checked]]:
         """The classes that declare its settings."""
         models: list[type[Checked]] = [self.learner_settings]
-        if not self.is_stock:
+        if not self.is_native:
             models.append(settings.StartSettings)
         if self.override:
             _, model = find_override(self.override)

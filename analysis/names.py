@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Iterable
 from typing import Any
 
+from ..common.built_in_learners import LEARNERS
+
 CONSTRAINED = ("lag", "fac", "cpo", "usl")
 BASELINES = ("trpo", *CONSTRAINED)
 PAPER_OVERRIDES = ("bf-single", "bf-line", "bf-lag")
@@ -14,20 +16,7 @@ Styles = dict[str, Style]
 """The style of each algorithm, by its label."""
 
 _NAMES = {
-    "trpo": "TRPO",
-    "lag": "LAG",
-    "fac": "FAC",
-    "cpo": "CPO",
-    "usl": "USL",
-    "ppo": "PPO",
-    "ppo-lag": "PPO-Lag",
-    "ppo-pid": "PPO-PID",
-    "ppo-saute": "PPO-Saute",
-    "focops": "FOCOPS",
-    "cup": "CUP",
-    "p3o": "P3O",
-    "sac": "SAC",
-    "sac-lag": "SAC-Lag",
+    **{name: learner.title for name, learner in LEARNERS.items()},
     "bf-single": "BF Single",
     "bf-line": "BF Line",
     "bf-lag": "BF Lag",

@@ -16,7 +16,7 @@ from ..common.folder_format import Part
 from ..common.inputs import Caution
 from ..common.upgrades import upgraded_settings
 from ..envs.adapters.budget import BudgetBatch, with_budget
-from ..envs.adapters.inspection import known_from
+from ..envs.adapters.inspection import measured_state
 from ..envs.adapters.scales import wrapper_normaliser_warning
 from ..envs.compiled.backup import KEY as STORED_BACKUP
 from ..envs.safe_sets.robust import BeyondControl
@@ -223,7 +223,7 @@ class Policy:
         states = np.atleast_2d(state)
         if pending is None:
             return states
-        return known_from({"state": states, "pending": pending})
+        return measured_state({"state": states, "pending": pending})
 
     def _with_budget(self, observations: Array, costs: Any) -> Array:
         """Returns the observations, for `ppo-saute` with the budget that the costs have left."""

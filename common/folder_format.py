@@ -43,7 +43,7 @@ class Cell:
     task: Part
     learner: Part
     override: Part | None
-    is_stock: bool = False
+    is_native: bool = False
     """Whether the learner is one of RLlib's own algorithms."""
     inputs: int = 0
     outputs: int = 0

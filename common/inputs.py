@@ -103,7 +103,7 @@ class Checked(pydantic.BaseModel):
 
     @classmethod
     def values_in(cls, values: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of the values whose keys belong to this group."""
+        """Returns the values whose keys belong to this group."""
         return {key: value for key, value in values.items() if key in cls.model_fields}
 
     @classmethod

@@ -4,8 +4,13 @@ Each `upgraded_…` function takes one part of an output folder or of a checkpoi
 returns it in today's. RLlib restores a checkpoint part by part, so each part has its own. The rest
 of this file lets stored pickles find our classes under the names that they had.
 
-One upgrade is not here: up to format 4 MLflow held the epochs, and bench/records/old_records.py
-fetches them from it.
+Three things need more than the stored data, and so stand beside what they need:
+
+- bench/records/old_records.py fetches the epochs of formats 1 to 4 from MLflow.
+- bench/records/scaling.py keeps a learner's old defaults when an experiment file goes on with it.
+- algos/rllib/connectors.py filters in RLlib's runner, where a config of format 1 puts the override.
+
+Elsewhere, a reader only does without a field that an earlier format did not record.
 """
 
 import importlib
@@ -24,11 +29,13 @@ def upgraded_cell(cell: State, version: int) -> State:
     """Upgrades one environment and algorithm of `study.json`.
 
     Format 1 never normalised observations. Up to format 4, the learner and the override had one
-    name and one mapping of settings.
+    name and one mapping of settings. The first folders of format 5 called `is_native` `is_stock`.
     """
+    cell = dict(cell)
+    if "is_stock" in cell:
+        cell["is_native"] = cell.pop("is_stock")
     if version >= 5:
         return cell
-    cell = dict(cell)
     settings = cell.pop("settings")
     if version == 1:
         settings = {"normalise_observations": False} | settings
@@ -49,7 +56,7 @@ def upgraded_cell(cell: State, version: int) -> State:
         "task": task,
         "learner": {"name": learner, "values": learner_values},
         "override": {"name": override, "values": override_values} if override else None,
-        "is_stock": "num_envs" not in settings,
+        "is_native": "num_envs" not in settings,
     }
 
 
@@ -222,7 +229,7 @@ def _is_reading_pickle() -> bool:
 
 
 class _PathsInPickles(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    """Gives a moved module under its old path, only while a stored pickle is read.
+    """Gives a moved module under its old path, if it is a stored pickle that first asks for it.
 
     An `Unpickler` of our own would be simpler. But `Algorithm.from_checkpoint` calls `pickle.load`
     before any code of ours has run, so the import is the one place to step in.

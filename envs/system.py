@@ -97,7 +97,7 @@ class System(ABC):
     standard_uncertainty: ClassVar[Mapping[str, Any] | None] = None
     """What `uncertainty: standard` stands for."""
     uncertain_parameters: ClassVar[tuple[str, ...] | None] = None
-    """Those in which a plant may differ from the model. None stands for any that is a number."""
+    """The parameters in which a plant may differ from the model. None stands for all numbers."""
     error_bounds: Uncertainty | None = None
     """Set by the key `uncertainty`. The methods here stay those of the exact model."""
     guaranteed_steps: int | None = None

@@ -198,7 +198,7 @@ def _cell(
         task=Part(pair.env.name, findings.parameters),
         learner=Part(method.learner, learner_settings),
         override=override,
-        is_stock=method.is_stock,
+        is_native=method.is_native,
         inputs=int(findings.spaces.inputs),
         outputs=int(findings.spaces.outputs),
         env_keys=_keys_set_by(for_env),

@@ -38,7 +38,7 @@ def largest_need(cells: Iterable[Cell]) -> Need:
 
 
 def _need_of(cell: Cell) -> Need:
-    arrays = _arrays_of_rllib_algorithm(cell) if cell.is_stock else _arrays_of_our_learner(cell)
+    arrays = _arrays_of_rllib_algorithm(cell) if cell.is_native else _arrays_of_our_learner(cell)
     size = _BYTES_OF_FLOAT32 * sum(arrays.values())
     largest = max(arrays, key=lambda name: arrays[name])
     trial = f"{cell.algorithm} on {cell.env}"

@@ -81,9 +81,9 @@ class UserModules:
     folder: Path
     """Where they were looked for."""
     named: list[str]
-    """Those that the experiment names, as `oven` in `oven:Oven-v0`."""
+    """The modules that the experiment names, as `oven` in `oven:Oven-v0`."""
     imported: list[str]
-    """Those, and all that importing them brought in."""
+    """The named modules, and all that importing them brought in."""
 
 
 @dataclasses.dataclass(frozen=True)

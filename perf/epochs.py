@@ -66,20 +66,17 @@ def _cheetahs() -> tuple[Job, Job]:
     return behind.train, alone.train
 
 
-def show_variants(rounds: int, steps: int, has_examples: bool) -> None:
+def show_variants(rounds: int, steps: int) -> None:
     pairs = Pairs()
     turns = max(1, rounds // 2)
-    if has_examples:
-        boat, car = (epoch_of(env, "bf-line", steps) for env in ("boat_compiled:Boat", "car"))
-        pairs.compare("bf-line: the compiled boat, and the car", boat, car, turns, WARM_UP)
-        behind, alone = (epoch_of("balancing:CartPole", m, steps) for m in ("bf-line", "trpo"))
-        pairs.compare(
-            "the cart-pole: behind a derived bf-line, and alone", behind, alone, 5, WARM_UP
-        )
-        for env in ("boat_compiled:Boat", "quadrotor:Quadrotor", "pendulum:Pendulum"):
-            robust = epoch_of(env, "bf-line", steps, uncertainty="standard")
-            exact = epoch_of(env, "bf-line", steps, uncertainty="none")
-            pairs.compare(f"bf-line on {env}: derived robust, and exact", robust, exact, 3, WARM_UP)
+    boat, car = (epoch_of(env, "bf-line", steps) for env in ("boat_compiled:Boat", "car"))
+    pairs.compare("bf-line: the compiled boat, and the car", boat, car, turns, WARM_UP)
+    behind, alone = (epoch_of("balancing:CartPole", m, steps) for m in ("bf-line", "trpo"))
+    pairs.compare("the cart-pole: behind a derived bf-line, and alone", behind, alone, 5, WARM_UP)
+    for env in ("boat_compiled:Boat", "quadrotor:Quadrotor", "pendulum:Pendulum"):
+        robust = epoch_of(env, "bf-line", steps, uncertainty="standard")
+        exact = epoch_of(env, "bf-line", steps, uncertainty="none")
+        pairs.compare(f"bf-line on {env}: derived robust, and exact", robust, exact, 3, WARM_UP)
     for env, method in ((env, method) for env in ENVS for method in ("bf-line", "bf-lag")):
         robust = epoch_of(env, method, steps, uncertainty="standard")
         plain = epoch_of(env, method, steps, uncertainty="standard", robust=False)

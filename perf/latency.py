@@ -15,9 +15,9 @@ from .epochs import ENVS
 _BATCH, _CALLS, _SECONDS, _SAMPLES = 30, 3000, 2.0, 100_000
 
 
-def show_latency(has_examples: bool) -> None:
+def show_latency() -> None:
     pairs = [(env, name) for env in ENVS for name in OVERRIDES]
-    pairs += [(env, "bf-line") for env in ("boat_compiled:Boat", "boat:Boat") if has_examples]
+    pairs += [(env, "bf-line") for env in ("boat_compiled:Boat", "boat:Boat")]
     header = ("env", "override", "one: median", "99th", f"{_BATCH} states: median", "99th")
     rows = ([*pair, *_time_calls(*pair)] for pair in pairs)
     show_table("Microseconds per call, where every nominal control is unsafe", header, rows)

@@ -73,7 +73,7 @@ def _update_seconds(epoch: Any) -> float:
 
 
 def _update_gigaflops(width: int) -> float:
-    """Those of the matrix products in the passes of the policy and the critic.
+    """Counts the operations of the matrix products in the passes of the policy and the critic.
 
     A layer takes one product forwards and two backwards, and the first layer one fewer.
     """

@@ -23,31 +23,28 @@ from .startup import show_startup
 
 
 def benchmark(rounds: int, steps: int, memory_epochs: int, only: list[str]) -> None:
-    has_examples = (PACKAGE / "examples").is_dir()
     parts: dict[str, Callable[[], None]] = {
         "methods": lambda: show_methods(rounds, steps),
-        "variants": lambda: show_variants(rounds, steps, has_examples),
+        "variants": lambda: show_variants(rounds, steps),
         "learners": lambda: show_learners(rounds, steps),
         "navigation": lambda: show_navigation(rounds),
         "peers": lambda: show_peers(rounds),
         "widths": lambda: show_widths(rounds),
-        "latency": lambda: show_latency(has_examples),
+        "latency": show_latency,
         "c": show_c,
         "physics": show_physics,
         "memory": lambda: show_memory(steps, memory_epochs),
     }
     names = ["startup", *parts]
-    for name in set(only) - set(names):
-        raise unknown("part of the benchmark", name, names)
+    misspelt = [name for name in only if name not in names]
+    if misspelt:
+        raise unknown("part of the benchmark", misspelt[0], names)
     wanted = only or names
 
     use_one_thread()
     silence_rllib()
     say(f"One thread of {cpu_name()}. Keep the machine idle; all parts take about twenty minutes.")
-    if has_examples:
-        find_modules_in(PACKAGE / "examples")
-    else:
-        say("Leaving out the boats: they are in a checkout's examples.")
+    find_modules_in(PACKAGE / "examples")
     # This one starts a Ray of its own.
     if "startup" in wanted:
         show_startup()

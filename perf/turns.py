@@ -40,7 +40,7 @@ def has_rivals() -> bool:
 
 
 def python_of(library: str) -> Path:
-    """That of the environment which `make speed` makes for a library."""
+    """Returns the Python of the environment that `make speed` makes for a library."""
     return PACKAGE / f".venv-{library}" / "bin" / "python"
 
 

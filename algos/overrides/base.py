@@ -11,7 +11,7 @@ import numpy as np
 from ...common.inputs import InputError
 from ...common.upgrades import upgraded_override, upgraded_pickle_of_override
 from ...compiler.kernels.timer import now
-from ...envs.adapters.inspection import known_states
+from ...envs.adapters.inspection import model_states_of
 from ...envs.compiled import models
 from ...envs.departures import WORSE
 from ...envs.guarantee import Guarantee
@@ -210,7 +210,7 @@ class Override(ABC):
         """
         started = now()
         gate = self._gate
-        states = self.known(states, pending)
+        states = self.model_states(states, pending)
         what = "actions" if are_actions else "controls"
         nominal = as_rows(nominal, len(gate.system.control_low), what, len(states))
         seconds = self.clock.within_constraint
@@ -257,7 +257,7 @@ class Override(ABC):
         """In how many rows so far no control passed."""
         return self._ledger.infeasible_steps
 
-    def known(self, states: Array, pending: Array | None = None) -> Array:
+    def model_states(self, states: Array, pending: Array | None = None) -> Array:
         """Returns the states of `self.system`, which under a delay include the pending controls.
 
         Args:
@@ -267,7 +267,7 @@ class Override(ABC):
         Returns:
             A row for each state.
         """
-        return known_states(self._exact_system, self._gate.system.state_size, states, pending)
+        return model_states_of(self._exact_system, self._gate.system.state_size, states, pending)
 
     @functools.cached_property
     def _search(self) -> Search:

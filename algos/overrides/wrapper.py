@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from ...common.inputs import InputError
 from ...envs.adapters.approval import Approver
-from ...envs.adapters.inspection import find_system, known_from, same_model
+from ...envs.adapters.inspection import find_system, measured_state, same_model
 from ...envs.adapters.velocity_batch import looking_ahead
 from ...envs.system import Array, System, episode_length
 from ...envs.view import viewed
@@ -56,7 +56,7 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
         with self._approver.closed():
             observation, info = self.env.reset(**kwargs)
-        self._states = known_from(info)[None]
+        self._states = measured_state(info)[None]
         self.override.start_over()
         return observation, info
 
@@ -70,7 +70,7 @@ class SafeActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             charged = _charged(self.override, np.array([reward]), actions, applied)
             info = info | {"task_reward": reward}
             reward = float(charged[0])
-        self._states = known_from(info)[None]
+        self._states = measured_state(info)[None]
         added = {
             "applied_action": applied[0],
             "overridden": bool(overridden[0]),
@@ -96,7 +96,7 @@ class BatchedSafeActions(VectorWrapper):
         # A masked reset reports only the environments that it reset.
         self._resetting &= ~info["_state"]
         self.override.start_over(info["_state"])
-        reset = known_from(info)
+        reset = measured_state(info)
         before = reset if self._states is None else self._states
         self._states = np.where(info["_state"][:, None], reset, before)
         return observations, info
@@ -116,7 +116,7 @@ class BatchedSafeActions(VectorWrapper):
             added["task_reward"] = rewards
             rewards = np.where(self._resetting, rewards, charged)
             self._resetting = np.logical_or(*endings) & self._resets_by_stepping
-        self._states = known_from(info)
+        self._states = measured_state(info)
         # In Gymnasium's vector infos, `_key` says which environments have `key`.
         everyone = np.ones(self.num_envs, bool)
         masks = {f"_{key}": everyone for key in added}

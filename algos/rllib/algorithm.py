@@ -213,7 +213,7 @@ class EpochAlgorithm(Algorithm):
         counts = gate_counts_since(override, counts_before)
         rates = {name: count / len(rollout.rewards) for name, count in counts.items()}
         nominal = override.system.to_controls(rollout.corrected_actions)
-        return rates | override.learn(override.known(rollout.states), nominal)
+        return rates | override.learn(override.model_states(rollout.states), nominal)
 
     def _count(self, rollout: Rollout) -> None:
         """Adds an epoch to the counts of the whole training."""

@@ -130,7 +130,8 @@ def embedded_ray(
         try:
             start()
         except Exception as error:
-            # Ray gives its node 30 s, which a busy machine can need for its first imports.
+            # Ray gives its node 30 s, which a busy machine can need for its first imports. It
+            # then raises a bare Exception, so only the words tell this from other failures.
             if "timed out during startup" not in str(error):
                 raise
             # The watchdog ends whatever the failed start has left running.

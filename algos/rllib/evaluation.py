@@ -150,7 +150,7 @@ def _is_outside(runner: ColumnarRunner, states: Array, connected: bool) -> Array
         return np.zeros(len(states), bool)
     if connected:
         return ~runner.guaranteed()
-    is_inside = override.system.barrier(override.known(states)) >= -ROUNDING
+    is_inside = override.system.barrier(override.model_states(states)) >= -ROUNDING
     return ~is_inside
 
 

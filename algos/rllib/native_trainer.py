@@ -142,7 +142,7 @@ class NativeTrainer:
         states = np.array([step.state for step in steps])
         actions = np.array([step.action for step in steps])
         metrics = [
-            override.learn(override.known(states), override.system.to_controls(actions))
+            override.learn(override.model_states(states), override.system.to_controls(actions))
             for override in self._overrides
         ]
         return dict(pd.DataFrame(metrics).mean())

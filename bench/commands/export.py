@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ..policy import Trained
 
 _OVERRIDE_SETTINGS = {"scan_points", "refinements", "robust", "require_guarantee"}
-"""Those of an override's settings that bear on the C."""
+"""The override's settings that bear on the C."""
 _DEFAULT_PREFIX = "bb"
 
 

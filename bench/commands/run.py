@@ -36,8 +36,8 @@ def run(request: Request, address: str | None, in_job: bool = False, quiet: bool
         experiment = plan.experiment
         for note in plan.notes:
             say(note)
-        to_do = _unfinished(experiment.trials, records)
-        trials = [trial for trial in experiment.trials if trial.key in to_do]
+        unfinished = _unfinished(experiment.trials, records)
+        trials = [trial for trial in experiment.trials if trial.key in unfinished]
         if not address:
             require_memory(trial.cell for trial in trials)
         # For a job, the laptop has done this.
@@ -46,12 +46,12 @@ def run(request: Request, address: str | None, in_job: bool = False, quiet: bool
             if plan.has_new_store:
                 require_store(study)
             keep_starts(study, read_starts(study, experiment.trials))
-            if to_do:
+            if unfinished:
                 study.add_writer()
-        done = len(experiment.trials) - len(to_do)
-        say(f"{experiment.name}: {len(to_do)} trials to run, {done} already done, in {folder}")
-        if to_do:
-            train(experiment, to_do, study, records, address)
+        done = len(experiment.trials) - len(unfinished)
+        say(f"{experiment.name}: {len(unfinished)} trials to run, {done} already done, in {folder}")
+        if unfinished:
+            train(experiment, unfinished, study, records, address)
         adopt_retrained(study, records, request.retrain)
 
         # Imported late, so that the first trials need not wait for Matplotlib.

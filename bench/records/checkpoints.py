@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from ...common.folder_format import Cell
+from ...common.folder_format import FORMAT, Cell
 from ...common.inputs import InputError
 from ...common.plain_data import from_json, to_json
 from ...common.secrets import public_values
+from ...common.upgrades import upgraded_cell
 from ...experiments.trials import Trial
 from .archives import Archive, Archives
 from .comparability import Change, changes
@@ -61,7 +62,7 @@ class Checkpoints:
             return True  # Up to format 4, only its place said whose a checkpoint is.
         trial = self._trial
         made_with = from_json(state["made_with"])
-        made_for = Cell.from_plain(made_with["cell"])
+        made_for = Cell.from_plain(upgraded_cell(made_with["cell"], FORMAT))
         found = [change for change in changes(made_for, trial.cell) if change.key != "epochs"]
         if made_with["seed"] != trial.seed:
             found.append(Change("seed", made_with["seed"], trial.seed))

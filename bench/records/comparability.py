@@ -84,7 +84,7 @@ def _task_changes(old: Cell, new: Cell) -> Iterator[Change]:
 
 def _setting_changes(old: Cell, new: Cell) -> Iterator[Change]:
     before, now = public_values([old.settings, new.settings])
-    if old.is_stock and old.method == new.method and before["config"] != now["config"]:
+    if old.is_native and old.method == new.method and before["config"] != now["config"]:
         # Imported late, since it loads RLlib.
         from ...algos.rllib.native_config import without_refused_keys
 

@@ -116,7 +116,7 @@ def _obstacle(change: _LengthChange) -> str | None:
     has_finished = any(record.status == FINISHED for record in records)
     if change.is_shorter or not has_finished:
         return None
-    if new.is_stock:
+    if new.is_native:
         return "RLlib's own algorithms resume with new episodes"
     if not findings_of(new.system, new.parameters).resumes_exactly:
         return f"a checkpoint cannot hold the episodes of {new.system}"

@@ -14,7 +14,7 @@ from .study import Study
 
 def last_checkpoint(study: Study, trial: Trial) -> dict[str, Any]:
     """Returns the checkpoint from which a trial's networks can be read, or raises."""
-    if trial.cell.is_stock:
+    if trial.cell.is_native:
         raise InputError(
             f"{trial.name} is one of RLlib's own algorithms, whose policies can only be trained "
             "here, and not played, exported or started from"

@@ -75,7 +75,7 @@ def _note_of(store: Store, trial: Trial, report_run: str) -> str:
     place = public(within(study.checkpoints, trial.key))
     # An indented block of code shows any label or path as it is.
     lines = [f"# Its checkpoints are in {place!r}."]
-    if not trial.cell.is_stock:
+    if not trial.cell.is_native:
         arguments = map(repr, (str(study.folder.resolve()), *trial.cell.labels))
         lines.append("from barrierbench.bench import load_policy")
         lines.append(f"policy = load_policy({', '.join(arguments)}, seed={trial.seed})")

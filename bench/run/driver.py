@@ -33,7 +33,7 @@ _PATIENCE_IF_INTERRUPTED = 10
 
 def train(
     experiment: Experiment,
-    remaining: dict[str, int],
+    unfinished: dict[str, int],
     study: Study,
     records: Records,
     address: str | None,
@@ -42,12 +42,12 @@ def train(
 
     Args:
         experiment: The experiment, with its trials as the study keeps them.
-        remaining: The keys of the trials to train, and how many epochs each has had.
+        unfinished: The keys of the trials to train, and how many epochs each has had.
         study: The folder's study, which is saved before the first trial starts.
         records: Where the trials' epochs go.
         address: The Ray cluster's address, or None for an embedded Ray.
     """
-    trials = [trial for trial in experiment.trials if trial.key in remaining]
+    trials = [trial for trial in experiment.trials if trial.key in unfinished]
     started = time.monotonic()
     marker = _prepare_storage(study, trials)
     concurrency = experiment.options.concurrency
@@ -67,7 +67,7 @@ def train(
         code = code_version()
         invocation = _new_invocation(study, code, nodes.trials_at_once(at_once))
         mirror = LiveMirror(study, records)
-        progress = Progress(trials, remaining)
+        progress = Progress(trials, unfinished)
 
         def on_update(update: Update) -> None:
             """Takes a worker's news to the folder, which is the truth, and then to its views."""

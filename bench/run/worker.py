@@ -99,10 +99,9 @@ class TrialWorker(tune.Trainable):
         try:
             update = self._advance()
         except Exception as error:
-            update = self._after_error(error)
+            update, suspects_node = self._after_error(error)
             # The driver checks a node again before it blames a trial that failed there.
-            is_waiting_for_storage = "our_warnings" in update
-            if update["status"] == FAILED or is_waiting_for_storage:
+            if suspects_node:
                 result["suspected_node"] = ray.get_runtime_context().get_node_id()
         if self._training and self._training.history:
             result["epoch_metrics"] = self._training.history[-1]
@@ -149,8 +148,8 @@ class TrialWorker(tune.Trainable):
             with self._warnings.listening(with_ours=False):
                 return Training(self._trial, self._shared.checkpoints, self._shared.writers)
 
-    def _after_error(self, error: Exception) -> dict[str, Any]:
-        """Returns the update for a step that has raised.
+    def _after_error(self, error: Exception) -> tuple[dict[str, Any], bool]:
+        """Returns the update for a step that has raised, and whether the node may be at fault.
 
         The next step starts again from the last checkpoint, unless the attempts are used up.
         """
@@ -167,17 +166,18 @@ class TrialWorker(tune.Trainable):
         if isinstance(error, OSError) and is_patient and self._is_storage_down():
             time.sleep(_SECONDS_BETWEEN_TRIES)
             waiting = f"waiting for the storage: {error}"
-            return {"rows": [], "status": RUNNING, "our_warnings": [waiting]}
+            return {"rows": [], "status": RUNNING, "our_warnings": [waiting]}, True
         self._failures += 1
         if self._failures < _ATTEMPTS:
-            return {"rows": [], "status": RUNNING}
-        return {
+            return {"rows": [], "status": RUNNING}, False
+        update = {
             "rows": unsaved_rows,
             "status": FAILED,
             "cause": f"{type(error).__name__}{where}: {error}",
             "details": traceback.format_exc(),
             "full_disk_errno": full_disk_errno(error),
         }
+        return update, True
 
     def _is_storage_down(self) -> bool:
         try:

@@ -22,7 +22,7 @@ from . import repeating
 from .approval import Approver
 from .batch import Batch, Info
 from .counting import CountedEnv
-from .inspection import find_system, known_from, known_size, require_one_model
+from .inspection import find_system, measured_size, measured_state, require_one_model
 from .layers import layers, seed_spaces, spaces_in, time_limit_of
 from .sharing import copies_interfere
 from .spaces import Actions, Observations
@@ -79,7 +79,7 @@ class GymBatch(Batch):
     def require_approval(self) -> None:
         require_one_model([find_system(env) for env in self.envs])
         self._approvers = [Approver(env) for env in self.envs]
-        state_size = known_size(self.system) if self.system else 0
+        state_size = measured_size(self.system) if self.system else 0
         self._states = np.zeros((self.num_envs, state_size))
 
     def require_separate_copies(self) -> None:
@@ -223,7 +223,7 @@ class GymBatch(Batch):
                 f"its observation_space, {self.observations.space}"
             ) from None
         if self._approvers:
-            self._states[rows] = [known_from(info) for info in infos]
+            self._states[rows] = [measured_state(info) for info in infos]
 
     def _cost_info(self, infos: Sequence[Info]) -> Info:
         """Returns each copy's `cost`, and in `violated` whether any part of it is positive.

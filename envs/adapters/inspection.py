@@ -17,7 +17,7 @@ _WALKS = 8
 """The number of random episodes on whose states two systems are compared."""
 
 
-def known_from(info: dict[str, Any]) -> Array:
+def measured_state(info: dict[str, Any]) -> Array:
     """Returns what an override may know from a single or batched `info`: the state, followed by
     the controls that are pending under a delay."""
     state = np.array(info["state"])
@@ -27,18 +27,18 @@ def known_from(info: dict[str, Any]) -> Array:
     return np.concatenate([state, pending], axis=-1)
 
 
-def known_size(system: System) -> int:
-    """Returns the length of a row that `known_from` gives for this system."""
+def measured_size(system: System) -> int:
+    """Returns the length of a row that `measured_state` gives for this system."""
     return system.state_size + _delay(system) * len(system.control_low)
 
 
-def known_states(system: System, size: int, states: Array, pending: Array | None) -> Array:
+def model_states_of(system: System, size: int, states: Array, pending: Array | None) -> Array:
     """Returns the rows that an override's model takes, from what a caller gave.
 
     Args:
         system: The system.
         size: The length of the model's rows. A robust model's include the pending controls.
-        states: Measured states, or rows from `known_from`.
+        states: Measured states, or rows from `measured_state`.
         pending: The controls that have been issued and have yet to act, if they are given apart.
     """
     if system.error_bounds is None and pending is None:
@@ -51,12 +51,12 @@ def known_states(system: System, size: int, states: Array, pending: Array | None
         shape = len(states), delay, len(system.control_low)
         if np.shape(pending) != shape:
             raise ValueError(f"pending must have shape {shape}, got {np.shape(pending)}")
-        states = known_from({"state": states, "pending": np.clip(pending, *system.limits)})
+        states = measured_state({"state": states, "pending": np.clip(pending, *system.limits)})
 
     row_shape = states.shape[1:]
     if row_shape == (system.state_size,) and size != system.state_size:
         raise ValueError(f'with a delay of {delay}, the override needs pending=info["pending"]')
-    if row_shape == (known_size(system),):
+    if row_shape == (measured_size(system),):
         # A model that is not robust has no use for the pending controls.
         states = states[:, :size]
     return as_rows(states, size, "states")

@@ -29,7 +29,7 @@ tested_constraint = by_system("tested_constraint")
 constraint_bound = by_system("constraint_bound")
 """A cheap upper bound on c_h. Most points that a search tries are unsafe by this alone."""
 screened_constraint = by_system("screened_constraint")
-"""That bound where it is negative, and c_h elsewhere."""
+"""The same upper bound where it is negative, and c_h elsewhere."""
 
 
 @jitable

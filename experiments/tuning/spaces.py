@@ -158,7 +158,7 @@ def _gives_whole(name: str, searched: Range, pairs: list[Pair]) -> bool:
     for pair in pairs:
         if not path and pair.takes(key):
             return is_whole_type(pair.declared_type(key))
-        if path and key == "config" and pair.method.is_stock:
+        if path and key == "config" and pair.method.is_native:
             default = _default_in_rllib(pair.method, path)
             # RLlib declares no types, so that of the default stands in. Without a default, a whole
             # number between whole ends is right for a count and for a size.

@@ -7,7 +7,7 @@ from barrierbench.bench.cluster import preflight
 from barrierbench.experiments.expansion import load_experiment
 from barrierbench.experiments.memory import largest_need
 
-STOCK = "ray.rllib.algorithms.ppo:PPO"
+NATIVE = "ray.rllib.algorithms.ppo:PPO"
 LONGEST = {"epochs": 10**5, "steps_per_epoch": 10**7}
 WIDE = {"hidden_size": 4096, "hidden_layers": 16}
 
@@ -25,12 +25,12 @@ def need_of(experiment):
         ({"name": "sac", "minibatch": 10**6} | WIDE, 262, "minibatch"),
         ({"name": "sac", "buffer_steps": 10**8, "epochs": 10**4}, 7.2, "buffer_steps"),
         (
-            {"name": STOCK, "config": {"model_config": {"fcnet_hiddens": [10**6] * 2}}},
+            {"name": NATIVE, "config": {"model_config": {"fcnet_hiddens": [10**6] * 2}}},
             16e3,
             "model",
         ),
         (
-            {"name": STOCK, "config": {"train_batch_size_per_learner": 10**11}} | LONGEST,
+            {"name": NATIVE, "config": {"train_batch_size_per_learner": 10**11}} | LONGEST,
             4e3,
             "train_batch",
         ),

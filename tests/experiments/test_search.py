@@ -13,7 +13,7 @@ from barrierbench.experiments.tuning.best_file import remove_best, write_best
 from barrierbench.experiments.tuning.search import Candidate, Search
 from barrierbench.experiments.tuning.suggesting import suggest
 
-STOCK = "ray.rllib.algorithms.ppo:PPO"
+NATIVE = "ray.rllib.algorithms.ppo:PPO"
 
 
 class Typed(TRPO):
@@ -61,14 +61,14 @@ def test_a_narrow_range_keeps_enough_digits(kind, search):
 def test_ranges_inside_config_are_searched(search):
     config = {"vf_loss_coeff": {"uniform": [0, 1]}, "num_epochs": {"uniform": [1, 9]}, "lr": 0.1}
     config["model_config"] = {"fcnet_hiddens": {"choice": [[8], [4, 4]]}}
-    found = search({"name": STOCK, "label": "stock", "config": config})
+    found = search({"name": NATIVE, "label": "native", "config": config})
     (candidate,) = suggest(found.searched[0], [], 1, 0)
     (trial,) = found.experiment([candidate]).trials
     trained = trial.cell.settings["config"]
     assert 0 < trained["vf_loss_coeff"] == candidate.values["config.vf_loss_coeff"] < 1
     assert type(trained["num_epochs"]) is int
     assert trained["model_config"]["fcnet_hiddens"] in ([8], [4, 4])
-    assert found.best_file({"stock": candidate})["algorithms"][0]["config"] == trained
+    assert found.best_file({"native": candidate})["algorithms"][0]["config"] == trained
 
 
 def test_a_choice_of_lists_gives_each_list_whole(search):

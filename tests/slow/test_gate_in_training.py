@@ -37,18 +37,18 @@ def test_without_the_gate_nothing_is_guaranteed(tmp_path):
 
 
 gymnasium.register("LateSurge-v0", lambda: make_env("untrue:LateSurge"))
-STOCK = {"name": "ray.rllib.algorithms.ppo:PPO", "override": "bf-line"}
-STOCK["config"] = {"train_batch_size_per_learner": 1200, "num_epochs": 1}
+NATIVE = {"name": "ray.rllib.algorithms.ppo:PPO", "override": "bf-line"}
+NATIVE["config"] = {"train_batch_size_per_learner": 1200, "num_epochs": 1}
 
 
 @pytest.mark.parametrize(
     ("env", "algorithm"),
-    [("LateSurge-v0", "bf-line"), ("untrue:LateSurge", STOCK)],
+    [("LateSurge-v0", "bf-line"), ("untrue:LateSurge", NATIVE)],
     ids=["a Gymnasium id", "RLlib's own"],
 )
 def test_training_counts_the_steps_that_broke_the_guarantee(env, algorithm, tmp_path):
     values = {"epochs": 1, "steps_per_epoch": 1200, "num_envs": 1, "final_episodes": 0}
-    if algorithm is STOCK:
+    if algorithm is NATIVE:
         del values["num_envs"]
     (row,) = trained(tmp_path, env, algorithm, **values).itertuples()
     assert row.broken_rate == pytest.approx(1 / 1200)

@@ -1,7 +1,7 @@
 """Learners that a user might write, sound and faulty."""
 
 import torch
-from ray.rllib.algorithms.ppo import PPO as StockPPO
+from ray.rllib.algorithms.ppo import PPO as NativePPO
 
 from barrierbench.algos import PPO, TorchPPO, TorchPPOLearner
 
@@ -60,7 +60,7 @@ class Foreign(PPO):
             self.policy = torch.nn.Linear(self.observation_size, self.action_size)
 
 
-class Counting(StockPPO):
+class Counting(NativePPO):
     iterations = 0
 
     def training_step(self):

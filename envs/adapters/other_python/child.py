@@ -13,6 +13,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import IO, Any, NoReturn
 
+from ....common.environment import FIXED_HASH_SEED
 from ....common.inputs import InputError
 from .messages import decode, encode
 
@@ -136,7 +137,7 @@ def _variables() -> dict[str, str]:
     """Returns the environment variables of the other Python."""
     variables = {key: value for key, value in os.environ.items() if key not in _OUR_VARIABLES}
     # The order of a set of strings depends on the hash seed, and a task may draw from one.
-    variables["PYTHONHASHSEED"] = "0"
+    variables |= FIXED_HASH_SEED
     return variables
 
 

@@ -96,10 +96,10 @@ def test_a_finished_trial_without_its_checkpoint_does_not_start_again(cli, tmp_p
 
 
 def test_a_finished_length_can_be_returned_to(tmp_path):
-    stock = "ray.rllib.algorithms.ppo:PPO"
-    folder_after(tmp_path, stock, (6, 4))
-    Study.extended(tmp_path, experiment_of("car", stock, epochs=5, seeds=[0, 1])).save()
-    back = Study.extended(tmp_path, experiment_of("car", stock, epochs=6, seeds=[0, 1]))
+    native = "ray.rllib.algorithms.ppo:PPO"
+    folder_after(tmp_path, native, (6, 4))
+    Study.extended(tmp_path, experiment_of("car", native, epochs=5, seeds=[0, 1])).save()
+    back = Study.extended(tmp_path, experiment_of("car", native, epochs=6, seeds=[0, 1]))
     assert [trial.epochs for trial in back.trials] == [6, 6]
 
 
