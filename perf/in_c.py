@@ -18,7 +18,8 @@ from barrierbench.envs.system import Array
 from .epochs import ENVS
 from .latency import unsafe_calls
 
-_CALLS, _ROUNDS = 4000, 5
+_CALLS = 4000
+_ROUNDS = 5
 
 
 def show_c() -> None:
@@ -32,7 +33,9 @@ def show_c() -> None:
 
 
 def _compare(env: str) -> list[str]:
-    override = make_override("bf-line", system := make_system(env))
+    """Returns the figures of one row of the table."""
+    system = make_system(env)
+    override = make_override("bf-line", system)
     states, nominal = (rows[:_CALLS] for rows in unsafe_calls(system))
     files = to_c(override, None, {}, "bb")
     given = np.hstack([states, nominal]).tobytes()
@@ -46,16 +49,16 @@ def _compare(env: str) -> list[str]:
         for _ in range(_ROUNDS):
             in_python.append(_python_median(override, states, nominal))
             done = subprocess.run([f"{folder}/timed"], input=given, capture_output=True, check=True)
+            # The program calls each state three times, and writes the nanoseconds.
             in_c.append(np.frombuffer(done.stdout).reshape(-1, 3) / 1000)
     # Only a state's first call counts for the median, since the processor learns its branches.
     medians = np.median(np.array(in_c)[..., 0], axis=1)
     times = np.hstack(in_c)
-    figures = np.median(in_python), np.median(medians), np.median(medians / in_python)
-    most = re.findall(r"#define BB_MOST_EVALUATIONS (\d+)", files["controller.h"])
-    return [
-        *(f"{figure:.2f}" for figure in (*figures, times.min(axis=1).max(), times.max())),
-        *most,
-    ]
+    ratio = np.median(medians / in_python)
+    slowest_state = times.min(axis=1).max()
+    figures = np.median(in_python), np.median(medians), ratio, slowest_state, times.max()
+    (most_evaluations,) = re.findall(r"#define BB_MOST_EVALUATIONS (\d+)", files["controller.h"])
+    return [f"{figure:.2f}" for figure in figures] + [most_evaluations]
 
 
 def _python_median(override: Override, states: Array, nominal: Array) -> float:

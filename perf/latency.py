@@ -12,7 +12,11 @@ from barrierbench.envs.system import Array, System
 
 from .epochs import ENVS
 
-_BATCH, _CALLS, _SECONDS, _SAMPLES = 30, 3000, 2.0, 100_000
+_BATCH = 30
+_CALLS = 3000
+_SECONDS = 2.0
+"""A slow override gets fewer calls, and no more time than this."""
+_SAMPLES = 100_000
 
 
 def show_latency() -> None:
@@ -24,7 +28,7 @@ def show_latency() -> None:
 
 
 def unsafe_calls(system: System) -> tuple[Array, Array]:
-    """Safe states, and nominal controls that are unsafe there."""
+    """Returns safe states, and nominal controls that are unsafe there."""
     rng = np.random.default_rng(0)
     states = system.sample(rng, _SAMPLES)
     nominal = system.to_controls(rng.uniform(-1, 1, (len(states), len(system.control_low))))
@@ -33,11 +37,13 @@ def unsafe_calls(system: System) -> tuple[Array, Array]:
 
 
 def _time_calls(env: str, name: str) -> list[str]:
+    """Returns the median and the 99th percentile, for one state and then for a batch."""
     system = make_system(env)
     rng = np.random.default_rng(0)
     states, nominal = unsafe_calls(system)
     override = make_override(name, system)
     found = []
+    # The first call compiles.
     override(states[:1], nominal[:1])
     for size in (1, _BATCH):
         times = []

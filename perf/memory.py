@@ -14,18 +14,16 @@ from .turns import trial_of
 
 
 def _memory(trial: Trial) -> list[float]:
-    """Megabytes after a tenth of the epochs, at the end, and at the peak."""
+    """Returns the megabytes after a tenth of the epochs, at the end, and at the peak."""
     with tempfile.TemporaryDirectory() as scratch:
         training = Training(trial, scratch)
         resident = []
         while not training.finished:
             training.advance(0)
             resident.append(psutil.Process().memory_info().rss)
-    peak = _peak_bytes()
-    return [
-        size / 1e6
-        for size in (resident[len(resident) // 10 - 1], resident[-1], max(peak, *resident))
-    ]
+    early = resident[len(resident) // 10 - 1]
+    peak = max(_peak_bytes(), *resident)
+    return [size / 1e6 for size in (early, resident[-1], peak)]
 
 
 def _peak_bytes() -> int:

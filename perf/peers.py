@@ -13,7 +13,8 @@ from .peak import peak_gflops
 from .turns import EVERY_PASS, Job, Pairs, epoch_of, in_own_python, python_of
 
 _PENDULUM = f"{__package__}.tasks:Pendulum"
-_SEEDS, _STEPS = 5, 30_720
+_SEEDS = 5
+_STEPS = 30_720
 _MINIBATCHES = 64, 1920
 _WIDTHS = 16, 32, 48, 64, 80, 100, 128, 200, 256
 _PEERS: list[tuple[str, str, dict[str, Any]]] = [
@@ -25,7 +26,7 @@ _PEERS: list[tuple[str, str, dict[str, Any]]] = [
 
 
 def _peer(library: str, **settings: Any) -> contextlib.AbstractContextManager[Job]:
-    """An epoch of all its seeds, on one core."""
+    """Starts a peer, whose turn is an epoch of all its seeds on one core."""
     ours = PPOSettings(steps_per_epoch=_STEPS)
     settings |= {"seeds": _SEEDS, "envs": ours.environments, "steps": _STEPS, "passes": ours.passes}
     settings["core"] = min(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
@@ -51,7 +52,7 @@ def show_peers(rounds: int) -> None:
 
 
 def show_widths(rounds: int) -> None:
-    """The update's seconds and GFLOPS for each width of the networks."""
+    """Shows the update's seconds, and its share of the core's peak, for each width of network."""
     peak = peak_gflops()
     rows = [[str(width)] for width in _WIDTHS]
     for minibatch in _MINIBATCHES:

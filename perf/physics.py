@@ -2,6 +2,7 @@
 
 import importlib.util
 import time
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from barrierbench.bench.terminal import say, show_table
 from barrierbench.envs.adapters.velocity_batch import VelocityBatch
 from barrierbench.envs.systems.velocity.profiler import profiler_off
 
-_ROBOTS, _STEPS, _ROUNDS = 20, 200, 7
+_ROBOTS = 20
+_STEPS = 200
+_ROUNDS = 7
 
 
 def show_physics() -> None:
@@ -20,9 +23,11 @@ def show_physics() -> None:
 
     batch = VelocityBatch("half-cheetah-velocity", _ROBOTS)
     alone = VelocityBatch("half-cheetah-velocity", 1)
-    robot = alone.envs[0].unwrapped
+    robot: Any = alone.envs[0].unwrapped
     rng = np.random.default_rng(0)
-    model, data, frames = (getattr(robot, name) for name in ("model", "data", "frame_skip"))
+    model = robot.model
+    data = robot.data
+    frames = robot.frame_skip
     batch.reset(seed=list(range(_ROBOTS)))
     alone.reset(seed=[0])
     rates = []
@@ -33,7 +38,8 @@ def show_physics() -> None:
         halfway = time.perf_counter()
         controls = data.ctrl
         with profiler_off():
-            for controls[:] in actions.reshape(-1, model.nu):
+            for action in actions.reshape(-1, model.nu):
+                controls[:] = action
                 mujoco.mj_step(model, data, frames)
         rates.append(_STEPS * _ROBOTS / np.diff([started, halfway, time.perf_counter()]))
     ours, physics = np.transpose(rates)

@@ -16,14 +16,14 @@ _TWO_TRIALS = ("envs=car", "algorithms=[trpo,bf-line]", "seeds=0", "epochs=1", "
 
 
 def run_command(out: str, *assignments: str) -> list[str]:
-    """`barrierbench run paper`, for a process of its own."""
+    """Returns the command `barrierbench run paper`, for a process of its own."""
     code = "from barrierbench.bench.cli import main; main()"
     flags = (f"--set={assignment}" for assignment in assignments)
     return [sys.executable, "-c", code, "run", "paper", f"--out={out}", *flags]
 
 
 def _wait(cache: str) -> float:
-    """Until both trials have had their first epoch."""
+    """Returns the seconds until both trials have had their first epoch, with this kernel cache."""
     with tempfile.TemporaryDirectory() as out:
         variables = os.environ | {"NUMBA_CACHE_DIR": cache, "RAY_ADDRESS": "local"}
         variables.pop("MLFLOW_TRACKING_URI", None)

@@ -26,16 +26,19 @@ EVERY_PASS = {"stop_kl": 1e9}
 
 
 def trial_of(env: str, method: str, steps: int, **values: Any) -> Trial:
+    """Returns a trial of the experiment `timing`, with `steps` in an epoch and these settings."""
     usual = {"envs": env, "algorithms": method, "steps_per_epoch": steps, "epochs": 3 * WARM_UP}
     assignments = [f"{key}={value}" for key, value in (usual | values).items()]
     return load_experiment("timing", assignments).trials[0]
 
 
 def epoch_of(env: str, method: str, steps: int, **values: Any) -> Job:
+    """Returns a call that trains one more epoch of that trial."""
     return trial_of(env, method, steps, **values).config().build_algo().train
 
 
 def has_rivals() -> bool:
+    """Returns whether Stable-Baselines3 and its contrib package are installed."""
     return importlib.util.find_spec("sb3_contrib") is not None
 
 
@@ -46,7 +49,10 @@ def python_of(library: str) -> Path:
 
 @contextlib.contextmanager
 def in_own_python(library: str, script: str, **settings: Any) -> Iterator[Job]:
-    """A script of this folder, which does a turn's work for each line and then prints "done"."""
+    """Starts a script of this folder in a library's own Python, and yields a call for one turn.
+
+    The script does a turn's work for each line that it reads, and then prints "done".
+    """
     path = Path(__file__).with_name(script)
     command = [str(python_of(library)), "-I", str(path), json.dumps(settings)]
     pipe = subprocess.PIPE
@@ -63,6 +69,7 @@ def in_own_python(library: str, script: str, **settings: Any) -> Iterator[Job]:
 
 
 def seconds_of_each(work: dict[str, Job]) -> dict[str, float]:
+    """Runs each job once, and returns its seconds."""
     seconds = {}
     for name, job in work.items():
         started = time.perf_counter()
@@ -74,8 +81,10 @@ def seconds_of_each(work: dict[str, Job]) -> dict[str, float]:
 
 
 def in_turns(work: dict[str, Job], turns: int, warm_up: int = WARM_UP) -> pd.DataFrame:
-    """Seconds, with a column for each contender and a row for each timed turn."""
-    return pd.DataFrame(seconds_of_each(work) for _ in range(warm_up + turns))[warm_up:]
+    """Returns seconds, with a column for each contender and a row for each timed turn."""
+    for _ in range(warm_up):
+        seconds_of_each(work)
+    return pd.DataFrame(seconds_of_each(work) for _ in range(turns))
 
 
 class Pairs:
@@ -85,6 +94,7 @@ class Pairs:
         self._rows: list[list[str]] = []
 
     def compare(self, what: str, first: Job, second: Job, turns: int, warm_up: int = 1) -> None:
+        """Adds a row with both median times, and the median ratio of the first to the second."""
         seconds = in_turns({"first": first, "second": second}, turns, warm_up)
         ratio = (seconds["first"] / seconds["second"]).median()
         self._rows.append([what, *(f"{value:.3f}" for value in (*seconds.median(), ratio))])
