@@ -53,7 +53,7 @@ def with_override(config: AlgorithmConfig, name: str, **settings: Any) -> Algori
     # The config must change in place, or a user who drops our result would train unfiltered. And
     # only its class can reach a runner that is named later: Tune takes neither our algorithm class
     # nor callbacks that the user has replaced.
-    config.__class__ = _safe_config(type(config))
+    config.__class__ = _safe_config(config.__class__)
     config.env_runners(env_runner_cls=_safe_runner(config.env_runner_cls))
     # The override clips, and actions are in [−1, 1] already.
     return config.environment(normalize_actions=False, clip_actions=False)

@@ -6,7 +6,6 @@ barrierbench that do so too.
 
 from __future__ import annotations
 
-import fcntl
 import importlib
 import inspect
 import os
@@ -183,6 +182,9 @@ def serve(channel: int, lifeline: int) -> None:
     # A process that the task starts must not keep them open after this one has died.
     os.set_inheritable(channel, False)
     os.set_inheritable(lifeline, False)
+    # Imported late, since Windows lacks it.
+    import fcntl
+
     # Linux then ends this process and its children once the lifeline closes, even while they hang.
     fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpgrp())
     fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)

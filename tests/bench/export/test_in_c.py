@@ -1,6 +1,7 @@
 """Quick checks of the exported C. tests/slow/test_c.py has the thorough ones."""
 
 import ctypes
+import os
 import resource
 import subprocess
 import sys
@@ -77,6 +78,8 @@ def test_an_export_that_fails_leaves_the_earlier_files(cli, tmp_path):
     limit = len(before["controller.h"]) + 100
     failed = subprocess.run(
         [Path(sys.executable).with_name("barrierbench"), *command, "--set=high_wall=11"],
+        # Under that limit, Python would leave files of bytecode that are cut short.
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
     )
     assert failed.returncode != 0
