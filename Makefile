@@ -62,13 +62,13 @@ prove: .venv/with-prove
 		(cd examples && ../$(BIN)/barrierbench prove $$system $(ARGS)) || exit; done
 
 test: $(DEV)
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow" $(ARGS)
 
 test-unit: $(DEV)
-	$(BIN)/pytest -n 2 --dist loadfile -m unit $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -m "unit and not slow" $(ARGS)
 
 test-slow: $(DEV) .venv-safety/installed
-	$(BIN)/pytest -n 2 --dist loadfile tests/slow $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -m slow $(ARGS)
 
 test-cluster: $(DEV)
 	$(BIN)/pytest -n 2 --dist loadfile tests/cluster $(ARGS)

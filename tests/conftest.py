@@ -65,8 +65,11 @@ def is_unit_test(item):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    for item in filter(is_unit_test, items):
-        item.add_marker("unit")
+    for item in items:
+        if is_unit_test(item):
+            item.add_marker("unit")
+        if item.path.parent.name == "slow":
+            item.add_marker("slow")
     # Long tests go first, so that no core idles at the end. They also start their own Ray.
     first = {item.path for item in items if "no_ray" in item.fixturenames}
     items.sort(key=lambda item: item.path not in first)

@@ -44,6 +44,7 @@ def test_a_margin_that_is_falling_when_the_rollout_ends_is_not_trusted():
     assert Barge().barrier([[2.0, 0.9]]) == 2
 
 
+@pytest.mark.slow
 def test_a_backup_that_circles_for_ever_keeps_working():
     headings = np.linspace(-3, 3, 50)
     assert (Circling().barrier(np.outer(headings, [0, 0, 1])) > 2.9).all()
@@ -52,12 +53,14 @@ def test_a_backup_that_circles_for_ever_keeps_working():
     assert np.mean([info["guaranteed"] for info in infos]) > 0.9
 
 
+@pytest.mark.slow
 def test_a_rollout_that_does_not_settle_in_time_raises_nothing_and_stays_safe():
     infos = episode(SafeActions(make_env("promises:ShortRollout"), "bf-line"), [-1.0])
     assert all(info["guaranteed"] and not info["cost"] for info in infos)
     assert min(info["state"][1] for info in infos) >= -2 - 1e-9
 
 
+@pytest.mark.slow
 def test_a_finite_guarantee_is_kept_by_the_backup_unless_another_control_renews_it():
     override = make_override("bf-line", Barge())
     assert override([[2.0, 1.6]], [[1.0]]) == -0.01
@@ -71,6 +74,7 @@ def test_a_finite_guarantee_is_kept_by_the_backup_unless_another_control_renews_
         ("RolledOutTank", 30, "for 40 steps"),
     ],
 )
+@pytest.mark.slow
 def test_a_finite_guarantee_is_announced_against_the_real_length(name, limit, words):
     limits = {"max_episode_steps": limit} if limit else {}
     for announce in (

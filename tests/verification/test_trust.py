@@ -226,6 +226,7 @@ def test_a_system_cannot_give_the_plant_other_controls_than_the_gate_has_tested(
         make_override("bf-line", getattr(untrue, name)())
 
 
+@pytest.mark.slow
 def test_a_rollout_that_never_settles_is_made_as_long_as_an_episode():
     assert make_system("untrue:Spiral").guaranteed_steps == 700
     env = SafeActions(make_env("untrue:Spiral", max_episode_steps=900), "bf-line")

@@ -19,6 +19,7 @@ SMALL = {"steps_per_epoch": 505, "num_envs": 5}
         ("ppo-pid", {}),
     ],
 )
+@pytest.mark.slow
 def test_each_cost_ends_near_its_own_limit(method, values, tmp_path):
     values = values | SMALL | {"cost_limit": LIMITS}
     metrics = trained(tmp_path, ENGINES, method, epochs=50, **values)

@@ -44,6 +44,7 @@ def test_trpo_learns_inside_its_trust_region(unconstrained):
     ("method", "share"),
     [("lag", 0.5), ("fac", 0.5), ("cpo", 0.5), ("usl", 0.8), ("ppo-lag", 0.5), ("ppo-pid", 0.5)],
 )
+@pytest.mark.slow
 def test_constrained_baselines_end_with_less_cost_than_trpo(method, share, unconstrained):
     # Adam's usual rate suits hundreds of epochs.
     values = {"multiplier_rate": 0.5} if method == "ppo-lag" else {}
@@ -100,6 +101,7 @@ def test_usl_lowers_q_and_only_after_its_burn_in():
 
 
 @pytest.mark.parametrize("method", ["bf-line", "ppo+bf-single"])
+@pytest.mark.slow
 def test_a_penalty_lowers_the_override_rate_and_leaves_the_reward_the_task_s(method):
     free = train("double-integrator", method, 12)[1]
     charged = train("double-integrator", method, 12, override_penalty=3, penalty_ramp=0.1)[1]
@@ -107,6 +109,7 @@ def test_a_penalty_lowers_the_override_rate_and_leaves_the_reward_the_task_s(met
     assert charged.override_rate.iloc[-1] < 0.5 * free.override_rate.iloc[-1]
 
 
+@pytest.mark.slow
 def test_proposals_get_safer_with_training():
     metrics = train("fixed-wing", "bf-lag", 10)[1]
     assert metrics.proposal_unsafe_rate[-3:].mean() < 0.7 * metrics.proposal_unsafe_rate[:2].mean()

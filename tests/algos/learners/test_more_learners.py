@@ -144,6 +144,7 @@ def test_torch_ppo_learns_as_ppo_does():
     assert in_torch.episode_reward.iloc[-1] == pytest.approx(ours.episode_reward.iloc[-1], abs=0.6)
 
 
+@pytest.mark.slow
 def test_sac_earns_the_most_and_sac_lag_ends_near_its_limit():
     values = {"steps_per_epoch": 1000, "hidden_size": 16, "minibatch": 64, "warmup_steps": 100}
     values |= {"updates_per_step": 0.5, "temperature_rate": 0.003, "discount": 0.5}

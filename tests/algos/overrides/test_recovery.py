@@ -33,6 +33,7 @@ def test_the_aircraft_is_back_within_ten_seconds():
     assert seconds_outside("fixed-wing", [[v, pitch, 0, 0, 0, z] for v, pitch, z in grid]) <= 10
 
 
+@pytest.mark.slow
 def test_the_double_integrator_and_a_moving_car_are_back_within_ten_seconds():
     assert seconds_outside("double-integrator", [[-5, -3], [-5, 3], [15, 0], [15, 3]]) <= 10
     leads = [5000, 1.8, 30, 0, 5000, 5.4, 30, 0]

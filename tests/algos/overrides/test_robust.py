@@ -11,6 +11,7 @@ from barrierbench.common.inputs import InputError
 from barrierbench.envs import make_env, make_system
 
 
+@pytest.mark.slow
 def test_robust_overrides_are_safe_and_plain_ones_say_that_they_are_not(system_name, rng):
     assert_only_the_robust_override_is_safe(system_name, "bf-line", rng)
 
@@ -45,6 +46,7 @@ def test_bounds_that_are_too_large_are_refused_for_robust_overrides_only(name, b
 @pytest.mark.parametrize(
     ("name", "errors"), [("boat:Boat", {"delay": 1}), ("point-circle-2", {"noise": {"x": 0.03}})]
 )
+@pytest.mark.slow
 def test_declared_errors_without_a_robust_model_are_refused(name, errors):
     with pytest.raises(InputError, match="no robust_model"):
         trial_of(name, "bf-line", uncertainty=errors)

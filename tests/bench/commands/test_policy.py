@@ -213,6 +213,7 @@ def test_onnx_runtime_agrees_with_load_policy(entry, values, cli, tmp_path, rng)
     assert expected.std() > 0.01
 
 
+@pytest.mark.slow
 def test_stress_shows_where_each_override_breaks(cli, tmp_path):
     entry = {"name": "double-integrator", "uncertainty": "standard"}
     for label, robust in (("plain", False), ("robust", True)):

@@ -59,6 +59,7 @@ def test_released_names_import(package):
     [("out", "tiny", ["--set=usl.epochs=3"]), ("wrapped", "wrapped", [])],
 )
 @pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.slow
 def test_a_run_goes_on_as_it_did_in_its_release(version, name, file, flags, no_ray, cli, tmp_path):
     """The CSV files hold that release's metrics of five epochs."""
     stored = unpacked(version, tmp_path)
@@ -114,6 +115,7 @@ def test_stored_settings_get_the_owners_that_they_would_get_today(version, tmp_p
         assert (cell.override and cell.override.name) == method.override
 
 
+@pytest.mark.slow
 def test_report_play_load_policy_and_a_longer_run(no_ray, stored, cli, request):
     out = stored / "out"
     assert "1 of 8 trials have not finished" in cli("report", out)[1]

@@ -136,6 +136,7 @@ def test_an_index_or_a_size_that_is_wrong_only_when_run_is_an_error():
         Short().step([[0, 0, 0]], [[0]])
 
 
+@pytest.mark.slow
 def test_the_switch_runs_it_as_python(monkeypatch):
     seen = []
 

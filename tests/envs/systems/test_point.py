@@ -140,6 +140,7 @@ def test_swerving_makes_the_safe_set_larger_than_coasting_does(rng):
     assert np.mean(gains > 0) > 0.1
 
 
+@pytest.mark.slow
 def test_a_robot_that_only_pushes_forwards_slides_past_hazards_without_cost():
     env = SafeActions(make_vector_env("point-goal-1", 30), "bf-single")
     env.reset(seed=0)
