@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 from urllib.parse import quote, unquote
 
 _URI = re.compile(r"[A-Za-z][A-Za-z0-9+.:_-]{0,40}://\S+")
+_MISTYPED_PASSWORD = re.compile(r"(?<=\w:)(?!//)\S{1,200}(?=@)")
+"""The password in `me:secret@host`, where the scheme is missing or has lost a slash."""
 _HOST_AND_PATH = re.compile(r"([\w.-]+|\[[\da-fA-F:]+\])(:\d+)?(/.*)?")
 _SECRET_KEY = re.compile(
     r"password|passwd|pwd|secret|token|signature|credential|(api|access|account)[-_]?key"
@@ -135,7 +137,7 @@ def remember_secrets(value: Any) -> None:
 
 def hide(text: str) -> str:
     """Returns the text without secrets, whether they stand in URIs or on their own."""
-    text = _with_public_uris(text)
+    text = _MISTYPED_PASSWORD.sub("***", _with_public_uris(text))
     secrets = {*_seen_secrets, _stored_ray_token()}
     secrets.update(os.environ.get(name, "") for name in _SECRET_VARIABLES)
     secrets.discard("")

@@ -45,6 +45,9 @@ def behind(algorithm: Entry, overrides: Any) -> list[Entry]:
     """Returns a learner behind each override of a list, or behind the one that is named."""
     entries = []
     for override in choices(OVERRIDE, overrides):
+        # A value that is missing, as from an unset shell variable, must not take a filter away.
+        if override is None:
+            raise InputError(f"{OVERRIDE} is empty: name one, or write {OVERRIDE}: none")
         method = find_method(algorithm.name).behind(override)
         label = algorithm.label
         # A label of the user's own stays as it is, unless it must tell several overrides apart.

@@ -199,6 +199,8 @@ def _entry(item: object) -> Entry:
     if "name" not in values:
         raise InputError(f"write {{name: …, key: value}} for an entry, got {brief(item)}")
     name = values.pop("name")
+    if isinstance(name, int | float):
+        raise InputError(f"expected a name, got {brief(name)}. Put such a label in quotes")
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"expected a name, got {brief(name)}")
     label = _label(values.pop("label", ""))

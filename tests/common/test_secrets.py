@@ -68,3 +68,10 @@ def test_the_terminal_and_the_journal_filter_what_they_are_given(capsys):
     assert capsys.readouterr().out == "denied for ***\n"
     line = Update(None, [], "FAILED", "n0t-to-be-seen", "at http://me:n0r-this@host").for_journal()
     assert (line["cause"], line["details"]) == ("***", "at http://host")
+
+
+@pytest.mark.parametrize("uri", ["bob:S3cr3t@127.0.0.1:9", "http:/bob:S3@cr3t@127.0.0.1:9"])
+def test_the_password_of_a_mistyped_uri_is_hidden(uri):
+    shown = hide(f"cannot use MLflow at {uri}: Invalid URL '{uri}'")
+    assert "cr3t" not in shown
+    assert "@127.0.0.1:9" in shown

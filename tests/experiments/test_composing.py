@@ -36,6 +36,7 @@ def test_an_override_for_all_reaches_the_learners_only():
         ({"name": "bf-line", "override": "bf-lag"}, "has its override already"),
         ({"name": "cpo", "override": "bf-lin"}, "did you mean 'bf-line'"),
         ({"name": "cpo", "override": "lag"}, "unknown override"),
+        ("{name: cpo, override: }", "override is empty"),
         ({"name": "cpo", "scan_points": 3}, "scan_points"),
     ],
 )
