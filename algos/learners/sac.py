@@ -106,16 +106,20 @@ class SACLearner(BaseLearner):
 
         `episode_costs` are those of the episodes that it ended. Returns whether the policy changed.
         """
-        settings = self.settings
+        due_before = self._updates_due()
         normaliser = self.networks.normaliser
         # The statistics will have changed by the time a step is drawn, so it is stored raw.
         self.replay.add(steps, step, rewards, normaliser.latest_step() if normaliser else None)
-        due = int((self.replay.added - settings.warmup_steps) * settings.updates_per_step)
-        count = max(0, due - self.variables["updates"])
+        count = self._updates_due() - due_before
         for _ in range(count):
             self._update_from(self.draw_minibatch())
         self.variables["updates"] += count
         return count > 0
+
+    def _updates_due(self) -> int:
+        """Returns the updates that all steps so far come to, at the present settings."""
+        steps = max(0, self.replay.added - self.settings.warmup_steps)
+        return int(steps * self.settings.updates_per_step)
 
     def draw_minibatch(self) -> Transitions:
         """Returns random stored steps, with their observations as the networks now take them."""

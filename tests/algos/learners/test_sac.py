@@ -82,6 +82,16 @@ def test_it_goes_on_updating_when_restored_with_other_sizes(tmp_path):
     assert len(learner_of(second).replay) == 500 + 600
 
 
+@pytest.mark.parametrize("rate", [0.02, 0.5])
+def test_another_rate_of_updates_holds_from_the_restore_on(rate, tmp_path):
+    first = built("double-integrator")
+    before = first.train()["epoch_metrics"]["updates"]
+    first.save(str(tmp_path))
+    second = built("double-integrator", updates_per_step=rate)
+    second.restore(str(tmp_path))
+    assert second.train()["epoch_metrics"]["updates"] - before == 600 * rate
+
+
 def fill(replay, envs, count):
     """Adds `count` steps of each environment. An observation is the number of its step."""
     steps = Steps((count, envs), 1, 0, 1)
