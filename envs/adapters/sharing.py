@@ -23,7 +23,7 @@ import numpy as np
 from .counting import CountedEnv
 from .layers import is_from_library, layers, seed_spaces, spaces_in
 
-_TURNS = 30
+_TURNS = 200
 _ROUNDS = 10
 """A task with randomness that no seed reaches passes this many rounds by chance, in one of its
 numbers, about once in a million times at most."""
