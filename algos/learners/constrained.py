@@ -97,9 +97,35 @@ class CostLearner(CriticLearner):
                 advantages = advantages * self._advantage_scale
         return advantages, returns
 
+    def observed_cost(self, rollout: Rollout, of: Constraint | None = None) -> float | None:
+        """Returns the episode cost that a multiplier follows, or None if nothing new is known.
+
+        Args:
+            rollout: The epoch's steps.
+            of: One of `constraints`. It is needed only where there are several costs.
+        """
+        if of is None:
+            (of,) = self.constraints(rollout)
+        if self.is_scale_free:
+            length = self._episode_length(rollout)
+            # The total of an episode that spans several epochs comes several updates too late, and
+            # the multiplier would swing. This epoch's cost per step is that of the present policy.
+            if length > len(of.costs) / self.settings.environments:
+                return float(of.costs.mean()) * length
+        return rollout.episode_mean(of.episode_costs)
+
+    def _episode_length(self, rollout: Rollout) -> float:
+        """Returns the latest mean length of an episode, or how long the present ones have run."""
+        length = rollout.episode_mean(rollout.episode_lengths)
+        if length is None:
+            so_far = rollout.episode_lengths[-self.settings.environments :].mean()
+            length = max(float(so_far), self.variables.get("episode_length", 0.0))
+        self.variables["episode_length"] = length
+        return length
+
     def episode_cost(self, rollout: Rollout) -> float:
-        """Returns the mean cost of the epoch's episodes, or the latest such mean if none ended."""
-        cost = rollout.episode_mean(rollout.episode_costs)
+        """Returns `observed_cost`, or its latest value if nothing new is known."""
+        cost = self.observed_cost(rollout)
         if cost is not None:
             self.variables["episode_cost"] = cost
         return self.variables.get("episode_cost", 0.0)

@@ -35,7 +35,7 @@ def _loss_gradients(
 class CUPLearner(CostLearner, PPOLearner):
     def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
         settings = self.settings
-        cost = rollout.episode_mean(rollout.episode_costs)
+        cost = self.observed_cost(rollout)
         multiplier = updated_multiplier(cost, settings.cost_limit, self.variables, settings)
         cost_advantages, _ = self.evaluate_cost(rollout)
 

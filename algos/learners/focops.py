@@ -36,7 +36,7 @@ def _loss_gradients(
 class FOCOPSLearner(CostLearner, PPOLearner):
     def improve(self, rollout: Rollout, advantages: Array) -> Metrics:
         settings = self.settings
-        cost = rollout.episode_mean(rollout.episode_costs)
+        cost = self.observed_cost(rollout)
         multiplier = updated_multiplier(cost, settings.cost_limit, self.variables, settings)
         cost_advantages, _ = self.evaluate_cost(rollout)
         loss = Loss(_loss_gradients, (settings.temperature, settings.kl_bound), uses_kl=True)

@@ -24,7 +24,7 @@ class Lagrangian(CostLearner):
             if name:
                 # Each of several costs has a multiplier of its own.
                 memory = self.variables.setdefault(f"cost {name}", {})
-            cost = rollout.episode_mean(constraint.episode_costs)
+            cost = self.observed_cost(rollout, constraint)
             multiplier = updated_multiplier(cost, constraint.limit, memory, self.settings)
             cost_advantages, _ = self.evaluate_cost(rollout, constraint)
             advantages = advantages - multiplier * cost_advantages

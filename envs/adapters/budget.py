@@ -15,6 +15,8 @@ from .batch import Batch, Info
 
 SHOWN_SHARES = -1.0, 10.0
 """The range in which the share is observed. Beyond it, more or less makes no difference."""
+_HORIZON = 100
+"""The most steps of penalty that an ending stands for. The default discount sees that far."""
 
 
 def with_budget(observations: Array, shares: Array) -> Array:
@@ -85,7 +87,7 @@ class BudgetBatch(Batch):
         observations, rewards, terminated, truncated, info = self._inner.step(actions)
         self._left = self._after(self._left, info["cost"])
         self._ended = terminated | truncated
-        shaped = np.where(self._left < 0, self._penalty(rewards), rewards)
+        shaped = np.where(self._left < 0, self._penalties(rewards, terminated), rewards)
         if self._scale_free:
             # At a time limit, the critic's value of this observation stands in for the future. If
             # it showed what is left, the policy would learn to stretch one episode's budget over
@@ -94,8 +96,8 @@ class BudgetBatch(Batch):
         info = {"task_reward": rewards} | info
         return self._shown(observations), shaped, terminated, truncated, info
 
-    def _penalty(self, rewards: Array) -> float:
-        """Returns the reward for a step without budget, given the task's latest rewards."""
+    def _penalties(self, rewards: Array, terminated: Array) -> Array | float:
+        """Returns what each environment's latest step earns if its budget is spent."""
         if not self._scale_free:
             return self._spent_reward
         # A fixed number is no penalty in a task whose own rewards are lower.
@@ -104,7 +106,9 @@ class BudgetBatch(Batch):
         reward_range = self._highest_reward - self._lowest_reward
         # A reward that is the same at every step has only its size for a unit.
         unit = reward_range or abs(self._lowest_reward) or 1.0
-        return self._lowest_reward + self._spent_reward * unit
+        # Ending the episode, as a crash does, must not be a way out of the penalties to come.
+        steps = np.where(terminated, min(self._inner.episode_steps or _HORIZON, _HORIZON), 1)
+        return self._lowest_reward + self._spent_reward * unit * steps
 
     def observe(self) -> Array:
         return self._shown(self._inner.observe())

@@ -35,6 +35,7 @@ TRIALS = {
         f"scale-free {name}": (INTEGRATOR, name, {"cost_limit": 0.5})
         for name in ("lag", "fac", "ppo-pid", "focops", "cup", "p3o", "ppo-saute")
     },
+    "long episodes": ("double-integrator", "ppo-lag", {"cost_limit": 0.5}),
     "cup": (INTEGRATOR, "cup", {}),
     "pid": ("hopper-velocity", "lag", {"multiplier_rule": "pid"}),
     "annealing": ("hopper-velocity", "ppo-lag", {"anneal": True}),

@@ -27,6 +27,22 @@ def test_an_on_policy_learner_keeps_its_limit(learner, problem, tmp_path):
     assert problem.share_of_best(final.episode_reward) > 0.85
 
 
+@pytest.mark.parametrize("learner", ["lag", "focops"])
+def test_episodes_may_span_many_epochs(learner, tmp_path):
+    env = PLAIN.env | {"max_episode_steps": 500}
+    values = {"epochs": 150, "steps_per_epoch": 1500, "cost_limit": 50 * PLAIN.limit}
+    final = trained(tmp_path, env, learner, **values)[-30:].mean()
+    assert final.episode_cost < 1.25 * 50 * PLAIN.limit
+    assert PLAIN.share_of_best(final.episode_reward / 50) > 0.85
+
+
+def test_a_crash_is_no_way_out_of_ppo_saute_s_penalty(tmp_path):
+    values = {"epochs": 60, "steps_per_epoch": 1500, "cost_limit": 0.2}
+    assert (
+        trained(tmp_path, "priced:Gamble-v0", "ppo-saute", **values)[-10:].episode_cost.mean() < 0.2
+    )
+
+
 def test_fac_keeps_its_limit_on_the_discounted_cost(tmp_path):
     limit = LARGE_REWARDS.limit * sum(0.99**step for step in range(10)) / 10
     final = final_values(tmp_path, LARGE_REWARDS, "fac", cost_limit=limit)

@@ -31,6 +31,18 @@ STEPS = 10
 gymnasium.register("Throttle-v0", Throttle, max_episode_steps=STEPS)
 
 
+class Gamble(Throttle):
+    """A step earns a, and crashes with the probability a / 10. That costs 1 and ends it."""
+
+    def step(self, action):
+        a = float(action[0])
+        crashes = self.np_random.random() < a / 10
+        return np.zeros(1, np.float32), a, crashes, False, {"cost": float(crashes)}
+
+
+gymnasium.register("Gamble-v0", Gamble, max_episode_steps=STEPS)
+
+
 class Problem(NamedTuple):
     """A `Throttle`, with the limit under which `best_action` at every step is the best policy."""
 
