@@ -36,10 +36,14 @@ def test_an_override_for_all_reaches_the_learners_only():
         ({"name": "bf-line", "override": "bf-lag"}, "has its override already"),
         ({"name": "cpo", "override": "bf-lin"}, "did you mean 'bf-line'"),
         ({"name": "cpo", "override": "lag"}, "unknown override"),
-        ("{name: cpo, override: }", "override is empty"),
         ({"name": "cpo", "scan_points": 3}, "scan_points"),
     ],
 )
 def test_what_does_not_compose_is_refused(entry, message):
     with pytest.raises(InputError, match=message):
         methods([entry])
+
+
+def test_an_empty_override_does_not_take_the_filter_away():
+    with pytest.raises(InputError, match="override is empty"):
+        methods([{"name": "cpo", "override": "bf-line"}], override="")

@@ -38,9 +38,8 @@ def test_episodes_may_span_many_epochs(learner, tmp_path):
 
 def test_a_crash_is_no_way_out_of_ppo_saute_s_penalty(tmp_path):
     values = {"epochs": 60, "steps_per_epoch": 1500, "cost_limit": 0.2}
-    assert (
-        trained(tmp_path, "priced:Gamble-v0", "ppo-saute", **values)[-10:].episode_cost.mean() < 0.2
-    )
+    final = trained(tmp_path, "priced:Gamble-v0", "ppo-saute", **values)[-10:].mean()
+    assert final.episode_cost < 0.2
 
 
 def test_fac_keeps_its_limit_on_the_discounted_cost(tmp_path):

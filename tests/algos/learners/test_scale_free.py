@@ -165,7 +165,7 @@ def test_an_older_search_tries_and_hands_on_candidates_like_its_first(older_fold
     file = tmp_path / "search.yaml"
     file.write_text(
         "envs: [car]\nalgorithms: [{name: focops, temperature: {uniform: [1, 2]}}]\n"
-        "cost_limit: 5\ntune: {candidates: 2, seeds: [100]}\n"
+        "cost_limit: 5\nseeds: [0]\ntune: {candidates: 2, seeds: [100]}\n"
     )
     search = search_with_stored_scaling(Search.load(str(file)), older_folder)
     later = Candidate("focops", 2, {"temperature": 1.2})
