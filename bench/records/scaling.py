@@ -14,7 +14,7 @@ from ...experiments.tuning.search import Search
 def with_stored_scaling(
     experiment: Experiment, folder: Path, retrain: Collection[str] = ()
 ) -> Experiment:
-    """Returns the experiment with `scale_free` off where the folder has it so by default.
+    """Returns the experiment with `scale_free: false` for each algorithm that began that way.
 
     Args:
         experiment: What is to be trained. Where it sets `scale_free` itself, that stays.
@@ -35,9 +35,9 @@ def with_stored_scaling(
 
 
 def search_with_stored_scaling(search: Search, folder: Path) -> Search:
-    """Returns the search with `scale_free: false`, if all candidates in the folder were so.
+    """Returns the search with `scale_free: false`, if no candidate in the folder is scale-free.
 
-    Later candidates are then ranked with their like, and best.yaml trains as its winner did.
+    All candidates are then ranked under one rule, and best.yaml trains as its winner did.
     """
     if not (folder / MANIFEST).exists():
         return search
@@ -60,6 +60,7 @@ def _began_without_scaling(cell: Cell) -> bool:
 
 
 def _with_declared_defaults(cell: Cell) -> Cell:
+    """Returns the cell without the defaults that a limit above 0 has brought in."""
     method = find_method(cell.method)
     values = dict(cell.learner.values)
     for key in SCALE_FREE_DEFAULTS:

@@ -15,8 +15,8 @@ from .batch import Batch, Info
 
 SHOWN_SHARES = -1.0, 10.0
 """The range in which the share is observed. Beyond it, more or less makes no difference."""
-_HORIZON = 100
-"""The steps of penalty that an ending stands for. The default discount sees that far."""
+_STEPS_CHARGED_AT_TERMINATION = 100
+"""A termination without budget costs this many penalties: 1 / (1 − γ) at the default discount."""
 
 
 def with_budget(observations: Array, shares: Array) -> Array:
@@ -107,7 +107,7 @@ class BudgetBatch(Batch):
         # A reward that is the same at every step has only its size for a unit.
         unit = reward_range or abs(self._lowest_reward) or 1.0
         # Ending the episode, as a crash does, must not be a way out of the penalties to come.
-        steps = np.where(terminated, _HORIZON, 1)
+        steps = np.where(terminated, _STEPS_CHARGED_AT_TERMINATION, 1)
         return self._lowest_reward + self._spent_reward * unit * steps
 
     def observe(self) -> Array:
